@@ -1,0 +1,1 @@
+"""Fits, comparisons and their labelled results."""

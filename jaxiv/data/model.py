@@ -1,0 +1,52 @@
+"""The checked arrays of a model, and their names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Rows sorted into clusters, or into the levels of an effect."""
+
+    name: str  # "state", or "state^year" for an interaction
+    codes: np.ndarray  # int32 in 0..len(labels)-1, one per row; every code occurs
+    labels: pd.Index  # in an order that depends on the labels alone, never on the order of rows
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The names of a model's columns, after factors are expanded. The intercept is not among them."""
+
+    outcomes: tuple[str, ...]
+    treatments: tuple[str, ...]  # none for OLS
+    instruments: tuple[str, ...]
+    covariates: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.outcomes + self.treatments + self.instruments + self.covariates
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """The complete rows of positive weight, in the table's order. Every value is finite."""
+
+    terms: Terms
+    # One per name in `terms.names`: 1-D, of any bool, integer or float dtype, and possibly strided.
+    # They may share memory with the user's table: never write to them, and copy what is kept.
+    columns: tuple[np.ndarray, ...]
+    weights: np.ndarray | None
+    clusters: tuple[Grouping, ...]  # one, or two for two-way clustering
+    effects: tuple[Grouping, ...]
+    positions: np.ndarray | None  # where these rows are in the table; None if all of its rows are used
+    notes: tuple[str, ...]  # what was dropped or reinterpreted, and why
+
+    @property
+    def nobs(self) -> int:
+        return len(self.clusters[0].codes)

@@ -1,0 +1,58 @@
+"""What every source of data looks like to the rest of the package."""
+
+import enum
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import pandas as pd
+
+from jaxiv.errors import JaxivError, suggest
+
+
+class Role(enum.Enum):
+    """How a model uses a column, which decides how its text is read."""
+
+    NUMBER = enum.auto()  # a bare outcome, treatment or weight: text that is no number is an error
+    TERM = enum.auto()  # any other variable of a term: numbers, or a factor if it holds words
+    FACTOR = enum.auto()  # used only inside C(): a mixture of numbers and words is welcome
+    LABEL = enum.auto()  # a cluster or effect id: never rounded, and "1.1" is not "1.10"
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns of equal length, read from a table. Their index means nothing.
+
+    A NUMBER column has a NumPy dtype (bool, integer or float, with NaN for missing) and may share memory with the
+    user's table, so it is never written to. A TERM column is like that, or holds text, dates or categories. FACTOR
+    and LABEL columns have any dtype, and `isna` finds their missing values.
+    """
+
+    values: Mapping[str, pd.Series]
+    notes: tuple[str, ...]  # readings that were chosen, and how to get the other
+    locate: Callable[[int], str]  # a row's position -> where the user finds it: "row 16", "line 18 of a.csv"
+
+
+class Table(Protocol):
+    """A table in memory or in a file, whose columns are read on request."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def read(self, roles: Mapping[str, Role]) -> Columns:
+        """Read these columns, whose names are exactly as in `names`, and no others."""
+        ...
+
+
+def find_column(name: str, names: Sequence[str]) -> str:
+    """The table's name for a column: the exact one, or the single one that differs in letter case alone."""
+    matches = [known for known in names if known == name]
+    if len(matches) > 1:
+        raise JaxivError(f"The data have {len(matches)} columns named {name!r}. Rename all but one.")
+    matches = matches or [known for known in names if known.casefold() == name.casefold()]
+    if len(matches) > 1:
+        raise JaxivError(f"{name!r} could be any of the columns {', '.join(map(repr, matches))}. Spell it exactly.")
+    if not matches:
+        shown = ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")
+        raise JaxivError(f"The data have no column {name!r}.{suggest(name, names) or f' They have {shown}.'}")
+    return matches[0]

@@ -1,0 +1,52 @@
+"""Errors about a user's input, and the checks that every layer shares."""
+
+import difflib
+import importlib
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class JaxivError(ValueError):
+    """Root of every error about a user's input. The message names the cause and what to do next."""
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence, with a leading space, that offers the known name nearest to a misspelt one; or nothing."""
+    by_folded = {str(option).casefold(): str(option) for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(argument: str, value: object, choices: Iterable[str]) -> str:
+    """The choice that `value` names, in any letter case."""
+    choices = list(choices)
+    for choice in choices:
+        if isinstance(value, str) and value.casefold() == choice.casefold():
+            return choice
+    raise JaxivError(f"{argument} must be one of {', '.join(choices)}; got {value!r}.{suggest(value, choices)}")
+
+
+def check_integer(argument: str, value: object, low: int, high: int) -> int:
+    """`value` as an int in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise JaxivError(f"{argument} must be a whole number from {low:,} to {high:,}; got {value!r}.")
+    return int(value)
+
+
+def check_probability(argument: str, value: object) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise JaxivError(f"{argument} must be a number strictly between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def import_extra(module: str, *, extra: str, feature: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise JaxivError(
+            f"{feature} needs {module.partition('.')[0]}, which comes with the {extra!r} extra: "
+            f"install jaxiv[{extra}] (in a checkout, pip install '.[{extra}]')."
+        ) from error

@@ -1,0 +1,1 @@
+"""Running the core: padding, chunks, devices and progress."""

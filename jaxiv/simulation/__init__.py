@@ -1,0 +1,1 @@
+"""Designs and the Monte Carlo loop."""

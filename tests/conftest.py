@@ -1,0 +1,15 @@
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    """float64 for tests of the core. The table interface must work without it."""
+    with jax.enable_x64(True):
+        yield
