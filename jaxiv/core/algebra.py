@@ -1,0 +1,97 @@
+"""Small linear algebra in plain array operations.
+
+LAPACK calls are kept out of the core: two batched solves in one program can deadlock JAX's CPU thread pool.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+
+def dot(left: ArrayLike, right: ArrayLike) -> Array:
+    """The matrix product at full precision. By default a GPU would round float32 operands to 10 bits."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def reciprocal(value: Array) -> Array:
+    """1 / value where it is positive and 0 elsewhere, with finite derivatives."""
+    positive = value > 0
+    return jnp.where(positive, 1 / jnp.where(positive, value, 1), 0)
+
+
+def root(value: Array) -> Array:
+    """The square root where the value is positive and 0 elsewhere, with finite derivatives."""
+    positive = value > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
+
+
+def rank_tolerance(dtype: DTypeLike) -> float:
+    """The share of a sum of squares that rounding in a long sum of products can account for."""
+    return 1e-11 if jnp.finfo(dtype).bits == 64 else 1e-5
+
+
+class Orthogonal(NamedTuple):
+    """Columns made orthogonal one after another. Skipped and dependent columns have a zero direction and pivot."""
+
+    directions: Float[Array, "columns columns"]  # column j: what is new in j, as a combination of the columns
+    pivots: Float[Array, " columns"]  # the sum of squares of each direction
+    loadings: Float[Array, "columns columns"]  # row j: the coefficient of every column on direction j
+    kept: Bool[Array, " columns"]
+    remainders: Float[Array, "columns columns"]  # like `directions`, but not zeroed for dependent columns
+    doubtful: Bool[Array, " columns"]  # rounding in the cross-products may have decided, or cost half the digits
+
+    def inverse(self, subset: ArrayLike = True) -> Float[Array, "columns columns"]:
+        """The inverse cross-product of the kept columns, or of a leading subset of them; zero elsewhere."""
+        return dot(self.directions * (reciprocal(self.pivots) * subset)[None, :], self.directions.T)
+
+
+def orthogonalize(
+    gram: Float[Array, "columns columns"],
+    floor: Float[Array, " columns"],
+    *,
+    order: np.ndarray | None = None,
+    use: Bool[Array, " columns"] | None = None,
+) -> Orthogonal:
+    """Gram-Schmidt on a cross-product matrix (an LDL' factorisation) that skips dependent columns.
+
+    A column is dependent when what is new in it is no larger than the error carried by the combination that isolates
+    it. Each column's error is a share of its own sum of squares plus `floor`, the sum of squares of the rounding in
+    its values. Both scale with the column, so the decision does not depend on units.
+    """
+    size = gram.shape[0]
+    tolerance = rank_tolerance(gram.dtype)
+    arithmetic = tolerance * jnp.abs(jnp.diagonal(gram))
+    wanted = jnp.ones(size, bool) if use is None else use
+    index = jnp.arange(size)
+
+    def step(state: tuple[Array, ...], column: Array) -> tuple[tuple[Array, ...], None]:
+        # Row j of `left` is final once column j has had its turn, and so is row j of `combinations`.
+        left, combinations, pending, kept = state
+        row, combination = left[column], combinations[column]
+        pivot = row[column]
+        keep = wanted[column] & (pivot > jnp.sum(combination**2 * (arithmetic + floor)))
+        pending = pending & ((index != column) | ~wanted[column])
+        loading = jnp.where(pending & keep, row, 0) / jnp.where(keep, pivot, 1)
+        left = left - loading[:, None] * row[None, :]
+        combinations = combinations - loading[:, None] * combination[None, :]
+        return (left, combinations, pending, kept | ((index == column) & keep)), None
+
+    start = (gram, jnp.eye(size, dtype=gram.dtype), jnp.ones(size, bool), jnp.zeros(size, bool))
+    steps = jnp.arange(size) if order is None else jnp.asarray(order)
+    (left, combinations, _, kept), _ = jax.lax.scan(step, start, steps) if len(steps) else (start, None)
+
+    pivots = jnp.where(kept, jnp.diagonal(left), 0)
+    error = jnp.sum(combinations**2 * arithmetic[None, :], axis=1)
+    resolved = error <= jnp.sum(combinations**2 * floor[None, :], axis=1)
+    return Orthogonal(
+        directions=jnp.where(kept[None, :], combinations.T, 0),
+        pivots=pivots,
+        loadings=left * reciprocal(pivots)[:, None],
+        kept=kept,
+        remainders=combinations.T,
+        doubtful=wanted & jnp.where(kept, pivots * tolerance**0.4 < error, ~resolved),
+    )

@@ -1,0 +1,105 @@
+"""What a cluster is summed up by: its weight, its mean of V = (Y, D, Z, X) and its within cross-product of V."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxiv.core.algebra import dot, reciprocal
+from jaxiv.core.segments import Rows
+
+_TILE = 1 << 17  # products formed at a time: enough to hide the loop, few enough to stay in cache
+
+
+class Moments(NamedTuple):
+    """Clusters held as their moments. Padding has weight zero."""
+
+    weight: Float[Array, " clusters"]
+    mean: Float[Array, "clusters columns"]
+    within: Float[Array, "clusters pairs"]  # the upper triangle, row by row
+
+
+class Totals(NamedTuple):
+    """All that the estimates depend on."""
+
+    weight: Float[Array, ""]
+    mean: Float[Array, " columns"]
+    pooled: Float[Array, "columns columns"]  # cross-products about the overall mean
+    within: Float[Array, "columns columns"]  # cross-products about the cluster means
+
+
+Clusters = Rows | Moments
+
+
+def pair_products(values: Float[Array, "*batch columns"]) -> Float[Array, "*batch pairs"]:
+    """The upper triangle of each outer product v v'."""
+    first, second = np.triu_indices(values.shape[-1])
+    return values[..., first] * values[..., second]
+
+
+def unpack(pairs: Float[Array, "*batch pairs"], columns: int) -> Float[Array, "*batch columns columns"]:
+    """The symmetric matrices with these upper triangles."""
+    first, second = np.triu_indices(columns)
+    position = np.empty((columns, columns), np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return pairs[..., position]
+
+
+def cluster_moments(
+    values: Float[Array, "rows columns"],
+    weights: Float[Array, " rows"],
+    cluster: Int[Array, " rows"],
+    anchor: Float[Array, "clusters columns"],
+) -> Moments:
+    """Every cluster's moments in one pass over the rows.
+
+    Products are taken about `anchor`, a point inside each cluster (one of its rows, or its mean), so that nothing
+    large cancels when they are moved to the mean.
+    """
+    rows, columns = values.shape
+    width = (columns + 1) * (columns + 2) // 2
+    tile = min(rows, 1 << max(_TILE // width, 8).bit_length() - 1)
+
+    def add(sums: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        part_values, part_weights, part_cluster = part
+        shifted = jnp.concatenate([jnp.ones_like(part_values[:, :1]), part_values - anchor[part_cluster]], axis=1)
+        return sums.at[part_cluster].add(pair_products(shifted) * part_weights[:, None]), None
+
+    def tiles(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, -rows % tile)] + [(0, 0)] * (array.ndim - 1))
+        return padded.reshape(-1, tile, *array.shape[1:])
+
+    start = jnp.zeros((anchor.shape[0], width), values.dtype)
+    sums, _ = jax.lax.scan(add, start, (tiles(values), tiles(weights), tiles(cluster)))
+    weight = sums[:, 0]
+    offset = sums[:, 1 : columns + 1] * reciprocal(weight)[:, None]
+    return Moments(weight, anchor + offset, sums[:, columns + 1 :] - pair_products(offset) * weight[:, None])
+
+
+def as_moments(clusters: Clusters) -> Moments:
+    if isinstance(clusters, Moments):
+        return clusters
+    return cluster_moments(clusters.values, clusters.row_weight, clusters.cluster, clusters.mean)
+
+
+def _scatter(points: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The total weight, the mean and the centred cross-product of weighted points."""
+    weight = jnp.sum(weights)
+    mean = dot(weights, points) * reciprocal(weight)
+    centred = points - mean[None, :]
+    return weight, mean, dot((centred * weights[:, None]).T, centred)
+
+
+def sum_clusters(clusters: Clusters, counts: Float[Array, " clusters"] | None = None) -> Totals:
+    """The totals over all clusters, each counted `counts` times."""
+    if isinstance(clusters, Rows):
+        # Pooling the rows themselves, and not the cluster means, keeps derivatives right in weightless clusters.
+        weights = clusters.row_weight if counts is None else clusters.row_weight * counts[clusters.cluster]
+        deviations = clusters.deviations()
+        return Totals(*_scatter(clusters.values, weights), dot((deviations * weights[:, None]).T, deviations))
+    counts = jnp.ones_like(clusters.weight) if counts is None else counts
+    weight, mean, between = _scatter(clusters.mean, clusters.weight * counts)
+    within = unpack(dot(counts, clusters.within), mean.shape[0])
+    return Totals(weight, mean, between + within, within)

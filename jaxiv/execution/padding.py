@@ -1,0 +1,29 @@
+"""Padded sizes. Every new shape compiles again, so arrays are padded to a few."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+_ALIGNMENT = 64  # bytes; on a CPU, JAX uses a host array in place when it starts on such a boundary
+
+
+def bucket(size: int, *, smallest: int = 256) -> int:
+    """The padded size for `size` items: a power of two while padding is cheap, then at most an eighth too large."""
+    power = 1 << max(size - 1, 0).bit_length()
+    step = power if power <= 1 << 16 else power // 16
+    return max(smallest, -(-size // step) * step)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """An uninitialised array that JAX can read without copying it."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def pad(array: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+    """An aligned copy of `array` with `size` entries along its first axis."""
+    padded = aligned_empty((size, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    padded[len(array) :] = fill
+    return padded

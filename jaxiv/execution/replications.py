@@ -1,0 +1,117 @@
+"""Running numbered replications in chunks: on this process's devices, or on a Dask cluster."""
+
+import functools
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxiv.errors import JaxivError, import_extra
+from jaxiv.execution.progress import progress_bar
+from jaxiv.execution.runtime import in_float64, to_host
+
+# kernel(indices, *arrays, **settings) -> a pytree with one entry per index along every leading axis
+Kernel = Callable[..., Any]
+Settings = tuple[tuple[str, Any], ...]
+
+
+class Replications(NamedTuple):
+    values: Any  # the kernel's pytree, as NumPy arrays
+    finished: int  # replications 0..finished-1; fewer than were asked for after Ctrl-C
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(kernel: Kernel, settings: Settings, devices: tuple[Any, ...]) -> Callable[..., Any]:
+    def call(indices: jax.Array, arrays: tuple[Any, ...]) -> Any:
+        return kernel(indices, *arrays, **dict(settings))
+
+    if len(devices) == 1:
+        return jax.jit(call)
+    split, whole = jax.P("replications"), jax.P()
+    return jax.jit(jax.shard_map(call, mesh=_mesh(devices), in_specs=(split, whole), out_specs=split, check_vma=False))
+
+
+def _mesh(devices: tuple[Any, ...]) -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(devices), ("replications",))
+
+
+@in_float64
+def _run_range(kernel: Kernel, settings: Settings, arrays: tuple[Any, ...], start: int, chunk: int) -> Any:
+    """Replications start..start+chunk-1, shared among the local devices."""
+    devices = tuple(jax.local_devices())
+    indices = np.arange(start, start + -(-chunk // len(devices)) * len(devices), dtype=np.int32)
+    values = to_host(_compiled(kernel, settings, devices)(indices, arrays))
+    return jax.tree.map(lambda leaf: leaf[:chunk], values)
+
+
+@in_float64
+def _place(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Move the arrays to the devices once, and not with every chunk."""
+    devices = tuple(jax.local_devices())
+    return jax.device_put(arrays, None if len(devices) == 1 else jax.NamedSharding(_mesh(devices), jax.P()))
+
+
+def _local_chunks(
+    kernel: Kernel, settings: Settings, arrays: tuple[Any, ...], count: int, chunk: int
+) -> Generator[Any, None, None]:
+    placed, step = _place(arrays), chunk * jax.local_device_count()
+    for start in range(0, count, step):
+        yield _run_range(kernel, settings, placed, start, step)
+
+
+def _dask_chunks(
+    client: Any, kernel: Kernel, settings: Settings, arrays: tuple[Any, ...], count: int, chunk: int
+) -> Generator[Any, None, None]:
+    distributed = import_extra("distributed", extra="dask", feature="Running on a Dask cluster")
+    if not isinstance(client, distributed.Client):
+        raise JaxivError(f"client must be a distributed.Client; got {type(client).__name__}.")
+    # The arrays are the result of a task, and not scattered, so that the scheduler can replace a lost copy.
+    shared = client.submit(functools.partial(tuple, to_host(arrays)), pure=False)
+    task = functools.partial(_run_range, kernel, settings)
+    futures = [client.submit(task, shared, start, chunk, pure=False) for start in range(0, count, chunk)]
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        client.cancel([*futures, shared])
+
+
+def replicate(
+    kernel: Kernel,
+    arrays: tuple[Any, ...],
+    settings: dict[str, Any],
+    *,
+    count: int,
+    chunk: int,
+    unit: str,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Replications:
+    """Replications 0..count-1 of `kernel`, compiled once, in float64, `chunk` at a time on each device.
+
+    `arrays` is a tuple of pytrees of plain arrays (so key data, not keys), which are traced. `settings` are hashable
+    and static. The kernel's result for an index must not depend on the other indices; the last chunk runs past
+    `count` and is cut. Ctrl-C keeps the chunks that had finished, and is raised if there are none.
+    """
+    frozen = tuple(settings.items())
+    if client is None:
+        chunks = _local_chunks(kernel, frozen, arrays, count, chunk)
+    else:
+        chunks = _dask_chunks(client, kernel, frozen, arrays, count, chunk)
+    parts = []
+    try:
+        with progress_bar(count, unit=unit, show=progress) as advance:
+            left = count
+            for part in chunks:
+                parts.append(part)
+                size = min(left, len(jax.tree.leaves(part)[0]))
+                advance(size)
+                left -= size
+    except KeyboardInterrupt:
+        if not parts:
+            raise
+    finally:
+        chunks.close()
+    values = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    return Replications(values, len(jax.tree.leaves(values)[0]))
