@@ -1,0 +1,156 @@
+"""The paper's large-sample results, as differentiable functions of population quantities.
+
+Theorem 1 and Proposition 2 assume homogeneous clusters and Y = D tau + alpha_g + epsilon, where the cluster effect
+alpha has variance `var_cluster` and the uncorrelated unit errors epsilon have variance `var_unit`. Their arguments
+broadcast. Theorem 2 lets clusters differ, and its arguments have one entry per cluster, or one for all.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+class Assignment(NamedTuple):
+    """What efficiency depends on in how the instrument is assigned."""
+
+    kappa: Array  # the share of the instrument's variance that lies within clusters
+    c: Array  # N var(mean of Z) / var(Z): the design effect of the instrument
+
+
+class Pair(NamedTuple):
+    """One quantity for each estimator."""
+
+    canonical: Array  # canonical 2SLS
+    within: Array  # 2SFE
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    arrays = [jnp.asarray(value) for value in values]
+    return jnp.broadcast_arrays(*(array.astype(jnp.result_type(*arrays, float)) for array in arrays))
+
+
+def _divide(top: Array, bottom: Array, otherwise: float) -> Array:
+    """top / bottom, and `otherwise` where bottom is zero, with finite derivatives."""
+    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), otherwise)
+
+
+def _design_effect(sizes: Array, correlation: Array) -> Array:
+    """n_g phi_g, where phi_g is the mean correlation of Z over the pairs of a cluster, the diagonal included."""
+    return jnp.where(sizes > 0, 1 + (sizes - 1) * correlation, 0)
+
+
+def assignment(sizes: ArrayLike, correlation: ArrayLike) -> Assignment:
+    """kappa = 1 - sum(n_g phi_g) / N and c = sum(n_g^2 phi_g) / N, with n_g phi_g = 1 + (n_g - 1) rho (Section S3).
+
+    `sizes` is the common cluster size, or a vector of sizes. `correlation` is rho, that of the instrument between two
+    units of a cluster: 0 if they are assigned independently, 1 if whole clusters are, -1 / (n - 1) if stratified.
+    """
+    n, rho = _floats(sizes, correlation)
+    return Assignment(
+        kappa=jnp.sum(jnp.maximum(n - 1, 0) * (1 - rho)) / jnp.sum(n),
+        c=jnp.sum(n * _design_effect(n, rho)) / jnp.sum(n),
+    )
+
+
+def variances(
+    *,
+    kappa: ArrayLike,
+    c: ArrayLike,
+    var_cluster: ArrayLike,
+    var_unit: ArrayLike,
+    instrument_share: ArrayLike,
+    complier_share: ArrayLike,
+) -> Pair:
+    """N times each estimator's variance (Theorem 1). That of 2SFE is infinite when kappa is 0.
+
+    V_2sls = (var_unit + var_cluster c) / (e (1 - e) p^2) and V_2sfe = var_unit / (kappa e (1 - e) p^2), where e is
+    the instrument share and p the complier share.
+    """
+    kappa, c, cluster, unit, e, p = _floats(kappa, c, var_cluster, var_unit, instrument_share, complier_share)
+    strength = e * (1 - e) * p**2
+    return Pair(_divide(unit + cluster * c, strength, jnp.inf), _divide(unit, kappa * strength, jnp.inf))
+
+
+def variance_ratio(*, kappa: ArrayLike, c: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLike) -> Array:
+    """V_2sls / V_2sfe = kappa (1 + c var_cluster / var_unit) (Theorem 1). Above 1, 2SFE is the more efficient."""
+    kappa, c, cluster, unit = _floats(kappa, c, var_cluster, var_unit)
+    return kappa * (1 + c * cluster / unit)
+
+
+def cutoff(*, kappa: ArrayLike, c: ArrayLike) -> Array:
+    """(1 - kappa) / (kappa c): 2SFE is the more efficient when var_cluster / var_unit exceeds it (Theorem 1).
+
+    It is infinite where 2SFE never is: with a cluster-level instrument (kappa = 0), or a stratified one (c = 0).
+    """
+    kappa, c = _floats(kappa, c)
+    return _divide(1 - kappa, kappa * c, jnp.inf)
+
+
+def correlation_range(*, size: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLike) -> tuple[Array, Array]:
+    """The open interval of the instrument's correlation in which 2SFE is the more efficient, for equal clusters.
+
+    -1 / (n - 1) < rho < 1 - var_unit / (var_cluster (n - 1)) (Section 3.2). The interval is empty, and its ends are
+    equal, unless var_cluster > var_unit / n.
+    """
+    n, cluster, unit = _floats(size, var_cluster, var_unit)
+    low = -1 / (n - 1)
+    return low, jnp.maximum(low, 1 - _divide(unit, cluster * (n - 1), jnp.inf))
+
+
+def adjustment_ratio(*, c: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLike, var_explained: ArrayLike) -> Array:
+    """The variance of canonical 2SLS with cluster-level covariates over its variance without (Proposition 2).
+
+    It is 1 - var_explained c / (var_unit + var_cluster c), where `var_explained` is the variance of the linear
+    projection of the cluster effect on the covariates.
+    """
+    c, cluster, unit, explained = _floats(c, var_cluster, var_unit, var_explained)
+    return 1 - explained * c / (unit + cluster * c)
+
+
+def within_weights(
+    *, sizes: ArrayLike, instrument_share: ArrayLike, complier_share: ArrayLike, correlation: ArrayLike = 0.0
+) -> Float[Array, " clusters"]:
+    """The weight of each cluster's LATE in the limit of 2SFE (Theorem 2): n_g (1 - phi_g) e_g (1 - e_g) p_g, scaled.
+
+    NaN if the instrument moves the treatment within no cluster.
+    """
+    n, e, p, rho = _floats(sizes, instrument_share, complier_share, correlation)
+    mass = jnp.maximum(n - 1, 0) * (1 - rho) * e * (1 - e) * p
+    return _divide(mass, jnp.sum(mass), jnp.nan)
+
+
+def canonical_weights(*, sizes: ArrayLike, complier_share: ArrayLike) -> Float[Array, " clusters"]:
+    """The weights n_g p_g, scaled, in the limit of canonical 2SLS, if every cluster has one instrument share.
+
+    With unequal shares that limit is not an average of the clusters' LATEs (Theorem 2); `limits` gives it.
+    """
+    n, p = _floats(sizes, complier_share)
+    return _divide(n * p, jnp.sum(n * p), jnp.nan)
+
+
+def limits(
+    *,
+    sizes: ArrayLike,
+    late: ArrayLike,
+    instrument_share: ArrayLike,
+    complier_share: ArrayLike,
+    correlation: ArrayLike = 0.0,
+    baseline: ArrayLike = 0.0,
+    always_share: ArrayLike = 0.0,
+) -> Pair:
+    """The probability limits of the two estimators when clusters differ (Theorem 2).
+
+    `baseline` is a cluster's mean outcome when Z = 0, and `always_share` its share of always-takers. Canonical 2SLS
+    tends to cov(Z, Y) / cov(Z, D) over all units, and 2SFE to the mean of `late` under `within_weights`.
+    """
+    n, tau, e, p, rho, mean, always = _floats(
+        sizes, late, instrument_share, complier_share, correlation, baseline, always_share
+    )
+    overall = jnp.sum(n * e) / jnp.sum(n)
+
+    def covariance(level: Array, slope: Array) -> Array:
+        return jnp.sum(n * ((e - overall) * level + e * (1 - overall) * slope))
+
+    weights = within_weights(sizes=n, instrument_share=e, complier_share=p, correlation=rho)
+    return Pair(_divide(covariance(mean, p * tau), covariance(always, p), jnp.nan), jnp.sum(weights * tau))
