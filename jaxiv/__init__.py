@@ -1,6 +1,56 @@
-"""Instrumental-variable estimation with clustered data, in JAX."""
+"""Instrumental-variable estimation with clustered data, in JAX.
+
+The names in `__all__` are the public interface, with those of `jaxiv.core`, `jaxiv.designs` and `jaxiv.theory`.
+They load on first use, so importing jaxiv imports neither JAX nor pandas.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
 
 from jaxiv.errors import JaxivError
 
+if TYPE_CHECKING:
+    from jaxiv import core, designs, theory
+    from jaxiv.analysis.comparison import Comparison
+    from jaxiv.analysis.entry import compare, fit
+    from jaxiv.analysis.fitted import Fit
+    from jaxiv.simulation.engine import simulate
+    from jaxiv.simulation.planning import plan
+    from jaxiv.simulation.reproduction import reproduce
+
 __version__ = "0.1.0"
-__all__ = ["JaxivError"]
+__all__ = [
+    "Comparison",
+    "Fit",
+    "JaxivError",
+    "compare",
+    "core",
+    "designs",
+    "fit",
+    "plan",
+    "reproduce",
+    "simulate",
+    "theory",
+]
+
+_HOMES = {
+    "Comparison": "jaxiv.analysis.comparison",
+    "Fit": "jaxiv.analysis.fitted",
+    "compare": "jaxiv.analysis.entry",
+    "fit": "jaxiv.analysis.entry",
+    "plan": "jaxiv.simulation.planning",
+    "reproduce": "jaxiv.simulation.reproduction",
+    "simulate": "jaxiv.simulation.engine",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    if name in __all__:
+        return importlib.import_module(f"jaxiv.{name}")
+    raise AttributeError(f"module 'jaxiv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,6 @@
+import sys
+
+from jaxiv.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

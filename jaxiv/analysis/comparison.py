@@ -1,0 +1,160 @@
+"""`Comparison`: canonical 2SLS beside 2SFE, and what the paper's theory says of the choice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxiv.analysis.fitted import Fit
+from jaxiv.analysis.heterogeneity import Heterogeneity, compare_estimations
+from jaxiv.analysis.presentation import Presentation
+from jaxiv.analysis.records import result_record
+from jaxiv.analysis.reference import coefficient_table
+from jaxiv.analysis.study import Estimation
+from jaxiv.errors import JaxivError, suggest
+
+if TYPE_CHECKING:
+    from jaxiv.analysis.bootstrap import Bootstrap
+    from jaxiv.analysis.decomposition import Decomposition
+    from jaxiv.analysis.design_checks import ClusterSizes, Compliance
+    from jaxiv.analysis.efficiency import Efficiency
+    from jaxiv.analysis.recommendation import Recommendation
+
+
+class UnknownName(JaxivError, KeyError):
+    """A lookup by a name that a result does not have."""
+
+    __str__ = JaxivError.__str__  # KeyError would show the message in quotes
+
+
+class Comparison(Presentation, Mapping[str, Fit]):
+    """What `jaxiv.compare` returns: a mapping from each procedure's name to its `Fit`.
+
+    Methods that take `adjusted` describe the model as written by default, and the pair without covariates if it is
+    False.
+    """
+
+    def __init__(self, estimations: Mapping[str, Estimation]) -> None:
+        self._estimations = dict(estimations)
+        self._fits = {name: Fit(estimation) for name, estimation in estimations.items()}
+        self._study = estimations["2sls"].study
+
+    def __getitem__(self, procedure: str) -> Fit:
+        if procedure not in self._fits:
+            raise UnknownName(
+                f"This comparison has {', '.join(self)}, not {procedure!r}.{suggest(procedure, self)} "
+                "The -x procedures need covariates, and the OLS ones ols=True."
+            )
+        return self._fits[procedure]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def nobs(self) -> int:
+        return self._study.nobs
+
+    @property
+    def nclusters(self) -> int:
+        return self._study.clustering.count
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What was dropped or is doubtful, and why. A note about some of the procedures starts with their names."""
+        concerned: dict[str, list[str]] = {}
+        for name, fit in self._fits.items():
+            for note in fit.notes:
+                concerned.setdefault(note, []).append(name)
+        notes = [
+            note if len(names) == len(self) else f"{', '.join(names)}: {note}" for note, names in concerned.items()
+        ]
+        reason = self.heterogeneity().reason
+        return notes + ([reason] if reason else [])
+
+    def _pair(self, adjusted: bool) -> tuple[Estimation, Estimation]:
+        suffix = "-x" if adjusted and "2sls-x" in self._fits else ""
+        return self._estimations["2sls" + suffix], self._estimations["2sfe" + suffix]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per procedure and treatment: estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        found, treatments = self._estimations.values(), self._study.terms.treatments
+        codes = np.indices((len(self), len(treatments))).reshape(2, -1)
+        index = pd.MultiIndex(
+            [list(self), treatments], list(codes), names=["procedure", "term"], verify_integrity=False
+        )
+        estimate = np.concatenate([one.coef[one.treatments] for one in found])
+        std_error = np.concatenate([one.std_error[one.treatments] for one in found])
+        return coefficient_table(estimate, std_error, index, df=self._study.df, alpha=alpha)
+
+    def heterogeneity(self, adjusted: bool = True) -> Heterogeneity:
+        """The test for cluster heterogeneity (Theorem 3): do the two estimators differ by more than chance?"""
+        return compare_estimations(*self._pair(adjusted))
+
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """Plain values that serialise as strict JSON: None stands for NaN."""
+        found, test = list(self._estimations.values()), asdict(self.heterogeneity())
+        return result_record("compare", found, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes)
+
+    def bootstrap(
+        self,
+        draws: int = 1000,
+        seed: int = 0,
+        scheme: str = "multinomial",
+        *,
+        studentized: bool = False,
+        progress: bool | None = None,
+        client: Any = None,
+    ) -> Bootstrap:
+        """The pairs cluster bootstrap of every procedure, on the same resamples.
+
+        Args:
+            draws: How many. Ctrl-C keeps those that have finished.
+            seed: Draw i depends on the seed and i, and not on the order of rows or on where it runs.
+            scheme: "multinomial" draws G clusters with replacement; "poisson" and "bayesian" weight each independently.
+            studentized: Also compute each draw's standard error, for studentized intervals.
+            progress: Whether to show a bar; by default, on long runs in a terminal or notebook.
+            client: A `distributed.Client` to spread the draws over.
+        """
+        from jaxiv.analysis.bootstrap import bootstrap_comparison
+
+        return bootstrap_comparison(
+            self._estimations, draws, seed, scheme, studentized=studentized, progress=progress, client=client
+        )
+
+    def efficiency(self, adjusted: bool = True) -> Efficiency:
+        """Theorem 1 and Proposition 2 on these data: which estimator should be the more precise, and by how much."""
+        from jaxiv.analysis.efficiency import efficiency
+
+        return efficiency(self._estimations, *self._pair(adjusted))
+
+    def decomposition(self, adjusted: bool = True) -> Decomposition:
+        """What each estimator averages (Theorem 2): 2SFE's weight on each cluster, and 2SLS within and between."""
+        from jaxiv.analysis.decomposition import decomposition
+
+        return decomposition(*self._pair(adjusted))
+
+    def compliance(self) -> Compliance:
+        """The shares of compliers, always-takers and never-takers, for a binary instrument and treatment."""
+        from jaxiv.analysis.design_checks import compliance
+
+        return compliance(*self._pair(adjusted=False))
+
+    def cluster_sizes(self) -> ClusterSizes:
+        """The cluster sizes against Assumption 5, under which no cluster may dominate."""
+        from jaxiv.analysis.design_checks import cluster_sizes
+
+        return cluster_sizes(self._study)
+
+    def recommendation(self, alpha: float = 0.05) -> Recommendation:
+        """Which estimator the paper's Table 2 points to, with the reasons in words."""
+        from jaxiv.analysis.recommendation import recommendation
+
+        return recommendation(self._estimations, *self._pair(adjusted=True), alpha=alpha)

@@ -1,0 +1,97 @@
+"""From a model's rows to the samples that its procedures are solved on, absorbing fixed effects on the way."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxiv.analysis.study import Clustering
+from jaxiv.core.procedures import PROCEDURES, Layout
+from jaxiv.data.grouping import interact, is_nested
+from jaxiv.data.model import Grouping, ModelData, Terms
+from jaxiv.execution.blocks import Partition, partition
+from jaxiv.execution.sample import measure, summarize
+from jaxiv.execution.solving import Summarize
+
+_ABSORPTION_ERROR = 1e-8  # relative to a column's spread: a safe bound on what an iterative absorption leaves
+
+
+class Source(NamedTuple):
+    """Procedures that are solved on the same columns."""
+
+    names: tuple[str, ...]
+    summarize: Summarize
+    absorbed: tuple[Grouping, ...] = ()
+
+
+def layout_of(terms: Terms, controls: int = 0) -> Layout:
+    return Layout(len(terms.treatments), len(terms.instruments), len(terms.covariates) + controls, controls)
+
+
+def group_clusters(clusters: Sequence[Grouping]) -> tuple[Clustering, Partition]:
+    cells = clusters[0] if len(clusters) == 1 else interact(*clusters)
+    rows = partition(cells.codes)
+    ways = []
+    for way in clusters if len(clusters) > 1 else ():
+        ways.append(np.empty(cells.size, np.int32))
+        ways[-1][cells.codes] = way.codes
+    return Clustering(tuple(way.name for way in clusters), cells.labels, rows.sizes, tuple(ways)), rows
+
+
+def effect_parameters(model: ModelData) -> int:
+    """What the effects add to K in CR1."""
+    return sum(it.size - 1 for it in model.effects if not any(is_nested(it, way) for way in model.clusters))
+
+
+def has_cluster_effects(model: ModelData) -> bool:
+    """Whether the formula's effects span the cluster indicators, which makes the estimator 2SFE."""
+    return any(is_nested(effect, model.clusters[0]) for effect in model.effects)
+
+
+def effects_to_absorb(model: ModelData, *, within: bool) -> tuple[Grouping, ...]:
+    """The fewest effects that span the formula's, and the clusters' if `within`; none if demeaning does it all."""
+    cluster = model.clusters[0]
+    needed: list[Grouping] = []
+    for effect in sorted([*([cluster] if within else []), *model.effects], key=lambda it: -it.size):
+        if not any(is_nested(finer, effect) for finer in needed):
+            needed.append(effect)
+    demeaned = within and len(model.clusters) == 1 and len(needed) == 1 and needed[0] is cluster
+    return () if demeaned else tuple(needed)
+
+
+def absorbed_source(
+    model: ModelData, names: Sequence[str], absorbed: tuple[Grouping, ...], rows: Partition, controls: int = 0
+) -> Source:
+    """`controls` counts columns of `model` that come before its named covariates and stand for further effects."""
+    columns, scale = model.columns, measure(model.columns)
+    if absorbed:
+        from jaxiv.execution.absorption import absorb_columns
+
+        # What is left of a column is small, but it still carries the rounding of what was there.
+        spread = np.array([np.var(column, dtype=np.float64) for column in columns])
+        error = scale.precision**2 * (spread + scale.origin**2) + (len(absorbed) > 1) * _ABSORPTION_ERROR**2 * spread
+        columns = absorb_columns(columns, [effect.codes for effect in absorbed], model.weights)
+        scale = scale._replace(origin=np.zeros(len(columns)), error=error)
+    layout = layout_of(model.terms, controls)
+    return Source(tuple(names), partial(summarize, columns, model.weights, rows, layout, scale), absorbed)
+
+
+def sources_of(model: ModelData, names: Sequence[str], rows: Partition) -> list[Source]:
+    """One source when there is nothing to absorb; else one without the cluster effects and one with them."""
+    families = {within: [name for name in names if PROCEDURES[name].within == within] for within in (False, True)}
+    absorbed = {within: effects_to_absorb(model, within=within) for within, family in families.items() if family}
+    if len({tuple(map(id, effects)) for effects in absorbed.values()}) == 1:
+        return [absorbed_source(model, names, next(iter(absorbed.values())), rows)]
+    return [absorbed_source(model, families[within], effects, rows) for within, effects in absorbed.items()]
+
+
+def crossed_effects(absorbed: Sequence[Grouping], cluster: Grouping) -> tuple[Grouping, ...]:
+    """Effects whose estimates depend on which clusters are present."""
+    return tuple(effect for effect in absorbed if not is_nested(effect, cluster))
+
+
+def private_copy(model: ModelData) -> ModelData:
+    weights = None if model.weights is None else model.weights.copy()
+    return replace(model, columns=tuple(column.copy() for column in model.columns), weights=weights)

@@ -1,0 +1,142 @@
+"""`Fit`: one procedure's labelled results."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxiv.analysis.presentation import MakeTables, Presentation
+from jaxiv.analysis.records import result_record
+from jaxiv.analysis.reference import coefficient_table, interval_labels
+from jaxiv.analysis.study import Estimation
+
+if TYPE_CHECKING:
+    from jaxiv.analysis.anderson_rubin import AndersonRubin
+    from jaxiv.analysis.bootstrap import Bootstrap
+    from jaxiv.analysis.first_stage import FirstStage, ReducedForm
+    from jaxiv.analysis.overidentification import HansenJ
+    from jaxiv.analysis.sensitivity import Sensitivity
+    from jaxiv.analysis.wild import WildBootstrap
+
+
+class Fit(Presentation, MakeTables):
+    """A fitted model, as `jaxiv.fit` returns it and a `Comparison` holds it."""
+
+    def __init__(self, estimation: Estimation) -> None:
+        self._estimation = estimation
+
+    @property
+    def procedure(self) -> str:
+        """Which estimator this is: 2sls, 2sfe, ols or fe, followed by -x if it has covariates."""
+        return self._estimation.name
+
+    @property
+    def nobs(self) -> int:
+        return self._estimation.study.nobs
+
+    @property
+    def nclusters(self) -> int:
+        """G. With two-way clustering, the smaller count."""
+        return self._estimation.study.clustering.count
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What was dropped or is doubtful, and why."""
+        from jaxiv.analysis.doubts import doubts
+
+        return [*self._estimation.study.notes, *self._estimation.notes, *doubts(self._estimation)]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per term: estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        one = self._estimation
+        return coefficient_table(
+            one.coef, one.std_error, pd.Index(one.terms, name="term"), df=one.study.df, alpha=alpha
+        )
+
+    def coef(self) -> pd.Series:
+        return self.tidy()["estimate"]
+
+    def se(self) -> pd.Series:
+        return self.tidy()["std_error"]
+
+    def tstat(self) -> pd.Series:
+        return self.tidy()["statistic"]
+
+    def pvalue(self) -> pd.Series:
+        return self.tidy()["p_value"]
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in columns named by their levels: 2.5% and 97.5%."""
+        return self.tidy(alpha)[["conf_low", "conf_high"]].set_axis(interval_labels(alpha), axis=1)
+
+    def vcov(self) -> pd.DataFrame:
+        terms = pd.Index(self._estimation.terms, name="term")
+        return pd.DataFrame(self._estimation.covariance, index=terms, columns=terms, copy=True)
+
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """Plain values that serialise as strict JSON: None stands for NaN."""
+        table = pd.concat({self.procedure: self.tidy(alpha)}, names=["procedure"])
+        return result_record("fit", [self._estimation], table, alpha=alpha, heterogeneity=None, notes=self.notes)
+
+    def bootstrap(
+        self,
+        draws: int = 1000,
+        seed: int = 0,
+        scheme: str = "multinomial",
+        *,
+        studentized: bool = False,
+        progress: bool | None = None,
+        client: Any = None,
+    ) -> Bootstrap:
+        """The pairs cluster bootstrap; see `Comparison.bootstrap`."""
+        from jaxiv.analysis.bootstrap import bootstrap_fit
+
+        return bootstrap_fit(
+            self._estimation, draws, seed, scheme, studentized=studentized, progress=progress, client=client
+        )
+
+    def jackknife(self) -> pd.DataFrame:
+        """How far each term moves when a cluster is left out: a row per cluster. CR3 sums the squares of these."""
+        from jaxiv.analysis.jackknife import leave_one_out
+
+        return leave_one_out(self._estimation)
+
+    def first_stage(self) -> FirstStage:
+        """The regression of the treatments on the instruments, with the cluster-robust and the effective F."""
+        from jaxiv.analysis.first_stage import first_stage
+
+        return first_stage(self._estimation)
+
+    def reduced_form(self) -> ReducedForm:
+        """The regression of the outcome on the instruments."""
+        from jaxiv.analysis.first_stage import reduced_form
+
+        return reduced_form(self._estimation)
+
+    def hansen_j(self) -> HansenJ:
+        """Hansen's test of the over-identifying restrictions."""
+        from jaxiv.analysis.overidentification import hansen_j
+
+        return hansen_j(self._estimation)
+
+    def anderson_rubin(self, alpha: float = 0.05, *, null: Any = 0.0) -> AndersonRubin:
+        """The cluster-robust Anderson-Rubin test of `null` and confidence set, which allow a weak instrument."""
+        from jaxiv.analysis.anderson_rubin import anderson_rubin
+
+        return anderson_rubin(self._estimation, alpha, null)
+
+    def wild_bootstrap(
+        self, null: float = 0.0, draws: int = 9999, seed: int = 0, *, scheme: str = "rademacher"
+    ) -> WildBootstrap:
+        """The wild restricted efficient cluster bootstrap, for few clusters. `scheme` may also be "webb"."""
+        from jaxiv.analysis.wild import wild_bootstrap
+
+        return wild_bootstrap(self._estimation, null, draws, seed, scheme)
+
+    def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> Sensitivity:
+        """Each row's and cluster's influence on a term (by default the treatment), and what would overturn it."""
+        from jaxiv.analysis.sensitivity import sensitivity
+
+        return sensitivity(self._estimation, term, alpha)

@@ -1,0 +1,79 @@
+"""The test for cluster heterogeneity (Theorem 3), on two estimations."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxiv.analysis.study import Estimation
+from jaxiv.core.heterogeneity import heterogeneity_test
+from jaxiv.core.status import Status
+from jaxiv.execution.runtime import in_float64, to_host
+
+_test = jax.jit(heterogeneity_test)
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """Canonical 2SLS less 2SFE. Under homogeneous clusters both estimate the same effect.
+
+    With one treatment `statistic` is the paper's signed t, against the normal. With several it is a Wald chi-square
+    on `df` degrees of freedom, and `difference` and `std_error` are Series. The variance is always the paper's (CR0).
+    Where the test is undefined the numbers are NaN and `reason` says why.
+    """
+
+    statistic: float
+    pvalue: float
+    difference: float | pd.Series
+    std_error: float | pd.Series
+    df: int
+    procedures: tuple[str, str]
+    reason: str | None = None
+
+
+def _why_undefined(pooled: Estimation, within: Estimation) -> str | None:
+    if pooled.failure or within.failure:
+        return f"{(pooled if pooled.failure else within).name} is not identified."
+    if any(np.isnan(one.std_error[one.treatments]).any() for one in (pooled, within)):
+        return "one of the two estimators has no standard error."
+    return None
+
+
+def _why_degenerate(pooled: Estimation, covariance: np.ndarray, variance: np.ndarray) -> str:
+    if np.any(covariance.diagonal() < -1e-12 * variance):
+        return "the two-way variance of the difference is negative."
+    cause = "every cluster has the same instrument share, as under stratified assignment"
+    if pooled.study.effects:
+        cause = "the formula's effects include the clusters, or " + cause
+    return f"the two estimators are identical, so t is 0/0. That happens when {cause}."
+
+
+@in_float64
+def compare_estimations(pooled: Estimation, within: Estimation) -> Heterogeneity:
+    treatments = pooled.study.terms.treatments
+    difference = pooled.coef[pooled.treatments] - within.coef[within.treatments]
+    statistic, pvalue, df, std_error = math.nan, math.nan, 0, np.full(len(treatments), np.nan)
+    reason = _why_undefined(pooled, within)
+    if reason is None:
+        covariance = pooled.study.clustering.covariance(pooled.scores - within.scores)
+        variance = sum(np.einsum("gd,gd->d", one.scores, one.scores) for one in (pooled, within))
+        rounding, status = pooled.rounding + within.rounding, np.int32(Status.SUCCESS)
+        test = to_host(_test(difference, covariance, variance=variance, rounding=rounding, status=status))
+        statistic, pvalue, df, std_error = float(test.statistic), float(test.pvalue), int(test.df), test.std_error
+        if test.status != Status.SUCCESS:
+            reason = _why_degenerate(pooled, covariance, np.asarray(variance))
+
+    def labelled(values: np.ndarray) -> float | pd.Series:
+        return float(values[0]) if len(values) == 1 else pd.Series(values, index=pd.Index(treatments, name="term"))
+
+    return Heterogeneity(
+        statistic=statistic,
+        pvalue=pvalue,
+        difference=labelled(difference),
+        std_error=labelled(std_error),
+        df=df,
+        procedures=(pooled.name, within.name),
+        reason=reason and f"The heterogeneity test is undefined: {reason}",
+    )

@@ -1,0 +1,53 @@
+"""The `jaxiv` command: arguments and exit codes. Nothing heavy is imported until a command runs."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+import jaxiv
+from jaxiv.errors import JaxivError
+
+_COMMANDS = {
+    "demo": "see the two estimators disagree on generated data; needs no file",
+    "compare": "canonical 2SLS beside 2SFE, and the test for cluster heterogeneity",
+    "fit": "fit one model",
+    "simulate": "run a Monte Carlo study",
+    "plan": "standard errors and power, before any data exist",
+    "reproduce": "compute the paper's Table 1 and Figure 1",
+}
+_MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+
+
+def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxiv", description="Instrumental-variable estimation with clustered data.")
+    parser.add_argument("--version", action="version", version=f"jaxiv {jaxiv.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        # Without abbreviations, adding a flag can never change what an existing script means.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name in arguments[:1]:
+            module = importlib.import_module(f"jaxiv.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        args = _parser(arguments).parse_args(arguments)
+        args.run(args)
+        sys.stdout.flush()
+    except JaxivError as error:
+        print(f"jaxiv: error: {error}", file=sys.stderr)
+        return _MISTAKE
+    except KeyboardInterrupt:
+        print("jaxiv: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes stdout again at exit, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _CLOSED_PIPE
+    return 0

@@ -1,0 +1,103 @@
+"""Cutting rows into padded blocks of whole clusters.
+
+A block is copied from the caller's columns, used and released while it is still in cache. So memory does not grow
+with the rows, and all large tables share a few compiled shapes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxiv.execution.padding import aligned_empty, bucket
+
+_CELLS = {"cpu": 1 << 20}  # values in a block
+_ACCELERATOR_CELLS = 1 << 25  # large enough to fill the device
+_FEWEST_ROWS = 2048
+
+
+class Span(NamedTuple):
+    """Clusters first..stop-1, and the shape that they are padded to."""
+
+    first: int
+    stop: int
+    row_slots: int
+    cluster_slots: int
+
+
+class Block(NamedTuple):
+    columns: np.ndarray  # (columns, row_slots)
+    weights: np.ndarray  # zero in the padding
+    cluster: np.ndarray  # numbered from zero in each block
+    first_row: np.ndarray  # of each cluster
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Where each cluster's rows are."""
+
+    codes: np.ndarray
+    keys: np.ndarray | None  # code << 32 | row, sorted; None when the rows are in cluster order already
+    starts: np.ndarray  # cluster g has the rows starts[g]..starts[g+1]-1 in cluster order
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def spans(self, columns: int) -> list[Span]:
+        rows, clusters = len(self.codes), len(self.starts) - 1
+        cells = _CELLS.get(jax.default_backend(), _ACCELERATOR_CELLS)
+        limit = max(1 << (cells // columns).bit_length() - 1, _FEWEST_ROWS)
+        if rows <= limit:
+            return [Span(0, clusters, bucket(rows, smallest=_FEWEST_ROWS), bucket(clusters))]
+        # Room for the clusters of an average block, in steps of an eighth so that padding stays small.
+        slots = bucket(-(-limit * clusters // rows) << 16, smallest=256 << 16) >> 16
+        spans, first = [], 0
+        while first < clusters:
+            fitting = int(np.searchsorted(self.starts, self.starts[first] + limit, side="right")) - 1
+            stop = max(min(fitting, first + slots), first + 1)
+            size = int(self.starts[stop] - self.starts[first])
+            spans.append(Span(first, stop, max(limit, 1 << (size - 1).bit_length()), slots))
+            first = stop
+        return spans
+
+    def block(self, span: Span, columns: Sequence[np.ndarray], weights: np.ndarray | None, origin: np.ndarray) -> Block:
+        """The span's rows in float64, less `origin`."""
+        start, stop = self.starts[span.first], self.starts[span.stop]
+        size = stop - start
+        if self.keys is None:
+            rows, codes = None, self.codes[start:stop]
+        else:
+            rows, codes = self.keys[start:stop] & 0xFFFFFFFF, self.keys[start:stop] >> 32
+
+        def gather(column: np.ndarray) -> np.ndarray:
+            return column[start:stop] if rows is None else column[rows]
+
+        block = Block(
+            aligned_empty((len(columns), span.row_slots)),
+            aligned_empty((span.row_slots,)),
+            aligned_empty((span.row_slots,), np.int32),
+            np.zeros(span.cluster_slots, np.int32),
+        )
+        for target, column, shift in zip(block.columns, columns, origin, strict=True):
+            np.subtract(gather(column), shift, out=target[:size], dtype=np.float64)
+        block.weights[:size] = 1 if weights is None else gather(weights)
+        np.subtract(codes, span.first, out=block.cluster[:size], casting="unsafe")
+        block.first_row[: span.stop - span.first] = self.starts[span.first : span.stop] - start
+        block.columns[:, size:] = block.weights[size:] = block.cluster[size:] = 0
+        return block
+
+
+def partition(codes: np.ndarray) -> Partition:
+    """Group rows by their codes, every one of which from zero to the largest must occur."""
+    keys, ordered = None, codes
+    if np.any(codes[1:] < codes[:-1]):
+        # Sorting packed integers is several times faster than an argsort, and as stable.
+        keys = np.arange(len(codes), dtype=np.int64)
+        ordered = keys.view(np.int32)[int(np.little_endian) :: 2]
+        ordered[:] = codes
+        keys.sort()
+    starts = np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(codes)]])
+    return Partition(codes, keys, starts)

@@ -1,0 +1,177 @@
+"""A data set as the core sees it: blocks of clusters on the device, and their totals."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxiv.core.algebra import dot
+from jaxiv.core.covariance import cluster_scores
+from jaxiv.core.moments import Clusters, Moments, Totals, as_moments, cluster_moments, sum_clusters
+from jaxiv.core.procedures import Layout
+from jaxiv.core.segments import Rows, group_rows
+from jaxiv.execution.blocks import Block, Partition, Span
+from jaxiv.execution.runtime import map_blocks, to_host
+
+_WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over rows beat scattering every pair of columns
+_SMALL = 1 << 22  # numbers: too few for the choice between rows and moments to matter to memory
+_PROBE = 101  # rows that are looked at to place a column
+
+
+class Scale(NamedTuple):
+    """Where each column lies, and how finely its values are known."""
+
+    origin: np.ndarray  # a typical value, subtracted before anything is multiplied
+    precision: np.ndarray  # the relative rounding error of a value
+    error: np.ndarray  # the variance of a further, absolute error in a value
+
+    def floor(self, totals: Totals) -> np.ndarray:
+        """The sum of squares of each column's error. Variation below it is not variation."""
+        squares = np.diagonal(totals.pooled) + totals.weight * (self.origin + totals.mean) ** 2
+        return self.precision**2 * squares + totals.weight * self.error
+
+    def rebase(self, basis: np.ndarray, floor_per_weight: np.ndarray) -> "Scale":
+        """The scale of the columns times `basis`, which inherit the errors of the columns that they combine."""
+        return Scale(self.origin @ basis, np.zeros_like(self.precision), floor_per_weight @ basis**2)
+
+
+def measure(columns: Sequence[np.ndarray]) -> Scale:
+    """Place each column from a few of its rows."""
+    probe = np.array([column[:: len(column) // _PROBE + 1] for column in columns], np.float64)
+    single = np.array([column.dtype.kind == "f" and column.dtype.itemsize < 8 for column in columns])
+    # Whole numbers are exact even in float32, which is how Stata stores years by default.
+    single &= np.any(probe != np.round(probe), axis=1)
+    precision = np.where(single, np.finfo(np.float32).eps / 2, 4 * np.finfo(np.float64).eps)
+    return Scale(np.sort(probe, axis=1)[:, probe.shape[1] // 2], precision, np.zeros(len(columns)))
+
+
+class Rebasing(NamedTuple):
+    """New coordinates for nearly collinear columns: (V - origin) @ basis."""
+
+    basis: np.ndarray
+    scale: Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The columns (V - origin) @ basis of every cluster, in the order of the cluster codes.
+
+    `basis` is the identity unless covariates or instruments were nearly collinear. It recombines covariates with
+    earlier covariates and instruments with earlier instruments, so the outcome and treatments are never touched.
+    A combination c of these columns is the combination basis @ c of the user's.
+    """
+
+    layout: Layout
+    blocks: tuple[Clusters, ...]  # all Moments or all Rows, each holding whole clusters and then padding
+    counts: tuple[int, ...]  # the clusters in each block
+    totals: Totals
+    scale: Scale
+    basis: np.ndarray
+
+    @property
+    def nclusters(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def floor(self) -> np.ndarray:
+        return self.scale.floor(self.totals)
+
+    def gram(self, within: bool) -> np.ndarray:
+        return np.asarray(self.totals.within if within else self.totals.pooled)
+
+    def score_blocks(
+        self, left: np.ndarray, right: np.ndarray, within: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`cluster_scores` for a stack of arguments, block by block.
+
+        Yields the scores (stack, clusters, scores) and their cross-products (stack, scores, scores).
+        """
+
+        def one(index: int) -> tuple[np.ndarray, np.ndarray]:
+            scores, products = to_host(_scores(self.blocks[index], left, right, self.totals.mean, within))
+            return scores[:, : self.counts[index]], products
+
+        return map_blocks(one, range(len(self.blocks)))
+
+    def scores(self, left: np.ndarray, right: np.ndarray, *, within: bool) -> np.ndarray:
+        """Each cluster's sum of w * ((v, 1) @ left) * (v @ right), as `cluster_scores` defines it."""
+        blocks = self.score_blocks(left[None], right[None], np.array([within]))
+        return np.concatenate([scores[0] for scores, _ in blocks])
+
+    def cluster_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster's weight and mean."""
+        return self._join([(block.weight, block.mean) for block in self.blocks])
+
+    def moments(self) -> Moments:
+        """Every cluster's moments on the host, unpadded: clusters x columns^2 / 2 numbers."""
+        return self._join(list(map_blocks(jax.jit(as_moments), self.blocks)))
+
+    def _join(self, parts: list) -> Moments:
+        def join(*leaves: jax.Array) -> np.ndarray:
+            return np.concatenate([np.asarray(leaf)[:count] for leaf, count in zip(leaves, self.counts, strict=True)])
+
+        return jax.tree.map(join, *parts)
+
+
+@jax.jit
+def _scores(
+    clusters: Clusters, left: jax.Array, right: jax.Array, centre: jax.Array, within: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    def one(arguments: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        scores = cluster_scores(clusters, *arguments[:2], centre=centre, within=arguments[2])
+        return scores, dot(scores.T, scores)
+
+    return jax.lax.map(one, (left, right, within))
+
+
+@partial(jax.jit, static_argnames="keep_rows")
+def _reduce(block: Block, basis: jax.Array | None, *, keep_rows: bool) -> tuple[Clusters, Totals]:
+    values = block.columns.T if basis is None else dot(block.columns.T, basis)
+    clusters: Rows | Moments
+    if keep_rows:
+        clusters = group_rows(values, block.weights, block.cluster, len(block.first_row))
+    else:
+        clusters = cluster_moments(values, block.weights, block.cluster, values[block.first_row])
+    return clusters, sum_clusters(clusters)
+
+
+def merge_totals(parts: Sequence[Totals]) -> Totals:
+    """The totals of disjoint sets of clusters (Chan, Golub and LeVeque's update)."""
+    if len(parts) == 1:
+        return parts[0]
+    weights, means, pooled, within = (np.array(field) for field in zip(*parts, strict=True))
+    mean = weights @ means / weights.sum()
+    between = (means - mean).T * weights @ (means - mean)
+    return Totals(weights.sum(), mean, pooled.sum(axis=0) + between, within.sum(axis=0))
+
+
+def summarize(
+    columns: Sequence[np.ndarray],
+    weights: np.ndarray | None,
+    clusters: Partition,
+    layout: Layout,
+    scale: Scale,
+    rebasing: Rebasing | None = None,
+) -> Sample:
+    """One pass over the rows. It keeps the clusters' moments, or a copy of the rows where that is smaller or faster."""
+    width, rows, count = layout.columns, len(clusters.codes), len(clusters.starts) - 1
+    keep_rows = width > _WIDEST_MOMENTS or count * (width + 1) // 2 * width > max(rows * width, _SMALL)
+    basis = None if rebasing is None else rebasing.basis
+
+    def one(span: Span) -> tuple[Clusters, Totals]:
+        reduced, totals = _reduce(clusters.block(span, columns, weights, scale.origin), basis, keep_rows=keep_rows)
+        return reduced, to_host(totals)
+
+    spans = clusters.spans(width)
+    blocks, totals = zip(*map_blocks(one, spans), strict=True)
+    return Sample(
+        layout=layout,
+        blocks=blocks,
+        counts=tuple(span.stop - span.first for span in spans),
+        totals=merge_totals(totals),
+        scale=scale if rebasing is None else rebasing.scale,
+        basis=np.eye(width) if basis is None else basis,
+    )

@@ -1,0 +1,75 @@
+"""Solving procedures on a sample, with a further pass over the rows when columns are nearly collinear."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxiv.core.algebra import orthogonalize
+from jaxiv.core.procedures import Layout, Procedure
+from jaxiv.core.solver import Solution, solve_each
+from jaxiv.execution.runtime import in_float64, take, to_host
+from jaxiv.execution.sample import Rebasing, Sample
+
+# A pass over the rows, in the user's coordinates (None) or in new ones.
+Summarize = Callable[[Rebasing | None], Sample]
+
+_MOST_REBASINGS = 3  # each wins back about eleven digits, and float64 data have sixteen
+
+
+class Solved(NamedTuple):
+    """Procedures that were solved on one sample."""
+
+    indices: np.ndarray  # among the procedures that were asked for
+    sample: Sample
+    solutions: Solution  # stacked, in the sample's coordinates
+
+
+_solve_each = jax.jit(solve_each, static_argnames="layout")
+
+
+@partial(jax.jit, static_argnames="layout")
+def _separate(gram: jax.Array, floor: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array]:
+    """The basis that makes covariates orthogonal to one another, and instruments too; and whether it is needed."""
+    x, z = layout.mask(layout.x), layout.mask(layout.z)
+    factor = orthogonalize(gram * (np.outer(x, x) | np.outer(z, z)), floor, use=jax.numpy.asarray(x | z))
+    return factor.remainders, factor.doubtful.any()
+
+
+def _solve(sample: Sample, procedures: Procedure) -> Solution:
+    return to_host(
+        _solve_each(sample.totals, sample.layout, procedures, origin=sample.scale.origin, floor=sample.floor)
+    )
+
+
+def _refine(sample: Sample, summarize: Summarize, *, within: bool) -> Sample:
+    """Cross-products square the condition number. Taking them again of nearly orthogonal columns undoes that.
+
+    This is the Cholesky QR algorithm, repeated. It also settles whether a column is collinear or just nearly so.
+    """
+    original = sample
+    for _ in range(_MOST_REBASINGS):
+        step, needed = to_host(_separate(sample.gram(within), sample.floor, sample.layout))
+        if not needed:
+            break
+        basis = sample.basis @ step
+        sample = summarize(Rebasing(basis, original.scale.rebase(basis, original.floor / original.totals.weight)))
+    return sample
+
+
+@in_float64
+def solve_procedures(summarize: Summarize, procedures: Procedure) -> list[Solved]:
+    """Solve a stack of procedures. They share one pass over the rows unless a pass has to be repeated."""
+    sample = summarize(None)
+    solutions = _solve(sample, procedures)
+    doubtful = np.any(solutions.factor.doubtful, axis=1)
+    if not doubtful.any():
+        return [Solved(np.arange(len(doubtful)), sample, solutions)]
+    solved = []
+    for within in np.unique(procedures.within):
+        (indices,) = np.nonzero(procedures.within == within)
+        refined = _refine(sample, summarize, within=within) if doubtful[indices].any() else sample
+        solved.append(Solved(indices, refined, take(_solve(refined, procedures), indices)))
+    return solved

@@ -1,0 +1,26 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+from pathlib import Path
+
+from jaxiv.errors import JaxivError
+
+
+def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write beside `path`, then rename, so that a failure or Ctrl-C leaves whatever was there."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise JaxivError(f"Cannot write {os.fspath(path)!r}: it is a folder or a device. Name a file.")
+    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with temporary.open("xb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise JaxivError(f"Cannot write {os.fspath(path)!r}: {error.strerror}.") from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
