@@ -1,0 +1,125 @@
+"""Arrow columns as the pandas columns that a model needs. Every source but plain pandas numbers comes through here."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxiv.data.spelling import FALSE_WORDS, MARKERS, TRUE_WORDS, Example, Kind, Survey, Tally, among, survey, without
+from jaxiv.data.table import Role
+from jaxiv.data.text import Conventions, Reading, apply_reading, choose_reading
+from jaxiv.errors import JaxivError
+
+_IDS = (Role.LABEL, Role.FACTOR)
+
+
+def is_text(datatype: pa.DataType) -> bool:
+    return pa.types.is_string(datatype) or pa.types.is_large_string(datatype)
+
+
+def is_number(datatype: pa.DataType) -> bool:
+    return pa.types.is_integer(datatype) or pa.types.is_floating(datatype)
+
+
+def simplify(name: str, column: pa.ChunkedArray, role: Role) -> pa.ChunkedArray:
+    """The column in one of few types: bool, integer, float, text, time, or a dictionary that is a factor."""
+    datatype = column.type
+    if is_text(datatype) or pa.types.is_boolean(datatype):
+        return column
+    if is_number(datatype):
+        return column.cast(pa.float32()) if pa.types.is_float16(datatype) else column
+    if isinstance(datatype, pa.BaseExtensionType):
+        if role not in _IDS and datatype.extension_name != "arrow.bool8":
+            refuse_type(name, datatype.extension_name, role)
+        return simplify(name, pa.chunked_array([c.storage for c in column.chunks], datatype.storage_type), role)
+    if pa.types.is_dictionary(datatype):
+        values = pa.large_string() if pa.types.is_string_view(datatype.value_type) else datatype.value_type
+        column = column.cast(pa.dictionary(pa.int32(), values))
+        return simplify(name, column.cast(values), role) if role is Role.NUMBER else column
+    if pa.types.is_string_view(datatype):
+        return column.cast(pa.large_string())
+    if pa.types.is_null(datatype):
+        return column.cast(pa.float64())
+    if pa.types.is_decimal(datatype):
+        # Through text, because the direct cast to float is not correctly rounded.
+        text = column.cast(pa.string())
+        return text if role is Role.LABEL else text.cast(pa.float64())
+    if pa.types.is_nested(datatype) or role is Role.NUMBER:
+        refuse_type(name, datatype, role)
+    if pa.types.is_temporal(datatype) or role in _IDS:
+        return column
+    refuse_type(name, datatype, role)
+
+
+def refuse_type(name: str, datatype: object, role: Role) -> NoReturn:
+    wanted = "real numbers" if role is Role.NUMBER else "real numbers or labels"
+    raise JaxivError(f"Column {name!r} holds values of type {datatype}. Convert it to {wanted}.")
+
+
+def survey_column(
+    column: pa.ChunkedArray, role: Role, conventions: Conventions, locate: Callable[[int], str]
+) -> Survey | None:
+    """The evidence on how to read a simplified column, or None if its type says it all."""
+    na = conventions.na or ()
+    if pa.types.is_dictionary(column.type):
+        return survey(_decode(column), role, na=na, locate=locate) if role is Role.TERM and is_truth(column) else None
+    if not is_text(column.type):
+        return None
+    if role not in _IDS or not conventions.typed:
+        return survey(column, role, na=na, locate=locate)
+    # Ids that were stored as text are taken as they are, so only a doubtful marker is of interest.
+    text = without(column, ["", *na])
+    markers = pc.unique(text.filter(among(text, MARKERS))).to_pylist()
+    return Survey(text, Tally(first={Kind.MARKER: Example(markers[0], str)} if markers else {}))
+
+
+def is_truth(column: pa.ChunkedArray) -> bool:
+    """Whether the levels of a dictionary column are all spellings of true, false or missing."""
+    levels = {level for chunk in column.chunks for level in chunk.dictionary[:100].to_pylist()}
+    words = {str(level).strip().lower() for level in levels - {None, "", *MARKERS}}
+    return bool(words) and words <= {*TRUE_WORDS, *FALSE_WORDS}
+
+
+def _decode(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    return column.cast(column.type.value_type).cast(pa.large_string())
+
+
+def finish(column: pa.ChunkedArray, role: Role, conventions: Conventions) -> pd.Series:
+    """A column whose reading is settled, as `Columns` promises it."""
+    if is_number(column.type) and conventions.na:
+        column = _blank_codes(column, conventions.na)
+    if pa.types.is_integer(column.type) and column.null_count and role in _IDS:
+        # NaN would need floats, which merge ids above 2^53.
+        filled, missing = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(filled, missing), copy=False)
+    if pa.types.is_boolean(column.type) and column.null_count:
+        column = column.cast(pa.float64())
+    if is_number(column.type) or pa.types.is_boolean(column.type):
+        return pd.Series(column.to_numpy(), copy=False)
+    if pa.types.is_dictionary(column.type) and is_text(column.type.value_type):
+        series = column.to_pandas()
+        return series.cat.remove_categories(series.cat.categories.intersection(["", *(conventions.na or ())]))
+    return column.to_pandas(date_as_object=False)
+
+
+def _blank_codes(column: pa.ChunkedArray, na: tuple[str, ...]) -> pa.ChunkedArray:
+    """Null where a number is one that the user declared missing, however it was written: -99 and -99.0."""
+    codes = pd.to_numeric(pd.Series(na), errors="coerce").dropna()
+    values = column.to_numpy()
+    found = np.isin(values, codes.to_numpy(values.dtype if values.dtype.kind == "f" else None))
+    return pc.if_else(found, pa.scalar(None, column.type), column) if found.any() else column
+
+
+def read_column(
+    name: str, column: pa.ChunkedArray, role: Role, conventions: Conventions, locate: Callable[[int], str]
+) -> tuple[pd.Series, tuple[str, ...]]:
+    """A whole column in its role, and the notes on how it was read."""
+    column = simplify(name, column, role)
+    evidence = survey_column(column, role, conventions, locate)
+    if evidence is None:
+        return finish(column, role, conventions), ()
+    reading: Reading = choose_reading(name, role, evidence.tally, conventions)
+    return finish(apply_reading(evidence, reading), role, conventions), reading.notes

@@ -1,0 +1,205 @@
+"""Reading a text column as numbers, as 0/1 or as labels, or saying why it cannot be done."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NoReturn
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxiv.data.options import spell_option
+from jaxiv.data.spelling import (
+    FEW_NUMBERS,
+    GROUPING,
+    MARKERS,
+    NUMERIC,
+    TRUE_WORDS,
+    Example,
+    Kind,
+    Survey,
+    Tally,
+    among,
+    without,
+)
+from jaxiv.data.table import Role
+from jaxiv.errors import JaxivError
+from jaxiv.limits import MAX_COLUMNS
+
+_NOT_NUMERIC = (Kind.WORD, Kind.DRESSED, Kind.TRUTH)
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What is known of a table's text before a column is looked at."""
+
+    in_file: bool = False  # read options can settle a doubt
+    typed: bool = True  # the format tells numbers from text, and has a missing value of its own
+    decimal: str | None = None
+    na: tuple[str, ...] | None = None
+    separator: str | None = None
+    usual_decimal: Callable[[], str | None] = lambda: None  # the mark that the other columns prove
+
+
+class Target(enum.Enum):
+    INTEGER = enum.auto()
+    FLOAT = enum.auto()
+    TRUTH = enum.auto()
+    TEXT = enum.auto()
+
+
+@dataclass(frozen=True)
+class Reading:
+    target: Target
+    decimal: str = "."
+    keep_markers: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions) -> Reading:
+    """How to read a column, given the evidence from all its rows."""
+    numbers, words = tally.count(NUMERIC), tally.count(_NOT_NUMERIC)
+    integers = numbers == tally.rows[Kind.INTEGER]
+    if role in (Role.LABEL, Role.FACTOR):
+        if not conventions.typed and not words:
+            if integers:
+                return Reading(Target.INTEGER)
+            if role is Role.FACTOR and (decimal := _decimal_of_levels(tally, conventions)):
+                return Reading(Target.FLOAT, decimal)
+        return _as_labels(name, tally, conventions)
+
+    if not words:
+        decimal, notes = _choose_decimal(name, tally, conventions)
+        if numbers and conventions.typed and role is Role.TERM:
+            notes += (
+                f"Column {name!r} is stored as text and was read as numbers. C({_in_formula(name)}) makes it a factor.",
+            )
+        return Reading(Target.INTEGER if integers else Target.FLOAT, decimal, notes=notes)
+    if words == tally.rows[Kind.TRUTH] and tally.spellings <= {"0", "1"}:
+        return Reading(Target.TRUTH)
+    mostly_numbers = numbers + tally.rows[Kind.DRESSED] >= tally.count((Kind.WORD, Kind.TRUTH))
+    if role is Role.TERM and not mostly_numbers and len(tally.spellings) <= FEW_NUMBERS:
+        return _as_labels(name, tally, conventions)
+    _refuse(name, role, next(tally.first[kind] for kind in _NOT_NUMERIC if kind in tally.first), words, conventions)
+
+
+def apply_reading(column: Survey, reading: Reading) -> pa.ChunkedArray:
+    """The column's values, with null for those that are missing."""
+    if column.numbers is not None and reading.target in (Target.INTEGER, Target.FLOAT):
+        return column.numbers.cast(pa.int64() if reading.target is Target.INTEGER else pa.float64(), safe=False)
+    text = column.text if reading.keep_markers else without(column.text, MARKERS)
+    match reading.target:
+        case Target.INTEGER:
+            return text.cast(pa.int64())
+        case Target.FLOAT:
+            return _parse_floats(text, reading.decimal)
+        case Target.TRUTH:
+            truth = among(pc.ascii_lower(text), (*TRUE_WORDS, "1"))
+            return pc.if_else(pc.is_valid(text), truth, None).cast(pa.int64())
+        case Target.TEXT:
+            return text
+
+
+def _parse_floats(text: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
+    """Arrow's parser rounds correctly, so a float comes back exactly as it was written."""
+    text = pc.replace_substring(text, "," if decimal == "." else ".", "")
+    if decimal == ",":
+        text = pc.replace_substring(text, ",", ".")
+    if pc.any(pc.match_substring_regex(text, f"{GROUPING}|\u2212")).as_py():
+        text = pc.replace_substring(pc.replace_substring_regex(text, GROUPING, ""), "\u2212", "-")
+    return text.cast(pa.float64())
+
+
+def _as_labels(name: str, tally: Tally, conventions: Conventions) -> Reading:
+    keep = conventions.typed or conventions.na is not None
+    marker = tally.first.get(Kind.MARKER)
+    if marker is None:
+        return Reading(Target.TEXT, keep_markers=keep)
+    if not keep:
+        other = f"If it is a label, as NA is for Namibia, give {spell_option('na', '')}."
+    elif conventions.in_file:
+        other = f"If it means missing, give {spell_option('na', marker.value)}."
+    else:
+        other = "If it means missing, replace it with None."
+    note = f"In column {name!r}, {marker.value!r} was read as {'a label' if keep else 'missing'}. {other}"
+    return Reading(Target.TEXT, keep_markers=keep, notes=(note,))
+
+
+def _decimal_of_levels(tally: Tally, conventions: Conventions) -> str | None:
+    """The mark with which a factor's levels are numbers, provided that no two of them become the same number."""
+    marks = [
+        mark
+        for mark, kinds in ((".", (Kind.COMMA, Kind.EITHER_COMMA)), (",", (Kind.POINT, Kind.EITHER_POINT)))
+        if not tally.count(kinds) and conventions.decimal in (None, mark)
+    ]
+    if not marks or len(tally.spellings) > MAX_COLUMNS:
+        return None
+    levels = _parse_floats(pa.chunked_array([list(tally.spellings)]), marks[0]).to_pylist()
+    return marks[0] if len(set(levels)) == len(levels) else None
+
+
+def _choose_decimal(name: str, tally: Tally, conventions: Conventions) -> tuple[str, tuple[str, ...]]:
+    """The user's decimal mark, or else the one that the column proves, or else the one that its neighbours prove."""
+    proof = {mark: tally.first[kind] for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA)) if kind in tally.first}
+    if conventions.decimal:
+        for mark, example in proof.items():
+            if mark != conventions.decimal:
+                raise JaxivError(
+                    f"Column {name!r} has {_show(example)}, which is no number with a decimal "
+                    f"{_MARK_NAMES[conventions.decimal]}. Correct it, or give {spell_option('decimal', mark)}."
+                )
+        return conventions.decimal, ()
+    if len(proof) == 2:
+        raise JaxivError(
+            f"Column {name!r} mixes decimal points, as in {_show(proof['.'])}, with decimal commas, as in "
+            f"{_show(proof[','])}. Write all its numbers in one way."
+        )
+    point, comma = tally.first.get(Kind.EITHER_POINT), tally.first.get(Kind.EITHER_COMMA)
+    usual_point = conventions.typed or conventions.separator == ","
+    if proof:
+        (mark,) = proof
+        grouped = comma if mark == "." else point
+    elif comma is None and (point is None or usual_point):
+        return ".", ()
+    elif neighbours := conventions.usual_decimal():
+        mark, grouped = neighbours, comma if neighbours == "." else point
+    elif comma is None and conventions.separator != ";":
+        assert point is not None
+        other = spell_option("decimal", ",")
+        return ".", (f"In column {name!r}, {point.value} was read as a decimal. If it is in thousands, give {other}.",)
+    else:
+        doubtful = comma or point
+        assert doubtful is not None
+        remedy = "Convert the column to numbers."
+        if conventions.in_file:
+            remedy = f"Give the decimal mark: {spell_option('decimal', ',')} or {spell_option('decimal', '.')}."
+        raise JaxivError(f"Column {name!r} has {_show(doubtful)}, which may be a decimal or in thousands. {remedy}")
+    if grouped is None:
+        return mark, ()
+    whole = grouped.value.replace(",", "").replace(".", "")
+    return mark, (
+        f"In column {name!r}, {grouped.value} was read as {whole}, since other numbers have a decimal "
+        f"{_MARK_NAMES[mark]}."
+        + ("" if proof else f" If it is a decimal, give {spell_option('decimal', ',' if mark == '.' else '.')}."),
+    )
+
+
+def _show(example: Example) -> str:
+    value = example.value if len(example.value) <= 60 else example.value[:57] + "..."
+    return f"{value!r} in {example.place()}"
+
+
+def _refuse(name: str, role: Role, stray: Example, count: int, conventions: Conventions) -> NoReturn:
+    others = f" ({count:,} of its values are not)" if count > 1 else ""
+    if conventions.in_file:
+        remedy = f"Correct it or, if it means missing, give {spell_option('na', stray.value[:60])}."
+    else:
+        remedy = "Correct it or, if it means missing, replace it with None."
+    if role is Role.TERM:
+        remedy += f" To make the column a factor on purpose, write C({_in_formula(name)})."
+    raise JaxivError(f"Column {name!r} has {_show(stray)}, which is not a number{others}. {remedy}")
+
+
+def _in_formula(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
