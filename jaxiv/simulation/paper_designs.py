@@ -1,0 +1,148 @@
+"""The two designs of the paper's Section 5. The defaults are the paper's values."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxiv.errors import JaxivError, check_integer
+from jaxiv.simulation.checks import MAX_SAMPLE_ROWS, check_compliance, check_number, check_positive, check_rows
+from jaxiv.simulation.design import Design, Program, builtin_program
+from jaxiv.simulation.sample import Sample
+from jaxiv.simulation.variates import normal, poisson, uniform, uniform_pair
+
+
+def _room_for(expected: float) -> int:
+    """Rows that a Poisson total exceeds with probability below 1e-9, rounded up so that nearby means share them."""
+    needed = math.ceil(expected + 6 * math.sqrt(expected) + 16)
+    step = max(64, (1 << needed.bit_length()) // 16)
+    return -(-needed // step) * step
+
+
+def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **p: Array) -> Sample:
+    sizes = poisson(key, 0, clusters, p["mean_size"], largest_mean=capacity / clusters)
+    ends = jnp.cumsum(sizes)
+    cluster = jnp.cumsum(jnp.zeros(capacity, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+
+    share = p["share_low"] + (p["share_high"] - p["share_low"]) * uniform(key, 1, clusters)
+    x_cluster = p["sigma_x"] * normal(key, 2, clusters)
+    level = (p["slope_cluster"] + p["loading"]) * x_cluster + p["sigma_eta"] * normal(key, 3, clusters)
+
+    kind, assignment = uniform_pair(key, 4, capacity)
+    always, taker = kind < p["always_share"], kind < p["always_share"] + p["complier_share"]
+    z = assignment < share[cluster]
+    d = always | (z & taker)
+    x_unit = p["sigma_x_unit"] * normal(key, 5, capacity)
+    error = jnp.where(always, p["mean_always"], jnp.where(taker, p["mean_complier"], p["mean_never"]))
+    error = error + p["sigma_error"] * normal(key, 6, capacity)
+    y = p["effect"] * d + p["slope_unit"] * x_unit + level[cluster] + error
+    covariates = {"x_cluster": x_cluster[cluster], "x_unit": x_unit}
+    return Sample(y, d, z, cluster, clusters, p["effect"], x=covariates, nobs=ends[-1])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Homogeneous(Design):
+    """Homogeneous clusters with a cluster-level and a unit-level covariate (Section 5.1, Table 1).
+
+        Y = effect D + slope_cluster x_cluster + slope_unit x_unit + alpha + error,  alpha = loading x_cluster + eta
+
+    Cluster sizes are Poisson, and each cluster's instrument share is uniform on (share_low, share_high); both are
+    drawn anew in each replication. The error's mean depends on the unit's compliance type, so D is endogenous.
+    """
+
+    sigma_x: float = 1.0  # the standard deviation of x_cluster
+    sigma_eta: float = 1.0
+    clusters: int = 200
+    mean_size: float = 10.0
+    effect: float = 1.0
+    share_low: float = 0.4
+    share_high: float = 0.6
+    always_share: float = 0.3
+    complier_share: float = 0.5
+    mean_always: float = 2.0
+    mean_complier: float = 0.0
+    mean_never: float = -3.0
+    sigma_error: float = 1.0
+    sigma_x_unit: float = 1.0
+    slope_cluster: float = 1.0
+    slope_unit: float = 1.0
+    loading: float = 1.0
+    capacity: int | None = None  # rows after padding; fix it to sweep mean_size widely with one compilation
+
+    def __post_init__(self) -> None:
+        for name in ("sigma_x", "sigma_eta", "sigma_error", "sigma_x_unit"):
+            self._check(name, check_number, 0)
+        for name in ("effect", "mean_always", "mean_complier", "mean_never", "slope_cluster", "slope_unit", "loading"):
+            self._check(name, check_number)
+        for name in ("share_low", "share_high", "always_share"):
+            self._check(name, check_number, 0, 1)
+        self._check("complier_share", check_positive, 1)
+        self._check("clusters", check_integer, 2, MAX_SAMPLE_ROWS)
+        self._check("mean_size", check_positive)
+        check_compliance(self.always_share, self.complier_share)
+        expected = check_rows(self.clusters * self.mean_size)
+        if self.capacity is not None:
+            self._check("capacity", check_integer, math.ceil(expected), 2 * MAX_SAMPLE_ROWS)
+        if self.share_low > self.share_high:
+            raise JaxivError(f"share_low must be at most share_high; got {self.share_low} and {self.share_high}.")
+
+    def _program(self) -> Program:
+        parameters: dict[str, Any] = dict(vars(self))
+        capacity = parameters.pop("capacity") or _room_for(self.clusters * self.mean_size)
+        settings = {"clusters": parameters.pop("clusters"), "capacity": capacity}
+        return builtin_program(_draw_homogeneous, capacity, settings, **parameters)
+
+
+def _draw_heterogeneous(key: PRNGKeyArray, *, size: int, level: Array, **p: Array) -> Sample:
+    clusters = level.shape[0]
+    rows = clusters * size
+    cluster = jnp.arange(rows, dtype=jnp.int32) // size
+    kind, assignment = uniform_pair(key, 0, rows)
+    z = assignment < jax.nn.sigmoid(p["selection"] * level)[cluster]
+    d = z & (kind < p["complier_share"])
+    y = p["effect"] * d + level[cluster] + p["sigma_error"] * normal(key, 1, rows)
+    return Sample(y, d, z, cluster, clusters, p["effect"])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Heterogeneous(Design):
+    """Two types of cluster, which differ in outcome level and instrument share (Section 5.2, Figure 1).
+
+        Y = effect D + alpha + error,  P(Z = 1) = 1 / (1 + exp(-selection alpha))
+
+    alpha is `delta` in the last `shifted_share` of the clusters and 0 in the rest, so the clusters are homogeneous
+    when `delta` is 0. Units are compliers or never-takers.
+    """
+
+    delta: float = 1.0
+    clusters: int = 100
+    size: int = 20
+    effect: float = 0.0
+    shifted_share: float = 0.5  # rounded to a whole number of clusters
+    selection: float = 0.5
+    complier_share: float = 0.7
+    sigma_error: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("delta", "effect", "selection"):
+            self._check(name, check_number)
+        self._check("clusters", check_integer, 2, MAX_SAMPLE_ROWS)
+        self._check("size", check_integer, 1, MAX_SAMPLE_ROWS)
+        self._check("shifted_share", check_number, 0, 1)
+        self._check("complier_share", check_positive, 1)
+        self._check("sigma_error", check_number, 0)
+        check_rows(self.clusters * self.size)
+
+    def _program(self) -> Program:
+        shifted = np.arange(self.clusters) >= self.clusters - round(self.shifted_share * self.clusters)
+        return builtin_program(
+            _draw_heterogeneous,
+            self.clusters * self.size,
+            {"size": self.size},
+            level=self.delta * shifted,
+            **{name: getattr(self, name) for name in ("effect", "selection", "complier_share", "sigma_error")},
+        )

@@ -1,0 +1,163 @@
+"""The result of a simulation."""
+
+import html
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxiv.core.procedures import PROCEDURES, procedure_names
+from jaxiv.core.status import Status
+from jaxiv.report.simulation_plots import plot_statistics
+from jaxiv.report.simulation_text import simulation_summary
+from jaxiv.report.values import SCHEMA_VERSION, plain
+from jaxiv.simulation.design import Design
+from jaxiv.simulation.kernel import OVERFLOW
+from jaxiv.simulation.performance import MEASURES, average, normal_critical, performance, student_critical
+
+_CAUSES = {
+    OVERFLOW: "the sample had more rows than the design has room for (give it a larger capacity)",
+    Status.NOT_FINITE: "the sample held NaN or infinity",
+    Status.BAD_CLUSTER: "a cluster code was outside 0 to num_clusters - 1",
+    Status.TOO_FEW_CLUSTERS: "fewer than two clusters had rows",
+    Status.NO_TREATMENT_VARIATION: "the treatment did not vary{where}",
+    Status.NO_INSTRUMENT_VARIATION: "the instrument did not vary{where}",
+    Status.ZERO_FIRST_STAGE: "the first stage was exactly zero",
+    Status.UNDEFINED_TEST: "the two estimators coincided, as they do when all clusters have one instrument share",
+}
+# R (standard error of the MSE / MSE)^2 is the errors' kurtosis less 1, so 2 if they are normal.
+_HEAVY_TAILS = 20
+
+
+class Request(NamedTuple):
+    design: Design
+    replications: int
+    seed: int
+    alpha: float
+    null: float
+    vcov: str
+    ols: bool
+
+
+def _causes(status: np.ndarray, *, within: bool) -> str:
+    codes, counts = np.unique(status[status != Status.SUCCESS], return_counts=True)
+    causes = [_CAUSES[code].format(where=" within clusters" if within else "") for code in codes]
+    if len(causes) == 1:
+        return causes[0]
+    return "; ".join(f"in {count:,}, {cause}" for cause, count in zip(causes, counts, strict=True))
+
+
+class Simulation:
+    """What `jaxiv.simulate` returns.
+
+    Attributes:
+        design, seed: as they were passed.
+        replications: how many finished; fewer than were asked for after Ctrl-C.
+        estimates, std_errors: a row per replication and a column per procedure; NaN where a fit failed.
+        failed: the number of failed replications of each procedure. `notes` gives the causes.
+        heterogeneity: the t statistic of each replication, for the pair without covariates; NaN where undefined.
+        adjusted_heterogeneity: the same for the pair with covariates, if the design has any.
+        heterogeneity_rejection: the share of the defined statistics in `heterogeneity` that reject at level alpha.
+    """
+
+    def __init__(self, request: Request, outcome: Any) -> None:
+        self._request, self._outcome = request, outcome
+        self.design, self.seed, self.replications = request.design, request.seed, len(outcome.effect)
+        covariates = outcome.statistic.shape[1] > 1
+        self._names = pd.Index(procedure_names(covariates=covariates, ols=request.ols), name="procedure")
+        self._std_error = np.asarray(outcome.std_error)
+        self._critical = np.full(self.replications, normal_critical(request.alpha))
+        if request.vcov == "CR1":
+            self._std_error = self._std_error * np.sqrt(outcome.cr1_factor)
+            self._critical = student_critical(request.alpha, np.maximum(np.asarray(outcome.nclusters) - 1, 1))
+        index = pd.RangeIndex(self.replications, name="replication")
+        self.estimates = pd.DataFrame(outcome.estimate, index=index, columns=self._names, copy=True)
+        self.std_errors = pd.DataFrame(self._std_error, index=index, columns=self._names, copy=True)
+        self.failed = pd.Series(np.count_nonzero(outcome.status, axis=0), index=self._names, name="failed")
+        self.heterogeneity = np.array(outcome.statistic[:, 0])
+        self.adjusted_heterogeneity = np.array(outcome.statistic[:, 1]) if covariates else None
+        self.heterogeneity_rejection: float = self._test(0)["rejection"]
+
+    def tidy(self) -> pd.DataFrame:
+        """A row per procedure, over the replications in which it succeeded.
+
+        The columns are mean, bias, mse, coverage, ci_length and rejection (of `null`), the Monte Carlo standard
+        error of each as mean_se, bias_se and so on, and the count of replications that failed.
+        """
+        outcome, rows = self._outcome, []
+        for at in range(len(self._names)):
+            fitted = outcome.status[:, at] == Status.SUCCESS
+            margin = self._critical[fitted] * self._std_error[fitted, at]
+            rows.append(performance(outcome.estimate[fitted, at], margin, outcome.effect[fitted], self._request.null))
+        table = pd.DataFrame(rows, index=self._names, columns=[*MEASURES, *(f"{name}_se" for name in MEASURES)])
+        return table.assign(failed=np.count_nonzero(outcome.status, axis=0))
+
+    def _test(self, pair: int) -> dict[str, Any]:
+        defined = self._outcome.test_status[:, pair] == Status.SUCCESS
+        statistic = self._outcome.statistic[defined, pair]
+        mean, mean_se = average(statistic)
+        rate, rate_se = average(np.abs(statistic) > normal_critical(self._request.alpha))
+        undefined = int(np.sum(~defined))
+        return {"mean": mean, "mean_se": mean_se, "rejection": rate, "rejection_se": rate_se, "undefined": undefined}
+
+    @property
+    def notes(self) -> list[str]:
+        """What failed or is doubtful, and why."""
+        outcome, table, total, notes = self._outcome, self.tidy(), self.replications, []
+        if total < self._request.replications:
+            notes.append(f"Interrupted: these are the first {total:,} of {self._request.replications:,} replications.")
+        sharing: dict[tuple[int, str], list[str]] = {}
+        for at, name in enumerate(self._names):
+            if count := np.count_nonzero(outcome.status[:, at]):
+                causes = _causes(outcome.status[:, at], within=PROCEDURES[name].within)
+                sharing.setdefault((count, causes), []).append(name)
+        for (count, causes), names in sharing.items():
+            rest = " The measures are over the rest." if count < total else ""
+            notes.append(f"{', '.join(names)} failed in {count:,} of {total:,} replications: {causes}.{rest}")
+        if count := np.count_nonzero(outcome.test_status[:, 0] == Status.UNDEFINED_TEST):
+            cause = _CAUSES[Status.UNDEFINED_TEST]
+            notes.append(f"The heterogeneity test is undefined in {count:,} of {total:,} replications: {cause}.")
+        heavy = (total - table["failed"]) * table["mse_se"] ** 2 > _HEAVY_TAILS * table["mse"] ** 2
+        if heavy.any():
+            notes.append(
+                f"The estimates of {', '.join(table.index[heavy])} have heavy tails, as with a weak instrument, so "
+                "their mean, bias, MSE and interval length may never settle. Use coverage, and quantiles of .estimates."
+            )
+        return notes
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design, the settings and the measures, as strict JSON."""
+        request, outcome = self._request, self._outcome
+        name, parameters = request.design._describe()
+        record = {
+            "schema_version": SCHEMA_VERSION,
+            "design": {"name": name, "parameters": {key: _listed(value) for key, value in parameters.items()}},
+            "replications": self.replications,
+            "requested_replications": request.replications,
+            **{key: getattr(request, key) for key in ("seed", "alpha", "null", "vcov")},
+            "effect": np.mean(outcome.effect) if np.ptp(outcome.effect) else outcome.effect[0],
+            "mean_nobs": np.mean(outcome.nobs),
+            "mean_nclusters": np.mean(outcome.nclusters),
+            "procedures": self.tidy().reset_index().to_dict("records"),
+            "heterogeneity": self._test(0),
+            "adjusted_heterogeneity": None if self.adjusted_heterogeneity is None else self._test(1),
+            "notes": self.notes,
+        }
+        return plain(record)
+
+    def summary(self) -> str:
+        return simulation_summary(self.to_dict())
+
+    def plot(self, ax: Any = None) -> Any:
+        """The histogram of `heterogeneity` under the standard normal density (Figure 1). Returns the axes."""
+        return plot_statistics(self.heterogeneity, critical=normal_critical(self._request.alpha), ax=ax)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+def _listed(value: Any) -> Any:
+    return np.asarray(value) if hasattr(value, "shape") else value
