@@ -17,6 +17,7 @@ from jaxiv.analysis.records import result_record
 from jaxiv.analysis.reference import coefficient_table
 from jaxiv.analysis.study import Estimation
 from jaxiv.errors import JaxivError, suggest
+from jaxiv.report.estimate_plots import plot_estimates
 
 if TYPE_CHECKING:
     from jaxiv.analysis.bootstrap import Bootstrap
@@ -102,6 +103,10 @@ class Comparison(Presentation, Mapping[str, Fit]):
         """Plain values that serialise as strict JSON: None stands for NaN."""
         found, test = list(self._estimations.values()), asdict(self.heterogeneity())
         return result_record("compare", found, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes)
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw each procedure's estimate and interval, and return the axes. Needs the `plot` extra."""
+        return plot_estimates(self.to_dict(alpha), ax)
 
     def bootstrap(
         self,

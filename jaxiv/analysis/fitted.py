@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxiv.analysis.presentation import MakeTables, Presentation
+from jaxiv.analysis.presentation import Presentation
 from jaxiv.analysis.records import result_record
 from jaxiv.analysis.reference import coefficient_table, interval_labels
 from jaxiv.analysis.study import Estimation
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxiv.analysis.wild import WildBootstrap
 
 
-class Fit(Presentation, MakeTables):
+class Fit(Presentation):
     """A fitted model, as `jaxiv.fit` returns it and a `Comparison` holds it."""
 
     def __init__(self, estimation: Estimation) -> None:
@@ -140,3 +140,27 @@ class Fit(Presentation, MakeTables):
         from jaxiv.analysis.sensitivity import sensitivity
 
         return sensitivity(self._estimation, term, alpha)
+
+    # The plug-in interface of the maketables package.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._estimation.study.terms.outcomes[0]
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._estimation.effects) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        study = self._estimation.study
+        return {"vcov_type": study.vcov, "clustervar": "+".join(study.clustering.names)}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key in ("fstat_1st", "f_statistic"):
+            return min((row["F"] for row in self.to_dict()["first_stage"] if row["F"] is not None), default=None)
+        return {"N": self.nobs, "n_clusters": self.nclusters}.get(key)

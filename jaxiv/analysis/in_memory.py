@@ -50,6 +50,7 @@ def _estimate_model(request: Request, model: ModelData, reload: Callable[[], Mod
         effect_parameters=effects.effect_parameters(model),
         vcov=request.vcov,
         notes=model.notes,
+        comparing=request.comparing,
         reload=reload,
         rows=effects.private_copy(model) if crossed and not clustering.ways else None,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.covariance import cr1_factor
-from jaxiv.core.procedures import Procedure
+from jaxiv.core.procedures import PROCEDURES, Procedure
 from jaxiv.core.solver import Solution
 from jaxiv.data.model import Grouping, ModelData, Terms
 from jaxiv.errors import JaxivError
@@ -53,6 +53,7 @@ class Study:
     effect_parameters: int  # what they add to K in CR1: levels - 1 for each that is not nested in the clusters
     vcov: str
     notes: tuple[str, ...]
+    comparing: bool = False
     # Reads the user's table again, which may have changed since. None when the data were streamed.
     reload: Callable[[], ModelData] | None = None
     # A private copy of the rows, kept when effects cross the clusters: resampling then has to absorb them again.
@@ -108,6 +109,13 @@ class Estimation:
         """Where the treatments are in `terms`."""
         start = int(self.terms[:1] == (INTERCEPT,))
         return slice(start, start + len(self.study.terms.treatments))
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The names of its fixed effects, with the clusters' where a comparison added them."""
+        cluster, effects = self.study.clustering.names[0], self.study.effects
+        added = self.study.comparing and PROCEDURES[self.name].within and cluster not in effects
+        return (cluster, *effects) if added else effects
 
     @property
     def slopes(self) -> int:

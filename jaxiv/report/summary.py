@@ -1,11 +1,122 @@
-"""The summary of a fit or a comparison."""
+"""The summary of a fit or a comparison, drawn from its `to_dict`."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from jaxiv.report.tables import Table, render_table
+from jaxiv.report.document import Bullets, Facts, Heading, Part
+from jaxiv.report.tables import Cell, Table
+from jaxiv.report.values import format_number, format_pvalue
+
+Record = Mapping[str, Any]
+
+_TITLES = {"2sls": "Canonical 2SLS", "2sfe": "2SLS with cluster fixed effects (2SFE)", "ols": "OLS"}
+_TITLES["fe"] = "OLS with cluster fixed effects"
 
 
-def render_summary(record: Mapping[str, Any]) -> str:
-    rows = record["estimates"]
-    return render_table(Table(tuple(rows[0]), [tuple(row.values()) for row in rows], labels=2), "text")
+def _title(record: Record) -> str:
+    if record["kind"] == "compare":
+        return "Canonical 2SLS against 2SLS with cluster fixed effects (2SFE)"
+    name = next(iter(record["vcov"]["factor"])).removesuffix("-x")
+    return f"{name.upper()} with fixed effects" if record["effects"] and "fe" not in name else _TITLES[name]
+
+
+def _variance(vcov: Record) -> str:
+    if vcov["kind"] == "CR0":
+        return "CR0, cluster-robust with no small-sample factor (1); normal reference"
+    factors = sorted({f"{factor:.4f}" for factor in vcov["factor"].values() if factor is not None})
+    factor = factors[0] if len(factors) == 1 else f"{factors[0]} to {factors[-1]}"
+    what = "cluster-robust x G/(G-1) x (N-1)/(N-K)" if vcov["kind"] == "CR1" else "cluster jackknife x (G-1)/G"
+    return f"{vcov['kind']}, {what} = {factor}; t reference with {vcov['df']:,} df"
+
+
+def _facts(record: Record) -> Facts:
+    cluster = record["cluster"]
+    clusters = f"by {cluster[0]}" if len(cluster) == 1 else f"(the fewer; two-way by {' and '.join(cluster)})"
+    sample = f"N = {record['nobs']:,} rows, G = {record['nclusters']:,} clusters {clusters}"
+    facts = [("Model", record["formula"]), ("Sample", sample)]
+    if record["weights"] is not None:
+        facts.append(("Weights", f"{record['weights']} (analytic)"))
+    return Facts([*facts, ("Variance", _variance(record["vcov"]))])
+
+
+def _estimate_cells(row: Record, alpha: float) -> dict[str, str]:
+    statistic = "NaN" if row["statistic"] is None else f"{row['statistic']:.2f}"
+    return {
+        "estimate (s.e.)": f"{format_number(row['estimate'])} ({format_number(row['std_error'])})",
+        "t": statistic,
+        "p": format_pvalue(row["p_value"]),
+        f"{100 * (1 - alpha):.10g}% interval": f"[{format_number(row['conf_low'])}, {format_number(row['conf_high'])}]",
+    }
+
+
+def estimates_table(record: Record) -> Table:
+    """Estimates for people: a row per term of a fit, or per procedure and treatment of a comparison."""
+    comparing = record["kind"] == "compare"
+    strength = {(row["procedure"], row["term"]): row["F"] for row in record["first_stage"]}
+    rows = []
+    for row in record["estimates"]:
+        key = row["procedure"], row["term"]
+        cells = {"procedure": row["procedure"]} if comparing else {}
+        cells |= {"term": row["term"], **_estimate_cells(row, record["alpha"])}
+        if comparing:
+            cells["first-stage F"] = format_number(strength[key], 3) if key in strength else ""
+        rows.append(cells)
+    return Table(list(rows[0]), [list(cells.values()) for cells in rows], labels=1 + comparing)
+
+
+def tidy_table(record: Record) -> Table:
+    """Estimates for programs, at full precision."""
+    several = record["kind"] == "outcomes"
+    rows: list[dict[str, Cell]] = [
+        ({"outcome": one["outcome"]} if several else {}) | row
+        for one in (record["results"] if several else [record])
+        for row in one["estimates"]
+    ]
+    return Table(list(rows[0]), [list(row.values()) for row in rows], labels=2 + several)
+
+
+def _pvalue(value: float | None) -> str:
+    text = format_pvalue(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def describe_test(test: Record, alpha: float) -> str:
+    if test["statistic"] is None:
+        return "undefined; see the notes."
+    if isinstance(test["difference"], Mapping):
+        result = f"chi-square({test['df']}) = {test['statistic']:.3f}"
+    else:
+        difference = f"{format_number(test['difference'])} ({format_number(test['std_error'])})"
+        result = f"{' - '.join(test['procedures'])} = {difference}, t = {test['statistic']:.3f}"
+    level = f"at the {100 * alpha:.10g}% level"
+    if test["pvalue"] < alpha:
+        reading = f"Homogeneous clusters are rejected {level}, which favours 2SFE."
+    else:
+        reading = f"Homogeneous clusters are not rejected {level}; that is no proof of them."
+    return f"{result}, {_pvalue(test['pvalue'])}. {reading}"
+
+
+def _checks(record: Record) -> list[tuple[str, str]]:
+    checks = []
+    if record["kind"] == "fit":
+        for row in record["first_stage"]:
+            effective = "" if row["effective_F"] is None else f", effective F = {format_number(row['effective_F'], 3)}"
+            checks.append(("First stage", f"{row['term']}: cluster-robust F = {format_number(row['F'], 3)}{effective}"))
+    for row in record["hansen_j"]:
+        value = f"{format_number(row['statistic'], 3)} on {row['df']} df, {_pvalue(row['pvalue'])}"
+        checks.append(("Hansen's J", f"{row['procedure']}: {value}" if record["kind"] == "compare" else value))
+    if record["heterogeneity"] is not None:
+        label = "Heterogeneity test" + ("" if record["vcov"]["kind"] == "CR0" else " (CR0)")
+        checks.append((label, describe_test(record["heterogeneity"], record["alpha"])))
+    return checks
+
+
+def summary_parts(record: Record, *, notes: bool = True) -> list[Part]:
+    if record["kind"] == "outcomes":
+        return [part for one in record["results"] for part in summary_parts(one, notes=notes)]
+    parts: list[Part] = [Heading(f"{_title(record)}: {record['outcome']}"), _facts(record), estimates_table(record)]
+    if checks := _checks(record):
+        parts.append(Facts(checks))
+    if notes and record["notes"]:
+        parts += [Heading("Notes"), Bullets(record["notes"])]
+    return parts

@@ -1,0 +1,85 @@
+"""What `jaxiv fit` and `jaxiv compare` share."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from jaxiv.cli.options import add_alpha, add_format, add_seed
+from jaxiv.cli.output import print_json, print_notes
+from jaxiv.errors import JaxivError, check_integer, check_probability
+from jaxiv.limits import MAX_DRAWS, MAX_SEED
+
+_READ_OPTIONS = ("sep", "decimal", "encoding", "na", "sheet")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a data file, a folder or quoted glob of them, or - for stdin")
+    parser.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2 | effects | d ~ z'")
+    parser.add_argument(
+        "--cluster", required=True, action="append", metavar="COL", help="cluster ids; give it twice for two-way"
+    )
+    parser.add_argument("--weights", metavar="COL", help="analytic weights")
+    parser.add_argument("--vcov", default="CR0", metavar="KIND", help="CR0 (the default), CR1 or CR3")
+    parser.add_argument("--drop-singletons", action="store_true", help="as pyfixest does")
+    add_alpha(parser)
+
+    resampling = parser.add_argument_group("the cluster bootstrap")
+    resampling.add_argument("--bootstrap", type=int, metavar="B", help="the number of draws")
+    resampling.add_argument(
+        "--scheme", type=str.lower, choices=("multinomial", "poisson", "bayesian"), help="default: multinomial"
+    )
+    add_seed(resampling)
+
+    output = parser.add_argument_group("output")
+    add_format(output)
+    output.add_argument("--report", metavar="OUT.html", help="also write a self-contained page with plots")
+
+    reading = parser.add_argument_group("reading the file", "All are detected; give one to settle a doubt.")
+    reading.add_argument("--sep", help="the field separator; 'tab' for tabs")
+    reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    reading.add_argument("--encoding", help="such as cp1252")
+    reading.add_argument("--na", action="append", metavar="TEXT", help="text that stands for missing; may be repeated")
+    reading.add_argument("--sheet", help="of a workbook")
+    reading.add_argument(
+        "--stream", action=argparse.BooleanOptionalAction, help="read in batches (the default for large files)"
+    )
+
+
+def _check_before_reading(args: argparse.Namespace) -> None:
+    """Mistakes that would otherwise show only after a long fit."""
+    check_probability("--alpha", args.alpha)
+    check_integer("--seed", args.seed, 0, MAX_SEED)
+    if args.bootstrap is not None:
+        check_integer("--bootstrap", args.bootstrap, 2, MAX_DRAWS)
+    elif args.scheme is not None:
+        raise JaxivError("--scheme chooses the bootstrap's weights. Give the number of draws too, with --bootstrap.")
+    if args.report is not None:
+        from jaxiv.analysis.html_report import check_report_path
+
+        check_report_path(args.report)
+
+
+def run_model(args: argparse.Namespace, estimate: Callable[..., Any], **options: Any) -> None:
+    from jaxiv.analysis.printing import Run
+
+    _check_before_reading(args)
+    result = estimate(
+        args.formula,
+        args.file,
+        cluster=args.cluster[0] if len(args.cluster) == 1 else args.cluster,
+        weights=args.weights,
+        vcov=args.vcov,
+        drop_singletons=args.drop_singletons,
+        read_options={name: value for name in _READ_OPTIONS if (value := getattr(args, name)) is not None},
+        stream=args.stream,
+        **options,
+    )
+    draws = None if args.bootstrap is None else result.bootstrap(args.bootstrap, args.seed, args.scheme or "multinomial")
+    run = Run(result, draws, args.alpha)
+    if args.format == "json":
+        print_json(run.record())
+    else:
+        print(run.render(args.format))
+    print_notes(run.notes())
+    if args.report is not None:
+        result.report(args.report, alpha=args.alpha, bootstrap=draws)
