@@ -1,0 +1,67 @@
+"""Fits whose cluster moments stay valid when the clusters are reweighted.
+
+An effect nested in the clusters is absorbed inside each cluster, whichever others are present. An effect that crosses
+them is estimated from several clusters together, so its estimate has to move with their weights.
+"""
+
+from dataclasses import replace
+
+from jaxiv.analysis.effects import absorbed_source, crossed_effects
+from jaxiv.analysis.estimation import estimate_sources
+from jaxiv.analysis.failures import quoted
+from jaxiv.analysis.study import Estimation
+from jaxiv.data.model import Grouping
+from jaxiv.errors import JaxivError
+from jaxiv.execution.blocks import partition
+
+_MOST_DUMMIES = 500  # each solve takes their cube
+_MOST_CELLS = 1 << 26  # rows x dummies, which are held in float64
+
+
+def crossing_effects(estimation: Estimation) -> tuple[Grouping, ...]:
+    """The absorbed effects that are not nested in the clusters."""
+    rows = estimation.study.rows
+    return () if rows is None else crossed_effects(estimation.absorbed, rows.clusters[0])
+
+
+def count_dummies(estimation: Estimation) -> int:
+    return sum(effect.size - 1 for effect in crossing_effects(estimation))
+
+
+def has_explicit_form(estimation: Estimation) -> bool:
+    """Whether `with_explicit_effects` applies."""
+    dummies, study = count_dummies(estimation), estimation.study
+    return not study.clustering.ways and dummies <= _MOST_DUMMIES and dummies * study.nobs <= _MOST_CELLS
+
+
+def with_explicit_effects(estimation: Estimation, method: str) -> Estimation:
+    """The same fit, with any effects that cross the clusters as leading dummy covariates (`Layout.controls`).
+
+    `method` starts the sentence of the error, as in "The wild bootstrap".
+    """
+    study, crossing = estimation.study, crossing_effects(estimation)
+    study.require_one_way(method)
+    if not crossing or study.rows is None:
+        return estimation
+    if not has_explicit_form(estimation):
+        raise JaxivError(
+            f"{method} does not apply: the effects {quoted(effect.name for effect in crossing)} cross the clusters "
+            f"with {count_dummies(estimation) + len(crossing):,} levels, and {study.nobs:,} rows leave room for "
+            f"{min(_MOST_DUMMIES, _MOST_CELLS // study.nobs):,}. Use coarser effects, or clusters that contain them. "
+            "The pairs bootstrap and vcov='CR3' take any effects."
+        )
+    model, cluster = study.rows, study.rows.clusters[0]
+    dummies = [effect.codes == level for effect in crossing for level in range(1, effect.size)]
+    first = len(model.columns) - len(model.terms.covariates)
+    model = replace(model, columns=(*model.columns[:first], *dummies, *model.columns[first:]))
+    nested = tuple(effect for effect in estimation.absorbed if not any(effect is other for other in crossing))
+    if estimation.procedure.within and all(effect.size == cluster.size for effect in nested):
+        nested = ()  # demeaning does it
+    source = absorbed_source(model, [estimation.name], nested, partition(cluster.codes), controls=len(dummies))
+    explicit = estimate_sources(study, [source])[estimation.name]
+    if explicit.terms != estimation.terms or (explicit.failure is None) != (estimation.failure is None):
+        raise JaxivError(
+            f"{method} does not apply: a column is so nearly collinear with the effects that the fit changes when "
+            "they are written as dummies. Remove it from the formula."
+        )
+    return replace(explicit, covariance=estimation.covariance, notes=estimation.notes)
