@@ -1,0 +1,148 @@
+"""The first stage and the reduced form: the treatments and the outcome regressed on the instruments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxiv.analysis.instruments import Instruments, instruments_of
+from jaxiv.analysis.overidentification import hansen_record
+from jaxiv.analysis.reference import coefficient_table
+from jaxiv.analysis.strength import strengths
+from jaxiv.analysis.study import Estimation
+from jaxiv.report.document import Facts, Heading, Part, render_document
+from jaxiv.report.tables import Table
+from jaxiv.report.values import format_number, format_pvalue, plain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Regression:
+    procedure: str
+    vcov: str  # "CR0", or "CR1" for a fit with CR1 or CR3
+    _df: int | None
+    _estimate: pd.Series
+    _std_error: np.ndarray
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per instrument: estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        estimate = self._estimate
+        return coefficient_table(estimate.to_numpy(), self._std_error, estimate.index, df=self._df, alpha=alpha)
+
+    def coef(self) -> pd.Series:
+        return self.tidy()["estimate"]
+
+    def se(self) -> pd.Series:
+        return self.tidy()["std_error"]
+
+    def _record(self, alpha: float, **own: Any) -> dict[str, Any]:
+        estimates = self.tidy(alpha).reset_index().to_dict("records")
+        return plain({"procedure": self.procedure, "vcov": self.vcov, "alpha": alpha, "estimates": estimates, **own})
+
+    def _text(self, title: str, facts: list[tuple[str, str]], reason: str | None) -> str:
+        table = self.tidy().iloc[:, :4].reset_index()
+        rows = [[*row[:-1], format_pvalue(row[-1])] for row in table.to_numpy().tolist()]
+        parts: list[Part] = [
+            Heading(f"{title} of {self.procedure} ({self.vcov})"),
+            Table(list(table.columns), rows, labels=self._estimate.index.nlevels),
+            Facts(facts),
+        ]
+        return render_document([*parts, reason] if reason else parts)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FirstStage(_Regression):
+    """The treatments regressed on the instruments, given the covariates and effects.
+
+    With one treatment, `F` is the cluster-robust Wald statistic of the instruments over their number, and
+    `effective_F` is Montiel Olea and Pflueger's (2013), which equals it for one instrument. With several treatments
+    `F` is a Series of Sanderson and Windmeijer's (2016) conditional F, which is small when the instruments cannot
+    tell a treatment from the others, and `effective_F` is None. `reason` explains an F that is NaN or infinite.
+    """
+
+    F: float | pd.Series
+    effective_F: float | None
+    reason: str | None
+
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """Plain values that serialise as strict JSON: an F that is not finite is None, with a `reason`."""
+        return self._record(alpha, F=self.F, effective_F=self.effective_F, reason=self.reason)
+
+    def __repr__(self) -> str:
+        if isinstance(self.F, pd.Series):
+            facts = [(f"Conditional F, {term}", format_number(value, 3)) for term, value in self.F.items()]
+        else:
+            facts = [("F", format_number(self.F, 3)), ("Effective F", format_number(self.effective_F, 3))]
+        return self._text("First stage", facts, self.reason)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReducedForm(_Regression):
+    """The outcome regressed on the instruments, given the covariates and effects: the intention-to-treat effects.
+
+    `F` and `pvalue` test that all are zero, which is the Anderson-Rubin test of no effect.
+    """
+
+    F: float
+    pvalue: float
+    reason: str | None
+
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """Plain values that serialise as strict JSON: None stands for NaN."""
+        return self._record(alpha, F=self.F, pvalue=self.pvalue, reason=self.reason)
+
+    def __repr__(self) -> str:
+        facts = [("F", format_number(self.F, 3)), ("p", format_pvalue(self.pvalue))]
+        return self._text("Reduced form", facts, self.reason)
+
+
+def _regress(instruments: Instruments, variable: np.ndarray) -> tuple[pd.Series, np.ndarray, np.ndarray]:
+    """Coefficients and errors on the user's instruments, and the covariance on the orthonormal ones."""
+    estimation, kept = instruments.estimation, instruments.columns
+    sample, factor, z = estimation.sample, estimation.solution.factor, estimation.sample.layout.z
+    loadings = np.asarray(factor.loadings)[kept, z] * np.sqrt(np.asarray(factor.pivots)[kept, None])
+    to_user = np.linalg.inv(np.triu((loadings @ np.linalg.inv(sample.basis[z, z]))[:, kept - z.start]))
+
+    covariance = instruments.covariance(variable[:, None])[0, :, 0]
+    variance = np.sum(to_user @ covariance * to_user, axis=1)
+    usable = variance > instruments.noise(covariance, instruments.residuals(variable)) * np.sum(to_user**2, axis=1)
+    terms = pd.Index([estimation.study.terms.instruments[at] for at in kept - z.start], name="term")
+    estimate = pd.Series(to_user @ instruments.coefficients(variable), index=terms)
+    return estimate, np.sqrt(np.where(usable, variance, np.nan)), covariance
+
+
+def first_stage(estimation: Estimation) -> FirstStage:
+    instruments, study = instruments_of(estimation, "The first stage"), estimation.study
+    estimates, errors, _ = zip(*(_regress(instruments, one) for one in instruments.endogenous.T[1:]), strict=True)
+    found, treatments = strengths(estimation), study.terms.treatments
+    reason = next(filter(None, (one.explanation for one in found)), None)
+    common = estimation.name, instruments.vcov, study.df
+    if len(treatments) == 1:
+        return FirstStage(*common, estimates[0], errors[0], found[0].F, found[0].effective_F, reason)
+    estimate = pd.concat(estimates, keys=treatments, names=["treatment"])
+    conditional = pd.Series([one.F for one in found], index=pd.Index(treatments, name="treatment"), name="F")
+    return FirstStage(*common, estimate, np.concatenate(errors), conditional, None, reason)
+
+
+def reduced_form(estimation: Estimation) -> ReducedForm:
+    instruments = instruments_of(estimation, "The reduced form")
+    outcome = instruments.endogenous[:, 0]
+    estimate, std_error, covariance = _regress(instruments, outcome)
+    slopes, reason = (
+        instruments.coefficients(outcome),
+        instruments.why_singular(covariance, instruments.residuals(outcome)),
+    )
+    wald = np.nan if reason else float(slopes @ np.linalg.solve(covariance, slopes))
+    test = wald / instruments.count, instruments.pvalue(wald), reason and f"The reduced-form F is undefined: {reason}."
+    return ReducedForm(estimation.name, instruments.vcov, estimation.study.df, estimate, std_error, *test)
+
+
+def instrument_records(estimations: Sequence[Estimation]) -> dict[str, Any]:
+    """What a summary shows of identified IV estimations. A statistic that does not exist is NaN, with a reason."""
+    first = [
+        {"procedure": one.name, "term": term, "F": it.F, "effective_F": it.effective_F, "reason": it.explanation}
+        for one in estimations
+        for term, it in zip(one.study.terms.treatments, strengths(one), strict=True)
+    ]
+    return {"first_stage": first, "hansen_j": [record for one in estimations if (record := hansen_record(one))]}
