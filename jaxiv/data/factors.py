@@ -52,6 +52,11 @@ def make_factor(variable: Variable, values: Values, *, unused: Values | None, le
             notes.append(f"Dropped {_levels(empty[label_order(empty)])} of {name}: empty in the rows that are used.")
     elif declared is not None:
         levels = known[known.isin(levels)]
+    if levels.dtype == object and (text := levels.map(str)).has_duplicates:
+        raise JaxivError(
+            f"{name} has the level {text[text.duplicated()][0]} both as text and as another type. "
+            "Convert the column to one type."
+        )
     if len(levels) == 1:
         notes.append(f"{name} is constant: it has only {_levels(levels)} in the rows that are used.")
     codes = grouping.codes if levels.equals(seen) else _place(name, seen, levels).astype(np.int32)[grouping.codes]

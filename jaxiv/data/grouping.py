@@ -36,7 +36,7 @@ def group(name: str, ids: pd.Series | Values) -> Grouping:
             return Grouping(name, codes, pd.Index(labels, dtype=float if labels.dtype == np.float16 else None))
         values = np.add(values, 0.0, dtype=np.promote_types(values.dtype, np.float32))  # -0.0 becomes 0.0
     try:
-        codes, uniques = pd.factorize(values)
+        codes, uniques = pd.factorize(values)  # type: ignore[arg-type]
     except (TypeError, NotImplementedError) as error:
         raise JaxivError(f"{name!r} holds values that cannot be labels ({error}). Use numbers or text.") from None
     return _in_label_order(name, codes, pd.Index(uniques, tupleize_cols=False))
@@ -64,7 +64,8 @@ def interact(a: Grouping, b: Grouping) -> Grouping:
     keys = np.multiply(a.codes, b.size, dtype=np.int32 if a.size * b.size < 2**31 else np.int64)
     keys += b.codes
     codes, used = _code_integers(keys)
-    levels, level_codes = [], []
+    levels: list[Any] = []
+    level_codes: list[Any] = []
     for labels, chosen in zip((a.labels, b.labels), np.divmod(used, b.size), strict=True):
         if isinstance(labels, pd.MultiIndex):
             levels += list(labels.levels)

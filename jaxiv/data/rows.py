@@ -77,7 +77,7 @@ def complete_rows(plan: Plan, columns: Columns) -> list[Rows]:
     suspects = [name for name, values in source.items() if not _is_surely_clean(values)]
     missing = {name: mask for name in suspects if (mask := np.asarray(pd.isna(source[name]))).any()}
     weightless = None
-    if plan.weights is not None and size and not np.min(source[plan.weights]) > 0:
+    if plan.weights is not None and size and not np.asarray(source[plan.weights]).min() > 0:
         weightless = np.asarray(source[plan.weights] == 0)
         missing = {name: mask & ~weightless for name, mask in missing.items()}
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from jaxiv.data.model import Terms
 from jaxiv.data.plan import Plan
 from jaxiv.data.rows import Rows, and_others, has_finite_sum
 from jaxiv.data.transforms import evaluate
-from jaxiv.data.variables import Variable
+from jaxiv.data.variables import Term, Variable
 from jaxiv.errors import JaxivError
 
 _Numbers = dict[str, np.ndarray]
@@ -47,11 +48,13 @@ def evaluate_terms(plan: Plan, rows: Rows, *, levels: Mapping[str, pd.Index] | N
             raise JaxivError(
                 f"The outcome {outcome.name} holds labels such as {factors[outcome].levels[0]!r}. It must be numeric."
             )
-    parts = [[((outcome, False),) for outcome in rows.outcomes], *_code(plan, factors)]
+    outcomes: list[Block] = [((outcome, False),) for outcome in rows.outcomes]
+    parts = [outcomes, *_code(plan, factors, plan.formula.covariates)]
     _check_size([block for part in parts for block in part], found, len(rows))
     built = [[pair for block in part for pair in _multiply(block, found, rows)] for part in parts]
     terms = Terms(*(tuple(name for name, _ in part) for part in built))
     _check_identification(plan, terms)
+    _check_names(terms)
     notes = tuple(note for factor in factors.values() for note in factor.notes)
     return Design(terms, tuple(column for part in built for _, column in part), notes)
 
@@ -76,7 +79,7 @@ def _evaluate_variables(plan: Plan, rows: Rows, levels: Mapping[str, pd.Index]) 
         if variable.code is not None and values.dtype.kind == "f" and all(a.dtype.kind in "iu" for a in inputs):
             values = _as_integers(np.asarray(values))
         unused = None
-        if variable.code is None and rows.positions is not None:
+        if variable.code is None and rows.positions is not None and variable.name not in levels:
             source = rows.source[plan.spelling[variable.columns[0]]]
             unused = source.take(np.delete(np.arange(len(source)), rows.positions))
         found[variable] = make_factor(variable, values, unused=unused, levels=levels.get(variable.name))
@@ -105,13 +108,13 @@ def _check_values(name: str, values: Values, rows: Rows, inputs: Mapping[str, Va
         )
 
 
-def _code(plan: Plan, factors: Mapping[Variable, Factor]) -> list[list[Block]]:
+def _code(plan: Plan, factors: Mapping[Variable, Factor], controls: tuple[Term, ...]) -> list[list[Block]]:
     """The blocks of the treatments, the instruments and the covariates."""
     formula = plan.formula
     if not factors:
-        parts = (formula.treatments, formula.instruments, formula.covariates)
+        parts = (formula.treatments, formula.instruments, controls)
         return [[tuple((variable, False) for variable in term) for term in part] for part in parts]
-    covariates, controlled = code_terms(formula.covariates, factors, lambda _: False)
+    covariates, controlled = code_terms(controls, factors, lambda _: False)
     whole_terms = set(map(frozenset, formula.treatments + formula.instruments))
 
     def is_controlled(subspace: frozenset[Variable]) -> bool:
@@ -122,8 +125,13 @@ def _code(plan: Plan, factors: Mapping[Variable, Factor]) -> list[list[Block]]:
         of_ids = all(variable in factors and variable.code is None for variable in subspace)
         return subspace in controlled or (of_ids and any(columns.issubset(effect) for effect in plan.effects))
 
-    treatments, _ = code_terms(formula.treatments, factors, is_controlled)
-    instruments, _ = code_terms(formula.instruments, factors, is_controlled)
+    treatments, endogenous = code_terms(formula.treatments, factors, is_controlled)
+    instruments, exogenous = code_terms(formula.instruments, factors, is_controlled)
+    # C(d):C(g) ~ C(z):C(g) has the margin C(g) on both sides, and what instruments itself is a covariate.
+    if shared := (endogenous & exogenous) - whole_terms:
+        order = formula.regressors.index
+        margins = sorted((sorted(margin, key=order) for margin in shared), key=lambda m: (len(m), list(map(order, m))))
+        return _code(plan, factors, controls + tuple(map(tuple, margins)))
     return [treatments, instruments, covariates]
 
 
@@ -181,6 +189,12 @@ def _check_identification(plan: Plan, terms: Terms) -> None:
             f"There are fewer instruments than treatments: {_listed(terms.instruments)} for "
             f"{_listed(terms.treatments)}. Add instruments that vary, or make exogenous treatments covariates."
         )
+
+
+def _check_names(terms: Terms) -> None:
+    for name, count in Counter(terms.names).items():
+        if count > 1:
+            raise JaxivError(f"The formula makes {count} columns named {name!r}. Remove a term, or rename a column.")
 
 
 def _listed(names: tuple[str, ...]) -> str:

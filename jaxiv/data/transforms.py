@@ -76,7 +76,7 @@ def _as_column(name: str, result: Any, size: int) -> Values:
         raise JaxivError(f"The term {excerpt(name)} does not give one value per row. Mend it, or remove it.")
     if isinstance(result, pd.Series):
         # A result is aligned by its index, as pandas would assign it.
-        result = as_values(result if result.index.is_monotonic_increasing else result.sort_index())
+        result = as_values((result if result.index.is_monotonic_increasing else result.sort_index()).infer_objects())
     if result.dtype.kind == "c":
         raise JaxivError(f"The term {excerpt(name)} gives complex numbers. Mend it, or remove it.")
     if result.dtype.kind in "biuf" and not isinstance(result, np.ndarray):
@@ -101,6 +101,9 @@ def _bounded(name: str, basis: Callable[..., Any]) -> Callable[..., Any]:
         sizes = [size for size in (*args, options.get("degree"), options.get("df")) if isinstance(size, int)]
         width = max(sizes, default=1)
         check_size(width, 8 * width * len(x), f"{name}()", "Ask for fewer.")
+        # formulaic would scale rounding noise up to a column of unit length.
+        if name == "poly" and not options.get("raw") and width >= (distinct := len(np.unique(x))):
+            raise ValueError(f"degree {width} needs more than the {distinct} distinct values that there are")
         return basis(x, *args, **options)
 
     return bounded
@@ -131,7 +134,7 @@ class _Arithmetic(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         function = node.func.id if isinstance(node.func, ast.Name) else getattr(node.func, "attr", "")
-        if function != "I" and isinstance(getattr(np, function, None), np.ufunc):
+        if isinstance(getattr(np, function, None), np.ufunc):
             node.args = [ast.Call(ast.Name("_number", ast.Load()), [arg], []) for arg in node.args]
         return node
 

@@ -45,6 +45,7 @@ _UNSUPPORTED = {
     "C": "C() goes around the whole expression, as in C(x > 0). Multiply factors with a colon, as in C(g):x.",
 }
 _MODULES = {"np", "contr"}
+_ACCESSORS = {"dt", "str", "cat", "values"}
 _WORDS = re.compile(QUOTED + r"|(?<![\w.])[^\W\d]\w*", re.DOTALL)
 _KEPT_KEYWORDS = {"True", "False", "None", "and", "or", "not", "if", "else", "in", "is"}
 _ROW_WISE_FUNCTIONS = {"I", "abs", "pow", "round", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "sqrt"}
@@ -115,7 +116,12 @@ class _NumberColumns(ast.NodeTransformer):
         return self.column(self.spelling.get(node.id, node.id).strip("`"))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        return node if isinstance(node.value, ast.Name) and node.value.id in _MODULES else self.generic_visit(node)
+        root, *path = ast.unparse(node).split(".")
+        if root in _MODULES:
+            return node
+        if all(part.isidentifier() for part in (root, *path)) and _ACCESSORS.isdisjoint(path):
+            return self.column(".".join([self.spelling.get(root, root).strip("`"), *path]))  # hh.income, as from R
+        return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):
@@ -124,8 +130,13 @@ class _NumberColumns(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function = _called(node)
-        if function is None:
-            return self.generic_visit(node)
+        if isinstance(method := node.func, ast.Attribute):
+            if method.attr == "factor":  # R's as.factor
+                function = "factor"
+            elif not (isinstance(method.value, ast.Name) and method.value.id in _MODULES):
+                method.value = self.visit(method.value)
+        elif function is None:
+            node.func = self.visit(node.func)
         if function in _UNSUPPORTED:
             raise JaxivError(f"{function}() cannot be used in {excerpt(self.term)}. {_UNSUPPORTED[function]}")
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
