@@ -145,6 +145,7 @@ def project(
     epsilon = jnp.finfo(values.dtype).eps
     tolerance = jnp.maximum(tolerance, 4 * ROUNDING * epsilon).astype(values.dtype)
     root_weight = jnp.sqrt(largest.totals.sum())
+    operators: tuple[Operator, Operator]
     if reduced is not None:
         operators = reduced.multiply, reduced.precondition
     elif others:

@@ -47,8 +47,8 @@ def cluster_weights(
     """The weight of each cluster in the draws with these indices; 0 in the slots from `num_clusters` on.
 
     Under "multinomial" a weight is how often the cluster comes up in G draws with replacement. Under "poisson" and
-    "bayesian" the weights are independent, Poisson or exponential, with mean 1. `num_clusters` may be traced, and
-    must not exceed `slots`.
+    "bayesian" the weights are independent, Poisson or exponential, with mean 1. `num_clusters` may be traced; if it
+    exceeds `slots` the weights are NaN.
     """
     scheme = check_choice("scheme", scheme, SCHEMES)
     words, size = key_words(key), jnp.asarray(num_clusters, jnp.int32)
@@ -56,7 +56,7 @@ def cluster_weights(
         weights, counts = jnp.zeros((len(draws), slots), dtype), jnp.zeros((len(draws), 1), jnp.int32)
     else:
         weights, counts = _independent_weights(words, draws, size, jnp.int32(0), slots + slots % 2, scheme, dtype)
-    weights = weights[:, :slots]
+    weights = jnp.where(size <= slots, weights[:, :slots], jnp.nan)
     if scheme != "multinomial":
         return weights
     totals = counts.sum(axis=1, dtype=jnp.int32)
@@ -96,7 +96,7 @@ def resampled_sums(
     chunks = max(1, math.ceil(len(draws) / (_TILE_WEIGHTS // max(height, 1))))
     per_chunk = math.ceil(len(draws) / chunks)
     padded = jnp.pad(draws, (0, chunks * per_chunk - len(draws))).reshape(chunks, per_chunk)
-    return jax.lax.map(sums, padded).reshape(padded.size, moments)[: len(draws)]
+    return jnp.where(size <= slots, jax.lax.map(sums, padded).reshape(padded.size, moments)[: len(draws)], jnp.nan)
 
 
 def _as_tiles(table: Float[Array, "slots moments"]) -> Float[Array, "tiles tile moments"]:

@@ -151,3 +151,9 @@ def test_lowers_for_cuda_with_exact_products(slots):
 def test_unknown_scheme_is_named():
     with pytest.raises(JaxivError, match="Did you mean 'poisson'"):
         weights_of(1, 2, 2, "poison")
+
+
+def test_more_clusters_than_slots_give_nan(x64):
+    assert np.isnan(weights_of(601, TILED + 1, TILED, dtype=np.float64)).all()
+    table = np.ones((TILED, 3))
+    assert np.isnan(resampled_sums(jax.random.key(0), np.arange(601), table, TILED + 1, scheme="poisson")).all()
