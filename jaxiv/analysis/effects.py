@@ -12,7 +12,7 @@ from jaxiv.core.procedures import PROCEDURES, Layout
 from jaxiv.data.grouping import interact, is_nested
 from jaxiv.data.model import Grouping, ModelData, Terms
 from jaxiv.execution.blocks import Partition, partition
-from jaxiv.execution.sample import measure, summarize
+from jaxiv.execution.sample import Scale, measure, summarize
 from jaxiv.execution.solving import Summarize
 
 _ABSORPTION_ERROR = 1e-8  # relative to a column's spread: a safe bound on what an iterative absorption leaves
@@ -61,30 +61,39 @@ def effects_to_absorb(model: ModelData, *, within: bool) -> tuple[Grouping, ...]
     return () if demeaned else tuple(needed)
 
 
+def absorb(
+    columns: Sequence[np.ndarray], weights: np.ndarray | None, absorbed: Sequence[Grouping], scale: Scale
+) -> tuple[tuple[np.ndarray, ...], Scale]:
+    """The columns' residuals on the effects. What is left is small, but carries the rounding of what was there."""
+    from jaxiv.execution.absorption import absorb_columns
+
+    spread = np.array([np.var(column, dtype=np.float64) for column in columns])
+    error = scale.precision**2 * (spread + scale.origin**2) + (len(absorbed) > 1) * _ABSORPTION_ERROR**2 * spread
+    residuals = absorb_columns(columns, [effect.codes for effect in absorbed], weights)
+    return residuals, scale._replace(origin=np.zeros(len(columns)), error=error)
+
+
 def absorbed_source(
     model: ModelData, names: Sequence[str], absorbed: tuple[Grouping, ...], rows: Partition, controls: int = 0
 ) -> Source:
     """`controls` counts columns of `model` that come before its named covariates and stand for further effects."""
     columns, scale = model.columns, measure(model.columns)
     if absorbed:
-        from jaxiv.execution.absorption import absorb_columns
-
-        # What is left of a column is small, but it still carries the rounding of what was there.
-        spread = np.array([np.var(column, dtype=np.float64) for column in columns])
-        error = scale.precision**2 * (spread + scale.origin**2) + (len(absorbed) > 1) * _ABSORPTION_ERROR**2 * spread
-        columns = absorb_columns(columns, [effect.codes for effect in absorbed], model.weights)
-        scale = scale._replace(origin=np.zeros(len(columns)), error=error)
+        columns, scale = absorb(columns, model.weights, absorbed, scale)
     layout = layout_of(model.terms, controls)
     return Source(tuple(names), partial(summarize, columns, model.weights, rows, layout, scale), absorbed)
 
 
+def families(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
+    """The procedures, split by the effects that they absorb: without and with the clusters', where that differs."""
+    split = {within: tuple(name for name in names if PROCEDURES[name].within == within) for within in (False, True)}
+    found = [(family, effects_to_absorb(model, within=within)) for within, family in split.items() if family]
+    alike = len({tuple(map(id, absorbed)) for _, absorbed in found}) == 1
+    return [(tuple(names), found[0][1])] if alike else found
+
+
 def sources_of(model: ModelData, names: Sequence[str], rows: Partition) -> list[Source]:
-    """One source when there is nothing to absorb; else one without the cluster effects and one with them."""
-    families = {within: [name for name in names if PROCEDURES[name].within == within] for within in (False, True)}
-    absorbed = {within: effects_to_absorb(model, within=within) for within, family in families.items() if family}
-    if len({tuple(map(id, effects)) for effects in absorbed.values()}) == 1:
-        return [absorbed_source(model, names, next(iter(absorbed.values())), rows)]
-    return [absorbed_source(model, families[within], effects, rows) for within, effects in absorbed.items()]
+    return [absorbed_source(model, family, absorbed, rows) for family, absorbed in families(model, names)]
 
 
 def crossed_effects(absorbed: Sequence[Grouping], cluster: Grouping) -> tuple[Grouping, ...]:

@@ -1,6 +1,7 @@
 """`fit` and `compare`: from a formula and data to labelled results."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxiv.analysis.by_outcome import ByOutcome
@@ -9,14 +10,42 @@ from jaxiv.analysis.fitted import Fit
 from jaxiv.analysis.in_memory import estimate_table
 from jaxiv.analysis.request import Request
 from jaxiv.analysis.study import VCOV_KINDS, Estimation
+from jaxiv.data.plan import make_plan
 from jaxiv.data.sources import open_table
+from jaxiv.data.streams import DaskTable, as_stream, is_dask_frame
+from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError, check_choice
+
+
+def _read_and_estimate(request: Request, table: Table, stream: bool | None) -> dict[str, dict[str, Estimation]]:
+    pieces = as_stream(table)
+    if stream and pieces is None:
+        raise JaxivError("stream=True applies to files and Dask DataFrames, but these data are in memory already.")
+    if pieces is None or not (pieces.is_large if stream is None else stream):
+        return estimate_table(request, table)
+
+    from jaxiv.analysis.streaming import NeedsAllRows, estimate_stream
+
+    plan = make_plan(request.formula, table.names, cluster=request.cluster, weights=request.weights)
+    try:
+        return estimate_stream(request, pieces, plan)
+    except NeedsAllRows as obstacle:
+        if stream:
+            raise
+        note = f"The model's columns were read into memory whole, because {obstacle.cause}."
+    found = estimate_table(request, table)
+    for estimations in found.values():
+        study = next(iter(estimations.values())).study
+        study = replace(study, notes=(*study.notes, note))
+        estimations.update({name: replace(one, study=study) for name, one in estimations.items()})
+    return found
 
 
 def _estimate(
     request: Request, data: Any, read_options: Mapping[str, Any] | None, stream: bool | None
 ) -> dict[str, dict[str, Estimation]]:
-    found = estimate_table(request, open_table(data, read_options))
+    table = DaskTable(data) if is_dask_frame(data) and not read_options else open_table(data, read_options)
+    found = _read_and_estimate(request, table, stream)
     for outcome, estimations in found.items():
         # In a comparison the canonical estimator must exist; 2SFE may be missing, with its reason.
         required = estimations.get("2sls-x") or next(iter(estimations.values()))

@@ -16,6 +16,7 @@ from jaxiv.execution.padding import aligned_empty, bucket
 _CELLS = {"cpu": 1 << 20}  # values in a block
 _ACCELERATOR_CELLS = 1 << 25  # large enough to fill the device
 _FEWEST_ROWS = 2048
+_ROW = 0xFFFFFFFF  # the half of a sort key that holds the row
 
 
 class Span(NamedTuple):
@@ -46,6 +47,11 @@ class Partition:
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
 
+    @property
+    def order(self) -> np.ndarray:
+        """The rows in cluster order."""
+        return np.arange(len(self.codes)) if self.keys is None else self.keys & _ROW
+
     def spans(self, columns: int) -> list[Span]:
         rows, clusters = len(self.codes), len(self.starts) - 1
         cells = _CELLS.get(jax.default_backend(), _ACCELERATOR_CELLS)
@@ -70,7 +76,7 @@ class Partition:
         if self.keys is None:
             rows, codes = None, self.codes[start:stop]
         else:
-            rows, codes = self.keys[start:stop] & 0xFFFFFFFF, self.keys[start:stop] >> 32
+            rows, codes = self.keys[start:stop] & _ROW, self.keys[start:stop] >> 32
 
         def gather(column: np.ndarray) -> np.ndarray:
             return column[start:stop] if rows is None else column[rows]

@@ -1,6 +1,6 @@
 """A data set as the core sees it: blocks of clusters on the device, and their totals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from jaxiv.core.moments import Clusters, Moments, Totals, as_moments, cluster_mo
 from jaxiv.core.procedures import Layout
 from jaxiv.core.segments import Rows, group_rows
 from jaxiv.execution.blocks import Block, Partition, Span
+from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.runtime import map_blocks, to_host
 
 _WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over rows beat scattering every pair of columns
 _SMALL = 1 << 22  # numbers: too few for the choice between rows and moments to matter to memory
+_MOMENT_BLOCK = 1 << 19  # numbers in a block of ready-made moments
 _PROBE = 101  # rows that are looked at to place a column
 
 
@@ -107,7 +109,8 @@ class Sample:
 
     def moments(self) -> Moments:
         """Every cluster's moments on the host, unpadded: clusters x columns^2 / 2 numbers."""
-        return self._join(list(map_blocks(jax.jit(as_moments), self.blocks)))
+        ready = isinstance(self.blocks[0], Moments)
+        return self._join(list(self.blocks if ready else map_blocks(jax.jit(as_moments), self.blocks)))
 
     def _join(self, parts: list) -> Moments:
         def join(*leaves: jax.Array) -> np.ndarray:
@@ -148,6 +151,18 @@ def merge_totals(parts: Sequence[Totals]) -> Totals:
     return Totals(weights.sum(), mean, pooled.sum(axis=0) + between, within.sum(axis=0))
 
 
+def _assemble(
+    reduced: Iterable[tuple[Clusters, Totals]],
+    counts: Sequence[int],
+    layout: Layout,
+    scale: Scale,
+    rebasing: Rebasing | None,
+) -> Sample:
+    blocks, totals = zip(*reduced, strict=True)
+    basis, scale = (np.eye(layout.columns), scale) if rebasing is None else rebasing
+    return Sample(layout, blocks, tuple(counts), merge_totals(totals), scale, basis)
+
+
 def summarize(
     columns: Sequence[np.ndarray],
     weights: np.ndarray | None,
@@ -155,10 +170,13 @@ def summarize(
     layout: Layout,
     scale: Scale,
     rebasing: Rebasing | None = None,
+    *,
+    keep_rows: bool | None = None,
 ) -> Sample:
     """One pass over the rows. It keeps the clusters' moments, or a copy of the rows where that is smaller or faster."""
     width, rows, count = layout.columns, len(clusters.codes), len(clusters.starts) - 1
-    keep_rows = width > _WIDEST_MOMENTS or count * (width + 1) // 2 * width > max(rows * width, _SMALL)
+    if keep_rows is None:
+        keep_rows = width > _WIDEST_MOMENTS or count * (width + 1) // 2 * width > max(rows * width, _SMALL)
     basis = None if rebasing is None else rebasing.basis
 
     def one(span: Span) -> tuple[Clusters, Totals]:
@@ -166,12 +184,17 @@ def summarize(
         return reduced, to_host(totals)
 
     spans = clusters.spans(width)
-    blocks, totals = zip(*map_blocks(one, spans), strict=True)
-    return Sample(
-        layout=layout,
-        blocks=blocks,
-        counts=tuple(span.stop - span.first for span in spans),
-        totals=merge_totals(totals),
-        scale=scale if rebasing is None else rebasing.scale,
-        basis=np.eye(width) if basis is None else basis,
-    )
+    return _assemble(map_blocks(one, spans), [span.stop - span.first for span in spans], layout, scale, rebasing)
+
+
+def from_moments(moments: Moments, layout: Layout, scale: Scale, rebasing: Rebasing | None) -> Sample:
+    """The sample of clusters whose moments are known already."""
+    count = len(moments.weight)
+    slots = min(bucket(count), bucket(_MOMENT_BLOCK // moments.within.shape[1]))
+
+    def one(start: int) -> tuple[Clusters, Totals]:
+        block = jax.device_put(jax.tree.map(lambda leaf: pad(leaf[start : start + slots], slots), moments))
+        return block, to_host(jax.jit(sum_clusters)(block))
+
+    starts = range(0, count, slots)
+    return _assemble(map_blocks(one, starts), [min(slots, count - start) for start in starts], layout, scale, rebasing)

@@ -1,0 +1,66 @@
+"""Run benchmarks and print one table: python -m benchmarks [NAME ...] [--scale S]."""
+
+import argparse
+import importlib
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+import psutil
+
+from benchmarks.harness import Row, in_new_process
+
+HEADLINE = ("compare", "bootstrap", "table1", "small")
+FURTHER = ("scaling", "shapes", "absorption", "streaming", "gradients")
+
+
+def _run(name: str, scale: float) -> list[Row]:
+    return importlib.import_module(f"benchmarks.{name}").run(scale)
+
+
+def _device() -> str:
+    import jax
+
+    devices = jax.local_devices()
+    return f"{len(devices)} x {devices[0].device_kind} ({devices[0].platform})"
+
+
+def _line(row: Row) -> str:
+    if row.at_most is not None:
+        ratio, target = f"{row.ours / row.theirs:.2f}x as much", f"at most {row.at_most:g}x"
+        verdict = "met" if row.ours <= row.at_most * row.theirs else "MISSED"
+    else:
+        gain, better = row.theirs / row.ours, "as fast" if row.unit in ("s", "ms") else "less"
+        ratio = f"{gain:.1f}x {better}" if gain >= 1 else f"{1 / gain:.2f}x as much"
+        target = "" if row.at_least is None else f"{row.at_least:g}x"
+        verdict = "" if row.at_least is None else "met" if gain >= row.at_least else "MISSED"
+    ours, theirs = (
+        f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2 if value >= 1 else 3}f} {row.unit}"
+        for value in (row.ours, row.theirs)
+    )
+    return f"| {row.work} | {ours} | {row.beside} | {theirs} | {ratio} | {target and f'{target}: {verdict}'} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"all, or some of {', '.join(HEADLINE + FURTHER)}")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes; targets are set for 1")
+    args = parser.parse_args()
+    names = HEADLINE + FURTHER if args.names == ["all"] else args.names or HEADLINE
+    if unknown := set(names) - {*HEADLINE, *FURTHER}:
+        parser.error(f"no benchmark named {', '.join(sorted(unknown))}")
+
+    # JAX stays out of this process, so that it holds no device memory while the benchmarks run.
+    memory = psutil.virtual_memory().total / 2**30
+    print(f"Device: {in_new_process(_device)}; {os.cpu_count()} {platform.machine()} cores, {memory:.0f} GiB")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jaxiv", "jax", "numpy", "pandas", "pyfixest"))
+    print(f"Python {platform.python_version()}, {packages}\n")
+    print("| Work | jaxiv | Beside | | Ratio | Target |\n|---|--:|---|--:|--:|---|")
+    for name in names:
+        print(*map(_line, in_new_process(_run, name, args.scale)), sep="\n")
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""An IV fit with two absorbed effects, beside pyfixest with its default demeaner."""
+
+import numpy as np
+import pandas as pd
+import pyfixest
+
+import jaxiv
+from benchmarks.harness import Row, check_agreement, panel, timed
+
+YEARS = 10
+
+
+def _easy(units: int) -> pd.DataFrame:
+    """Units by years, with a tenth of the rows missing."""
+    data = panel(np.full(units, YEARS)).assign(other=np.tile(np.arange(YEARS), units))
+    return data[np.random.default_rng(1).random(len(data)) < 0.9].reset_index(drop=True)
+
+
+def _poorly_connected(workers: int) -> pd.DataFrame:
+    """Firms stand in a ring. Each year 2% of the workers move, to a firm at most three places away."""
+    rng, firms = np.random.default_rng(1), workers // 20
+    steps = rng.choice([-3, -2, -1, 1, 2, 3], (workers, YEARS)) * (rng.random((workers, YEARS)) < 0.02)
+    firm = ((rng.integers(0, firms, (workers, 1)) + steps.cumsum(axis=1)) % firms).ravel()
+    data = panel(np.full(workers, YEARS)).assign(other=firm)
+    return data.assign(y=data["y"] + rng.normal(size=firms)[firm])
+
+
+def _side_by_side(work: str, data: pd.DataFrame, at_least: float | None) -> Row:
+    formula = "y ~ x1 + x2 + x3 | cluster + other | d ~ z"
+
+    def ours() -> np.ndarray:
+        fit = jaxiv.fit(formula, data, cluster="cluster", vcov="CR1", drop_singletons=True)
+        return np.array([fit.coef()["d"], fit.se()["d"]])
+
+    def theirs() -> np.ndarray:
+        fit = pyfixest.feols(formula, data, vcov={"CRV1": "cluster"}, lean=True)
+        return np.array([fit.coef()["d"], fit.se()["d"]])
+
+    ours(), theirs()
+    (our_seconds, numbers), (their_seconds, expected) = timed(ours, repeats=3), timed(theirs, repeats=3)
+    check_agreement(numbers, expected, rtol=1e-5)  # pyfixest stops iterating at a tolerance of 1e-6
+    return Row(f"`fit`, {len(data):,} rows, {work}", "pyfixest", our_seconds, their_seconds, at_least=at_least)
+
+
+def run(scale: float) -> list[Row]:
+    units = int(100_000 * scale)
+    return [
+        _side_by_side("unit and year effects", _easy(units), 3),
+        _side_by_side("poorly connected worker and firm effects", _poorly_connected(units), None),
+    ]

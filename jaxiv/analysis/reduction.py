@@ -1,0 +1,108 @@
+"""Reducing batches of rows to the moments of cells: the groups in which the clusters and the large effects cross."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxiv.analysis.effects import layout_of
+from jaxiv.core.procedures import Layout
+from jaxiv.data.grouping import interact
+from jaxiv.data.model import Grouping, Terms
+from jaxiv.data.plan import Plan
+from jaxiv.data.rows import Drops, Rows
+from jaxiv.data.streams import Batch
+from jaxiv.data.survey import groupings_of, rows_of
+from jaxiv.data.terms import Design, evaluate_terms
+from jaxiv.errors import JaxivError
+from jaxiv.execution.blocks import partition
+from jaxiv.execution.merging import Labelled, merge_labelled
+from jaxiv.execution.sample import Rebasing, Scale, measure, summarize
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How every batch becomes the same columns."""
+
+    plan: Plan  # with one outcome
+    levels: Mapping[str, pd.Index]  # of the factors
+    dummies: Mapping[int, pd.Index]  # the levels of the effects that become dummies, by their place in the formula
+
+    @property
+    def cell_effects(self) -> list[int]:
+        """The effects whose levels tell cells apart."""
+        effects = enumerate(self.plan.effects)
+        return [at for at, ids in effects if at not in self.dummies and not set(ids) <= set(self.plan.clusters)]
+
+    @property
+    def cell_ids(self) -> list[str]:
+        """The column behind each level of the cells' labels."""
+        return [*self.plan.clusters, *(name for at in self.cell_effects for name in self.plan.effects[at])]
+
+    def design(self, rows: Rows, effects: Sequence[Grouping]) -> Design:
+        """The model's columns, with the dummies as leading covariates that have no names."""
+        design = evaluate_terms(self.plan, rows, levels=self.levels)
+        dummies = []
+        for at, levels in self.dummies.items():
+            codes = levels.get_indexer(effects[at].labels.to_flat_index())[effects[at].codes]
+            dummies += [codes == level for level in range(1, len(levels))]
+        first = len(design.columns) - len(design.terms.covariates)
+        return replace(design, columns=(*design.columns[:first], *dummies, *design.columns[first:]))
+
+
+class Recipe(NamedTuple):
+    """A coding, and what the earliest batch with rows fixed for the others."""
+
+    coding: Coding
+    terms: Terms
+    layout: Layout
+    scale: Scale
+
+
+class Reduced(NamedTuple):
+    cells: Labelled | None
+    drops: Drops
+    notes: tuple[str, ...]
+
+
+def make_recipe(coding: Coding, batch: Batch) -> Recipe:
+    rows = rows_of(coding.plan, batch)
+    design = coding.design(rows, groupings_of(coding.plan, batch, rows)[1])
+    layout = layout_of(design.terms, controls=len(design.columns) - len(design.terms.names))
+    return Recipe(coding, design.terms, layout, measure(design.columns))
+
+
+def reduce_batch(recipe: Recipe, rebasing: Rebasing | None, batch: Batch) -> Reduced:
+    coding, plan = recipe.coding, recipe.coding.plan
+    rows, notes = rows_of(plan, batch), batch.columns.notes + batch.labels.notes
+    if not len(rows):
+        return Reduced(None, rows.drops, notes)
+    clusters, effects = groupings_of(plan, batch, rows)
+    design = coding.design(rows, effects)
+    if design.terms != recipe.terms:
+        odd = next(iter(set(design.terms.names) ^ set(recipe.terms.names)))
+        raise JaxivError(
+            f"The term {odd} exists in some batches and not in others (see {rows.locate(0)}), so a column is numbers "
+            "in some and words in others. Give it one type throughout."
+        )
+    cells = functools.reduce(interact, [*clusters, *(effects[at] for at in coding.cell_effects)])
+    weights = None if plan.weights is None else np.asarray(rows.take(rows.source[plan.weights]))
+    groups = partition(cells.codes)
+    sample = summarize(design.columns, weights, groups, recipe.layout, recipe.scale, rebasing, keep_rows=False)
+    return Reduced(Labelled(cells.labels, groups.sizes, sample.moments()), rows.drops, notes + design.notes)
+
+
+def merge_reduced(parts: Iterable[Reduced]) -> Reduced:
+    drops, notes = Drops(), dict[str, None]()
+
+    def cells_of(part: Reduced) -> Labelled | None:
+        nonlocal drops
+        drops += part.drops
+        notes.update(dict.fromkeys(part.notes))
+        return part.cells
+
+    cells = merge_labelled(map(cells_of, parts))
+    return Reduced(cells, drops, tuple(notes))

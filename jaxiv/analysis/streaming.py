@@ -1,0 +1,163 @@
+"""Estimating a request on data that are reduced in batches, in memory that grows with the clusters and not the rows.
+
+An effect that is constant in a cell moves the cell's mean and nothing inside it. So absorbing effects from the cells'
+weighted means, and then pooling the cells of each cluster, gives the very moments that the rows would.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxiv.analysis import effects
+from jaxiv.analysis.estimation import estimate_sources
+from jaxiv.analysis.reduction import Coding, Recipe, Reduced, make_recipe, merge_reduced, reduce_batch
+from jaxiv.analysis.request import Request
+from jaxiv.analysis.study import Estimation, Study
+from jaxiv.data.grouping import group, interact, is_nested
+from jaxiv.data.model import Grouping, ModelData
+from jaxiv.data.plan import Plan
+from jaxiv.data.prepare import require_clusters
+from jaxiv.data.rows import Drops
+from jaxiv.data.streams import Batch, Stream
+from jaxiv.data.survey import FEW_LEVELS, groupings_of, merge_surveys, rows_of, survey_batch
+from jaxiv.errors import JaxivError
+from jaxiv.execution.blocks import Partition
+from jaxiv.execution.merging import Labelled, pool
+from jaxiv.execution.sample import Rebasing, Sample, from_moments
+from jaxiv.execution.solving import Summarize
+
+
+class NeedsAllRows(JaxivError):
+    """The model cannot be reduced batch by batch."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"The data cannot be read in batches: {cause}. Read them whole with stream=False (--no-stream)."
+        )
+        self.cause = cause
+
+
+def _first_batch(stream: Stream, plan: Plan) -> Batch:
+    drops = Drops()
+    for batch in stream.batches(plan):
+        rows = rows_of(plan, batch)
+        if len(rows):
+            return batch
+        drops += rows.drops
+    drops.require_rows()
+    raise AssertionError("rows are left, yet no batch had any")
+
+
+def _require_nested(cell_effects: list[Grouping], clusters: tuple[Grouping, ...]) -> None:
+    for effect in cell_effects if len(clusters) == 1 else ():
+        if not is_nested(effect, clusters[0]):
+            raise NeedsAllRows(f"the effect {effect.name!r} crosses the clusters with more than {FEW_LEVELS} levels")
+
+
+def _plan_reduction(stream: Stream, plan: Plan) -> Recipe:
+    """Look at one batch; and at all of them if there are factors or further effects."""
+    batch = _first_batch(stream, plan)
+    coding, survey = Coding(plan, {}, {}), survey_batch(plan, batch)
+    assert survey is not None
+    clusters, grouped = groupings_of(plan, batch, rows_of(plan, batch))
+    _require_nested([effect for effect in grouped if effect.size > FEW_LEVELS], clusters)
+    dummies_allowed = len(plan.clusters) == 1  # with two ways, which effects are nested is known only at the end
+    if survey.levels or (dummies_allowed and any(survey.homes[at] is not None for at in coding.cell_effects)):
+        survey = stream.fold(plan, functools.partial(survey_batch, plan), merge_surveys)
+        assert survey is not None
+        coding = Coding(plan, survey.ordered_levels(), survey.crossing_levels() if dummies_allowed else {})
+    return make_recipe(coding, batch)
+
+
+def _reduce(stream: Stream, recipe: Recipe, rebasing: Rebasing | None) -> Reduced:
+    return stream.fold(recipe.coding.plan, functools.partial(reduce_batch, recipe, rebasing), merge_reduced)
+
+
+def _cell_model(recipe: Recipe, cells: Labelled) -> ModelData:
+    """The cells as the rows of a model, for their groupings."""
+    coding, plan = recipe.coding, recipe.coding.plan
+    ids = {name: group(name, cells.labels.get_level_values(at).to_series()) for at, name in enumerate(coding.cell_ids)}
+    grouped = [
+        functools.reduce(interact, [ids[name] for name in effect])
+        for at, effect in enumerate(plan.effects)
+        if at not in coding.dummies
+    ]
+    clusters = tuple(ids[name] for name in plan.clusters)
+    for cluster in clusters:
+        require_clusters(cluster)
+    _require_nested(grouped, clusters)
+    return ModelData(recipe.terms, (), None, clusters, tuple(grouped), None, ())
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """Samples from the cells. New coordinates take another pass over the data."""
+
+    stream: Stream
+    recipe: Recipe
+    cells: Labelled
+    clusters: Partition  # of the cells
+
+    def summarizer(self, absorbed: tuple[Grouping, ...]) -> Summarize:
+        return functools.partial(self._sample, absorbed)
+
+    def _sample(self, absorbed: tuple[Grouping, ...], rebasing: Rebasing | None) -> Sample:
+        moments, scale = self.cells.moments, self.recipe.scale
+        if rebasing is not None:
+            again = _reduce(self.stream, self.recipe, rebasing).cells
+            if again is None or not (
+                again.labels.equals(self.cells.labels) and np.array_equal(again.sizes, self.cells.sizes)
+            ):
+                raise JaxivError("The data changed between two passes over them. Run again once they are at rest.")
+            moments = again.moments
+        if absorbed:
+            means, scale = effects.absorb(list(np.asarray(moments.mean).T), np.asarray(moments.weight), absorbed, scale)
+            moments = moments._replace(mean=np.column_stack(means))
+        return from_moments(
+            pool(moments, self.clusters.order, self.clusters.starts), self.recipe.layout, scale, rebasing
+        )
+
+
+def _estimate_outcome(request: Request, stream: Stream, plan: Plan) -> dict[str, Estimation]:
+    recipe = _plan_reduction(stream, plan)
+    request.procedures(recipe.terms, cluster_effects=False, any_effects=bool(plan.effects))  # refuse before the pass
+    cells, drops, notes = _reduce(stream, recipe, None)
+    assert cells is not None
+    model = _cell_model(recipe, cells)
+    clustering, clusters = effects.group_clusters(model.clusters)
+    study = Study(
+        formula=request.formula,
+        terms=recipe.terms,
+        clustering=replace(clustering, sizes=np.add.reduceat(cells.sizes[clusters.order], clusters.starts[:-1])),
+        weights=request.weights,
+        effects=tuple("^".join(effect) for effect in plan.effects),
+        effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
+        vcov=request.vcov,
+        notes=(*plan.notes, *drops.notes(), *notes),
+        comparing=request.comparing,
+    )
+    names = request.procedures(
+        recipe.terms, cluster_effects=effects.has_cluster_effects(model), any_effects=bool(plan.effects)
+    )
+    passes = _Passes(stream, recipe, cells, clusters)
+    sources = [
+        effects.Source(family, passes.summarizer(absorbed), absorbed)
+        for family, absorbed in effects.families(model, names)
+    ]
+    return estimate_sources(study, sources)
+
+
+def estimate_stream(request: Request, stream: Stream, plan: Plan) -> dict[str, dict[str, Estimation]]:
+    """The estimations of each outcome, by procedure. Each outcome takes its own pass."""
+    if request.drop_singletons:
+        raise NeedsAllRows("singletons are known only once all rows are")
+    if plan.formula.not_row_wise:
+        raise NeedsAllRows(f"the term {plan.formula.not_row_wise[0]} may depend on other rows than its own")
+    found = {}
+    for outcome in plan.formula.outcomes:
+        estimations = _estimate_outcome(
+            request, stream, replace(plan, formula=replace(plan.formula, outcomes=(outcome,)))
+        )
+        found[next(iter(estimations.values())).study.terms.outcomes[0]] = estimations
+    return found
