@@ -99,6 +99,16 @@ class Comparison(Presentation, Mapping[str, Fit]):
         """The test for cluster heterogeneity (Theorem 3): do the two estimators differ by more than chance?"""
         return compare_estimations(*self._pair(adjusted))
 
+    def joint_vcov(self, adjusted: bool = True) -> pd.DataFrame:
+        """The CR0 covariance of the two estimators' treatment coefficients, between them too (Theorem 3)."""
+        pair = self._pair(adjusted)
+        index = pd.MultiIndex.from_product(
+            [[one.name for one in pair], self._study.terms.treatments], names=["procedure", "term"]
+        )
+        covariance = self._study.clustering.covariance(np.hstack([one.scores for one in pair]))
+        known = np.concatenate([np.isfinite(one.std_error[one.treatments]) for one in pair])
+        return pd.DataFrame(np.where(known[:, None] & known, covariance, np.nan), index=index, columns=index)
+
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """Plain values that serialise as strict JSON: None stands for NaN."""
         found, test = list(self._estimations.values()), asdict(self.heterogeneity())

@@ -30,6 +30,8 @@ def assert_comparison(result, data, *, d=("d",), x=("x1", "x2"), **model):
     for adjusted, suffix in ((True, "-x"), (False, "")):
         expected = textbook.heterogeneity(answers["2sls" + suffix], answers["2sfe" + suffix], len(d))
         assert_allclose(result.heterogeneity(adjusted=adjusted).statistic, expected, rtol=1e-8)
+        scores = np.hstack([answers[name + suffix].scores[:, : len(d)] for name in ("2sls", "2sfe")])
+        assert_allclose(result.joint_vcov(adjusted=adjusted), scores.T @ scores, rtol=1e-8)
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
