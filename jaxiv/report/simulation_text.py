@@ -1,31 +1,30 @@
-"""Simulations, plans and the paper's reproduction in words, from their `to_dict()` records."""
+"""Simulations, plans and the paper's reproduction in words, drawn from their `to_dict`."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from jaxiv.report.tables import Table, one_line, render_table
+from jaxiv.report.document import Bullets, Facts, Heading, Part
+from jaxiv.report.tables import Cell, Table
 from jaxiv.report.values import format_number
 
 Record = Mapping[str, Any]
 
-_WIDTH = 100
 _MEASURES = ("mean", "bias", "mse", "coverage", "ci_length", "rejection")
 
 
-def _wrap(text: str) -> str:
-    return textwrap.fill(one_line(text), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+def note_parts(record: Record) -> list[Part]:
+    return [Heading("Notes"), Bullets(record["notes"])] if record["notes"] else []
 
 
-def _with_error(value: float | None, error: float | None) -> str:
-    """A value to the second significant digit of its Monte Carlo standard error, which follows in brackets."""
+def _with_error(value: float | None, error: float | None) -> tuple[str, str]:
+    """A value to the second significant digit of its Monte Carlo standard error, and that error in brackets."""
     if value is None or not error:
-        return format_number(value)
+        return format_number(value), "(0)" if error == 0 else ""
     exponent = int(f"{error:.1e}".partition("e")[2])
     if not -7 < exponent < 6:
-        return f"{value:.3e} ({error:.1e})"
+        return f"{value:.3e}", f"({error:.1e})"
     decimals = max(1 - exponent, 0)
-    return f"{value:z.{decimals}f} ({error:.{decimals}f})"
+    return f"{value:z.{decimals}f}", f"({error:.{decimals}f})"
 
 
 def _parameter(value: Any) -> str:
@@ -33,40 +32,105 @@ def _parameter(value: Any) -> str:
     return text if len(text) <= 40 else text[:37] + "..."
 
 
-def simulation_table(record: Record) -> Table:
-    """Every column of `tidy()`, for export."""
-    rows = record["procedures"]
-    return Table(list(rows[0]), [list(row.values()) for row in rows])
-
-
-def _test_line(label: str, test: Record, replications: int) -> str:
+def _describe_test(test: Record, replications: int) -> str:
     if test["undefined"] == replications:
-        return f"{label}: undefined in every replication"
-    mean, rate = (_with_error(test[key], test[f"{key}_se"]) for key in ("mean", "rejection"))
-    undefined = f", undefined in {test['undefined']:,}" if test["undefined"] else ""
-    return f"{label}: mean t {mean}, rejection rate {rate}{undefined}"
+        return "undefined in every replication"
+    mean, rate = (" ".join(_with_error(test[key], test[f"{key}_se"])) for key in ("mean", "rejection"))
+    undefined = f", undefined in {test['undefined']:,} replications" if test["undefined"] else ""
+    return f"mean t {mean}, rejection rate {rate}{undefined}"
 
 
-def simulation_summary(record: Record, *, notes: bool = True) -> str:
+def simulation_parts(record: Record) -> list[Part]:
     design, count = record["design"], record["replications"]
     given = [f"{name}={_parameter(value)}" for name, value in design["parameters"].items() if value is not None]
-    rows = [
-        [row["procedure"], *(_with_error(row[name], row[f"{name}_se"]) for name in _MEASURES), row["failed"]]
-        for row in record["procedures"]
-    ]
+    rows: list[list[Cell]] = []
+    for row in record["procedures"]:
+        values, errors = zip(*(_with_error(row[name], row[f"{name}_se"]) for name in _MEASURES), strict=True)
+        rows.append([row["procedure"], *values, row["failed"]])
+        if any(errors):
+            rows.append(["", *errors, ""])
     reference = "normal" if record["vcov"] == "CR0" else "t(G-1)"
-    tests = {"Heterogeneity test": record["heterogeneity"], "  with covariates": record["adjusted_heterogeneity"]}
-    lines = [
-        _wrap(f"Design: {design['name']}({', '.join(given)})"),
-        f"{count:,} replications, seed {record['seed']}; on average {record['mean_nobs']:,.0f} rows in "
-        f"{record['mean_nclusters']:,.0f} clusters; true effect {format_number(record['effect'])}",
-        f"{100 * (1 - record['alpha']):g}% intervals from {record['vcov']} and the {reference} distribution; "
-        f"rejection is of effect = {record['null']:g}",
-        "",
-        render_table(Table(["procedure", *_MEASURES, "failed"], rows), "text"),
-        "",
-        *(_test_line(label, test, count) for label, test in tests.items() if test),
-        "Monte Carlo standard errors are in brackets.",
-        *(_wrap(f"Note: {note}") for note in record["notes"] if notes),
+    facts = [
+        ("Design", f"{design['name']}({', '.join(given)})"),
+        ("Sample", f"{record['mean_nobs']:,.0f} rows in {record['mean_nclusters']:,.0f} clusters, on average"),
+        ("Effect", f"{format_number(record['effect'])}; rejection is of an effect of {record['null']:g}"),
+        ("Intervals", f"{100 * (1 - record['alpha']):.10g}%, from {record['vcov']} with a {reference} reference"),
     ]
-    return "\n".join(lines)
+    tests = {"Heterogeneity test": record["heterogeneity"], "With covariates": record["adjusted_heterogeneity"]}
+    return [
+        Heading(f"{count:,} replications from seed {record['seed']}, with Monte Carlo standard errors in brackets"),
+        Facts(facts),
+        Table(["procedure", *_MEASURES, "failed"], rows),
+        Facts([(label, _describe_test(test, count)) for label, test in tests.items() if test]),
+    ]
+
+
+def _efficiency(record: Record) -> list[tuple[str, str]]:
+    ratio, span = record["variance_ratio"], record["correlation_range"]
+    if ratio is None:
+        verdict = "Only canonical 2SLS is identified."
+    elif abs(ratio - 1) < 1e-9:
+        verdict = "2SLS and 2SFE are equally precise."
+    else:
+        winner = "2SFE" if ratio > 1 else "canonical 2SLS"
+        verdict = f"var(2sls) / var(2sfe) = {format_number(ratio)}, so {winner} is the more precise of the two."
+    if span is None:
+        wins = "at no instrument correlation, as var_cluster is not above var_unit / size or clusters have one unit"
+    else:
+        wins = f"when the instrument's correlation is between {span[0]:z.3f} and {span[1]:z.3f}"
+        if record["cutoff"] is not None:
+            wins += f"; at this one, when var_cluster / var_unit exceeds {format_number(record['cutoff'])}"
+    return [("Efficiency", verdict), ("2SFE wins", wins)]
+
+
+def plan_parts(record: Record) -> list[Part]:
+    given = record["inputs"]
+    variances = f"{given['var_cluster']:g} between clusters, {given['var_unit']:g} between units"
+    if given["var_explained"] is not None:
+        variances += f"; cluster-level covariates explain {given['var_explained']:g} of the first (2sls-x)"
+    facts = [
+        ("Sample", f"{given['clusters']:,} clusters of {given['size']:,}, N = {record['nobs']:,}"),
+        (
+            "Instrument",
+            f"share {given['instrument_share']:g}, correlation {given['correlation']:.4g} within clusters "
+            f"(kappa = {record['kappa']:.4g}, c = {record['c']:.4g}); complier share {given['complier_share']:g}",
+        ),
+        ("Variance", variances),
+        ("Test", f"two-sided, at the {100 * given['alpha']:.10g}% level"),
+    ]
+    columns = {"std_error": "standard error", "mde": f"effect detectable with {100 * given['power']:.10g}% power"}
+    if given["effect"] is not None:
+        columns["power"] = f"power at effect {given['effect']:g}"
+    rows = [[row["procedure"], *(row[name] for name in columns)] for row in record["procedures"]]
+    return [
+        Heading("Large-sample precision of canonical 2SLS and 2SLS with cluster fixed effects (2SFE)"),
+        Facts(facts),
+        Table(["procedure", *columns.values()], rows),
+        Facts([*_efficiency(record), ("Model", record["model"])]),
+    ]
+
+
+def reproduction_parts(record: Record) -> list[Part]:
+    parts: list[Part] = [
+        f"{record['source']}. The paper used {record['paper_replications']:,} replications; these values are from "
+        f"{record['replications']:,}, with seed {record['seed']}. Monte Carlo standard errors are in brackets, and "
+        "the gap is jaxiv less the paper, in standard errors of that difference."
+    ]
+    for exhibit in dict.fromkeys(row["exhibit"] for row in record["rows"]):
+        rows = [
+            [
+                *(row[key] for key in ("setting", "procedure", "measure")),
+                f"{row['paper']:.{row['paper_decimals']}f}",
+                " ".join(_with_error(row["value"], row["value_se"])),
+                f"{row['gap']:+z.1f}",
+            ]
+            for row in record["rows"]
+            if row["exhibit"] == exhibit
+        ]
+        parts += [Heading(exhibit), Table(["setting", "procedure", "measure", "paper", "jaxiv", "gap"], rows, 3)]
+    verdict = "agree with the paper within" if record["agrees"] else "DIFFER from the paper by more than"
+    return [
+        *parts,
+        f"The values {verdict} Monte Carlo error: the largest of {len(record['rows'])} gaps is "
+        f"{record['largest_gap']:.1f}, and chance alone exceeds {record['gap_bound']:.1f} in about 1 run of 100.",
+    ]

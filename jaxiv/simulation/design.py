@@ -6,7 +6,6 @@ import functools
 import hashlib
 import inspect
 import uuid
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,10 +49,7 @@ def seed_words(seed: int) -> np.ndarray:
     return np.array(divmod(check_integer("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _draw_one(sampler: Sampler, seed: Array, replication: Array, parameters: dict[str, Any]) -> tuple[Any, ...]:
-    drawn = sampler.draw(seed, replication, parameters)
-    return OrderedDict(drawn.columns), drawn.cluster, drawn.present, drawn.overflowed
+_draw_one = jax.jit(Sampler.draw, static_argnums=0)
 
 
 class Design(abc.ABC):
@@ -75,13 +71,15 @@ class Design(abc.ABC):
         """The data that `simulate` fits in this replication: y, d, z, cluster and the covariates."""
         index = np.int32(check_integer("replication", replication, 0, MAX_DRAWS - 1))
         sampler, parameters, rows = self._program()
-        columns, cluster, present, overflowed = to_host(_draw_one(sampler, seed_words(seed), index, parameters))
-        if overflowed:
+        drawn = to_host(_draw_one(sampler, seed_words(seed), index, parameters))
+        if drawn.overflowed:
             raise JaxivError(
                 f"Replication {replication} drew more rows than the {rows:,} that its design has room for."
             )
-        frame = pd.DataFrame({name: column[present] for name, column in columns.items()})
-        frame.insert(3, "cluster", cluster[present].astype(np.int64))
+        frame = pd.DataFrame(
+            {name: column[drawn.present] for name, column in zip(drawn.names, drawn.columns, strict=True)}
+        )
+        frame.insert(3, "cluster", drawn.cluster[drawn.present].astype(np.int64))
         return frame
 
 
@@ -136,7 +134,7 @@ class Custom(Design):
         draw = Sampler(self.function, "", settings).draw
         # Tracing afresh shows when a global that the function reads has changed; `jit` would run the old code.
         jaxpr, shapes = jax.make_jaxpr(lambda *inputs: draw(*inputs), return_shape=True)(seed_words(0), 0, traced)
-        digest = hashlib.sha256(str(jaxpr).encode())
+        digest = hashlib.sha256(f"{jaxpr} {shapes}".encode())
         for constant in jaxpr.consts:
             is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
             digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
@@ -70,7 +72,7 @@ def simulate(
     chunk = batch * max(1, min(_CHUNK_ROWS // rows, _LARGEST_CHUNK) // batch)
     outcomes = replicate(
         run_replications,
-        (seed_words(request.seed), parameters),
+        (np.int32(request.replications), seed_words(request.seed), parameters),
         {"sampler": sampler, "ols": request.ols, "batch": batch},
         count=request.replications,
         chunk=chunk,

@@ -20,7 +20,7 @@ from jaxiv.simulation.checks import (
 )
 from jaxiv.simulation.design import Design, Program, builtin_program
 from jaxiv.simulation.sample import Sample
-from jaxiv.simulation.variates import normal, normal_quantile, uniform, uniform_pair
+from jaxiv.simulation.variates import normals, uniforms
 
 ByCluster = float | Sequence[float]
 
@@ -32,8 +32,8 @@ def _instrument(key: PRNGKeyArray, cluster: Array, p: dict[str, Array]) -> Array
     with probability -rho (n - 1); its units are exchangeable, so it is enough to encourage the first of them.
     """
     share = p["instrument_share"]
-    common, stratify = uniform_pair(key, 0, share.shape[0])
-    own, copy = uniform_pair(key, 1, cluster.shape[0])
+    common, stratify = uniforms(key, (0, 1), share.shape[0])
+    own, copy = uniforms(key, (2, 3), cluster.shape[0])
     z = jnp.where(copy < p["copy_chance"][cluster], (common < share)[cluster], own < share[cluster])
     return jnp.where((stratify < p["stratify_chance"])[cluster], p["stratified_z"], z)
 
@@ -41,12 +41,12 @@ def _instrument(key: PRNGKeyArray, cluster: Array, p: dict[str, Array]) -> Array
 def _draw(key: PRNGKeyArray, *, covariate: bool, cluster: Array, **p: Array) -> Sample:
     rows, clusters = cluster.shape[0], p["effect"].shape[0]
     z = _instrument(key, cluster, p)
-    reluctance = uniform(key, 2, rows)
-    d = reluctance < p["always_share"][cluster] + z * p["complier_share"][cluster]
-    error = jnp.sqrt(1 - p["endogeneity"] ** 2) * normal(key, 3, rows) - p["endogeneity"] * normal_quantile(reluctance)
-    x = normal(key, 4, clusters)
-    level = p["baseline"] + p["sigma_explained"] * x + p["sigma_unexplained"] * normal(key, 5, clusters)
-    effect = p["effect"] + p["sigma_effect"] * normal(key, 6, clusters)
+    reluctance, noise = normals(key, (4, 5), rows)
+    d = reluctance < jnp.where(z, p["encouraged_cutoff"][cluster], p["always_cutoff"][cluster])
+    error = jnp.sqrt(1 - p["endogeneity"] ** 2) * noise - p["endogeneity"] * reluctance
+    x, unexplained, deviation = normals(key, (6, 7, 8), clusters)
+    level = p["baseline"] + p["sigma_explained"] * x + p["sigma_unexplained"] * unexplained
+    effect = p["effect"] + p["sigma_effect"] * deviation
     y = effect[cluster] * d + level[cluster] + p["sigma_unit"] * error
     return Sample(y, d, z, cluster, clusters, p["late"], x={"x_cluster": x[cluster]} if covariate else None)
 
@@ -128,10 +128,13 @@ class Equicorrelated(Design):
         return rho
 
     def _program(self) -> Program:
+        from scipy import special
+
         sizes, share, compliers, effect = map(
             self._spread, (self.size, self.instrument_share, self.complier_share, self.effect)
         )
         rho, explained = self._correlations(), self.var_explained or 0.0
+        always = (1 - compliers) / 2 if self.always_share is None else self._spread(self.always_share)
         cluster = np.repeat(np.arange(self.clusters, dtype=np.int32), sizes)
         position = np.arange(len(cluster)) - (np.cumsum(sizes) - sizes)[cluster]
         return builtin_program(
@@ -143,8 +146,8 @@ class Equicorrelated(Design):
             copy_chance=np.sqrt(np.maximum(rho, 0)),
             stratify_chance=-rho * (sizes - 1),
             stratified_z=position < np.round(sizes * share)[cluster],
-            complier_share=compliers,
-            always_share=(1 - compliers) / 2 if self.always_share is None else self._spread(self.always_share),
+            always_cutoff=special.ndtri(always),
+            encouraged_cutoff=special.ndtri(np.minimum(always + compliers, 1)),
             effect=effect,
             late=np.average(effect, weights=sizes * compliers) if np.ptp(effect) else effect[0],
             baseline=self._spread(self.baseline),

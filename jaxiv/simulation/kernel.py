@@ -1,6 +1,7 @@
 """The compiled part of a simulation: draw samples, reduce each to cluster moments, and fit every procedure."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ from jaxiv.core.solver import Solution, solve_each
 from jaxiv.core.status import Status, first_failure, nan_unless_success
 from jaxiv.simulation.design import Sampler
 from jaxiv.simulation.sample import Drawn
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 OVERFLOW = -1  # a status beside those of the core: the sample had more rows than its arrays
 
@@ -38,7 +42,7 @@ def _reduce(drawn: Drawn) -> tuple[Moments, Bool[Array, ""]]:
     rows = drawn.cluster.shape[0]
     valid = (drawn.cluster >= 0) & (drawn.cluster.astype(int) < drawn.num_clusters)
     cluster = jnp.where(valid, drawn.cluster, 0).astype(jnp.int32)
-    values = jnp.stack([jnp.where(drawn.present, column, 0) for column in drawn.columns.values()], axis=1)
+    values = jnp.where(drawn.present[:, None], jnp.stack(drawn.columns, axis=1), 0)
     index = jnp.where(drawn.present, jnp.arange(rows, dtype=jnp.int32), 0)
     anchor = values[jnp.zeros(drawn.num_clusters, jnp.int32).at[cluster].max(index)]
     return cluster_moments(values, drawn.present.astype(float), cluster, anchor), jnp.any(drawn.present & ~valid)
@@ -96,8 +100,26 @@ def _fit(drawn: Drawn, ols: bool) -> Outcome:
     )
 
 
+def _when(condition: Array, function: Callable[[T], R], operand: T) -> R:
+    """`function(operand)`, or zeros if the condition is false."""
+    traced = jax.jit(function)
+    shapes = traced.eval_shape(operand)
+    return jax.lax.cond(condition, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
+
+
 def run_replications(
-    indices: Array, seed: Array, parameters: dict[str, Any], *, sampler: Sampler, ols: bool, batch: int
+    indices: Array, count: Array, seed: Array, parameters: dict[str, Any], *, sampler: Sampler, ols: bool, batch: int
 ) -> Outcome:
-    """The numbered replications, `batch` at a time so that their rows stay in cache and their buffers are reused."""
-    return jax.lax.map(lambda index: _fit(sampler.draw(seed, index, parameters), ols), indices, batch_size=batch)
+    """The numbered replications, `batch` at a time so that their rows stay in cache and their buffers are reused.
+
+    Batches from `count` on are skipped. Drawing and fitting have a branch each, which makes XLA store the columns:
+    otherwise it fuses the random numbers into the stacking, where they are made several times and not vectorised.
+    """
+
+    def run_batch(numbers: Array) -> Outcome:
+        wanted = numbers[0] < count
+        drawn = _when(wanted, jax.vmap(lambda number: sampler.draw(seed, number, parameters)), numbers)
+        return _when(wanted, jax.vmap(lambda one: _fit(one, ols)), drawn)
+
+    outcomes = jax.lax.map(run_batch, indices.reshape(-1, batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)

@@ -13,7 +13,7 @@ from jaxiv.errors import JaxivError, check_integer
 from jaxiv.simulation.checks import MAX_SAMPLE_ROWS, check_compliance, check_number, check_positive, check_rows
 from jaxiv.simulation.design import Design, Program, builtin_program
 from jaxiv.simulation.sample import Sample
-from jaxiv.simulation.variates import normal, poisson, uniform, uniform_pair
+from jaxiv.simulation.variates import normals, poisson_quantile, uniforms
 
 
 def _room_for(expected: float) -> int:
@@ -24,21 +24,23 @@ def _room_for(expected: float) -> int:
 
 
 def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **p: Array) -> Sample:
-    sizes = poisson(key, 0, clusters, p["mean_size"], largest_mean=capacity / clusters)
-    ends = jnp.cumsum(sizes)
+    size_rank, share_rank = uniforms(key, (0, 1), clusters)
+    ends = jnp.cumsum(poisson_quantile(size_rank, p["mean_size"], largest_mean=capacity / clusters))
     cluster = jnp.cumsum(jnp.zeros(capacity, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
 
-    share = p["share_low"] + (p["share_high"] - p["share_low"]) * uniform(key, 1, clusters)
-    x_cluster = p["sigma_x"] * normal(key, 2, clusters)
-    level = (p["slope_cluster"] + p["loading"]) * x_cluster + p["sigma_eta"] * normal(key, 3, clusters)
+    share = p["share_low"] + (p["share_high"] - p["share_low"]) * share_rank
+    x_cluster, eta = normals(key, (2, 3), clusters)
+    x_cluster = p["sigma_x"] * x_cluster
+    level = (p["slope_cluster"] + p["loading"]) * x_cluster + p["sigma_eta"] * eta
 
-    kind, assignment = uniform_pair(key, 4, capacity)
+    kind, assignment = uniforms(key, (4, 5), capacity)
     always, taker = kind < p["always_share"], kind < p["always_share"] + p["complier_share"]
     z = assignment < share[cluster]
     d = always | (z & taker)
-    x_unit = p["sigma_x_unit"] * normal(key, 5, capacity)
+    x_unit, noise = normals(key, (6, 7), capacity)
+    x_unit = p["sigma_x_unit"] * x_unit
     error = jnp.where(always, p["mean_always"], jnp.where(taker, p["mean_complier"], p["mean_never"]))
-    error = error + p["sigma_error"] * normal(key, 6, capacity)
+    error = error + p["sigma_error"] * noise
     y = p["effect"] * d + p["slope_unit"] * x_unit + level[cluster] + error
     covariates = {"x_cluster": x_cluster[cluster], "x_unit": x_unit}
     return Sample(y, d, z, cluster, clusters, p["effect"], x=covariates, nobs=ends[-1])
@@ -101,10 +103,10 @@ def _draw_heterogeneous(key: PRNGKeyArray, *, size: int, level: Array, **p: Arra
     clusters = level.shape[0]
     rows = clusters * size
     cluster = jnp.arange(rows, dtype=jnp.int32) // size
-    kind, assignment = uniform_pair(key, 0, rows)
+    kind, assignment = uniforms(key, (0, 1), rows)
     z = assignment < jax.nn.sigmoid(p["selection"] * level)[cluster]
     d = z & (kind < p["complier_share"])
-    y = p["effect"] * d + level[cluster] + p["sigma_error"] * normal(key, 1, rows)
+    y = p["effect"] * d + level[cluster] + p["sigma_error"] * normals(key, (2,), rows)[0]
     return Sample(y, d, z, cluster, clusters, p["effect"])
 
 

@@ -1,6 +1,5 @@
 """The result of a simulation."""
 
-import html
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,12 @@ import pandas as pd
 from jaxiv.core.procedures import PROCEDURES, procedure_names
 from jaxiv.core.status import Status
 from jaxiv.report.simulation_plots import plot_statistics
-from jaxiv.report.simulation_text import simulation_summary
+from jaxiv.report.simulation_text import simulation_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 from jaxiv.simulation.design import Design
 from jaxiv.simulation.kernel import OVERFLOW
 from jaxiv.simulation.performance import MEASURES, average, normal_critical, performance, student_critical
+from jaxiv.simulation.reported import Reported
 
 _CAUSES = {
     OVERFLOW: "the sample had more rows than the design has room for (give it a larger capacity)",
@@ -47,7 +47,7 @@ def _causes(status: np.ndarray, *, within: bool) -> str:
     return "; ".join(f"in {count:,}, {cause}" for cause, count in zip(causes, counts, strict=True))
 
 
-class Simulation:
+class Simulation(Reported):
     """What `jaxiv.simulate` returns.
 
     Attributes:
@@ -59,6 +59,8 @@ class Simulation:
         adjusted_heterogeneity: the same for the pair with covariates, if the design has any.
         heterogeneity_rejection: the share of the defined statistics in `heterogeneity` that reject at level alpha.
     """
+
+    _parts = simulation_parts
 
     def __init__(self, request: Request, outcome: Any) -> None:
         self._request, self._outcome = request, outcome
@@ -145,18 +147,9 @@ class Simulation:
         }
         return plain(record)
 
-    def summary(self) -> str:
-        return simulation_summary(self.to_dict())
-
     def plot(self, ax: Any = None) -> Any:
         """The histogram of `heterogeneity` under the standard normal density (Figure 1). Returns the axes."""
         return plot_statistics(self.heterogeneity, critical=normal_critical(self._request.alpha), ax=ax)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
 
 def _listed(value: Any) -> Any:

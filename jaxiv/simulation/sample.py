@@ -1,8 +1,10 @@
 """What a design returns for one replication, and the check of its shapes."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -29,13 +31,16 @@ class Sample(NamedTuple):
     mask: ArrayLike | None = None  # (rows,), False for a row to leave out
 
 
-class Drawn(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Drawn:
     """A sample whose shapes have been checked."""
 
-    columns: dict[str, Float[Array, " rows"]]  # of V = (Y, D, Z, X), in that order
-    layout: Layout
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    num_clusters: int = dataclasses.field(metadata={"static": True})
+    columns: list[Float[Array, " rows"]]  # of V = (Y, D, Z, X), in that order
     cluster: Int[Array, " rows"]
-    num_clusters: int
     present: Bool[Array, " rows"]
     overflowed: Bool[Array, ""]
     effect: Float[Array, ""]
@@ -101,7 +106,8 @@ def check_sample(returned: Any) -> Drawn:
     if mask.dtype != bool:
         raise JaxivError(f"The design's mask must be boolean; got {mask.dtype}.")
     return Drawn(
-        columns={name: column.astype(float) for name, column in columns.items()},
+        names=tuple(columns),
+        columns=[column.astype(float) for column in columns.values()],
         layout=Layout(1, len(z), len(x)),
         cluster=cluster,
         num_clusters=check_integer("The design's num_clusters", sample.num_clusters, 2, MAX_ROWS),
