@@ -1,6 +1,6 @@
 """Arrow columns as the pandas columns that a model needs. Every source but plain pandas numbers comes through here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NoReturn
 
 import numpy as np
@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 
 from jaxiv.data.spelling import FALSE_WORDS, MARKERS, TRUE_WORDS, Example, Kind, Survey, Tally, among, survey, without
 from jaxiv.data.table import Role
-from jaxiv.data.text import Conventions, Reading, apply_reading, choose_reading
+from jaxiv.data.text import Conventions, Reading, Target, apply_reading, choose_reading
 from jaxiv.errors import JaxivError
 
 _IDS = (Role.LABEL, Role.FACTOR)
+MAX_TRUTH_LEVELS = 200  # more than all the spellings of yes, no and missing
 
 
 def is_text(datatype: pa.DataType) -> bool:
@@ -36,7 +37,8 @@ def simplify(name: str, column: pa.ChunkedArray, role: Role) -> pa.ChunkedArray:
             refuse_type(name, datatype.extension_name, role)
         return simplify(name, pa.chunked_array([c.storage for c in column.chunks], datatype.storage_type), role)
     if pa.types.is_dictionary(datatype):
-        values = pa.large_string() if pa.types.is_string_view(datatype.value_type) else datatype.value_type
+        values = datatype.value_type
+        values = pa.large_string() if is_text(values) or pa.types.is_string_view(values) else values
         column = column.cast(pa.dictionary(pa.int32(), values))
         return simplify(name, column.cast(values), role) if role is Role.NUMBER else column
     if pa.types.is_string_view(datatype):
@@ -61,13 +63,9 @@ def refuse_type(name: str, datatype: object, role: Role) -> NoReturn:
 
 def survey_column(
     column: pa.ChunkedArray, role: Role, conventions: Conventions, locate: Callable[[int], str]
-) -> Survey | None:
-    """The evidence on how to read a simplified column, or None if its type says it all."""
+) -> Survey:
+    """The evidence on how to read a column of text."""
     na = conventions.na or ()
-    if pa.types.is_dictionary(column.type):
-        return survey(_decode(column), role, na=na, locate=locate) if role is Role.TERM and is_truth(column) else None
-    if not is_text(column.type):
-        return None
     if role not in _IDS or not conventions.typed:
         return survey(column, role, na=na, locate=locate)
     # Ids that were stored as text are taken as they are, so only a doubtful marker is of interest.
@@ -76,15 +74,19 @@ def survey_column(
     return Survey(text, Tally(first={Kind.MARKER: Example(markers[0], str)} if markers else {}))
 
 
-def is_truth(column: pa.ChunkedArray) -> bool:
-    """Whether the levels of a dictionary column are all spellings of true, false or missing."""
-    levels = {level for chunk in column.chunks for level in chunk.dictionary[:100].to_pylist()}
-    words = {str(level).strip().lower() for level in levels - {None, "", *MARKERS}}
+def are_truth_words(levels: Iterable[object]) -> bool:
+    """Whether a factor's levels are all spellings of true, false or missing."""
+    words = {str(level).strip().lower() for level in levels if level not in (None, "", *MARKERS)}
     return bool(words) and words <= {*TRUE_WORDS, *FALSE_WORDS}
 
 
-def _decode(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    return column.cast(column.type.value_type).cast(pa.large_string())
+def settle_factor(column: pa.ChunkedArray, role: Role) -> pa.ChunkedArray:
+    """A stored factor stays one, unless it is a term whose levels are yes and no."""
+    levels = (level for chunk in column.chunks for level in chunk.dictionary[:MAX_TRUTH_LEVELS].to_pylist())
+    if role is not Role.TERM or not are_truth_words(levels):
+        return column
+    text = column.cast(column.type.value_type).cast(pa.large_string())
+    return apply_reading(survey(text, role, na=(), locate=str), Reading(Target.TRUTH))
 
 
 def finish(column: pa.ChunkedArray, role: Role, conventions: Conventions) -> pd.Series:
@@ -118,8 +120,11 @@ def read_column(
 ) -> tuple[pd.Series, tuple[str, ...]]:
     """A whole column in its role, and the notes on how it was read."""
     column = simplify(name, column, role)
-    evidence = survey_column(column, role, conventions, locate)
-    if evidence is None:
-        return finish(column, role, conventions), ()
-    reading: Reading = choose_reading(name, role, evidence.tally, conventions)
-    return finish(apply_reading(evidence, reading), role, conventions), reading.notes
+    notes: tuple[str, ...] = ()
+    if is_text(column.type):
+        evidence = survey_column(column, role, conventions, locate)
+        reading = choose_reading(name, role, evidence.tally, conventions)
+        column, notes = apply_reading(evidence, reading), reading.notes
+    elif pa.types.is_dictionary(column.type):
+        column = settle_factor(column, role)
+    return finish(column, role, conventions), notes

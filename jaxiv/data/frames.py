@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxiv.data.arrow import is_truth, read_column, refuse_type
+from jaxiv.data.arrow import MAX_TRUTH_LEVELS, are_truth_words, read_column, refuse_type
 from jaxiv.data.table import Columns, Role
 from jaxiv.data.text import Conventions
 from jaxiv.errors import JaxivError
@@ -73,7 +73,7 @@ def _read_series(
     if isinstance(dtype, pd.SparseDtype):
         return _read_series(name, series.sparse.to_dense(), role, locate)
     if isinstance(dtype, pd.CategoricalDtype):
-        if role is Role.NUMBER or (role is Role.TERM and _holds_truth(dtype)):
+        if role is Role.NUMBER or (role is Role.TERM and are_truth_words(dtype.categories[:MAX_TRUTH_LEVELS])):
             return _read_series(name, series.astype(object), role, locate)
         return (series.cat.remove_categories("") if "" in dtype.categories else series), ()
     if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
@@ -92,11 +92,6 @@ def _read_series(
     return read_column(
         name, pa.chunked_array(column if isinstance(column, pa.ChunkedArray) else [column]), role, _IN_MEMORY, locate
     )
-
-
-def _holds_truth(dtype: pd.CategoricalDtype) -> bool:
-    levels = pa.array([str(level) for level in dtype.categories[:100]], pa.string())
-    return is_truth(pa.chunked_array([levels.dictionary_encode()]))
 
 
 def _from_objects(name: str, series: pd.Series, role: Role, locate: Callable[[int], str]) -> pa.Array | None:

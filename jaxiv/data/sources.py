@@ -1,5 +1,6 @@
 """The one door through which a user's data come in."""
 
+import os
 import sys
 from collections.abc import Mapping
 
@@ -13,8 +14,15 @@ from jaxiv.errors import JaxivError
 
 
 def open_table(data: object, options: Mapping[str, object] | None = None) -> Table:
-    """A pandas, Polars or Arrow table as a `Table`. No values are read yet."""
+    """A pandas, Polars or Arrow table, or a path, folder or glob ("-" is standard input). No column is read yet.
+
+    Files give a `jaxiv.data.files.table.FileTable`, which can also be read in batches.
+    """
     checked = check_options(options)
+    if isinstance(data, str | os.PathLike):
+        from jaxiv.data.files.table import FileTable
+
+        return FileTable(data, checked)
     table = _in_memory(data)
     if checked.given:
         raise JaxivError(

@@ -1,0 +1,1 @@
+"""Tables in files: finding them, telling their format, and reading them whole or in batches."""

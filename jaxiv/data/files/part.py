@@ -1,0 +1,55 @@
+"""What the reader of each format provides for one file."""
+
+import functools
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from jaxiv.data.table import Role
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive rows of a file, as the format stores them."""
+
+    columns: Mapping[str, pa.ChunkedArray]
+    locate: Callable[[int], str]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Part:
+    """A file that has been opened. `chunks(roles, rows)` yields at least one chunk, each of at most `rows` rows."""
+
+    name: str
+    format: str  # files that are read together must agree on it
+    names: Sequence[str]
+    chunks: Callable[[Mapping[str, Role], int], Iterator[Chunk]]
+    rows: int | None = None  # these two, if the file states them apart from its data
+    schema: pa.Schema | None = None
+    typed: bool = True  # the format tells numbers from text
+    separator: str | None = None
+    sample: Sequence[Sequence[str]] = ()  # the first rows as text, from which the usual decimal mark is learnt
+    notes: tuple[str, ...] = ()
+
+
+def tidy_names(names: Iterable[str]) -> list[str]:
+    """Names as a user would type them: trimmed, on one line, with accents composed. A blank is named as in pandas."""
+    trimmed = (" ".join(name.strip("\ufeff\u200b").strip().splitlines()).replace("\u00a0", " ") for name in names)
+    return [unicodedata.normalize("NFC", name) or f"Unnamed: {position}" for position, name in enumerate(trimmed)]
+
+
+def number_rows(name: str, tables: Iterable[pa.Table], names: Sequence[str], rows: int) -> Iterator[Chunk]:
+    """Chunks of consecutive tables, for a format whose users count rows from 1."""
+    start = 0
+    for table in tables:
+        for offset in range(0, max(table.num_rows, 1), rows):
+            columns = dict(zip(names, table.slice(offset, rows).columns, strict=True))
+            yield Chunk(columns, functools.partial(_locate, name, start + offset))
+        start += table.num_rows
+
+
+def _locate(name: str, start: int, position: int) -> str:
+    return f"row {start + position + 1} of {name}"

@@ -1,0 +1,142 @@
+"""The bytes of a file: standard input, pipes, compression and archives, and what to say when they cannot be read."""
+
+import contextlib
+import lzma
+import os
+import shutil
+import sys
+import tempfile
+import weakref
+import zipfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+from typing import IO
+
+import pyarrow as pa
+
+from jaxiv.errors import JaxivError
+
+BLOCK = 1 << 20  # bytes
+COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".zst", ".xz", ".zip")
+_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", **{b"BZh%d1AY&SY" % n: "bz2" for n in range(1, 10)}}
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """Bytes on disk that can be read any number of times."""
+
+    name: str  # as the user knows it
+    path: Path
+    suffix: str  # in lower case, and without that of the compression
+    codec: str | None = None
+
+    def open(self) -> pa.NativeFile:
+        return pa.input_stream(pa.OSFile(str(self.path)), compression=self.codec)
+
+    def head(self, size: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    def blocks(self) -> Iterator[bytes]:
+        with self.open() as stream:
+            yield from _blocks(stream)
+
+    def seekable(self) -> "Stored":
+        return spool(self.name, self.suffix, self.blocks()) if self.codec else self
+
+
+@contextlib.contextmanager
+def blaming(name: str, format: str | None = None) -> Iterator[None]:
+    """Turn a reader's failure into an error that names the file. Each library has exceptions of its own."""
+    try:
+        yield
+    except (JaxivError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and not format:
+            raise JaxivError(f"Cannot read {name}: {os.strerror(error.errno).lower()}.") from error
+        reason = "".join(c if c.isprintable() else " " for c in str(error)[:200]).strip(" .")
+        raise JaxivError(
+            f"Cannot read {name}{f' as {format}' if format else ''}: {reason}. "
+            "It may be damaged or cut short: copy or save it again."
+        ) from error
+
+
+def spool(name: str, suffix: str, blocks: Iterable[bytes]) -> Stored:
+    """Keep bytes in a temporary file, which lasts as long as the result does."""
+    folder = tempfile.mkdtemp(prefix="jaxiv-")
+    stored = Stored(name, Path(folder, f"data{suffix}"), suffix)
+    weakref.finalize(stored, shutil.rmtree, folder, ignore_errors=True)
+    with stored.path.open("wb") as file:
+        file.writelines(blocks)
+    return stored
+
+
+def data_suffix(name: str) -> str:
+    """The suffix that tells the format: .csv for a.CSV.gz."""
+    path = PurePath(name.lower())
+    return (path.with_suffix("") if path.suffix in COMPRESSED_SUFFIXES else path).suffix
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a name is one that systems and tools leave beside data: .DS_Store, _SUCCESS, __MACOSX, ~$a.xlsx."""
+    return name.startswith((".", "_", "~$")) and "=" not in name
+
+
+def store_standard_input() -> Stored:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise JaxivError("The file name - means standard input, but nothing is piped in. Give a file's path.")
+    with blaming("standard input"):
+        stream = getattr(sys.stdin, "buffer", None)
+        return _unpack(spool("standard input", "", _blocks(stream) if stream else [sys.stdin.read().encode()]))
+
+
+def store_file(path: Path) -> Stored:
+    name, suffix = str(path), data_suffix(path.name)
+    with blaming(name):
+        if path.is_file():
+            return _unpack(Stored(name, path, suffix))
+        with path.open("rb") as pipe:
+            return _unpack(spool(name, suffix, _blocks(pipe)))
+
+
+def _blocks(stream: IO[bytes] | lzma.LZMAFile) -> Iterator[bytes]:
+    return iter(lambda: stream.read(BLOCK), b"")
+
+
+def _unpack(stored: Stored) -> Stored:
+    """See through compression, which the first bytes tell more reliably than the name."""
+    head = stored.head(16)
+    if not head:
+        raise JaxivError(f"{stored.name} is empty.")
+    for magic, codec in _CODECS.items():
+        if head.startswith(magic):
+            packed = Stored(stored.name, stored.path, stored.suffix, codec)
+            weakref.finalize(packed, id, stored)  # a temporary file must outlive this view of it
+            return packed
+    if head.startswith(b"\xfd7zXZ"):
+        with lzma.open(stored.path) as stream:
+            return spool(stored.name, stored.suffix, _blocks(stream))
+    if head.startswith(b"PK\x03\x04"):
+        return _unzip(stored)
+    return stored
+
+
+def _unzip(stored: Stored) -> Stored:
+    with zipfile.ZipFile(stored.path) as archive:
+        if _WORKBOOK_MEMBERS.intersection(archive.namelist()):
+            return stored
+        members = [
+            member
+            for member in archive.namelist()
+            if not member.endswith("/") and not any(map(is_hidden, PurePath(member).parts))
+        ]
+        if len(members) != 1:
+            raise JaxivError(
+                f"{stored.name} holds {len(members):,} files ({', '.join(members[:5]) or 'none is visible'}). "
+                "Unpack it, and give the path of the one to read or of the folder."
+            )
+        with archive.open(members[0]) as stream:
+            return spool(stored.name, data_suffix(members[0]), _blocks(stream))
