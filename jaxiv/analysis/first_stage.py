@@ -97,8 +97,8 @@ class ReducedForm(_Regression):
         return self._text("Reduced form", facts, self.reason)
 
 
-def _regress(instruments: Instruments, variable: np.ndarray) -> tuple[pd.Series, np.ndarray, np.ndarray]:
-    """Coefficients and errors on the user's instruments, and the covariance on the orthonormal ones."""
+def _regress(instruments: Instruments, variable: np.ndarray) -> tuple[pd.Series, np.ndarray]:
+    """Coefficients and errors on the user's instruments, from those on the orthonormal ones."""
     estimation, kept = instruments.estimation, instruments.columns
     sample, factor, z = estimation.sample, estimation.solution.factor, estimation.sample.layout.z
     loadings = np.asarray(factor.loadings)[kept, z] * np.sqrt(np.asarray(factor.pivots)[kept, None])
@@ -109,12 +109,12 @@ def _regress(instruments: Instruments, variable: np.ndarray) -> tuple[pd.Series,
     usable = variance > instruments.noise(covariance, instruments.residuals(variable)) * np.sum(to_user**2, axis=1)
     terms = pd.Index([estimation.study.terms.instruments[at] for at in kept - z.start], name="term")
     estimate = pd.Series(to_user @ instruments.coefficients(variable), index=terms)
-    return estimate, np.sqrt(np.where(usable, variance, np.nan)), covariance
+    return estimate, np.sqrt(np.where(usable, variance, np.nan))
 
 
 def first_stage(estimation: Estimation) -> FirstStage:
     instruments, study = instruments_of(estimation, "The first stage"), estimation.study
-    estimates, errors, _ = zip(*(_regress(instruments, one) for one in instruments.endogenous.T[1:]), strict=True)
+    estimates, errors = zip(*(_regress(instruments, one) for one in instruments.endogenous.T[1:]), strict=True)
     found, treatments = strengths(estimation), study.terms.treatments
     reason = next(filter(None, (one.explanation for one in found)), None)
     common = estimation.name, instruments.vcov, study.df
@@ -128,12 +128,8 @@ def first_stage(estimation: Estimation) -> FirstStage:
 def reduced_form(estimation: Estimation) -> ReducedForm:
     instruments = instruments_of(estimation, "The reduced form")
     outcome = instruments.endogenous[:, 0]
-    estimate, std_error, covariance = _regress(instruments, outcome)
-    slopes, reason = (
-        instruments.coefficients(outcome),
-        instruments.why_singular(covariance, instruments.residuals(outcome)),
-    )
-    wald = np.nan if reason else float(slopes @ np.linalg.solve(covariance, slopes))
+    estimate, std_error = _regress(instruments, outcome)
+    wald, reason = instruments.wald(outcome)
     test = wald / instruments.count, instruments.pvalue(wald), reason and f"The reduced-form F is undefined: {reason}."
     return ReducedForm(estimation.name, instruments.vcov, estimation.study.df, estimate, std_error, *test)
 

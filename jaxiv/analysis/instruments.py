@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxiv.analysis.reference import critical_value
 from jaxiv.analysis.study import Estimation
 from jaxiv.core.algebra import rank_tolerance
 from jaxiv.errors import JaxivError
@@ -59,6 +60,18 @@ class Instruments:
         """What the covariates and instruments leave."""
         return self.partial(variables) - self.excluded @ self.coefficients(variables)
 
+    def standardized(self) -> tuple[np.ndarray, float]:
+        """The 2SLS residual and a lone treatment, partialled and of length one; and the ratio of their lengths.
+
+        An effect b of the one on the other is the effect estimate + ratio * b, whatever the user's units and offsets.
+        """
+        variables = self.partial(np.column_stack([self.estimation.solution.residual, self.endogenous[:, 1]]))
+        # The floor keeps a length positive where the model fits exactly.
+        error = self.estimation.sample.floor + TOLERANCE * np.abs(self.gram.diagonal())
+        lengths = np.sqrt(np.maximum(np.sum(variables * (self.gram @ variables), axis=0), error @ variables**2))
+        lengths[lengths == 0] = 1
+        return variables / lengths, float(lengths[0] / lengths[1])
+
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return cluster_products(self.estimation.sample, left, right, within=self.estimation.procedure.within)
 
@@ -91,6 +104,23 @@ class Instruments:
         if values[0] < -noise:
             return "the two-way covariance V(a) + V(b) - V(a and b) is not positive definite; cluster one way"
         return "the cluster-robust covariance is singular, as when an instrument varies in too few clusters"
+
+    def wald(self, variable: np.ndarray) -> tuple[float, str | None]:
+        """The Wald statistic that the instruments have no coefficient for this variable; or NaN and the reason."""
+        slopes, covariance = self.coefficients(variable), self.covariance(variable[:, None])[0, :, 0]
+        reason = self.why_singular(covariance, self.residuals(variable))
+        return math.nan if reason else float(slopes @ np.linalg.solve(covariance, slopes)), reason
+
+    def critical_value(self, alpha: float) -> float:
+        """The Wald statistic whose `pvalue` is alpha."""
+        df = self.estimation.study.df
+        if self.count == 1:
+            return critical_value(alpha, df) ** 2
+        from scipy import special
+
+        if df is None:
+            return float(special.chdtri(self.count, alpha))
+        return float(df * (1 / special.betaincinv(df / 2, self.count / 2, alpha) - 1))
 
     def pvalue(self, wald: float) -> float:
         """Against chi-square(k) under CR0, and otherwise wald / k against F(k, G - 1)."""

@@ -63,7 +63,7 @@ def hansen_j(estimation: Estimation) -> HansenJ:
         dropped = len(estimation.study.terms.instruments) - instruments.count
         raise JaxivError(
             f"{_NAME} needs more instruments than treatments, and this model has {instruments.count} of each"
-            + (f" after {dropped} of the instruments were dropped (see the notes)" if dropped else "")
+            + (f" after dropping {dropped} (see the notes)" if dropped else "")
             + ". A just-identified model has no restriction to test."
         )
     return _test(instruments)

@@ -1,0 +1,37 @@
+"""Confidence sets that come from inverting a test: any number of intervals, which may be unbounded."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+from jaxiv.errors import JaxivError
+from jaxiv.report.values import format_number
+
+Intervals = list[tuple[float, float]]
+
+
+def check_null(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise JaxivError(f"null must be a finite number, the effect under the null hypothesis; got {value!r}.")
+    return float(value)
+
+
+def between(ends: Sequence[float], *, unbounded_below: bool) -> Intervals:
+    """The set that is entered and left in turn at these ascending points."""
+    points = [-math.inf] * unbounded_below + [float(end) for end in ends]
+    points += [math.inf] * (len(points) % 2)
+    return list(zip(points[::2], points[1::2], strict=True))
+
+
+def describe_set(intervals: Intervals) -> str:
+    pieces = [
+        f"{'(' if math.isinf(low) else '['}{format_number(low)}, {format_number(high)}{')' if math.isinf(high) else ']'}"
+        for low, high in intervals
+    ]
+    return " and ".join(pieces) or "empty"
+
+
+def plain_set(intervals: Intervals) -> list[list[float | str]]:
+    """For strict JSON, in which null means missing: infinite ends are the strings "-Infinity" and "Infinity"."""
+    spelt = {-math.inf: "-Infinity", math.inf: "Infinity"}
+    return [[spelt.get(end, end) for end in interval] for interval in intervals]
