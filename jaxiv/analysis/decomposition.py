@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.analysis.findings import Finding, counted
-from jaxiv.analysis.partialling import Partialled, partial_pair
+from jaxiv.analysis.findings import Finding, cluster_table, counted, largest_clusters
+from jaxiv.analysis.partialling import Partialled, partial_pair, within_products
 from jaxiv.analysis.rereading import unabsorbed_sample
 from jaxiv.analysis.study import Estimation
 from jaxiv.execution.runtime import in_float64
@@ -18,7 +18,6 @@ from jaxiv.report.theory_plots import plot_cluster_estimates
 from jaxiv.report.values import format_number
 
 _UNCORRELATED = 1e-11  # a correlation that rounding in a sum of products can account for
-_SHOWN = 5  # clusters in the summary and in `to_dict`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +44,8 @@ class Decomposition(Finding):
     effective_clusters: float  # 1 / their sum of squares
     largest_share: float
     top_tenth_share: float
-    no_contribution: int  # clusters in which the instrument does not vary
+    constant_instrument: int  # clusters in which the instrument does not vary
+    no_contribution: int  # the same, once it is net of any covariates and fixed effects
     zero_first_stage: int  # clusters in which it varies, and the treatment does not move with it
     remainder: float  # what those add to 2SFE
     negative_weights: int
@@ -59,17 +59,23 @@ class Decomposition(Finding):
             self.clusters["weight"].to_numpy(), self.clusters["wald"].to_numpy(), estimates, ax
         )
 
-    def _heaviest(self) -> pd.DataFrame:
-        return self.clusters.iloc[self.clusters["weight"].abs().reset_index(drop=True).nlargest(_SHOWN).index]
-
     def _record(self) -> dict[str, Any]:
         record = super()._record()
         del record["clusters"]
-        heaviest = self._heaviest().rename_axis("cluster").reset_index().to_dict("records")
+        heaviest = largest_clusters(self.clusters, "weight").reset_index(names="cluster").to_dict("records")
         return record | {"nclusters": len(self.clusters), "heaviest_clusters": heaviest}
 
     def _remarks(self) -> list[str]:
-        remarks = [f"No contribution, as the instrument does not vary: {counted(self.no_contribution, 'cluster')}."]
+        remarks = ["The instrument varies within every cluster."] if not self.constant_instrument else []
+        if self.no_contribution:
+            remarks.append(
+                f"No contribution, for want of variation in the instrument: {counted(self.no_contribution, 'cluster')}."
+            )
+        if self.constant_instrument > self.no_contribution:
+            remarks.append(
+                f"A constant instrument: {counted(self.constant_instrument, 'cluster')}. Such a cluster can still have "
+                "a weight, through the covariates and fixed effects, and its own estimate then means little."
+            )
         if self.zero_first_stage:
             remarks.append(
                 f"A first stage of zero: {counted(self.zero_first_stage, 'cluster')}, with no weight and no Wald "
@@ -85,7 +91,7 @@ class Decomposition(Finding):
         return remarks + list(self.notes)
 
     def _parts(self) -> list[Part]:
-        (pooled, within), heaviest = self.procedures, self._heaviest()
+        pooled, within = self.procedures
         split = [
             (f"Within ({within})", self.within_estimate, self.within_weight, self.within_weight * self.within_estimate),
             ("Between", self.between_estimate, 1 - self.within_weight, self.between_contribution),
@@ -96,9 +102,7 @@ class Decomposition(Finding):
             f"are as concentrated as equal weights on {self.effective_clusters:,.1f} of the {len(self.clusters):,} "
             f"clusters: the heaviest cluster has {self.largest_share:.1%} of the absolute weight, and the heaviest "
             f"tenth {self.top_tenth_share:.1%}.",
-            Table(
-                ("Heaviest clusters", *heaviest.columns), [(str(label), *row) for label, *row in heaviest.itertuples()]
-            ),
+            cluster_table("Heaviest clusters", largest_clusters(self.clusters, "weight")),
             f"{pooled} mixes {within} with a comparison between clusters, which estimates the effect if clusters are "
             "homogeneous and otherwise in general does not (Theorem 2).",
             Table(("Part", "estimate", "weight", "contribution"), split),
@@ -145,7 +149,7 @@ def _notes(pooled: Estimation, between_weight: float) -> tuple[str, ...]:
     if pooled.procedure.adjusted or set(pooled.study.effects) - set(pooled.study.clustering.names):
         notes.append(
             "All but the sizes and instrument shares are net of the covariates and fixed effects, with slopes common "
-            "to all clusters. So a cluster whose instrument is constant can still have a small weight."
+            "to all clusters. Theorem 2 is stated without them."
         )
     return tuple(notes)
 
@@ -159,7 +163,9 @@ def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
     """
     total, inner = partial_pair(pooled, within, "decomposition")
     clustering, raw = pooled.study.clustering, unabsorbed_sample(pooled, within, "decomposition")
-    share = raw.cluster_means()[1][:, total.instrument] + raw.scale.origin[total.instrument]
+    z, (mass, means) = total.instrument, raw.cluster_means()
+    share = means[:, z] + raw.scale.origin[z]
+    constant = within_products(raw, z, z) <= mass / mass.sum() * raw.floor[z]
     columns = _by_cluster(inner)
     weight, varies = columns["weight"], ~np.isnan(columns["first_stage"])
     shares = np.sort(np.abs(weight))[::-1] / np.abs(weight).sum()
@@ -181,6 +187,7 @@ def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
         effective_clusters=float(1 / (shares @ shares)),
         largest_share=float(shares[0]),
         top_tenth_share=float(shares[: math.ceil(len(shares) / 10)].sum()),
+        constant_instrument=int(constant.sum()),
         no_contribution=int(np.sum(~varies)),
         zero_first_stage=int(np.sum(varies & (weight == 0))),
         remainder=float(columns["contribution"][weight == 0].sum()),

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxiv.analysis.failures import column_names, quoted
 from jaxiv.analysis.findings import Finding, counted
-from jaxiv.analysis.partialling import sole_instrument
+from jaxiv.analysis.partialling import sole_instrument, within_products
 from jaxiv.analysis.rereading import reread, unabsorbed_sample
 from jaxiv.analysis.study import Estimation, Study
 from jaxiv.errors import JaxivError
@@ -52,12 +52,7 @@ class Compliance(Finding):
         ]
 
 
-def _cluster_products(sample: Sample, first: int, second: int) -> np.ndarray:
-    unit = np.eye(sample.layout.columns + 1)
-    return sample.scores(unit[:, [first]], unit[second, :-1], within=True)[:, 0]
-
-
-def _not_binary(pooled: Estimation, sample: Sample, columns: tuple[int, ...]) -> list[int]:
+def not_binary(pooled: Estimation, sample: Sample, columns: tuple[int, ...]) -> list[int]:
     """The columns that hold anything but 0 and 1.
 
     Such values have variance m (1 - m) about their mean m, in every cluster. Other values would have to be contrived
@@ -66,7 +61,7 @@ def _not_binary(pooled: Estimation, sample: Sample, columns: tuple[int, ...]) ->
     weight, mean = sample.cluster_means()[:2]
 
     def has_binary_moments(column: int) -> bool:
-        share, variance = mean[:, column] + sample.scale.origin[column], _cluster_products(sample, column, column)
+        share, variance = mean[:, column] + sample.scale.origin[column], within_products(sample, column, column)
         return bool(np.all(np.abs(variance / weight - share * (1 - share)) <= _ROUNDING))
 
     others = [column for column in columns if not has_binary_moments(column)]
@@ -109,7 +104,7 @@ def _compliance_notes(study: Study, instrument: str, pooled: float, within: floa
 def compliance(pooled: Estimation, within: Estimation) -> Compliance:
     d, z = 1, sole_instrument(pooled, "compliance")
     sample = unabsorbed_sample(pooled, within, "compliance")
-    names, others = column_names(pooled.study, sample), _not_binary(pooled, sample, (d, z))
+    names, others = column_names(pooled.study, sample), not_binary(pooled, sample, (d, z))
     if others:
         raise JaxivError(
             "compliance needs a treatment and an instrument that are 0 or 1, and there are other values in "
@@ -118,7 +113,7 @@ def compliance(pooled: Estimation, within: Estimation) -> Compliance:
     totals, origin = sample.totals, sample.scale.origin
     overall, means = totals.mean + origin, sample.cluster_means()[1][:, [z, d]] + origin[[z, d]]
     total = _shares(*map(np.atleast_1d, (totals.pooled[z, z], totals.pooled[z, d], overall[z], overall[d])))
-    inner = _shares(_cluster_products(sample, z, z), _cluster_products(sample, z, d), *means.T)
+    inner = _shares(within_products(sample, z, z), within_products(sample, z, d), *means.T)
     return Compliance(float(overall[z]), *total, *inner, _compliance_notes(pooled.study, names[z], total[0], inner[0]))
 
 

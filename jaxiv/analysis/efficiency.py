@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxiv.analysis.failures import quoted
 from jaxiv.analysis.findings import Finding
+from jaxiv.analysis.heterogeneity import compare_estimations
 from jaxiv.analysis.partialling import Partialled, partial_pair, used_columns
 from jaxiv.analysis.study import Estimation
 from jaxiv.analysis.variance_components import variance_components
@@ -21,11 +22,13 @@ from jaxiv.report.values import format_number
 
 _MODEL = (
     "The predictions assume homogeneous clusters, one effect for all compliers, and Y = D tau + alpha + epsilon, with "
-    "a random cluster effect alpha and uncorrelated unit errors epsilon of equal variance (Assumption 6). The observed "
-    "ratios come from the cluster-robust standard errors, which do not need that outcome model."
+    "a random cluster effect alpha and uncorrelated unit errors epsilon of equal variance (Assumption 6). The paper "
+    "proves them for an instrument and a treatment that are 0 or 1. The observed ratios come from the cluster-robust "
+    "standard errors, which do not need that outcome model."
 )
 _ROUNDING = 1e-20  # of a sum of squares: what errors of a few digits in the cluster means amount to
-_VISIBLE = 1.005  # a smaller penalty is not worth a sentence
+_VISIBLE = 1.005  # chance alone gives a penalty above 1, and one this small is no reason to depart from the theorem
+_LEVEL = 0.05  # of the heterogeneity test, for a note
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +60,8 @@ class Efficiency(Finding):
         if self.c == 0 and self.predicted_ratio == 1:
             return f"{pooled} and {within} are equally precise."
         better, side = (within, "above") if self.predicted_ratio > 1 else (pooled, "not above")
+        if self.covariate_penalty * self.kappa > 1:
+            return f"{better} is predicted to be the more precise, whatever var_cluster is."
         return (
             f"{better} is predicted to be the more precise: var_cluster / var_unit is "
             f"{format_number(self.var_cluster / self.var_unit)}, {side} the cutoff of {format_number(self.cutoff)}."
@@ -145,13 +150,18 @@ def _adjustment(estimations: Mapping[str, Estimation]) -> _Adjustment:
     return _Adjustment(names, explained, float(predicted), float(observed))
 
 
-def _notes(pooled: Estimation, *, c: float, raw_cluster: float, penalty: float, observed: float) -> list[str]:
+def _notes(pooled: Estimation, within: Estimation, *, c: float, raw_cluster: float, penalty: float) -> list[str]:
     study, notes = pooled.study, []
+    if compare_estimations(pooled, within).pvalue < _LEVEL:
+        notes.append(
+            f"The heterogeneity test rejects at the {_LEVEL:.0%} level. If clusters differ, Theorem 1 does not apply "
+            "and the two estimate different things, so precision should not decide between them."
+        )
     if c == 0:
         notes.append(
             "The instrument does not vary between clusters, as under stratified assignment or when the formula's "
-            "effects include the clusters. Cluster effects then cost canonical 2SLS nothing, and the cutoff is 0/0: "
-            "it is given as infinite, as no var_cluster favours 2SFE."
+            "effects include the clusters. Cluster effects then cost canonical 2SLS nothing, and the cutoff is given as "
+            "infinite: no var_cluster moves the ratio."
         )
     if raw_cluster < 0:
         notes.append(
@@ -160,7 +170,7 @@ def _notes(pooled: Estimation, *, c: float, raw_cluster: float, penalty: float, 
         )
     if pooled.procedure.adjusted or study.effects:
         notes.append("The instrument and Y - D tau are net of the covariates and fixed effects of this pair.")
-    if penalty > _VISIBLE:
+    if penalty > 1:
         notes.append(
             "The covariates have other slopes between clusters than within them, which multiplies the unit variance "
             f"that canonical 2SLS faces by {format_number(penalty)}. The prediction and the cutoff allow for it."
@@ -170,7 +180,7 @@ def _notes(pooled: Estimation, *, c: float, raw_cluster: float, penalty: float, 
             f"A unit's error is taken to have variance var_unit / weight, with {study.weights!r} scaled to a mean of "
             "1. If these are sampling weights, go by the observed ratio."
         )
-    if math.isnan(observed):
+    if any(np.isnan(one.std_error[one.treatments][0]) for one in (pooled, within)):
         notes.append("There is no observed ratio, as one of the two estimators has no standard error.")
     return notes
 
@@ -181,8 +191,9 @@ def efficiency(estimations: Mapping[str, Estimation], pooled: Estimation, within
     raw_cluster, unit, penalty = variance_components(pooled, within, total, inner)
     cluster, c = max(raw_cluster, 0.0), _design_effect(total, pooled.study.nobs)
     kappa = min(float(inner.product(inner.z, inner.z) / total.product(total.z, total.z)), 1.0)
-    if c == 0:  # leave no rounding dust in a ratio that is exactly 1
-        kappa, penalty = (1.0 if math.isclose(value, 1, rel_tol=1e-7) else value for value in (kappa, penalty))
+    if c == 0 and math.isclose(kappa, 1, rel_tol=1e-7):  # leave no rounding dust in a ratio that is exactly 1
+        kappa = 1.0
+    penalty = penalty if penalty > _VISIBLE else 1.0
     predicted, cutoff = map(float, _theorem(kappa, c, cluster, unit, penalty))
     observed = float(pooled.std_error[pooled.treatments][0] / within.std_error[within.treatments][0]) ** 2
     return Efficiency(
@@ -197,5 +208,5 @@ def efficiency(estimations: Mapping[str, Estimation], pooled: Estimation, within
         covariate_penalty=penalty,
         **_adjustment(estimations)._asdict(),
         model=_MODEL,
-        notes=tuple(_notes(pooled, c=c, raw_cluster=raw_cluster, penalty=penalty, observed=observed)),
+        notes=tuple(_notes(pooled, within, c=c, raw_cluster=raw_cluster, penalty=penalty)),
     )

@@ -4,9 +4,15 @@ import abc
 import dataclasses
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jaxiv.errors import check_choice
 from jaxiv.report.document import Part, render_document
+from jaxiv.report.tables import Table
 from jaxiv.report.values import SCHEMA_VERSION, plain
+
+_SHOWN = 5  # clusters in a summary and in `to_dict`
 
 
 class Finding(abc.ABC):
@@ -37,3 +43,12 @@ class Finding(abc.ABC):
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def largest_clusters(clusters: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The few rows of a table by cluster in which a column is furthest from zero."""
+    return clusters.iloc[pd.Series(np.abs(clusters[column].to_numpy())).nlargest(_SHOWN).index]
+
+
+def cluster_table(title: str, clusters: pd.DataFrame) -> Table:
+    return Table((title, *clusters.columns), [(str(label), *row) for label, *row in clusters.itertuples()])

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxiv.analysis.study import Estimation
 from jaxiv.errors import JaxivError
+from jaxiv.execution.products import cluster_products
 from jaxiv.execution.sample import Sample
 
 
@@ -27,7 +28,7 @@ class Partialled:
 
     def cluster_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cluster's part of `product`, for a (columns, a) matrix `left`: (clusters, a)."""
-        return self.sample.scores(np.pad(left, [(0, 1), (0, 0)]), right, within=self.within)
+        return cluster_products(self.sample, left, right[:, None], within=self.within)[:, :, 0]
 
     def cluster_means(self, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cluster's weight, and its centred mean of the (columns, a) combinations."""
@@ -64,6 +65,12 @@ def used_columns(estimation: Estimation, role: slice) -> np.ndarray:
     return role.start + np.flatnonzero(np.asarray(estimation.solution.factor.kept)[role])
 
 
+def within_products(sample: Sample, first: int, second: int) -> np.ndarray:
+    """Each cluster's cross-product of two columns, about its own means."""
+    unit = np.eye(sample.layout.columns)
+    return cluster_products(sample, unit[:, [first]], unit[:, [second]], within=True).ravel()
+
+
 def sole_instrument(pooled: Estimation, method: str) -> int:
     """The instrument's column, if the model is of the paper's kind: one treatment and instrument, clustered one way."""
     pooled.study.require_one_way(method)
@@ -72,8 +79,8 @@ def sole_instrument(pooled: Estimation, method: str) -> int:
     if layout.treatments > 1 or len(instruments) > 1:
         raise JaxivError(
             f"{method} follows the paper, which has one treatment and one instrument; {pooled.study.formula!r} has "
-            f"{layout.treatments} and {len(instruments)}. Fit them one at a time, or compare the standard errors and "
-            "use heterogeneity()."
+            f"{layout.treatments} and {len(instruments)}. Compare the standard errors, and use heterogeneity() and "
+            "recommendation()."
         )
     return int(instruments[0])
 

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.analysis.design_checks import compliance
+from jaxiv.analysis.design_checks import not_binary
 from jaxiv.analysis.doubts import doubts
 from jaxiv.analysis.efficiency import Efficiency, efficiency
 from jaxiv.analysis.failures import quoted
 from jaxiv.analysis.findings import Finding
 from jaxiv.analysis.heterogeneity import compare_estimations
+from jaxiv.analysis.partialling import sole_instrument
+from jaxiv.analysis.rereading import unabsorbed_sample
 from jaxiv.analysis.study import Estimation
+from jaxiv.core.procedures import PROCEDURES
 from jaxiv.errors import JaxivError, check_probability
 from jaxiv.report.document import Bullets, Heading, Part
 from jaxiv.report.values import format_number, format_pvalue
@@ -24,6 +27,10 @@ _NO_PROOF = (
 _PRETEST = (
     "Choosing an estimator by a test, or by its standard error, on the same data affects coverage: the chosen interval "
     "can cover less often than it says. Choose from the design where you can, and report both."
+)
+_COVARIATES = (
+    "The paper takes the instrument to be independent of the covariates, which then serve precision alone. If it is "
+    "valid only given the covariates or fixed effects, the reading as a LATE needs assumptions beyond the paper's."
 )
 _CLOSE = 0.1  # in the ratio of variances: about 5% in the length of an interval
 
@@ -60,12 +67,12 @@ def _by_theorem(found: Efficiency) -> list[str]:
     predicted, observed = found.predicted_ratio, found.observed_ratio
     reasons = [
         f"With homogeneous clusters both are valid, and precision decides. {found._verdict()} The variance of {pooled} "
-        f"is predicted to be {predicted:.3g} times that of {within} (Theorem 1), and is observed to be {observed:.3g}."
+        f"is predicted to be {predicted:.2f} times that of {within} (Theorem 1), and is observed to be {observed:.2f}."
     ]
     if found.cluster_covariates:
         reasons.append(
             f"Canonical 2SLS can gain from cluster-level covariates ({quoted(found.cluster_covariates)}), and 2SFE "
-            f"cannot: they are predicted to multiply its variance by {found.predicted_adjustment:.3g} (Proposition 2). "
+            f"cannot: they are predicted to multiply its variance by {found.predicted_adjustment:.2f} (Proposition 2). "
             "The comparison above includes that."
         )
     if predicted <= 1 and predicted > 1 - _CLOSE:
@@ -86,7 +93,7 @@ def _by_precision(estimations: Mapping[str, Estimation], pooled: Estimation, wit
         ratio = float(np.exp(np.mean(np.log(ratios))))
         reasons = [
             "With homogeneous clusters both are valid, and precision decides. Theorem 1 does not cover this model, so "
-            f"the standard errors do: the variance of {pooled.name} is {ratio:.3g} times that of {within.name}"
+            f"the standard errors do: the variance of {pooled.name} is {ratio:.2f} times that of {within.name}"
             + (", as a geometric mean over the treatments." if len(ratios) > 1 else ".")
         ]
     else:
@@ -102,40 +109,46 @@ def _choose(estimations: Mapping[str, Estimation], pooled: Estimation, within: E
         )
         return _Choice(pooled, [within.failure], [caveat])
     test = compare_estimations(pooled, within)
-    robust = "2SFE compares units within clusters, so it keeps its meaning when clusters differ (Theorem 2)"
+    robust = "compares units within clusters, so it keeps its meaning when clusters differ (Theorem 2)"
     if test.reason is not None:
-        return _Choice(within, [test.reason, f"With no evidence either way, the safer estimator stands: {robust}."], [])
+        return _Choice(within, [test.reason, f"Without a test, 2SFE is the safer choice. It {robust}."], [])
     name = "t" if len(pooled.study.terms.treatments) == 1 else f"chi-square({test.df})"
-    evidence = f"at the {100 * alpha:.10g}% level ({name} = {format_number(test.statistic, 3)}, p-value {format_pvalue(test.pvalue)})"
+    result = f"{name} = {format_number(test.statistic, 3)}, p-value {format_pvalue(test.pvalue)}"
+    evidence = f"at the {100 * alpha:.10g}% level ({result})"
     if test.pvalue < alpha:
         reasons = [
             f"The test rejects homogeneous clusters {evidence}: {pooled.name} and {within.name} differ by more than "
             "chance.",
-            f"{robust}. Canonical 2SLS in general does not, however precise it is.",
+            f"2SFE {robust}. Canonical 2SLS in general does not, however precise it is.",
         ]
         return _Choice(within, reasons, [])
     choice = _by_precision(estimations, pooled, within)
     return choice._replace(reasons=[f"The test does not reject homogeneous clusters {evidence}.", *choice.reasons])
 
 
-def _interpretation(estimations: Mapping[str, Estimation], chosen: Estimation) -> str:
-    within = "fe" in chosen.name
+def _is_binary(pooled: Estimation, within: Estimation) -> bool | None:
+    """Whether there is one treatment and one instrument, both 0 or 1; None if their values are out of reach."""
     try:
-        compliance(estimations["2sls"], estimations["2sfe"])
+        columns = (1, sole_instrument(pooled, "recommendation"))
     except JaxivError:
+        return False
+    try:
+        return not not_binary(pooled, unabsorbed_sample(pooled, within, "recommendation"), columns)
+    except JaxivError:
+        return None
+
+
+def _interpretation(chosen: Estimation, binary: bool | None) -> str:
+    within = PROCEDURES[chosen.name].within
+    if binary is False:
         return (
             f"It estimates a linear IV coefficient from variation {'within' if within else 'within and between'} "
             "clusters. The paper's reading as a LATE is not offered: it is for one treatment and one instrument that "
             "are 0 or 1, clustered one way."
         )
-    if within:
-        return (
-            "With a valid instrument it estimates the LATE if clusters are homogeneous, and a weighted average of the "
-            "clusters' LATEs if they are not."
-        )
-    return (
-        "With a valid instrument it estimates the LATE, the average effect on compliers, if clusters are homogeneous."
-    )
+    given = "With a valid instrument" if binary else "If the instrument is valid, and it and the treatment are 0 or 1,"
+    otherwise = ", and a weighted average of the clusters' LATEs if they are not" if within else ""
+    return f"{given} it estimates the LATE, the average effect on compliers, if clusters are homogeneous{otherwise}."
 
 
 def recommendation(
@@ -147,4 +160,7 @@ def recommendation(
         caveats += [_NO_PROOF, _PRETEST]
     if any(doubts(one) for one in (pooled, within) if one.failure is None):
         caveats.append("This advice rests on large-sample theory, which the comparison's notes give reason to doubt.")
-    return Recommendation(chosen.name, tuple(reasons), _interpretation(estimations, chosen), tuple(caveats), alpha)
+    binary, study = _is_binary(pooled, within), pooled.study
+    if binary is not False and (study.terms.covariates or set(study.effects) - set(study.clustering.names)):
+        caveats.append(_COVARIATES)
+    return Recommendation(chosen.name, tuple(reasons), _interpretation(chosen, binary), tuple(caveats), alpha)
