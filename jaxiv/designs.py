@@ -1,6 +1,6 @@
 """Designs for `jaxiv.simulate`: the paper's two, one for its theorems, and the means to write your own."""
 
-from jaxiv.simulation.design import Custom
+from jaxiv.simulation.custom import Custom
 from jaxiv.simulation.equicorrelated import Equicorrelated
 from jaxiv.simulation.paper_designs import Heterogeneous, Homogeneous
 from jaxiv.simulation.sample import Sample

@@ -7,6 +7,7 @@ broadcast. Theorem 2 lets clusters differ, and its arguments have one entry per 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -37,7 +38,10 @@ def _divide(top: Array, bottom: Array, otherwise: float) -> Array:
 
 def _design_effect(sizes: Array, correlation: Array) -> Array:
     """n_g phi_g, where phi_g is the mean correlation of Z over the pairs of a cluster, the diagonal included."""
-    return jnp.where(sizes > 0, 1 + (sizes - 1) * correlation, 0)
+    effect = jnp.where(sizes > 0, 1 + (sizes - 1) * correlation, 0)
+    # The stratified correlation, -1 / (n - 1), is rounded. The dust that it leaves would decide the cutoff.
+    dust = jnp.where(jnp.abs(effect) < 4 * jnp.finfo(effect.dtype).eps, effect, 0)
+    return effect - jax.lax.stop_gradient(dust)
 
 
 def assignment(sizes: ArrayLike, correlation: ArrayLike) -> Assignment:
@@ -45,6 +49,7 @@ def assignment(sizes: ArrayLike, correlation: ArrayLike) -> Assignment:
 
     `sizes` is the common cluster size, or a vector of sizes. `correlation` is rho, that of the instrument between two
     units of a cluster: 0 if they are assigned independently, 1 if whole clusters are, -1 / (n - 1) if stratified.
+    A vector has an entry per cluster; to trace a curve over sizes or correlations, use `jax.vmap`.
     """
     n, rho = _floats(sizes, correlation)
     return Assignment(

@@ -35,7 +35,7 @@ def _parameter(value: Any) -> str:
 def _describe_test(test: Record, replications: int) -> str:
     if test["undefined"] == replications:
         return "undefined in every replication"
-    mean, rate = (" ".join(_with_error(test[key], test[f"{key}_se"])) for key in ("mean", "rejection"))
+    mean, rate = (" ".join(_with_error(test[key], test[f"{key}_se"])).strip() for key in ("mean", "rejection"))
     undefined = f", undefined in {test['undefined']:,} replications" if test["undefined"] else ""
     return f"mean t {mean}, rejection rate {rate}{undefined}"
 
@@ -57,8 +57,9 @@ def simulation_parts(record: Record) -> list[Part]:
         ("Intervals", f"{100 * (1 - record['alpha']):.10g}%, from {record['vcov']} with a {reference} reference"),
     ]
     tests = {"Heterogeneity test": record["heterogeneity"], "With covariates": record["adjusted_heterogeneity"]}
+    runs = f"{count:,} replications" if count > 1 else "1 replication"
     return [
-        Heading(f"{count:,} replications from seed {record['seed']}, with Monte Carlo standard errors in brackets"),
+        Heading(f"{runs} from seed {record['seed']}, with Monte Carlo standard errors in brackets"),
         Facts(facts),
         Table(["procedure", *_MEASURES, "failed"], rows),
         Facts([(label, _describe_test(test, count)) for label, test in tests.items() if test]),
@@ -74,8 +75,14 @@ def _efficiency(record: Record) -> list[tuple[str, str]]:
     else:
         winner = "2SFE" if ratio > 1 else "canonical 2SLS"
         verdict = f"var(2sls) / var(2sfe) = {format_number(ratio)}, so {winner} is the more precise of the two."
-    if span is None:
-        wins = "at no instrument correlation, as var_cluster is not above var_unit / size or clusters have one unit"
+    errors = {row["procedure"]: row["std_error"] for row in record["procedures"]}
+    if "2sls-x" in errors and ratio is not None:
+        adjusted = (errors["2sls-x"] / errors["2sfe"]) ** 2
+        verdict += f" With covariates, var(2sls-x) / var(2sfe) = {format_number(adjusted)}."
+    if record["inputs"]["size"] == 1:
+        wins = "never, as clusters have one unit"
+    elif span is None:
+        wins = "at no instrument correlation, as var_cluster is not above var_unit / size"
     else:
         wins = f"when the instrument's correlation is between {span[0]:z.3f} and {span[1]:z.3f}"
         if record["cutoff"] is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiv.errors import JaxivError, check_choice
+from jaxiv.errors import JaxivError, suggest
 
 LARGEST = 1e50  # of a parameter, so that sums of its fourth power stay finite
 MAX_SAMPLE_ROWS = 20_000_000  # in one replication of a built-in design
@@ -27,18 +27,31 @@ def check_positive(argument: str, value: Any, high: float = LARGEST) -> float:
     return number
 
 
+def check_switch(argument: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise JaxivError(f"{argument} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def check_correlation(value: Any, size: int) -> float:
     """The instrument's correlation within a cluster of `size` units, from a number or the name of an end."""
     lowest = -1 / max(size - 1, 1)
     if isinstance(value, str):
-        return lowest if check_choice("correlation", value, ("stratified", "cluster")) == "stratified" else 1.0
+        ends = {"stratified": lowest, "cluster": 1.0}
+        if value.casefold() not in ends:
+            raise JaxivError(
+                f"correlation must be a number, 'stratified' or 'cluster'; got {value!r}.{suggest(value, ends)}"
+            )
+        return ends[value.casefold()]
     number = check_number("correlation", value, -1, 1)
-    if number < lowest and not math.isclose(number, lowest):
+    if math.isclose(number, lowest):
+        return lowest
+    if number < lowest:
         raise JaxivError(
             f"correlation cannot be below -1/(size - 1) = {lowest:.4g} in clusters of {size}; got {value!r}. "
             "Pass 'stratified' for that lowest value."
         )
-    return max(number, lowest)
+    return number
 
 
 def check_compliance(always_share: Any, complier_share: Any) -> None:

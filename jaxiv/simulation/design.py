@@ -1,11 +1,7 @@
-"""What every design offers, and the wrapper for a user's own function."""
+"""What every design offers."""
 
 import abc
 import dataclasses
-import functools
-import hashlib
-import inspect
-import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -81,62 +77,3 @@ class Design(abc.ABC):
         )
         frame.insert(3, "cluster", drawn.cluster[drawn.present].astype(np.int64))
         return frame
-
-
-@functools.lru_cache(maxsize=64)
-def _token(function: Callable[..., Any]) -> str:
-    """Stands for a function in every process. A Dask worker unpickles a new copy of it for each task."""
-    return uuid.uuid4().hex
-
-
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, float | np.floating | np.ndarray | jax.Array)
-
-
-class Custom(Design):
-    """Your own design: `function(key, **parameters)`, written in JAX, which returns a `Sample`.
-
-    Floats and arrays among the parameters are traced, so sweeping them compiles nothing. Integers, booleans, text
-    and tuples are compiled in, and may set shapes.
-    """
-
-    def __init__(self, function: Callable[..., Any], /, **parameters: Any) -> None:
-        if not callable(function):
-            raise JaxivError(
-                "A design is one of jaxiv.designs, such as Homogeneous(), or a JAX function from a key to a Sample; "
-                f"got {type(function).__name__}."
-            )
-        try:
-            inspect.signature(function).bind("key", **parameters)
-        except TypeError as error:
-            raise JaxivError(
-                f"The design cannot be called with a key and the parameters given: {error}. "
-                "Pass its parameters as jaxiv.designs.Custom(function, name=value)."
-            ) from error
-        for name, value in parameters.items():
-            if not _is_traced(value) and not isinstance(value, int | np.integer | str | tuple | None):
-                raise JaxivError(
-                    f"The parameter {name} must be a number, an array, text or a tuple; got {type(value).__name__}."
-                )
-        self.function, self.parameters = function, parameters
-
-    def __repr__(self) -> str:
-        name, parameters = self._describe()
-        return f"Custom({', '.join([name, *(f'{key}={value!r}' for key, value in parameters.items())])})"
-
-    def _describe(self) -> tuple[str, dict[str, Any]]:
-        return getattr(self.function, "__name__", type(self.function).__name__), dict(self.parameters)
-
-    @in_float64
-    def _program(self) -> Program:
-        traced = {name: np.asarray(value) for name, value in self.parameters.items() if _is_traced(value)}
-        settings = tuple((name, value) for name, value in self.parameters.items() if name not in traced)
-        draw = Sampler(self.function, "", settings).draw
-        # Tracing afresh shows when a global that the function reads has changed; `jit` would run the old code.
-        jaxpr, shapes = jax.make_jaxpr(lambda *inputs: draw(*inputs), return_shape=True)(seed_words(0), 0, traced)
-        digest = hashlib.sha256(f"{jaxpr} {shapes}".encode())
-        for constant in jaxpr.consts:
-            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-        identity = _token(self.function) + digest.hexdigest()
-        return Program(Sampler(self.function, identity, settings), traced, shapes.cluster.shape[0])

@@ -8,8 +8,9 @@ import numpy as np
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
-from jaxiv.simulation.checks import check_number
-from jaxiv.simulation.design import Custom, Design, seed_words
+from jaxiv.simulation.checks import check_number, check_switch
+from jaxiv.simulation.custom import Custom
+from jaxiv.simulation.design import Design, seed_words
 from jaxiv.simulation.kernel import run_replications
 from jaxiv.simulation.results import Request, Simulation
 
@@ -64,7 +65,7 @@ def simulate(
         alpha=check_probability("alpha", alpha),
         null=check_number("null", null),
         vcov=check_choice("vcov", vcov, ("CR0", "CR1")),
-        ols=bool(ols),
+        ols=check_switch("ols", ols),
     )
     sampler, parameters, rows = request.design._program()
     # The sizes follow from the design alone, so that a new number of replications compiles nothing.

@@ -47,8 +47,6 @@ class _Inputs(NamedTuple):
 @jax.jit
 def _evaluate(given: _Inputs) -> dict[str, Any]:
     kappa, c = theory.assignment(given.size, given.correlation)
-    # Rounding leaves dust where the stratified correlation, -1 / (size - 1), should give exactly zero.
-    c = c * (c > 1e-12)
     parts = {"var_cluster": given.var_cluster, "var_unit": given.var_unit}
     shares = {"instrument_share": given.instrument_share, "complier_share": given.complier_share}
     return {
