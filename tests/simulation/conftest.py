@@ -1,0 +1,47 @@
+import contextlib
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def no_compiling():
+    """A context in which compiling anything fails the test."""
+
+    @contextlib.contextmanager
+    def watch():
+        events = []
+
+        def listen(event, seconds, **details):
+            events.append(event)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            jax.jit(lambda: 0)()
+            compiled = [event for event in events if "backend_compile" in event]
+            assert compiled, "the listener no longer hears compilations"
+            events.clear()
+            yield
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+        assert compiled[0] not in events
+
+    return watch
+
+
+@pytest.fixture
+def press_ctrl_c(monkeypatch):
+    """Arrange a KeyboardInterrupt once so many chunks of replications have finished."""
+    from jaxiv.execution import replications
+
+    def arrange(*, after):
+        run, turns = replications._run_range, iter(range(after))
+
+        def run_or_stop(*arguments):
+            if next(turns, None) is None:
+                raise KeyboardInterrupt
+            return run(*arguments)
+
+        monkeypatch.setattr(replications, "_run_range", run_or_stop)
+
+    return arrange
