@@ -13,18 +13,20 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.analysis.confidence_sets import Intervals, between, check_null, describe_set, plain_set
+from jaxiv.analysis.doubts import anderson_rubin_doubts
 from jaxiv.analysis.failures import quoted
+from jaxiv.analysis.findings import Finding
 from jaxiv.analysis.instruments import Instruments, instruments_of
 from jaxiv.analysis.study import Estimation
 from jaxiv.errors import JaxivError, check_probability
-from jaxiv.report.document import Facts, Heading, render_document
-from jaxiv.report.values import format_number, format_pvalue, plain
+from jaxiv.report.document import Facts, Part
+from jaxiv.report.values import format_number, format_pvalue
 
 _NAME = "The Anderson-Rubin test"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AndersonRubin:
+class AndersonRubin(Finding):
     """The test that the effects equal `null`, and the effects that it does not reject at the level `alpha`.
 
     `statistic` follows `distribution`: under CR0 it is the Wald statistic, against chi-square(k) for k instruments.
@@ -53,19 +55,18 @@ class AndersonRubin:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that serialise as strict JSON. Infinite ends are the strings "-Infinity" and "Infinity"."""
-        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return plain(fields | {"intervals": None if self._intervals is None else plain_set(self._intervals)})
+        return super().to_dict() | {"intervals": None if self._intervals is None else plain_set(self._intervals)}
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         null = ", ".join(f"{value:g}" for value in np.atleast_1d(self.null))
         facts = [
+            ("Anderson-Rubin", f"{self.procedure}, {self.vcov}"),
             ("Null", f"effect = {null}"),
             ("Test", f"{self.distribution} = {format_number(self.statistic)}, p-value {format_pvalue(self.pvalue)}"),
         ]
         if self._intervals is not None:
-            facts.append((f"{100 * (1 - self.alpha):.10g}% set", describe_set(self._intervals)))
-        heading = Heading(f"Anderson-Rubin test of {self.procedure} ({self.vcov})")
-        return render_document([heading, Facts(facts), *self.notes])
+            facts.append(describe_set(self._intervals, self.alpha))
+        return [Facts(facts), *self.notes]
 
 
 def _null_effects(null: Any, treatments: Sequence[str]) -> np.ndarray:
@@ -143,12 +144,12 @@ def _confidence_set(instruments: Instruments, alpha: float) -> tuple[Intervals, 
         notes.append("Every effect is rejected: the instruments disagree with one another. See hansen_j().")
     elif math.isinf(found[0][0]) or math.isinf(found[-1][1]):
         notes.append("The set is unbounded because the first stage is not significant at this level.")
-    if estimation.study.clustering.ways and not instruments.fits_exactly(instruments.residuals(variables[:, 1])):
-        if _nonnegative(covariance) != [(-math.inf, math.inf)]:
-            notes.append(
-                "At some effects the two-way covariance is not positive definite. They cannot be tested, and are left "
-                "out of the set. Cluster one way to test them."
-            )
+    varies = not instruments.fits_exactly(instruments.residuals(variables[:, 1]))
+    if estimation.study.clustering.ways and varies and _nonnegative(covariance) != [(-math.inf, math.inf)]:
+        notes.append(
+            "At some effects the two-way covariance is not positive definite. They cannot be tested, and are left "
+            "out of the set. Cluster one way to test them."
+        )
     estimate = estimation.coef[estimation.treatments].item()
     return [(estimate + unit * low, estimate + unit * high) for low, high in found], notes
 
@@ -163,6 +164,7 @@ def anderson_rubin(estimation: Estimation, alpha: float, null: Any) -> AndersonR
     wald, reason = instruments.wald(instruments.endogenous @ (combination / np.abs(combination).max()))
     if reason and intervals is None:
         raise JaxivError(f"{_NAME} is undefined: {reason}.")
+    notes += anderson_rubin_doubts(estimation, count)
     return AndersonRubin(
         procedure=estimation.name,
         null=effects.item() if len(effects) == 1 else pd.Series(effects, index=pd.Index(treatments, name="term")),

@@ -23,12 +23,14 @@ def between(ends: Sequence[float], *, unbounded_below: bool) -> Intervals:
     return list(zip(points[::2], points[1::2], strict=True))
 
 
-def describe_set(intervals: Intervals) -> str:
-    pieces = [
-        f"{'(' if math.isinf(low) else '['}{format_number(low)}, {format_number(high)}{')' if math.isinf(high) else ']'}"
-        for low, high in intervals
-    ]
-    return " and ".join(pieces) or "empty"
+def _describe_interval(low: float, high: float) -> str:
+    opening, closing = "(" if math.isinf(low) else "[", ")" if math.isinf(high) else "]"
+    return f"{opening}{format_number(low)}, {format_number(high)}{closing}"
+
+
+def describe_set(intervals: Intervals, alpha: float) -> tuple[str, str]:
+    """A label and the set, for a list of facts."""
+    return f"{100 * (1 - alpha):.10g}% set", " and ".join(_describe_interval(*ends) for ends in intervals) or "empty"
 
 
 def plain_set(intervals: Intervals) -> list[list[float | str]]:

@@ -1,4 +1,4 @@
-"""Warnings that large-sample inference is doubtful. The thresholds follow the coverage table in docs/inference.md.
+"""Warnings that large-sample inference is doubtful. The thresholds follow the coverage tables in docs/inference.md.
 
 A warning holds no number that differs between procedures, so that a comparison can merge those that are the same.
 """
@@ -10,10 +10,14 @@ from jaxiv.analysis.strength import strengths
 from jaxiv.analysis.study import Clustering, Estimation
 from jaxiv.execution.products import cluster_products
 
-_FEW_CLUSTERS = 50
-_FEW_INFORMATIVE = 15
-_DOMINANT_SHARE = 0.2
-_WEAK_F = 10
+# Past each of these the CR0 interval of one estimator or the other covers less than about 93% of the time.
+_FEW_CLUSTERS = 30
+_FEW_INFORMATIVE = 25
+_DOMINANT_SHARE = 0.1
+_WEAK_F = 20
+
+FEW_FOR_SIGNS = 10  # fewer clusters have so few patterns of signs that the steps of a wild p-value matter
+_FEW_FOR_ANY_METHOD = 5
 
 
 def _by_way(clustering: Clustering, values: np.ndarray) -> list[np.ndarray]:
@@ -25,10 +29,12 @@ def _remedy(estimation: Estimation) -> str:
     study = estimation.study
     if study.clustering.ways:
         return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
-    wild = len(study.terms.treatments) == 1
-    if study.vcov == "CR3":
-        return "Check CR3 against wild_bootstrap()." if wild else "Check how far jackknife() moves the estimates."
-    return 'Use wild_bootstrap() or vcov="CR3".' if wild else 'Use vcov="CR3".'
+    if estimation.procedure.ols or len(study.terms.treatments) != 1:
+        remedy = "Check how far jackknife() moves the estimates." if study.vcov == "CR3" else 'Use vcov="CR3".'
+    else:
+        wild = 'wild_bootstrap(scheme="webb")' if study.clustering.count < FEW_FOR_SIGNS else "wild_bootstrap()"
+        remedy = f"Check CR3 against {wild}." if study.vcov == "CR3" else f'Use {wild} or vcov="CR3".'
+    return remedy + " With so few, no method is dependable." * (study.clustering.count < _FEW_FOR_ANY_METHOD)
 
 
 def _dominant(estimation: Estimation) -> str | None:
@@ -52,15 +58,16 @@ def _informative_clusters(estimation: Estimation) -> float:
     return fewest
 
 
-def _cluster_doubts(estimation: Estimation) -> list[str]:
+def _cluster_causes(estimation: Estimation) -> list[str]:
     count, dominant = estimation.study.clustering.count, _dominant(estimation)
     causes = [f"there are only {count} clusters"] if count < _FEW_CLUSTERS else []
     if dominant:
-        causes.append(dominant)
-    elif _informative_clusters(estimation) < min(_FEW_INFORMATIVE, count / 2):
-        varying = "treatment" if estimation.procedure.ols else "instrument"
+        return [*causes, dominant]
+    # Where the clusters are few already, this is news only if fewer still matter.
+    if _informative_clusters(estimation) < (count / 2 if causes else _FEW_INFORMATIVE):
+        varying = "regressor" if estimation.procedure.ols else "instrument"
         causes.append(f"few clusters hold most of the variation in the {varying}")
-    return [f"Large-sample inference is doubtful: {cause}. {_remedy(estimation)}" for cause in causes]
+    return causes
 
 
 def _instrument_doubts(estimation: Estimation) -> list[str]:
@@ -68,13 +75,13 @@ def _instrument_doubts(estimation: Estimation) -> list[str]:
     notes = list(dict.fromkeys(one.explanation for one in found if one.explanation))
     if len(found) == 1 and found[0].effective_F < _WEAK_F:
         notes.append(
-            f"Weak instrument: the effective first-stage F is below {_WEAK_F}, so the estimate may be biased and its "
-            "interval misleading. Use anderson_rubin()."
+            f"The instrument may be weak: the effective first-stage F is below {_WEAK_F}, so the estimate may be "
+            "biased and its interval misleading. Use anderson_rubin()."
         )
     elif len(found) > 1 and (weak := [term for term, one in zip(treatments, found, strict=True) if one.F < _WEAK_F]):
         notes.append(
-            f"Weak instruments: the conditional first-stage F of {quoted(weak)} is below {_WEAK_F}, so the estimates "
-            "may be biased and their intervals misleading. Test values jointly with anderson_rubin(null=...)."
+            f"The instruments may be weak: the conditional first-stage F of {quoted(weak)} is below {_WEAK_F}, so the "
+            "estimates may be biased and their intervals misleading. Test values jointly with anderson_rubin(null=...)."
         )
     return notes
 
@@ -83,4 +90,18 @@ def doubts(estimation: Estimation) -> list[str]:
     """The warnings about one estimation, each with what to use; none if it has no estimate."""
     if estimation.failure is not None:
         return []
-    return _cluster_doubts(estimation) + ([] if estimation.procedure.ols else _instrument_doubts(estimation))
+    notes = [f"Large-sample inference is doubtful: {it}. {_remedy(estimation)}" for it in _cluster_causes(estimation)]
+    return notes if estimation.procedure.ols else notes + _instrument_doubts(estimation)
+
+
+def anderson_rubin_doubts(estimation: Estimation, instruments: int) -> list[str]:
+    """The test inverts the covariance of every instrument's coefficient, so each instrument needs its own clusters."""
+    study, causes = estimation.study, _cluster_causes(estimation)
+    if instruments > 1 and _FEW_CLUSTERS <= study.clustering.count < _FEW_CLUSTERS * instruments:
+        causes.append(f"there are only {study.clustering.count:,} clusters for {instruments:,} instruments")
+    if not causes:
+        return []
+    checks = ['a fit with vcov="CR1"'] * (study.vcov == "CR0")
+    checks += ["wild_bootstrap()"] * (len(study.terms.treatments) == 1 and not study.clustering.ways)
+    advice = f" Check it against {' and '.join(checks)}." if checks else ""
+    return [f"This is a large-sample test, and may reject too often: {'; '.join(causes)}.{advice}"]

@@ -1,5 +1,6 @@
 """The first stage and the reduced form: the treatments and the outcome regressed on the instruments."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,18 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxiv.analysis.findings import Finding
 from jaxiv.analysis.instruments import Instruments, instruments_of
 from jaxiv.analysis.overidentification import hansen_record
 from jaxiv.analysis.reference import coefficient_table
-from jaxiv.analysis.strength import strengths
+from jaxiv.analysis.strength import Strength, strengths
 from jaxiv.analysis.study import Estimation
-from jaxiv.report.document import Facts, Heading, Part, render_document
+from jaxiv.errors import check_probability
+from jaxiv.report.document import Facts, Part
 from jaxiv.report.tables import Table
 from jaxiv.report.values import format_number, format_pvalue, plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Regression:
+class _Regression(Finding):
     procedure: str
     vcov: str  # "CR0", or "CR1" for a fit with CR1 or CR3
     _df: int | None
@@ -36,19 +39,21 @@ class _Regression:
     def se(self) -> pd.Series:
         return self.tidy()["std_error"]
 
-    def _record(self, alpha: float, **own: Any) -> dict[str, Any]:
-        estimates = self.tidy(alpha).reset_index().to_dict("records")
-        return plain({"procedure": self.procedure, "vcov": self.vcov, "alpha": alpha, "estimates": estimates, **own})
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """Plain values that serialise as strict JSON: an F that is not finite is None, with a `reason`."""
+        return super().to_dict() | plain(
+            {"alpha": alpha, "estimates": self.tidy(alpha).reset_index().to_dict("records")}
+        )
 
-    def _text(self, title: str, facts: list[tuple[str, str]], reason: str | None) -> str:
+    def _report(self, name: str, facts: list[tuple[str, str]], reason: str | None) -> list[Part]:
         table = self.tidy().iloc[:, :4].reset_index()
-        rows = [[*row[:-1], format_pvalue(row[-1])] for row in table.to_numpy().tolist()]
-        parts: list[Part] = [
-            Heading(f"{title} of {self.procedure} ({self.vcov})"),
-            Table(list(table.columns), rows, labels=self._estimate.index.nlevels),
-            Facts(facts),
+        rows = [[*row[:-2], f"{row[-2]:.2f}", format_pvalue(row[-1])] for row in table.to_numpy().tolist()]
+        header = [*table.columns[:-5], "instrument", "estimate", "s.e.", "t", "p"]
+        return [
+            Table(header, rows, labels=self._estimate.index.nlevels),
+            Facts([(name, f"{self.procedure}, {self.vcov}"), *facts]),
+            *([reason] if reason else []),
         ]
-        return render_document([*parts, reason] if reason else parts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,17 +69,24 @@ class FirstStage(_Regression):
     F: float | pd.Series
     effective_F: float | None
     reason: str | None
+    _strength: Strength
 
-    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """Plain values that serialise as strict JSON: an F that is not finite is None, with a `reason`."""
-        return self._record(alpha, F=self.F, effective_F=self.effective_F, reason=self.reason)
+    def critical_value(self, bias: float = 0.1, alpha: float = 0.05) -> float:
+        """The effective F above which a test at the level `alpha` rejects that the instruments are weak.
 
-    def __repr__(self) -> str:
+        Weak means that the bias of 2SLS may exceed this share of Montiel Olea and Pflueger's worst case. This is their
+        simplified, conservative value: 23.1 for one instrument. It is NaN where there is no finite effective F.
+        """
+        return self._strength.critical_value(check_probability("bias", bias), check_probability("alpha", alpha))
+
+    def _parts(self) -> list[Part]:
         if isinstance(self.F, pd.Series):
             facts = [(f"Conditional F, {term}", format_number(value, 3)) for term, value in self.F.items()]
         else:
             facts = [("F", format_number(self.F, 3)), ("Effective F", format_number(self.effective_F, 3))]
-        return self._text("First stage", facts, self.reason)
+        if math.isfinite(critical := self.critical_value()):
+            facts.append(("Critical value", f"{critical:.2f} for the effective F (10% worst-case bias, 5% level)"))
+        return self._report("First stage", facts, self.reason)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,13 +100,9 @@ class ReducedForm(_Regression):
     pvalue: float
     reason: str | None
 
-    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """Plain values that serialise as strict JSON: None stands for NaN."""
-        return self._record(alpha, F=self.F, pvalue=self.pvalue, reason=self.reason)
-
-    def __repr__(self) -> str:
-        facts = [("F", format_number(self.F, 3)), ("p", format_pvalue(self.pvalue))]
-        return self._text("Reduced form", facts, self.reason)
+    def _parts(self) -> list[Part]:
+        test = f"{format_number(self.F, 3)}, p-value {format_pvalue(self.pvalue)}"
+        return self._report("Reduced form", [("F", test)], self.reason)
 
 
 def _regress(instruments: Instruments, variable: np.ndarray) -> tuple[pd.Series, np.ndarray]:
@@ -119,10 +127,10 @@ def first_stage(estimation: Estimation) -> FirstStage:
     reason = next(filter(None, (one.explanation for one in found)), None)
     common = estimation.name, instruments.vcov, study.df
     if len(treatments) == 1:
-        return FirstStage(*common, estimates[0], errors[0], found[0].F, found[0].effective_F, reason)
+        return FirstStage(*common, estimates[0], errors[0], found[0].F, found[0].effective_F, reason, found[0])
     estimate = pd.concat(estimates, keys=treatments, names=["treatment"])
     conditional = pd.Series([one.F for one in found], index=pd.Index(treatments, name="treatment"), name="F")
-    return FirstStage(*common, estimate, np.concatenate(errors), conditional, None, reason)
+    return FirstStage(*common, estimate, np.concatenate(errors), conditional, None, reason, found[0])
 
 
 def reduced_form(estimation: Estimation) -> ReducedForm:

@@ -1,21 +1,23 @@
 """Hansen's test of the over-identifying restrictions."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxiv.analysis.findings import Finding
 from jaxiv.analysis.instruments import Instruments, chi_square_pvalue, instruments_of
 from jaxiv.analysis.study import Estimation
 from jaxiv.errors import JaxivError
-from jaxiv.report.values import format_number, format_pvalue, plain
+from jaxiv.report.document import Facts, Part
+from jaxiv.report.values import format_number, format_pvalue
 
 _NAME = "Hansen's J"
 
 
 @dataclass(frozen=True, repr=False)
-class HansenJ:
+class HansenJ(Finding):
     """The criterion of two-step efficient GMM at its minimum (Hansen 1982), against chi-square(df).
 
     The weight is the inverse of the uncentred cluster-robust covariance of the moments at the 2SLS residuals, with no
@@ -29,13 +31,15 @@ class HansenJ:
     pvalue: float
     reason: str | None = None
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values that serialise as strict JSON: None stands for NaN."""
-        return plain(asdict(self))
-
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
+        if self.reason:
+            return [self.reason]
         test = f"chi-square({self.df}) = {format_number(self.statistic)}, p-value {format_pvalue(self.pvalue)}"
-        return self.reason or f"{_NAME} of {self.procedure}: {test}"
+        return [
+            Facts([(f"{_NAME} of {self.procedure}", test)]),
+            "A small p-value says that the instruments estimate different effects: one is invalid, or their compliers "
+            "differ.",
+        ]
 
 
 def _restrictions(instruments: Instruments) -> int:
@@ -70,6 +74,6 @@ def hansen_j(estimation: Estimation) -> HansenJ:
 
 
 def hansen_record(estimation: Estimation) -> dict[str, Any] | None:
-    """The test of an identified IV estimation as plain values; None if it is just identified."""
+    """The test of an identified IV estimation as a record; None if it is just identified."""
     instruments = instruments_of(estimation, _NAME)
-    return _test(instruments).to_dict() if _restrictions(instruments) else None
+    return _test(instruments)._record() if _restrictions(instruments) else None

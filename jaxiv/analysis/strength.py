@@ -17,12 +17,23 @@ class Strength(NamedTuple):
     F: float
     effective_F: float  # defined for a lone treatment
     reason: str | None = None
+    variances: tuple[float, ...] = ()  # the eigenvalues of V, where there is a finite effective F
 
     @property
     def explanation(self) -> str | None:
         return (
             self.reason and f"The first-stage F is {'undefined' if math.isnan(self.F) else 'infinite'}: {self.reason}."
         )
+
+    def critical_value(self, bias: float, alpha: float) -> float:
+        """Montiel Olea and Pflueger's simplified critical value: Patnaik's approximation to a noncentral form."""
+        if not self.variances:
+            return math.nan
+        from scipy import special
+
+        shares, noncentrality = np.array(self.variances) / sum(self.variances), 1 / bias
+        df = (1 + 2 * noncentrality) / (shares @ shares + 2 * noncentrality * shares.max())
+        return float(special.chndtrix(1 - alpha, df, noncentrality * df) / df)
 
 
 # A summary asks twice, for its table and for its warnings, and each answer is a pass over the clusters.
@@ -42,15 +53,16 @@ def _measure(instruments: Instruments, variable: np.ndarray, covariance: np.ndar
     """F = p' V^-1 p / (k - treatments + 1), and the effective F = p'p / tr V (Montiel Olea and Pflueger 2013)."""
     slopes, residual = instruments.coefficients(variable), instruments.residuals(variable)
     reason = instruments.why_singular(covariance, residual)
-    if reason is None:
-        statistic = slopes @ np.linalg.solve(covariance, slopes) / (instruments.count - treatments + 1)
-        effective = slopes @ slopes / covariance.trace()
-    elif instruments.fits_exactly(residual):
-        statistic = effective = math.inf
+    if reason and instruments.fits_exactly(residual):
         reason = "the instruments and covariates determine the treatment exactly, as under full compliance"
-    else:
-        statistic = effective = math.nan
-    return Strength(float(statistic), float(effective) if treatments == 1 else math.nan, reason)
+        return Strength(math.inf, math.inf if treatments == 1 else math.nan, reason)
+    wald = math.nan if reason else float(slopes @ np.linalg.solve(covariance, slopes))
+    statistic = wald / (instruments.count - treatments + 1)
+    # The effective F inverts nothing, so it exists with more instruments than clusters, where it is needed most.
+    variances, noise = np.linalg.eigvalsh(covariance), instruments.noise(covariance, residual)
+    if treatments > 1 or variances[0] < -noise or variances[-1] <= noise:
+        return Strength(statistic, math.nan, reason)
+    return Strength(statistic, float(slopes @ slopes / covariance.trace()), reason, tuple(variances.tolist()))
 
 
 def strengths(estimation: Estimation) -> tuple[Strength, ...]:

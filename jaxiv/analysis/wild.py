@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.analysis.confidence_sets import Intervals, between, check_null, plain_set
+from jaxiv.analysis.confidence_sets import Intervals, between, check_null, describe_set, plain_set
+from jaxiv.analysis.doubts import FEW_FOR_SIGNS
 from jaxiv.analysis.failures import quoted
+from jaxiv.analysis.findings import Finding
 from jaxiv.analysis.instruments import require_instruments
 from jaxiv.analysis.reference import interval_labels
 from jaxiv.analysis.study import Estimation
@@ -18,13 +20,12 @@ from jaxiv.core.wild import SCHEMES, WildScheme, WildSums, count_extreme
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
-from jaxiv.report.document import Facts, Heading, render_document
-from jaxiv.report.values import format_pvalue, plain
+from jaxiv.report.document import Facts, Part
+from jaxiv.report.values import format_number, format_pvalue
 
 _TILE_VALUES = 1 << 16  # in the largest array of a tile of draws, so that it stays in cache
 _LARGEST_TILE = 256
 _TILES_PER_CALL = 4
-_COARSE_DRAWS = 1024  # with fewer distinct draws the steps of the p-value begin to matter
 _FARTHEST = 1e30  # standard errors; the p-value has long reached its limit, and no power of this overflows
 
 # The values of t at which the search for the set starts: in steps of 5% up to 27, then of 30% up to ten million.
@@ -74,7 +75,7 @@ def _invert(accepts: Callable[[np.ndarray], np.ndarray]) -> Intervals:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WildBootstrap:
+class WildBootstrap(Finding):
     """The test that the treatment's effect is `null`.
 
     `statistic` is the CR0 t, and `pvalue` the share of draws whose |t| is strictly larger, as in Stata's boottest.
@@ -117,19 +118,21 @@ class WildBootstrap:
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """Plain values that serialise as strict JSON. Infinite ends are the strings "-Infinity" and "Infinity"."""
-        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return plain(fields | {"alpha": alpha, "intervals": plain_set(self._intervals(alpha))})
+        return super().to_dict() | {"alpha": alpha, "intervals": plain_set(self._intervals(alpha))}
 
-    def __repr__(self) -> str:
+    def _parts(self, alpha: float = 0.05) -> list[Part]:
         source = "every pattern of signs" if self.enumerated else f"{self.scheme.title()} weights, seed {self.seed}"
         pvalue = format_pvalue(self.pvalue) if self.pvalue else "0 (no draw is more extreme)"
         facts = [
+            ("Wild bootstrap", f"{self.procedure}, restricted efficient, by cluster"),
+            ("Estimate", format_number(self.estimate)),
             ("Null", f"effect of {self.term} = {self.null:g}"),
             ("Test", f"t = {self.statistic:.3f}, symmetric p-value {pvalue}"),
+            describe_set(self._intervals(alpha), alpha),
             ("Draws", f"{self.draws:,}, {source}"),
         ]
-        heading = Heading(f"Wild restricted efficient cluster bootstrap of {self.procedure}")
-        return render_document([heading, Facts(facts), *self.notes])
+        unbounded = ["The set is unbounded: the data do not rule out that the instrument is irrelevant."]
+        return [Facts(facts), *self.notes, *(unbounded if np.isinf(self._intervals(alpha)).any() else [])]
 
 
 def _check_applies(estimation: Estimation) -> None:
@@ -154,7 +157,7 @@ def wild_bootstrap(estimation: Estimation, null: float, draws: int, seed: int, s
     patterns = 2**clusters if scheme == "rademacher" and clusters < 32 else math.inf
     enumerated, draws = patterns <= draws, int(min(patterns, draws))
     notes = []
-    if patterns < _COARSE_DRAWS:
+    if patterns < 2**FEW_FOR_SIGNS:
         notes.append(f'{clusters} clusters have only {patterns} patterns of signs, so p is coarse. Use scheme="webb".')
 
     sums, unit = wild_sums(estimation)

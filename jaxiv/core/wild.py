@@ -34,7 +34,7 @@ class WildSums(NamedTuple):
 
     excluded: Float[Array, "clusters instruments instruments+2"]  # Z'W
     included: Float[Array, "clusters covariates instruments+2"]  # X'W
-    overlap: Float[Array, "clusters instruments covariates"]  # Z'X
+    overlap: Float[Array, "clusters instruments covariates"]  # Z'X; any pair whose product is Z_h' P_X W_g will do
     errors: Float[Array, "2 2"]  # the cross-product of what Z leaves of Y and D
 
 
