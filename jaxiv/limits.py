@@ -5,4 +5,5 @@ MAX_FORMULA_LENGTH = 50_000  # characters
 MAX_FORMULA_DEPTH = 30  # nested brackets
 MAX_ROWS = 2**31 - 1  # held in memory at once; row and cluster numbers are 32-bit
 MAX_DRAWS = 10_000_000  # bootstrap draws, or replications of a simulation
+MAX_DRAWN_VALUES = 250_000_000  # bootstrap draws times the coefficients kept of each
 MAX_SEED = 2**63 - 1

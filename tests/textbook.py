@@ -34,7 +34,7 @@ class Answer(NamedTuple):
 
     @property
     def se(self):
-        return np.sqrt(np.diag(self.vcov))
+        return np.sqrt(np.abs(np.diag(self.vcov)))  # a variance of zero may round below it
 
 
 def dummies(labels):

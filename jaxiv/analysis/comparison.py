@@ -138,11 +138,10 @@ class Comparison(Presentation, Mapping[str, Fit]):
             progress: Whether to show a bar; by default, on long runs in a terminal or notebook.
             client: A `distributed.Client` to spread the draws over.
         """
-        from jaxiv.analysis.bootstrap import bootstrap_comparison
+        from jaxiv.analysis.bootstrap import Bootstrap
 
-        return bootstrap_comparison(
-            self._estimations, draws, seed, scheme, studentized=studentized, progress=progress, client=client
-        )
+        options = {"studentized": studentized, "progress": progress, "client": client}
+        return Bootstrap([*self._estimations.values()], draws, seed, scheme, comparing=True, **options)
 
     def efficiency(self, adjusted: bool = True) -> Efficiency:
         """Theorem 1 and Proposition 2 on these data: which estimator should be the more precise, and by how much."""

@@ -91,11 +91,11 @@ class Fit(Presentation):
         client: Any = None,
     ) -> Bootstrap:
         """The pairs cluster bootstrap; see `Comparison.bootstrap`."""
-        from jaxiv.analysis.bootstrap import bootstrap_fit
+        from jaxiv.analysis.bootstrap import Bootstrap
 
-        return bootstrap_fit(
-            self._estimation, draws, seed, scheme, studentized=studentized, progress=progress, client=client
-        )
+        self._estimation.require_identified()
+        options = {"studentized": studentized, "progress": progress, "client": client}
+        return Bootstrap([self._estimation], draws, seed, scheme, comparing=False, **options)
 
     def jackknife(self) -> pd.DataFrame:
         """How far each term moves when a cluster is left out: a row per cluster. CR3 sums the squares of these."""

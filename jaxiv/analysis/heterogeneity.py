@@ -20,7 +20,8 @@ class Heterogeneity:
     """Canonical 2SLS less 2SFE. Under homogeneous clusters both estimate the same effect.
 
     With one treatment `statistic` is the paper's signed t, against the normal. With several it is a Wald chi-square
-    on `df` degrees of freedom, and `difference` and `std_error` are Series. The variance is always the paper's (CR0).
+    on `df` degrees of freedom, and `difference` and `std_error` are Series. The variance is the paper's (CR0)
+    whatever `vcov` is, or from `Bootstrap.heterogeneity` that of the draws.
     Where the test is undefined the numbers are NaN and `reason` says why.
     """
 
@@ -51,13 +52,17 @@ def _why_degenerate(pooled: Estimation, covariance: np.ndarray, variance: np.nda
 
 
 @in_float64
-def compare_estimations(pooled: Estimation, within: Estimation) -> Heterogeneity:
+def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.ndarray | None = None) -> Heterogeneity:
+    """`covariance` is that of the difference, if it is to come from bootstrap draws and not from the scores."""
     treatments = pooled.study.terms.treatments
     difference = pooled.coef[pooled.treatments] - within.coef[within.treatments]
     statistic, pvalue, df, std_error = math.nan, math.nan, 0, np.full(len(treatments), np.nan)
     reason = _why_undefined(pooled, within)
+    if reason is None and covariance is not None and np.isnan(covariance).any():
+        reason = "fewer than two draws identify both estimators."
     if reason is None:
-        covariance = pooled.study.clustering.covariance(pooled.scores - within.scores)
+        if covariance is None:
+            covariance = pooled.study.clustering.covariance(pooled.scores - within.scores)
         variance = sum(np.einsum("gd,gd->d", one.scores, one.scores) for one in (pooled, within))
         rounding, status = pooled.rounding + within.rounding, np.int32(Status.SUCCESS)
         test = to_host(_test(difference, covariance, variance=variance, rounding=rounding, status=status))

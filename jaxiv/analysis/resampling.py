@@ -4,6 +4,7 @@ An effect nested in the clusters is absorbed inside each cluster, whichever othe
 them is estimated from several clusters together, so its estimate has to move with their weights.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from jaxiv.analysis.effects import absorbed_source, crossed_effects
@@ -34,15 +35,36 @@ def has_explicit_form(estimation: Estimation) -> bool:
     return not study.clustering.ways and dummies <= _MOST_DUMMIES and dummies * study.nobs <= _MOST_CELLS
 
 
+def explicit_forms(estimations: Sequence[Estimation]) -> list[Estimation] | None:
+    """Fits that share a sample, with the effects that cross the clusters as leading dummies (`Layout.controls`).
+
+    None if a column is so nearly collinear with the effects that this would change a fit.
+    """
+    first, study, crossing = estimations[0], estimations[0].study, crossing_effects(estimations[0])
+    if not crossing or study.rows is None:
+        return list(estimations)
+    model, cluster = study.rows, study.rows.clusters[0]
+    dummies = [effect.codes == level for effect in crossing for level in range(1, effect.size)]
+    start = len(model.columns) - len(model.terms.covariates)
+    model = replace(model, columns=(*model.columns[:start], *dummies, *model.columns[start:]))
+    nested = tuple(effect for effect in first.absorbed if not any(effect is other for other in crossing))
+    if all(one.procedure.within for one in estimations) and all(effect.size == cluster.size for effect in nested):
+        nested = ()  # demeaning does it
+    names = [one.name for one in estimations]
+    found = estimate_sources(study, [absorbed_source(model, names, nested, partition(cluster.codes), len(dummies))])
+    pairs = [(one, found[one.name]) for one in estimations]
+    if any(new.terms != old.terms or (new.failure is None) != (old.failure is None) for old, new in pairs):
+        return None
+    return [replace(new, covariance=old.covariance, notes=old.notes) for old, new in pairs]
+
+
 def with_explicit_effects(estimation: Estimation, method: str) -> Estimation:
-    """The same fit, with any effects that cross the clusters as leading dummy covariates (`Layout.controls`).
+    """The explicit form of one fit, for a method that has no other route.
 
     `method` starts the sentence of the error, as in "The wild bootstrap".
     """
     study, crossing = estimation.study, crossing_effects(estimation)
     study.require_one_way(method)
-    if not crossing or study.rows is None:
-        return estimation
     if not has_explicit_form(estimation):
         raise JaxivError(
             f"{method} does not apply: the effects {quoted(effect.name for effect in crossing)} cross the clusters "
@@ -50,18 +72,10 @@ def with_explicit_effects(estimation: Estimation, method: str) -> Estimation:
             f"{min(_MOST_DUMMIES, _MOST_CELLS // study.nobs):,}. Use coarser effects, or clusters that contain them. "
             "The pairs bootstrap and vcov='CR3' take any effects."
         )
-    model, cluster = study.rows, study.rows.clusters[0]
-    dummies = [effect.codes == level for effect in crossing for level in range(1, effect.size)]
-    first = len(model.columns) - len(model.terms.covariates)
-    model = replace(model, columns=(*model.columns[:first], *dummies, *model.columns[first:]))
-    nested = tuple(effect for effect in estimation.absorbed if not any(effect is other for other in crossing))
-    if estimation.procedure.within and all(effect.size == cluster.size for effect in nested):
-        nested = ()  # demeaning does it
-    source = absorbed_source(model, [estimation.name], nested, partition(cluster.codes), controls=len(dummies))
-    explicit = estimate_sources(study, [source])[estimation.name]
-    if explicit.terms != estimation.terms or (explicit.failure is None) != (estimation.failure is None):
+    explicit = explicit_forms([estimation])
+    if explicit is None:
         raise JaxivError(
             f"{method} does not apply: a column is so nearly collinear with the effects that the fit changes when "
             "they are written as dummies. Remove it from the formula."
         )
-    return replace(explicit, covariance=estimation.covariance, notes=estimation.notes)
+    return explicit[0]

@@ -1,0 +1,60 @@
+"""The pairs bootstrap in words and in a picture."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxiv.report.axes import POOLED_COLOUR, WITHIN_COLOUR, literal, new_axes
+from jaxiv.report.document import Bullets, Facts, Part
+from jaxiv.report.summary import describe_test
+from jaxiv.report.tables import Table
+from jaxiv.report.values import format_number
+
+_FENCE = 4  # interquartile ranges beyond the quartiles; a single wild draw would flatten every violin
+
+
+def bootstrap_parts(record: Mapping[str, Any]) -> list[Part]:
+    """From a bootstrap's `to_dict`."""
+    interval = f"{100 * (1 - record['alpha']):.10g}% percentile interval"
+    rows = [
+        [
+            *(row[key] for key in ("procedure", "term", "estimate", "std_error", "quantile_se")),
+            f"[{format_number(row['conf_low'])}, {format_number(row['conf_high'])}]",
+            row["failed"],
+        ]
+        for row in record["estimates"]
+    ]
+    parts: list[Part] = [
+        f"Pairs cluster bootstrap: {record['draws']:,} {record['scheme']} draws, seed {record['seed']}.",
+        Table(["procedure", "term", "estimate", "s.e.", "quantile s.e.", interval, "failed"], rows, labels=2),
+    ]
+    if (test := record["heterogeneity"]) is not None:
+        parts.append(Facts([("Bootstrap heterogeneity test", test["reason"] or describe_test(test, record["alpha"]))]))
+    return parts + ([Bullets(record["notes"])] if record["notes"] else [])
+
+
+def _inside_fences(values: np.ndarray) -> np.ndarray:
+    low, high = np.quantile(values, [0.25, 0.75])
+    return values[(values >= low - _FENCE * (high - low)) & (values <= high + _FENCE * (high - low))]
+
+
+def plot_draws(violins: Mapping[str, tuple[np.ndarray, float, float]], term: str, alpha: float, ax: Any) -> Any:
+    """`violins` holds each procedure's draws, its estimate, and the half-length of its interval."""
+    ax, hidden = new_axes(ax, size=(8, 4.2)), 0
+    for at, (name, (values, estimate, margin)) in enumerate(violins.items()):
+        finite = values[np.isfinite(values)]
+        if len(finite) > 1 and np.ptp(shown := _inside_fences(finite)) > 0:
+            hidden += len(finite) - len(shown)
+            (body,) = ax.violinplot(shown, [at], widths=0.8, showextrema=False)["bodies"]
+            body.set(facecolor=WITHIN_COLOUR if "fe" in name else POOLED_COLOUR, alpha=0.45)
+        ax.errorbar([at], [estimate], [margin], fmt="o", color="black", markerfacecolor="white", capsize=4)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xticks(range(len(violins)), list(violins))
+    ax.set_xlim(-0.6, len(violins) - 0.4)
+    ax.set_ylabel(literal(f"Coefficient of {term}"))
+    caption = f"Bootstrap draws, with the estimates and their {100 * (1 - alpha):.10g}% cluster-robust intervals"
+    ax.set_xlabel(
+        caption + (f"\n{hidden:,} outlying draw{'s are' if hidden > 1 else ' is'} not shown" if hidden else "")
+    )
+    return ax
