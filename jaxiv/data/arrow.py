@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxiv.data.spelling import FALSE_WORDS, MARKERS, TRUE_WORDS, Example, Kind, Survey, Tally, among, survey, without
+from jaxiv.data.spelling import FALSE_WORDS, MARKERS, TRUE_WORDS, Survey, Tally, find_markers, survey, without
 from jaxiv.data.table import Role
 from jaxiv.data.text import Conventions, Reading, Target, apply_reading, choose_reading
 from jaxiv.errors import JaxivError
@@ -70,8 +70,7 @@ def survey_column(
         return survey(column, role, na=na, locate=locate)
     # Ids that were stored as text are taken as they are, so only a doubtful marker is of interest.
     text = without(column, ["", *na])
-    markers = pc.unique(text.filter(among(text, MARKERS))).to_pylist()
-    return Survey(text, Tally(first={Kind.MARKER: Example(markers[0], str)} if markers else {}))
+    return Survey(text, Tally(markers=find_markers(text)))
 
 
 def are_truth_words(levels: Iterable[object]) -> bool:

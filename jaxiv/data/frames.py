@@ -37,7 +37,7 @@ class PandasTable:
         self.names = columns + [_column_name(frame.index.names[level]) for level in self._levels]
 
     def read(self, roles: Mapping[str, Role]) -> Columns:
-        values, notes = {}, ()
+        values, notes = {}, tuple[str, ...]()
         for name, role in roles.items():
             values[name], more = _read_series(name, self._series(name), role, self._locate)
             notes += more
@@ -71,7 +71,7 @@ def _read_series(
     if dtype.kind == "c":
         refuse_type(name, dtype, role)
     if isinstance(dtype, pd.SparseDtype):
-        return _read_series(name, series.sparse.to_dense(), role, locate)
+        return _read_series(name, pd.Series(np.asarray(series)), role, locate)
     if isinstance(dtype, pd.CategoricalDtype):
         if role is Role.NUMBER or (role is Role.TERM and are_truth_words(dtype.categories[:MAX_TRUTH_LEVELS])):
             return _read_series(name, series.astype(object), role, locate)
@@ -152,7 +152,7 @@ class ArrowTable:
 
     def read(self, roles: Mapping[str, Role]) -> Columns:
         table = self.select(list(roles))
-        values, notes = {}, ()
+        values, notes = {}, tuple[str, ...]()
         for name, role in roles.items():
             values[name], more = read_column(name, table[name], role, _IN_MEMORY, _locate)
             notes += more

@@ -46,7 +46,8 @@ def label_order(labels: pd.Index) -> np.ndarray:
     """The permutation that sorts distinct labels, by their values alone.
 
     Text that is all numbers sorts as those numbers, so that ids read from a file sort as they do in a table; ties
-    such as "1.1" and "1.10" go by the text. Categories sort by value. Interactions sort by each part in turn.
+    such as "1.1" and "1.10" go by the text. A comma may mark thousands or decimals. Categories sort by value.
+    Interactions sort by each part in turn.
     """
     if isinstance(labels, pd.MultiIndex):
         labels = labels.remove_unused_levels()
@@ -179,6 +180,9 @@ def _text_order(labels: pd.Index) -> np.ndarray:
     except UnicodeError:
         return _mixed_order(labels.tolist())
     order = pc.sort_indices(text).to_numpy().astype(np.intp)
+    if pc.any(pc.match_substring(text, ",")).as_py():
+        grouped = pc.all(pc.match_substring_regex(text, r"^-?\d{1,3}(,\d{3})*(\.\d+)?$")).as_py()
+        text = pc.replace_substring(text, ",", "" if grouped else ".")
     try:
         pc.cast(text[:1], pa.float64())  # a cast that fails is slow, as it goes on to the last label
         parsed = np.asarray(pc.cast(text, pa.float64()))

@@ -16,7 +16,7 @@ from jaxiv.errors import JaxivError
 def open_table(data: object, options: Mapping[str, object] | None = None) -> Table:
     """A pandas, Polars or Arrow table, or a path, folder or glob ("-" is standard input). No column is read yet.
 
-    Files give a `jaxiv.data.files.table.FileTable`, which can also be read in batches.
+    Files give a `FileTable`, which can also be read in batches.
     """
     checked = check_options(options)
     if isinstance(data, str | os.PathLike):

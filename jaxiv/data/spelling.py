@@ -3,6 +3,7 @@
 Evidence adds up over batches, so a column gets the same reading however its rows are split.
 """
 
+import contextlib
 import enum
 import functools
 import string
@@ -18,9 +19,13 @@ from jaxiv.limits import MAX_COLUMNS
 
 MARKERS = (
     *("NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "Null", "NaN", "nan", "NAN", "-nan", "\\N", "."),
+    *("#NULL!", "#NV", "#N/D"),  # SPSS's export to Excel, and #N/A as Excel writes it in other languages
     *(f".{letter}" for letter in string.ascii_lowercase),  # Stata's extended missing values
 )
-TRUE_WORDS, FALSE_WORDS = ("true", "yes"), ("false", "no")
+# Excel writes TRUE and FALSE in the language of its user.
+TRUE_WORDS = ("true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
+FALSE_WORDS = ("false", "no", "falsch", "faux", "falso", "onwaar")
+TRUTH_INITIALS = {"t": "f", "y": "n"}  # only as a pair: F may be female, and N north
 GROUPING = "[ '\u2019\u00a0\u202f\u2009]"  # thousands separators that are never a decimal mark
 FEW_NUMBERS = 20  # distinct numbers that a factor of words may have among its levels
 _PROBE = 256  # a cast that fails is slow, so each is tried on this many values first
@@ -38,6 +43,9 @@ class Kind(enum.Enum):
     DRESSED = enum.auto()  # a number with a unit or a sign of accounting: $5, 12% or (3.5)
     TRUTH = enum.auto()
     WORD = enum.auto()
+    # Signs that ids have been through a program that took them for numbers. These have an example and no count.
+    FLOATED = enum.auto()  # 47.0
+    SHORTENED = enum.auto()  # 1.23457E+15
 
 
 NUMERIC = (Kind.INTEGER, Kind.WHOLE, Kind.EITHER_POINT, Kind.EITHER_COMMA, Kind.POINT, Kind.COMMA)
@@ -55,6 +63,7 @@ _PATTERNS = {
     Kind.DRESSED: rf"[('=\"]*{_SIGN}({_CURRENCY})?\pZ?{_SIGN}\.?\d([\d.,]|{GROUPING})*(%|{_CURRENCY}|-)?[)\"]?",
     Kind.TRUTH: f"(?i:{'|'.join(TRUE_WORDS + FALSE_WORDS)})",
 }
+_DAMAGE = {Kind.FLOATED: r"^-?\d+[.,]0$", Kind.SHORTENED: r"^\d[.,]\d{1,5}E\+[1-9]\d$"}
 
 
 @dataclass(frozen=True)
@@ -65,15 +74,18 @@ class Example:
 
 @dataclass(frozen=True)
 class Tally:
-    """Rows of each kind, the first example of each, and some of the distinct numbers as they are written."""
+    """Rows of each kind, the first example of each, and some of the distinct values as they are written."""
 
     rows: Counter[Kind] = field(default_factory=Counter)
     first: dict[Kind, Example] = field(default_factory=dict)
-    spellings: frozenset[str] = frozenset()
+    spellings: frozenset[str] = frozenset()  # of numbers
+    markers: frozenset[str] = frozenset()
+    words: frozenset[str] = frozenset()  # in lower case, and enough to tell whether there are more than two
 
     def __add__(self, later: "Tally") -> "Tally":
         spellings = self.spellings if len(self.spellings) > MAX_COLUMNS else self.spellings | later.spellings
-        return Tally(self.rows + later.rows, later.first | self.first, spellings)
+        words = self.words if len(self.words) > 2 else self.words | later.words
+        return Tally(self.rows + later.rows, later.first | self.first, spellings, self.markers | later.markers, words)
 
     def count(self, kinds: Iterable[Kind]) -> int:
         return sum(self.rows[kind] for kind in kinds)
@@ -105,46 +117,58 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
     def example(value: str) -> Example:
         return Example(value, functools.partial(locate, pc.index(text, value).as_py()))
 
-    first = {}
-    if rows[Kind.MARKER]:
-        markers = pc.unique(text.filter(pc.is_null(present))).drop_null().to_pylist()
-        first[Kind.MARKER] = example("NA" if "NA" in markers else markers[0])
-
-    numbers = None if role is Role.FACTOR else _parse_plain(present)
-    if numbers is not None:
-        kind = Kind.INTEGER if pa.types.is_integer(numbers.type) else Kind.POINT
-        rows[kind] = len(present) - present.null_count
+    first, markers = {}, find_markers(text) if rows[Kind.MARKER] else frozenset()
+    if plain := _parse_plain(present, role):
+        kind, proof, numbers = plain
+        rows[kind], first[kind] = len(present) - present.null_count, example(proof)
         distinct = pc.unique(present[:_PROBE]).drop_null()
-        if kind is Kind.POINT:
-            first[kind] = example(dict(_classify(distinct))[kind][0].as_py())
         if len(distinct) <= FEW_NUMBERS and role is not Role.LABEL:
             distinct = pc.unique(present).drop_null()
-        elif kind is Kind.INTEGER and not len(distinct):
-            distinct = present.drop_null()[:1]
-        if kind is Kind.INTEGER and len(distinct):
-            first[kind] = example(distinct[0].as_py())
-        return Survey(text, Tally(rows, first, frozenset(distinct[:_PROBE].to_pylist())), numbers)
+        return Survey(text, Tally(rows, first, frozenset(distinct[:_PROBE].to_pylist()), markers), numbers)
 
     distinct, counts = pc.value_counts(present.drop_null()).flatten()
     spellings: set[str] = set()
+    words: list[str] = []
     for kind, values, repeats in _classify(distinct, counts):
         rows[kind], first[kind] = pc.sum(repeats).as_py(), example(values[0].as_py())
         if kind in NUMERIC:
             spellings.update(values[: MAX_COLUMNS + 1].to_pylist())
-    return Survey(text, Tally(rows, first, frozenset(spellings)))
+        elif kind is Kind.WORD:
+            words = pc.ascii_lower(values[:_PROBE]).to_pylist()
+    for kind, pattern in _DAMAGE.items() if role is Role.LABEL else ():
+        if len(damaged := distinct.filter(pc.match_substring_regex(distinct, pattern))):
+            first[kind] = example(damaged[0].as_py())
+    return Survey(text, Tally(rows, first, frozenset(spellings), markers, frozenset(words)))
 
 
-def _parse_plain(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
-    """The short cut for clean columns: all canonical integers, or all floats that prove a decimal point."""
-    probe = pc.unique(text[:_PROBE]).drop_null()
-    try:
-        if pc.all(_is_integer(probe), min_count=0).as_py():
+def find_markers(text: pa.ChunkedArray) -> frozenset[str]:
+    return frozenset(pc.unique(text.filter(among(text, MARKERS))).to_pylist())
+
+
+def _parse_plain(text: pa.ChunkedArray, role: Role) -> tuple[Kind, str, pa.ChunkedArray] | None:
+    """The short cut for clean columns: all canonical integers, or all floats of which one proves a decimal point."""
+    probe = pc.unique(text[:_PROBE] if text[:_PROBE].null_count < _PROBE else text.drop_null()[:_PROBE]).drop_null()
+    if role is Role.FACTOR or not len(probe):
+        return None
+    with contextlib.suppress(pa.ArrowInvalid):
+        if pc.all(_is_integer(probe)).as_py():
             integers = text.cast(pa.int64())
-            return integers if pc.all(pc.equal(integers.cast(text.type), text), min_count=0).as_py() else None
+            if pc.all(pc.equal(integers.cast(text.type), text)).as_py():
+                return Kind.INTEGER, probe[0].as_py(), integers
+    if role is Role.LABEL:
+        return None
+    try:
         probe.cast(pa.float64())
-        return text.cast(pa.float64()) if Kind.POINT in dict(_classify(probe)) else None
+        floats = text.cast(pa.float64())
     except pa.ArrowInvalid:
         return None
+    proofs = dict(_classify(probe)).get(Kind.POINT)
+    if proofs is None:
+        proofs = dict(_classify(pc.unique(text.filter(pc.match_substring(text, "."))[:_PROBE]))).get(Kind.POINT)
+    # Arrow takes more words for NaN than the markers.
+    if proofs is None or pc.any(pc.is_nan(floats)).as_py():
+        return None
+    return Kind.POINT, proofs[0].as_py(), floats
 
 
 def _is_integer(values: pa.Array) -> pa.Array:

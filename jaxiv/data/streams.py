@@ -1,19 +1,24 @@
 """Tables that can be reduced piece by piece: files in batches, and a Dask DataFrame on its workers."""
 
 import abc
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import pandas as pd
 
 from jaxiv.data.frames import PandasTable
 from jaxiv.data.plan import Plan
-from jaxiv.data.table import Columns, Role, Table
+from jaxiv.data.table import Columns, Role, Table, WrongGuessError
 from jaxiv.errors import JaxivError
 from jaxiv.execution.progress import progress_bar
+
+if TYPE_CHECKING:
+    from jaxiv.data.files.table import FileTable
 
 T = TypeVar("T")
 
@@ -48,18 +53,29 @@ def _length(columns: Columns) -> int:
 
 
 class FileStream(Stream):
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: "FileTable") -> None:
         self._table = table
-        self.is_large = table.size.amount > _LARGE[table.size.unit]
+        self.is_large = table.divisible and table.size.amount > _LARGE[table.size.unit]
 
     def batches(self, plan: Plan) -> Iterator[Batch]:
+        # Callers seldom want more than the first, and cannot start again if a guess proves wrong.
+        yield from itertools.islice(self._batches(plan, guess=self.is_large), 1)
+        yield from itertools.islice(self._batches(plan, guess=False), 1, None)
+
+    def _batches(self, plan: Plan, *, guess: bool) -> Iterator[Batch]:
         rows = max(1, min(_BATCH_ROWS, _BATCH_CELLS // len(plan.roles)))
-        batches = self._table.batches(plan.roles, rows=rows)
+        read = partial(self._table.batches, rows=rows, guess=guess)
         if not plan.relabelled:
-            return (Batch(columns, columns) for columns in batches)
-        return map(Batch._make, zip(batches, self._table.batches(_label_roles(plan), rows=rows), strict=True))
+            return (Batch(columns, columns) for columns in read(plan.roles))
+        return map(Batch._make, zip(read(plan.roles), read(_label_roles(plan)), strict=True))
 
     def fold(self, plan: Plan, function: Callable[[Batch], T], combine: Callable[[Iterable[T]], T]) -> T:
+        try:
+            return self._fold(self._batches(plan, guess=self.is_large), function, combine)
+        except WrongGuessError:
+            return self._fold(self._batches(plan, guess=False), function, combine)
+
+    def _fold(self, batches: Iterator[Batch], function: Callable[[Batch], T], combine: Callable[[Iterable[T]], T]) -> T:
         size = self._table.size
         with progress_bar(size.amount if size.unit == "rows" else None, unit="rows") as advance:
 
@@ -68,7 +84,17 @@ class FileStream(Stream):
                 advance(_length(batch.columns))
                 return result
 
-            return combine(map(counted, self.batches(plan)))
+            return combine(map(counted, _read_ahead(batches)))
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Read each batch while the one before it is reduced."""
+    batch = next(batches, None)
+    with ThreadPoolExecutor(1, "jaxiv-read") as reader:
+        while batch is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
+            batch = coming.result()
 
 
 def _read_partition(plan: Plan, number: int, frame: pd.DataFrame) -> Batch:
@@ -125,4 +151,4 @@ def as_stream(table: Table) -> Stream | None:
     """None for a table that is in memory already."""
     if isinstance(table, Stream):
         return table
-    return FileStream(table) if hasattr(table, "batches") else None
+    return FileStream(cast("FileTable", table)) if hasattr(table, "batches") else None

@@ -1,7 +1,8 @@
 """What every source of data looks like to the rest of the package."""
 
 import enum
-from collections.abc import Callable, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -44,15 +45,32 @@ class Table(Protocol):
         ...
 
 
+class WrongGuessError(Exception):
+    """A later batch has overturned how the earlier ones were read. They must be read again."""
+
+
+class Header(list[str]):
+    """A file's column names, with sentences on where they were found, for the user who expected others."""
+
+    def __init__(self, names: Iterable[str], origin: str) -> None:
+        super().__init__(names)
+        self.origin = origin
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
 def find_column(name: str, names: Sequence[str]) -> str:
-    """The table's name for a column: the exact one, or the single one that differs in letter case alone."""
-    matches = [known for known in names if known == name]
-    if len(matches) > 1:
-        raise JaxivError(f"The data have {len(matches)} columns named {name!r}. Rename all but one.")
-    matches = matches or [known for known in names if known.casefold() == name.casefold()]
-    if len(matches) > 1:
+    """The table's name for a column: the exact one, or the single one that differs in letter case or spacing alone."""
+    origin = f" {names.origin}" if isinstance(names, Header) else ""
+    matches = [known for known in names if known == name] or [known for known in names if _fold(known) == _fold(name)]
+    if len(set(matches)) > 1:
         raise JaxivError(f"{name!r} could be any of the columns {', '.join(map(repr, matches))}. Spell it exactly.")
+    if len(matches) > 1:
+        raise JaxivError(f"The data have {len(matches)} columns named {matches[0]!r}. Rename all but one.{origin}")
     if not matches:
-        shown = ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")
-        raise JaxivError(f"The data have no column {name!r}.{suggest(name, names) or f' They have {shown}.'}")
+        shown = ", ".join(repr(known[:60]) for known in names[:12])
+        shown += f" and {len(names) - 12:,} more" if len(names) > 12 else ""
+        raise JaxivError(f"The data have no column {name!r}.{suggest(name, names) or f' They have {shown}.'}{origin}")
     return matches[0]

@@ -15,6 +15,7 @@ from jaxiv.data.spelling import (
     MARKERS,
     NUMERIC,
     TRUE_WORDS,
+    TRUTH_INITIALS,
     Example,
     Kind,
     Survey,
@@ -67,7 +68,7 @@ def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions
                 return Reading(Target.INTEGER)
             if role is Role.FACTOR and (decimal := _decimal_of_levels(tally, conventions)):
                 return Reading(Target.FLOAT, decimal)
-        return _as_labels(name, tally, conventions)
+        return _as_labels(name, tally, conventions, _damage_notes(name, tally))
 
     if not words:
         decimal, notes = _choose_decimal(name, tally, conventions)
@@ -76,11 +77,12 @@ def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions
                 f"Column {name!r} is stored as text and was read as numbers. C({_in_formula(name)}) makes it a factor.",
             )
         return Reading(Target.INTEGER if integers else Target.FLOAT, decimal, notes=notes)
-    if words == tally.rows[Kind.TRUTH] and tally.spellings <= {"0", "1"}:
+    initials = words == tally.rows[Kind.WORD] and tally.words in map(frozenset, TRUTH_INITIALS.items())
+    if (initials or words == tally.rows[Kind.TRUTH]) and tally.spellings <= {"0", "1"}:
         return Reading(Target.TRUTH)
     mostly_numbers = numbers + tally.rows[Kind.DRESSED] >= tally.count((Kind.WORD, Kind.TRUTH))
     if role is Role.TERM and not mostly_numbers and len(tally.spellings) <= FEW_NUMBERS:
-        return _as_labels(name, tally, conventions)
+        return _as_labels(name, tally, conventions, _mixture_notes(name, tally, conventions))
     _refuse(name, role, next(tally.first[kind] for kind in _NOT_NUMERIC if kind in tally.first), words, conventions)
 
 
@@ -95,7 +97,7 @@ def apply_reading(column: Survey, reading: Reading) -> pa.ChunkedArray:
         case Target.FLOAT:
             return _parse_floats(text, reading.decimal)
         case Target.TRUTH:
-            truth = among(pc.ascii_lower(text), (*TRUE_WORDS, "1"))
+            truth = among(pc.ascii_lower(text), (*TRUE_WORDS, *TRUTH_INITIALS, "1"))
             return pc.if_else(pc.is_valid(text), truth, None).cast(pa.int64())
         case Target.TEXT:
             return text
@@ -111,19 +113,46 @@ def _parse_floats(text: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
     return text.cast(pa.float64())
 
 
-def _as_labels(name: str, tally: Tally, conventions: Conventions) -> Reading:
+def _as_labels(name: str, tally: Tally, conventions: Conventions, notes: tuple[str, ...]) -> Reading:
     keep = conventions.typed or conventions.na is not None
-    marker = tally.first.get(Kind.MARKER)
-    if marker is None:
-        return Reading(Target.TEXT, keep_markers=keep)
-    if not keep:
-        other = f"If it is a label, as NA is for Namibia, give {spell_option('na', '')}."
-    elif conventions.in_file:
-        other = f"If it means missing, give {spell_option('na', marker.value)}."
-    else:
-        other = "If it means missing, replace it with None."
-    note = f"In column {name!r}, {marker.value!r} was read as {'a label' if keep else 'missing'}. {other}"
-    return Reading(Target.TEXT, keep_markers=keep, notes=(note,))
+    if markers := [marker for marker in MARKERS if marker in tally.markers]:
+        if keep:
+            reading = f"a label. If it means missing, {_declare_missing(markers[0], conventions)}"
+        else:
+            reading = f"missing. If it is a label, as NA is for Namibia, give {spell_option('na', '')}"
+        notes += (f"In column {name!r}, {' or '.join(map(repr, markers))} was read as {reading}.",)
+    return Reading(Target.TEXT, keep_markers=keep, notes=notes)
+
+
+def _declare_missing(value: str, conventions: Conventions) -> str:
+    return f"give {spell_option('na', value[:60])}" if conventions.in_file else "replace it with None"
+
+
+def _damage_notes(name: str, tally: Tally) -> tuple[str, ...]:
+    """Ids are taken as they are written, which is not what was meant if some program has rewritten them."""
+    notes = []
+    if (floated := tally.first.get(Kind.FLOATED)) and tally.rows[Kind.INTEGER]:
+        notes.append(
+            f"Column {name!r} writes some ids with a decimal part and some without. Ids are labels, so "
+            f"{floated.value} and {floated.value[:-2]} count as two. If they are one, write them in one way."
+        )
+    if shortened := tally.first.get(Kind.SHORTENED):
+        notes.append(
+            f"Column {name!r} has ids such as {shortened.value}, as a spreadsheet shortens long numbers, so "
+            "different ids may have merged. Export them again as text, from the original data."
+        )
+    return tuple(notes)
+
+
+def _mixture_notes(name: str, tally: Tally, conventions: Conventions) -> tuple[str, ...]:
+    """A factor of words that has numbers too, or is mostly yes and no, may be a numeric column with gaps."""
+    word = tally.first.get(Kind.WORD)
+    if word is None or not (tally.count(NUMERIC) or tally.rows[Kind.TRUTH] > tally.rows[Kind.WORD]):
+        return ()
+    return (
+        f"Column {name!r} was read as a factor, since it has words such as {word.value[:60]!r}. "
+        f"If that means missing, {_declare_missing(word.value, conventions)}.",
+    )
 
 
 def _decimal_of_levels(tally: Tally, conventions: Conventions) -> str | None:
@@ -156,14 +185,15 @@ def _choose_decimal(name: str, tally: Tally, conventions: Conventions) -> tuple[
             f"{_show(proof[','])}. Write all its numbers in one way."
         )
     point, comma = tally.first.get(Kind.EITHER_POINT), tally.first.get(Kind.EITHER_COMMA)
-    usual_point = conventions.typed or conventions.separator == ","
     if proof:
         (mark,) = proof
         grouped = comma if mark == "." else point
-    elif comma is None and (point is None or usual_point):
+    elif comma is None and point is None:
         return ".", ()
     elif neighbours := conventions.usual_decimal():
         mark, grouped = neighbours, comma if neighbours == "." else point
+    elif comma is None and (conventions.typed or conventions.separator == ","):
+        return ".", ()
     elif comma is None and conventions.separator != ";":
         assert point is not None
         other = spell_option("decimal", ",")
@@ -192,10 +222,7 @@ def _show(example: Example) -> str:
 
 def _refuse(name: str, role: Role, stray: Example, count: int, conventions: Conventions) -> NoReturn:
     others = f" ({count:,} of its values are not)" if count > 1 else ""
-    if conventions.in_file:
-        remedy = f"Correct it or, if it means missing, give {spell_option('na', stray.value[:60])}."
-    else:
-        remedy = "Correct it or, if it means missing, replace it with None."
+    remedy = f"Correct it or, if it means missing, {_declare_missing(stray.value, conventions)}."
     if role is Role.TERM:
         remedy += f" To make the column a factor on purpose, write C({_in_formula(name)})."
     raise JaxivError(f"Column {name!r} has {_show(stray)}, which is not a number{others}. {remedy}")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 
-from jaxiv.data.files.part import Chunk, Part, number_rows, tidy_names
+from jaxiv.data.files.part import Chunk, Part, number_rows, regroup, tidy_names
 from jaxiv.data.files.storage import BLOCK, Stored, blaming
 from jaxiv.data.options import ReadOptions
 from jaxiv.data.table import Role
@@ -37,20 +37,33 @@ def open_parquet(stored: Stored, options: ReadOptions) -> Part:
 
 
 def open_feather(stored: Stored, options: ReadOptions) -> Part:
-    import pyarrow.feather
 
-    if stored.head(4) == b"FEA1":  # the first version has no schema apart from its columns, which are mapped
-        fields = pa.feather.read_table(stored.path, memory_map=True).column_names
+    is_old = stored.head(4) == b"FEA1"  # the first version has neither batches nor a schema apart from its columns
+    if is_old:
+        schema = pa.feather.read_table(stored.path, memory_map=True).schema
     else:
         with pa.OSFile(str(stored.path)) as file:
-            fields = pa.ipc.open_file(file).schema.names
-    names = tidy_names(fields)
+            schema = pa.ipc.open_file(file).schema
+    names = tidy_names(schema.names)
+
+    def batches(positions: list[int]) -> Iterator[pa.RecordBatch]:
+        if is_old:
+            yield from pa.feather.read_table(stored.path, columns=positions).to_batches()
+            return
+        with pa.OSFile(str(stored.path)) as file:
+            reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=positions))
+            yield from map(reader.get_batch, range(reader.num_record_batches))
 
     def chunks(roles: Mapping[str, Role], rows: int) -> Iterator[Chunk]:
-        chosen = [fields[names.index(name)] for name in roles]
+        positions = sorted(map(names.index, roles))
         with blaming(stored.name, "Feather"):
-            table = pa.feather.read_table(stored.path, columns=chosen).select(chosen)
-            table.validate(full=True)
-        return number_rows(stored.name, [table], list(roles), rows)
+            tables = regroup(map(_validated, batches(positions)), schema.empty_table().select(positions), rows)
+            yield from number_rows(stored.name, tables, [names[position] for position in positions], rows)
 
-    return Part(stored.name, "Feather", names, chunks)
+    return Part(stored.name, "Feather", names, chunks, divisible=not is_old, schema=schema)
+
+
+def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Feather's buffers are used as they are on disk, so damaged offsets would crash the process."""
+    batch.validate(full=True)
+    return batch

@@ -9,6 +9,8 @@ import pyarrow as pa
 
 from jaxiv.data.table import Role
 
+ALL_ROWS = 2**62
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -27,6 +29,8 @@ class Part:
     format: str  # files that are read together must agree on it
     names: Sequence[str]
     chunks: Callable[[Mapping[str, Role], int], Iterator[Chunk]]
+    origin: str = ""  # sentences on where in the file the names were found, and how to look elsewhere
+    divisible: bool = True  # a chunk can be read without the others
     rows: int | None = None  # these two, if the file states them apart from its data
     schema: pa.Schema | None = None
     typed: bool = True  # the format tells numbers from text
@@ -39,6 +43,19 @@ def tidy_names(names: Iterable[str]) -> list[str]:
     """Names as a user would type them: trimmed, on one line, with accents composed. A blank is named as in pandas."""
     trimmed = (" ".join(name.strip("\ufeff\u200b").strip().splitlines()).replace("\u00a0", " ") for name in names)
     return [unicodedata.normalize("NFC", name) or f"Unnamed: {position}" for position, name in enumerate(trimmed)]
+
+
+def regroup(batches: Iterable[pa.RecordBatch], empty: pa.Table, rows: int) -> Iterator[pa.Table]:
+    """Tables of `rows` rows, and then one of the rest, which is `empty` if there are no rows at all."""
+    pending: list[pa.RecordBatch] = []
+    count = 0
+    for batch in batches:
+        while count + len(batch) > rows:
+            yield pa.Table.from_batches([*pending, batch[: rows - count]])
+            batch, pending, count = batch[rows - count :], [], 0
+        pending.append(batch)
+        count += len(batch)
+    yield pa.Table.from_batches(pending) if count else empty
 
 
 def number_rows(name: str, tables: Iterable[pa.Table], names: Sequence[str], rows: int) -> Iterator[Chunk]:

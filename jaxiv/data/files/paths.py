@@ -39,7 +39,7 @@ def expand(location: str | os.PathLike[str]) -> Listing:
     if not files:
         raise JaxivError(f"The folder {text} holds no Parquet, CSV or TSV file. Give the path of the file to read.")
     skipped = sorted(inside.difference(files))
-    notes = ()
+    notes: tuple[str, ...] = ()
     if skipped:
         notes = (f"Left out of {text}, as not Parquet, CSV or TSV: {len(skipped):,} file(s), such as {skipped[0]}.",)
     return Listing(files, [_partition_keys(file) for file in files], notes)

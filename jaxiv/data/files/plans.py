@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxiv.data.arrow import is_number, is_text, settle_factor, simplify, survey_column
-from jaxiv.data.spelling import Survey, Tally
+from jaxiv.data.spelling import Kind, Survey, Tally
 from jaxiv.data.table import Role
 from jaxiv.data.text import Conventions, Reading, apply_reading, choose_reading
 from jaxiv.errors import JaxivError
 
-Piece = Survey | pa.ChunkedArray
+Piece: TypeAlias = Survey | pa.ChunkedArray
 
 
 @dataclass
@@ -32,6 +33,15 @@ class Plan:
     def needs_rows(self) -> bool:
         """Whether the reading depends on the values, and not on their type alone."""
         return is_text(self._type) or pa.types.is_dictionary(self._type)
+
+    @property
+    def is_evident(self) -> bool:
+        """Whether there are values to go by, and none that later ones could make a thousand times as large."""
+        rows = self._tally.rows
+        doubtful = self._tally.count((Kind.EITHER_POINT, Kind.EITHER_COMMA)) and not (
+            rows[Kind.POINT] or rows[Kind.COMMA]
+        )
+        return rows.total() > rows[Kind.BLANK] + rows[Kind.MARKER] and (self.role is Role.LABEL or not doubtful)
 
     def prepare(self, column: pa.ChunkedArray, locate: Callable[[int], str]) -> Piece:
         if pa.types.is_null(column.type):
@@ -75,6 +85,15 @@ class Plan:
             return ()
         self._reading = choose_reading(self.name, self.role, self._tally, self.conventions)
         return self._reading.notes
+
+    def stays(self) -> bool:
+        """Whether the chunks observed since `settle` leave the reading as it was."""
+        if self._reading is None:
+            return True
+        try:
+            return self._reading == choose_reading(self.name, self.role, self._tally, self.conventions)
+        except JaxivError:
+            return False
 
     def convert(self, piece: Piece, file: str) -> pa.ChunkedArray:
         if self._reading is not None:

@@ -13,7 +13,7 @@ from jaxiv.data.options import spell_option
 from jaxiv.errors import JaxivError
 
 SAMPLE_ROWS = 200
-_SEPARATORS = (",", ";", "\t", "|")
+SEPARATORS = (",", ";", "\t", "|")
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
 _DECLARATION = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)  # Excel's way to state the separator
 _MARKS = (
@@ -107,7 +107,7 @@ def sniff_layout(name: str, text: str, separator: str | None) -> Layout:
         text = text[declared.end() - 1 :]
     if not text.strip():
         raise JaxivError(f"{name} is empty.")
-    for candidates in ([separator],) if separator else (_SEPARATORS, [" "], [","]):
+    for candidates in ([separator],) if separator else (SEPARATORS, [" "], [","]):
         layouts = [layout for mark in candidates if (layout := _lay_out(text, mark))]
         ranked = sorted(layouts, key=_merit, reverse=True)
         if len(candidates) > 1 or candidates == [" "] != [separator]:

@@ -1,5 +1,6 @@
 """Stata, SPSS and SAS files. Labelled values and dates are read as the numbers that those programs compute with."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -46,13 +47,21 @@ def open_statistical(format: str, stored: Stored, options: ReadOptions) -> Part:
                 f"{stored.name} is cut short: it has {len(frame):,} of its {metadata.number_rows:,} rows. "
                 "Copy or save it again."
             )
-        columns = [_as_stored(frame[field], metadata.readstat_variable_types[field]) for field in fields]
+        columns = [
+            _as_stored(frame[field], metadata.readstat_variable_types[field], role)
+            for field, role in zip(fields, roles.values(), strict=True)
+        ]
         return number_rows(stored.name, [pa.table(columns, names=fields)], list(roles), rows)
 
-    return Part(stored.name, format, names, chunks)
+    return Part(stored.name, format, names, chunks, divisible=False)
 
 
-def _as_stored(series: pd.Series, storage: str) -> pa.Array:
+def _as_stored(series: pd.Series, storage: str, role: Role) -> pa.Array:
     """pyreadstat widens float32 and boxes integers that have gaps. Rank is judged by the precision that was stored."""
     column = pa.array(series, from_pandas=True).cast(_TYPES.get(storage, pa.int64()))
-    return pc.utf8_trim_whitespace(column) if storage == "string" else column
+    if storage == "string":
+        return pc.utf8_trim_whitespace(column)
+    if role is Role.FACTOR:  # SPSS and SAS have no integers, and a level should read 6, not 6.0
+        with contextlib.suppress(pa.ArrowInvalid):
+            return column.cast(pa.int64())
+    return column

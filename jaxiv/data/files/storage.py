@@ -41,7 +41,7 @@ class Stored:
 
     def blocks(self) -> Iterator[bytes]:
         with self.open() as stream:
-            yield from _blocks(stream)
+            yield from read_blocks(stream)
 
     def seekable(self) -> "Stored":
         return spool(self.name, self.suffix, self.blocks()) if self.codec else self
@@ -90,7 +90,7 @@ def store_standard_input() -> Stored:
         raise JaxivError("The file name - means standard input, but nothing is piped in. Give a file's path.")
     with blaming("standard input"):
         stream = getattr(sys.stdin, "buffer", None)
-        return _unpack(spool("standard input", "", _blocks(stream) if stream else [sys.stdin.read().encode()]))
+        return _unpack(spool("standard input", "", read_blocks(stream) if stream else [sys.stdin.read().encode()]))
 
 
 def store_file(path: Path) -> Stored:
@@ -99,10 +99,10 @@ def store_file(path: Path) -> Stored:
         if path.is_file():
             return _unpack(Stored(name, path, suffix))
         with path.open("rb") as pipe:
-            return _unpack(spool(name, suffix, _blocks(pipe)))
+            return _unpack(spool(name, suffix, read_blocks(pipe)))
 
 
-def _blocks(stream: IO[bytes] | lzma.LZMAFile) -> Iterator[bytes]:
+def read_blocks(stream: IO[bytes] | lzma.LZMAFile) -> Iterator[bytes]:
     return iter(lambda: stream.read(BLOCK), b"")
 
 
@@ -118,7 +118,7 @@ def _unpack(stored: Stored) -> Stored:
             return packed
     if head.startswith(b"\xfd7zXZ"):
         with lzma.open(stored.path) as stream:
-            return spool(stored.name, stored.suffix, _blocks(stream))
+            return spool(stored.name, stored.suffix, read_blocks(stream))
     if head.startswith(b"PK\x03\x04"):
         return _unzip(stored)
     return stored
@@ -139,4 +139,4 @@ def _unzip(stored: Stored) -> Stored:
                 "Unpack it, and give the path of the one to read or of the folder."
             )
         with archive.open(members[0]) as stream:
-            return spool(stored.name, data_suffix(members[0]), _blocks(stream))
+            return spool(stored.name, data_suffix(members[0]), read_blocks(stream))

@@ -6,31 +6,30 @@ import functools
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from typing import Literal
 
+import pandas as pd
 import pyarrow as pa
 
 from jaxiv.data.arrow import finish
 from jaxiv.data.files.formats import open_part
-from jaxiv.data.files.part import Chunk, Part
+from jaxiv.data.files.part import ALL_ROWS, Chunk, Part
 from jaxiv.data.files.paths import expand
-from jaxiv.data.files.plans import Plan
+from jaxiv.data.files.plans import Piece, Plan
 from jaxiv.data.files.storage import store_file, store_standard_input
 from jaxiv.data.options import ReadOptions
 from jaxiv.data.spelling import Kind, survey
-from jaxiv.data.table import Columns, Role, find_column
+from jaxiv.data.table import Columns, Header, Role, WrongGuessError, find_column
 from jaxiv.data.text import Conventions
 from jaxiv.errors import JaxivError
 
-_BATCH_ROWS = 2**20
-_BATCH_CELLS = 2**22  # so that a wide model gets shorter batches
-_WHOLE = 2**62  # rows
+_COMPRESSION = 4  # about what text shrinks by
 
 
 @dataclasses.dataclass(frozen=True)
 class Size:
-    """The rows, if every file states them, or else the bytes on disk."""
+    """The rows, if every file states them, or else about the bytes once they are unpacked."""
 
     amount: int
     unit: Literal["rows", "bytes"]
@@ -51,19 +50,23 @@ class FileTable:
         self._parts = [open_part(stored[0], options)]
         self._parts += [dataclasses.replace(open_part(one, options), sample=()) for one in stored[1:]]
         self._options = options
-        self.names = _shared_names(self._parts, self._keys)
-        self._notes = (*notes, *(note for part in self._parts for note in part.notes), *_repeats(self._parts[0]))
+        first = self._parts[0]
+        self.names = Header(_shared_names(self._parts, self._keys), first.origin or f"The file is {first.name}.")
+        self.divisible = first.divisible or len(stored) > 1
+        self._notes = (*notes, *(note for part in self._parts for note in part.notes), *_repeats(first))
         self._plans: dict[tuple[tuple[str, Role], ...], tuple[dict[str, Plan], tuple[str, ...]]] = {}
         rows = [part.rows for part in self._parts if part.rows is not None]
         if len(rows) == len(self._parts):
             self.size = Size(sum(rows), "rows")
         else:
-            self.size = Size(sum(one.path.stat().st_size for one in stored), "bytes")
+            self.size = Size(
+                sum(one.path.stat().st_size * (_COMPRESSION if one.codec else 1) for one in stored), "bytes"
+            )
 
     def read(self, roles: Mapping[str, Role]) -> Columns:
         """Every row of these columns."""
         plans = self._new_plans(roles)
-        chunks = list(self._chunks(roles, _WHOLE))
+        chunks = list(self._chunks(roles, ALL_ROWS))
         places = [chunk.locate for _, chunk in chunks]
         notes = [*self._notes, *(note for _, chunk in chunks for note in chunk.notes)]
         lengths = [len(next(iter(chunk.columns.values()), ())) for _, chunk in chunks]
@@ -84,25 +87,45 @@ class FileTable:
 
         return Columns(values, tuple(dict.fromkeys(notes)), locate)
 
-    def batches(self, roles: Mapping[str, Role], *, rows: int | None = None) -> Iterator[Columns]:
-        """The rows that `read` gives, at most `rows` at a time, each batch with the same notes. None is empty.
+    def batches(self, roles: Mapping[str, Role], *, rows: int, guess: bool = False) -> Iterator[Columns]:
+        """The rows that `read` gives, at most `rows` at a time, and between them its notes. None is empty.
 
         Columns that hold text are looked through once before the first batch, since their last value can decide
-        how their first is read. What is learnt is kept for later passes with the same roles. As in pandas, integers
-        and booleans take a dtype that allows missing values only in the batches that have some.
+        how their first is read. `guess` spares a text file that pass by going on its first batch, and raises
+        `WrongGuessError` if a later one overturns it. What that pass learns is kept for later calls with the same
+        roles. As in pandas, integers and booleans take a dtype that allows missing values only where there are some.
         """
-        rows = rows or max(1, min(_BATCH_ROWS, _BATCH_CELLS // max(len(roles), 1)))
         key = tuple(roles.items())
+        # The names of a factor's columns depend on its reading, so the first batch must have the final one.
+        if guess and key not in self._plans and self._parts[0].separator and Role.FACTOR not in roles.values():
+            finished = yield from self._guessed_batches(roles, rows)
+            if finished:
+                return
         if key not in self._plans:
             self._plans[key] = self._settle(roles, rows)
         plans, notes = self._plans[key]
-        for file, chunk in self._chunks(roles, rows):
-            if any(map(len, chunk.columns.values())):
-                values = {}
-                for name, plan in plans.items():
-                    column = plan.convert(plan.prepare(chunk.columns[name], chunk.locate), file)
-                    values[name] = finish(column, plan.role, plan.conventions)
-                yield Columns(values, notes, chunk.locate)
+        for file, chunk in self._filled_chunks(roles, rows):
+            yield Columns(_convert(plans, _prepare(plans, chunk), file), notes, chunk.locate)
+
+    def _guessed_batches(self, roles: Mapping[str, Role], rows: int) -> Generator[Columns, None, bool]:
+        """Returns False, having yielded nothing, if the first batch does not settle every column."""
+        plans, notes, started = self._new_plans(roles), self._notes, False
+        for file, chunk in self._filled_chunks(roles, rows):
+            pieces = _prepare(plans, chunk)
+            for name, plan in plans.items():
+                plan.observe(pieces[name], file)
+            if not started:
+                try:
+                    notes += tuple(note for plan in plans.values() for note in plan.settle())
+                except JaxivError:
+                    return False
+                if not all(plan.is_evident for plan in plans.values()):
+                    return False
+            elif not all(plan.stays() for plan in plans.values()):
+                raise WrongGuessError
+            notes, started = tuple(dict.fromkeys(notes + chunk.notes)), True
+            yield Columns(_convert(plans, pieces, file), notes, chunk.locate)
+        return started
 
     def _settle(self, roles: Mapping[str, Role], rows: int) -> tuple[dict[str, Plan], tuple[str, ...]]:
         plans, notes = self._new_plans(roles), list(self._notes)
@@ -120,6 +143,9 @@ class FileTable:
                 plans[name].observe(plans[name].prepare(column, chunk.locate), file)
         notes += [note for plan in plans.values() for note in plan.settle()]
         return plans, tuple(dict.fromkeys(notes))
+
+    def _filled_chunks(self, roles: Mapping[str, Role], rows: int) -> Iterator[tuple[str, Chunk]]:
+        return ((file, chunk) for file, chunk in self._chunks(roles, rows) if any(map(len, chunk.columns.values())))
 
     def _chunks(self, roles: Mapping[str, Role], rows: int) -> Iterator[tuple[str, Chunk]]:
         if not roles:
@@ -149,6 +175,14 @@ class FileTable:
             find_column(name, self.names): Plan(name, role, conventions if name in first.names else from_folder)
             for name, role in roles.items()
         }
+
+
+def _prepare(plans: Mapping[str, Plan], chunk: Chunk) -> dict[str, Piece]:
+    return {name: plan.prepare(chunk.columns[name], chunk.locate) for name, plan in plans.items()}
+
+
+def _convert(plans: Mapping[str, Plan], pieces: Mapping[str, Piece], file: str) -> dict[str, pd.Series]:
+    return {name: finish(plan.convert(pieces[name], file), plan.role, plan.conventions) for name, plan in plans.items()}
 
 
 def _shared_names(parts: Sequence[Part], keys: Sequence[Mapping[str, str]]) -> list[str]:
@@ -186,7 +220,7 @@ def _repeats(part: Part) -> tuple[str, ...]:
 
 def _usual_decimal(part: Part, roles: Mapping[str, Role]) -> str | None:
     """The decimal mark that the first rows of the numeric columns prove, if they agree. Ids such as 1.10 prove none."""
-    marks = set()
+    marks: set[str] = set()
     for name, cells in zip(part.names, zip(*part.sample, strict=True), strict=False):
         if roles.get(name) not in (Role.LABEL, Role.FACTOR):
             tally = survey(pa.chunked_array([cells], pa.string()), Role.TERM, na=(), locate=str).tally

@@ -37,13 +37,14 @@ def open_workbook(stored: Stored, options: ReadOptions) -> Part:
             raise JaxivError(f"{stored.name} is empty{'' if options.sheet is None else f' in sheet {sheets[0]!r}'}.")
 
     place = f"sheet {sheet!r} of {stored.name}"
-    others = [other for other in sheets if other != sheet]
+    others = sheets[sheets.index(sheet) + 1 :]  # the earlier ones are empty
     choice = f" It also has {', '.join(map(repr, others))}: give {spell_option('sheet', others[0])}." if others else ""
     numbers = [number for number, row in enumerate(cells, 1) if any(cell != "" and not _is_space(cell) for cell in row)]
     header = find_header([[_label(cell) for cell in cells[number - 1]] for number in numbers[:SAMPLE_ROWS]])
     if header is None:
         raise JaxivError(f"There is no row of column names in {place}.{choice or ' Add one.'}")
     names = tidy_names(map(_label, cells[numbers[header] - 1]))
+    origin = f"The names are those in row {numbers[header]} of {place}.{choice}"
     numbers = numbers[header + 1 :]
 
     def locate(start: int, position: int) -> str:
@@ -62,7 +63,7 @@ def open_workbook(stored: Stored, options: ReadOptions) -> Part:
             yield Chunk(sliced, functools.partial(locate, start))
 
     notes = (f"Read {place}.{choice}",) if others else ()
-    return Part(stored.name, "Excel", names, chunks, typed=False, notes=notes)
+    return Part(stored.name, "Excel", names, chunks, origin, divisible=False, typed=False, notes=notes)
 
 
 def _find_sheet(name: str, wanted: str | int, sheets: Sequence[str]) -> str:

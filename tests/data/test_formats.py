@@ -1,0 +1,200 @@
+"""Every format and way of saving gives the clean table, and a broken file is named."""
+
+import datetime
+import gzip
+import io
+import os
+import subprocess
+import sys
+import threading
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
+import pyreadstat
+import pytest
+
+import jaxiv
+from jaxiv.data.grouping import group
+from tests.data.forms import FORMS, as_csv, write
+from tests.data.reading import read, refusal
+
+ROLES = {"y": "number", "d": "number", "z": "term", "x": "term", "region": "term", "g": "label"}
+Y = {"y": "number"}
+
+
+@pytest.fixture(scope="module")
+def clean():
+    random = np.random.default_rng(0)
+    z = random.integers(0, 2, 60)
+    frame = pd.DataFrame(
+        {
+            "g": random.integers(1, 13, 60) * 250.0,
+            "y": random.normal(0, 4000, 60).round(2),
+            "d": z * (random.random(60) < 0.8) * 1.0,
+            "z": z,
+            "x": random.normal(size=60).round(6),
+            "region": random.choice(["north", "south east", "west"], 60),
+            "unused": np.where(z, np.nan, 0.5),
+        }
+    )
+    frame.loc[3, "y"] = frame.loc[9, "d"] = frame.loc[20, "x"] = np.nan
+    return frame
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_saved_table_reads_as_the_clean_one(form, clean, tmp_path):
+    values, _ = read(FORMS[form](clean, tmp_path), ROLES, rows=25)
+    expected, _ = read(clean, ROLES)
+    ids, clean_ids = (group("g", pd.Series(one.pop("g"))).codes for one in (values, expected))
+    assert values == expected
+    # Bootstrap draws follow the order of the clusters. Ids grouped by points or spaces sort as they are written.
+    if form in ("thousands with points", "thousands with spaces", "thousands with apostrophes"):
+        ids, clean_ids = pd.factorize(ids)[0], pd.factorize(clean_ids)[0]
+    assert ids.tolist() == clean_ids.tolist()
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_path_gives_the_estimates_of_the_table(stream, clean, tmp_path):
+    frame = clean.rename(columns={"x": "revenu du ménage", "y": "Y"})
+    path = write(tmp_path, f"Enquête\r\n{as_csv(frame, sep=';', decimal=',', na_rep='.')}".encode("cp1252"))
+    found = jaxiv.fit("y ~ `revenu du ménage` + region | d ~ z", path, cluster="G", stream=stream)
+    expected = jaxiv.fit("y ~ x + region | d ~ z", clean, cluster="g")
+    np.testing.assert_allclose(found.tidy(), expected.tidy(), rtol=1e-9)
+    assert found.nobs == 57
+    assert "Windows-1252" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize("form", ["csv", "utf-16", "gzip", "zip", "parquet", "feather", "stata", "excel"])
+def test_standard_input_takes_any_format(form, clean, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(FORMS[form](clean, tmp_path).read_bytes())))
+    assert read("-", Y, rows=25)[0] == read(clean, Y)[0]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_read_once_and_kept(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    threading.Thread(target=write, args=(tmp_path, "y,g\n1,a\n2,b\n3,c\n", "pipe"), daemon=True).start()
+    assert read(tmp_path / "pipe", Y)[0] == {"y": [1, 2, 3]}
+
+
+@pytest.mark.parametrize(
+    "form", ["gzip", "bzip2", "xz", "zstandard", "zip", "parquet", "feather", "stata", "compressed spss", "excel"]
+)
+def test_a_file_that_is_cut_short_is_named(form, clean, tmp_path):
+    path = FORMS[form](clean, tmp_path)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 4 // 5])
+    message = refusal(path, ROLES)
+    assert str(path) in message
+    assert "cut short" in message
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "feather", "stata", "excel"])
+def test_a_file_with_no_rows_says_so(form, clean, tmp_path):
+    with pytest.raises(jaxiv.JaxivError, match="no rows"):
+        jaxiv.fit("y ~ x | d ~ z", FORMS[form](clean[:0], tmp_path), cluster="g")
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "cause"),
+    [
+        (b"", "a.csv", "is empty"),
+        (b"\n \n", "a.csv", "is empty"),
+        (gzip.compress(b""), "a.csv.gz", "is empty"),
+        (b"1,2\n3,4\n", "a.csv", "no line of column names"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "a.csv", "is not a CSV"),
+        (b'{"y": 1}\n', "a.json", "is not a CSV"),
+        (b"y,g\n1,2\n", "a.parquet", "as Parquet"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_is_no_table_is_refused(content, name, cause, tmp_path):
+    assert cause in refusal(write(tmp_path, content, name), Y)
+
+
+def test_an_archive_of_several_files_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("one.csv", "y\n1\n")
+        archive.writestr("two.csv", "y\n2\n")
+    assert "holds 2 files (one.csv, two.csv)" in refusal(tmp_path / "a.zip", Y)
+
+
+def test_columns_that_the_model_does_not_use_are_not_looked_at(tmp_path):
+    pd.DataFrame({"y": [1.5, 2.5], "lists": [[1], [2, 3]]}).to_parquet(tmp_path / "a.parquet")
+    assert read(tmp_path / "a.parquet", Y) == ({"y": [1.5, 2.5]}, "")
+    assert read(write(tmp_path, b"y,junk\n1.5,\xff\x81\n2.5,3\n"), Y) == ({"y": [1.5, 2.5]}, "")
+
+
+@pytest.mark.filterwarnings("ignore:Feather V1")
+def test_feather_in_many_batches_and_in_its_first_version(tmp_path):
+    table = pa.table({"g": list("abcde"), "skipped": range(5), "y": [1.0, None, 3.0, 4.0, 5.0]})
+    expected = table.select(["y", "g"]).to_pydict()
+    with pa.ipc.new_file(tmp_path / "a.arrow", table.schema) as writer:
+        writer.write_table(table, max_chunksize=3)
+    assert read(tmp_path / "a.arrow", Y | {"g": "label"})[0] == expected
+    pa.feather.write_feather(table, tmp_path / "a.feather", version=1)
+    assert read(tmp_path / "a.feather", Y | {"g": "label"})[0] == expected
+
+
+def test_stata_extended_missing_values_and_labels(tmp_path):
+    frame = pd.DataFrame({"y": [1.5, "a", "z", 2.5], "d": [0, 1, "b", 1], "g": ["a", "", "b", "b"]})
+    pyreadstat.write_dta(
+        frame,
+        str(tmp_path / "a.dta"),
+        missing_user_values={"y": ["a", "z"], "d": ["b"]},
+        variable_value_labels={"d": {0: "yes, control", 1: "no"}},
+    )
+    values, _ = read(tmp_path / "a.dta", {"y": "number", "d": "term", "g": "label"})
+    assert values == {"y": [1.5, None, None, 2.5], "d": [0, 1, None, 1], "g": ["a", None, "b", "b"]}
+
+
+def test_spss_declared_missing_values_and_whole_levels(tmp_path):
+    frame = pd.DataFrame({"y": [1.5, -99, 97, 2.5], "k": [1.0, 2, 3, 1]})
+    pyreadstat.write_sav(frame, str(tmp_path / "a.sav"), missing_ranges={"y": [-99, {"lo": 90, "hi": 99}]})
+    values, _ = read(tmp_path / "a.sav", {"y": "number", "k": "factor"})
+    assert str(values) == "{'y': [1.5, None, None, 2.5], 'k': [1, 2, 3, 1]}"
+
+
+def workbook(folder, **sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "a.xlsx")
+    return folder / "a.xlsx"
+
+
+def test_sheets_are_chosen_by_name_or_position(tmp_path):
+    path = workbook(tmp_path, Empty=[], Notes=[["About"], ["Collected in May"]], Data=[["y"], [1], [2]])
+    assert read(path, Y, sheet="data")[0] == read(path, Y, sheet=3)[0] == read(path, Y, sheet="3")[0] == {"y": [1, 2]}
+    assert "--sheet Data" in refusal(path, Y)
+    assert "Did you mean 'Data'?" in refusal(path, Y, sheet="Dta")
+    assert "Read sheet 'Notes'" in read(path, {"About": "label"})[1]
+
+
+def test_cells_keep_their_meaning_in_mixed_columns(tmp_path):
+    day = datetime.datetime(2020, 5, 1)
+    rows = [["y", "d", "g", "t"], [1.234, True, 7, day], ["NA", 0, "1.10", day], [], [" 2 ", "no", "1.1", None]]
+    values, _ = read(workbook(tmp_path, Data=rows), {"y": "number", "d": "number", "g": "label", "t": "label"})
+    assert values == {"y": [1.234, None, 2], "d": [1, 0, 0], "g": ["7", "1.10", "1.1"], "t": [day, day, None]}
+
+
+def test_faults_in_a_workbook_give_the_row_as_excel_shows_it(tmp_path):
+    path = workbook(tmp_path, Data=[["Title"], [], ["y", "g"], [1.5, 1], [], ["oops", 1234567890123456789]])
+    assert "'oops' in row 6 of sheet 'Data'" in refusal(path, Y)
+    assert "Excel keeps 15 digits" in refusal(path, {"g": "label"})
+
+
+def test_a_csv_file_loads_no_other_reader(tmp_path):
+    code = (
+        "import sys; from jaxiv.data.sources import open_table; from jaxiv.data.table import Role;"
+        "open_table(sys.argv[1]).read({'y': Role.NUMBER}); print(*sys.modules)"
+    )
+    path = write(tmp_path, "y,g\n1.5,a\n")
+    loaded = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True, check=True).stdout
+    heavy = {"jax", "scipy", "pyreadstat", "python_calamine", "pyarrow.parquet", "pyarrow.dataset"}
+    assert heavy.intersection(loaded.split()) == set()
