@@ -57,6 +57,7 @@ class Bootstrap(Finding):
     ) -> None:
         self.seed, self.scheme = check_integer("seed", seed, 0, MAX_SEED), check_choice("scheme", scheme, SCHEMES)
         self._estimations, self._comparing = {one.name: one for one in estimations}, comparing
+        self._study = estimations[0].study
         self._rows = {one.name: one.treatments if comparing else slice(None) for one in estimations}
         self._keys = [(one.name, term) for one in estimations for term in one.terms[self._rows[one.name]]]
         self._requested = check_integer("draws", draws, 2, min(MAX_DRAWS, MAX_DRAWN_VALUES // len(self._keys)))
@@ -191,13 +192,12 @@ class Bootstrap(Finding):
         Each procedure has a violin of its draws, a circle at its estimate, and a bar for its cluster-robust interval.
         `term` is by default the first treatment.
         """
-        first = next(iter(self._estimations.values()))
         terms = list(dict.fromkeys(key[1] for key in self._keys))
-        default = first.study.terms.treatments[0] if first.study.terms.treatments else terms[-1]
+        default = (*self._study.terms.treatments, terms[-1])[0]
         term = default if term is None else term
         if term not in terms:
             raise JaxivError(f"term must be one of {quoted(terms)}; got {term!r}.")
-        critical, violins = critical_value(alpha, first.study.df), {}
+        critical, violins = critical_value(alpha, self._study.df), {}
         for name, one in self._estimations.items():
             at = one.terms.index(term)
             values = self.draws.to_numpy()[:, self._keys.index((name, term))]

@@ -37,6 +37,10 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
         """The outcomes' tables, stacked under a further index level."""
         return pd.concat({outcome: result.tidy(alpha) for outcome, result in self.items()}, names=["outcome"])
 
+    def bootstrap(self, *arguments: Any, **options: Any) -> dict[str, Any]:
+        """Each outcome's bootstrap. Outcomes with the same clusters share their resamples."""
+        return {outcome: result.bootstrap(*arguments, **options) for outcome, result in self.items()}
+
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         results = [result.to_dict(alpha) for result in self.values()]
         return {"schema_version": SCHEMA_VERSION, "kind": "outcomes", "results": results}

@@ -45,6 +45,7 @@ def _estimate(
     request: Request, data: Any, read_options: Mapping[str, Any] | None, stream: bool | None
 ) -> dict[str, dict[str, Estimation]]:
     table = DaskTable(data) if is_dask_frame(data) and not read_options else open_table(data, read_options)
+    request = replace(request, files=tuple(file.absolute() for file in getattr(table, "files", ())))
     found = _read_and_estimate(request, table, stream)
     for outcome, estimations in found.items():
         # In a comparison the canonical estimator must exist; 2SFE may be missing, with its reason.

@@ -25,7 +25,7 @@ class Fit(Presentation):
     """A fitted model, as `jaxiv.fit` returns it and a `Comparison` holds it."""
 
     def __init__(self, estimation: Estimation) -> None:
-        self._estimation = estimation
+        self._estimation, self._study = estimation, estimation.study
 
     @property
     def procedure(self) -> str:

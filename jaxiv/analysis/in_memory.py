@@ -51,6 +51,7 @@ def _estimate_model(request: Request, model: ModelData, reload: Callable[[], Mod
         vcov=request.vcov,
         notes=model.notes,
         comparing=request.comparing,
+        files=request.files,
         reload=reload,
         rows=effects.private_copy(model) if crossed and not clustering.ways else None,
     )

@@ -30,7 +30,7 @@ class Presentation(abc.ABC):
         """
         from jaxiv.analysis.html_report import write_report
 
-        write_report(self, path, alpha=alpha, bootstrap=bootstrap)
+        write_report(self, path, alpha, bootstrap)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from jaxiv.core.procedures import PROCEDURES, Procedure, procedure_names
 from jaxiv.data.model import Terms
@@ -17,6 +18,7 @@ class Request:
     drop_singletons: bool
     comparing: bool
     ols: bool = False  # add the OLS counterparts to a comparison
+    files: tuple[Path, ...] = ()
 
     def procedures(self, terms: Terms, *, cluster_effects: bool, any_effects: bool) -> tuple[str, ...]:
         """`cluster_effects` says that the formula's effects span the clusters."""

@@ -136,6 +136,7 @@ def _estimate_outcome(request: Request, stream: Stream, plan: Plan) -> dict[str,
         vcov=request.vcov,
         notes=(*plan.notes, *drops.notes(), *notes),
         comparing=request.comparing,
+        files=request.files,
     )
     names = request.procedures(
         recipe.terms, cluster_effects=effects.has_cluster_effects(model), any_effects=bool(plan.effects)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,7 @@ class Study:
     vcov: str
     notes: tuple[str, ...]
     comparing: bool = False
+    files: tuple[Path, ...] = ()  # that the data came from, which no output may replace
     # Reads the user's table again, which may have changed since. None when the data were streamed.
     reload: Callable[[], ModelData] | None = None
     # A private copy of the rows, kept when effects cross the clusters: resampling then has to absorb them again.

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ _COMMANDS = {
     "plan": "standard errors and power, before any data exist",
     "reproduce": "compute the paper's Table 1 and Figure 1",
 }
-_MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+_FAILURE, _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 
 
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
@@ -36,6 +37,8 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     try:
         args = _parser(arguments).parse_args(arguments)
         args.run(args)
@@ -43,6 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except JaxivError as error:
         print(f"jaxiv: error: {error}", file=sys.stderr)
         return _MISTAKE
+    except MemoryError:
+        print("jaxiv: error: out of memory. Read large files in batches, with --stream.", file=sys.stderr)
+        return _FAILURE
     except KeyboardInterrupt:
         print("jaxiv: interrupted", file=sys.stderr)
         return _INTERRUPTED

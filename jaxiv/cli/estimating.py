@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxiv.cli.options import add_alpha, add_format, add_seed
-from jaxiv.cli.output import print_json, print_notes
+from jaxiv.cli.output import print_notes
 from jaxiv.errors import JaxivError, check_integer, check_probability
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 
@@ -30,6 +30,17 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_seed(resampling)
 
+    further = parser.add_argument_group("further findings")
+    further.add_argument(
+        "--diagnostics", action="store_true", help="the first stage; in compare also efficiency and a recommendation"
+    )
+    further.add_argument("--anderson-rubin", action="store_true", help="a test and set that allow a weak instrument")
+    further.add_argument(
+        "--wild-bootstrap", type=int, metavar="B", help="draws of the wild bootstrap, for few clusters"
+    )
+    further.add_argument("--wild-scheme", type=str.lower, choices=("rademacher", "webb"), help="default: rademacher")
+    further.add_argument("--null", type=float, metavar="VALUE", help="the effect that these two test (default: 0)")
+
     output = parser.add_argument_group("output")
     add_format(output)
     output.add_argument("--report", metavar="OUT.html", help="also write a self-contained page with plots")
@@ -53,15 +64,22 @@ def _check_before_reading(args: argparse.Namespace) -> None:
         check_integer("--bootstrap", args.bootstrap, 2, MAX_DRAWS)
     elif args.scheme is not None:
         raise JaxivError("--scheme chooses the bootstrap's weights. Give the number of draws too, with --bootstrap.")
+    if args.wild_bootstrap is not None:
+        check_integer("--wild-bootstrap", args.wild_bootstrap, 2, MAX_DRAWS)
+    elif args.wild_scheme is not None:
+        raise JaxivError("--wild-scheme chooses weights. Give the number of draws too, with --wild-bootstrap.")
+    tests = args.anderson_rubin or args.wild_bootstrap is not None
+    if args.null is not None and not tests:
+        raise JaxivError("--null is the effect that --anderson-rubin and --wild-bootstrap test. Give one of them too.")
+    if args.format == "csv" and (tests or args.diagnostics):
+        raise JaxivError("--format csv holds the table of estimates alone. For further findings use --format json.")
     if args.report is not None:
-        from jaxiv.analysis.html_report import check_report_path
+        from jaxiv.report.page import check_page_path
 
-        check_report_path(args.report)
+        check_page_path(args.report)
 
 
 def run_model(args: argparse.Namespace, estimate: Callable[..., Any], **options: Any) -> None:
-    from jaxiv.analysis.printing import Run
-
     _check_before_reading(args)
     result = estimate(
         args.formula,
@@ -74,12 +92,23 @@ def run_model(args: argparse.Namespace, estimate: Callable[..., Any], **options:
         stream=args.stream,
         **options,
     )
-    draws = None if args.bootstrap is None else result.bootstrap(args.bootstrap, args.seed, args.scheme or "multinomial")
-    run = Run(result, draws, args.alpha)
-    if args.format == "json":
-        print_json(run.record())
-    else:
-        print(run.render(args.format))
-    print_notes(run.notes())
-    if args.report is not None:
-        result.report(args.report, alpha=args.alpha, bootstrap=draws)
+    from jaxiv.analysis.printing import Extras, Printout
+
+    extras = Extras(
+        alpha=args.alpha,
+        seed=args.seed,
+        null=args.null or 0.0,
+        scheme=args.scheme or "multinomial",
+        bootstrap=args.bootstrap,
+        wild_bootstrap=args.wild_bootstrap,
+        wild_scheme=args.wild_scheme or "rademacher",
+        anderson_rubin=args.anderson_rubin,
+        diagnostics=args.diagnostics,
+    )
+    printout = Printout(result, extras)
+    try:
+        if args.report is not None:  # before printing, which a closed pipe would cut short
+            printout.write_report(args.report)
+    finally:
+        print(printout.render(args.format))
+        print_notes(printout.notes)

@@ -3,10 +3,12 @@
 import base64
 import html
 import io
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxiv.errors import import_extra
+from jaxiv.errors import JaxivError, import_extra
 from jaxiv.report.document import Part, render_document
 
 _STYLE = """
@@ -34,6 +36,18 @@ class Section(NamedTuple):
     title: str
     parts: Sequence[Part]
     picture: Picture | None = None
+
+
+def check_page_path(path: str | os.PathLike[str]) -> None:
+    """Refuse before the work is done. Insisting on the suffix also keeps a slip from replacing a data file."""
+    target = Path(path).expanduser()
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise JaxivError(
+            f"The report's name must end in .html, so that it overwrites no input; got {os.fspath(path)!r}."
+        )
+    if not target.parent.is_dir():
+        raise JaxivError(f"Cannot write {os.fspath(path)!r}: its folder does not exist.")
+    import_extra("matplotlib", extra="plot", feature="The HTML report")
 
 
 def _image(picture: Picture) -> str:

@@ -1,0 +1,63 @@
+"""What needs a process of its own: imports, pipes and several devices."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import jaxiv
+from tests.textbook import FORMULA, panel
+
+DATA = panel()
+COMPARE = [sys.executable, "-m", "jaxiv", "compare", "-", FORMULA, "--cluster", "g"]
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_importing_and_asking_for_help_load_nothing_heavy():
+    code = """
+import contextlib, sys
+from jaxiv.cli import main
+for command in ([], ["compare"], ["fit"], ["simulate"], ["plan"], ["reproduce"], ["demo"]):
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+print(sorted({"jax", "numpy", "pandas"} & set(sys.modules)))
+"""
+    out = python(code)
+    assert out.count("usage: jaxiv") == 7
+    assert out.splitlines()[-1] == "[]"
+
+
+def test_standard_input_and_a_closed_pipe():
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(COMPARE, **pipes) as process:
+        process.stdout.close()
+        process.stdin.write(DATA.to_csv(index=False).encode())
+        process.stdin.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 141
+
+
+def test_several_devices_give_the_same_numbers(tmp_path):
+    DATA.to_parquet(tmp_path / "data.parquet")
+    code = f"""
+import json, jax, jaxiv, numpy
+result = jaxiv.compare({FORMULA!r}, {str(tmp_path / "data.parquet")!r}, "g")
+study = jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=1), replications=100, seed=4)
+found = result.tidy(), result.bootstrap(1000, seed=2).draws, study.heterogeneity
+print(json.dumps([jax.local_device_count(), *(numpy.asarray(one).tolist() for one in found)]))
+"""
+    devices, table, draws, statistics = json.loads(python(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"))
+    result = jaxiv.compare(FORMULA, pd.read_parquet(tmp_path / "data.parquet"), "g")
+    study = jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=1), replications=100, seed=4)
+    assert devices == 3
+    assert_allclose(table, result.tidy(), rtol=1e-9)
+    assert_allclose(draws, result.bootstrap(1000, seed=2).draws, rtol=1e-9)
+    assert_allclose(statistics, study.heterogeneity, rtol=1e-9)
