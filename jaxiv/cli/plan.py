@@ -1,6 +1,7 @@
 """`jaxiv plan`: standard errors and power before any data exist."""
 
 import argparse
+from collections.abc import Callable
 
 import jaxiv
 from jaxiv.cli.options import add_alpha, add_format
@@ -14,13 +15,14 @@ def _correlation(text: str) -> float | str:
         return text
 
 
-_REQUIRED = {
+_Flags = dict[str, tuple[Callable[[str], object], str]]
+_REQUIRED: _Flags = {
     "clusters": (int, "the number of clusters"),
     "size": (int, "units in each cluster"),
     "complier_share": (float, "the share of units whose treatment follows the instrument"),
     "var_cluster": (float, "the variance of the cluster effects"),
 }
-_OPTIONAL = {
+_OPTIONAL: _Flags = {
     "var_unit": (float, "the variance of the unit errors (default: 1)"),
     "instrument_share": (float, "the share of units with Z = 1 (default: 0.5)"),
     "correlation": (_correlation, "of the instrument within a cluster: a number, stratified or cluster (default: 0)"),

@@ -110,13 +110,13 @@ class Simulation(Reported):
             notes.append(f"Interrupted: these are the first {total:,} of {self._request.replications:,} replications.")
         sharing: dict[tuple[int, str], list[str]] = {}
         for at, name in enumerate(self._names):
-            if count := np.count_nonzero(outcome.status[:, at]):
+            if count := int(np.count_nonzero(outcome.status[:, at])):
                 causes = _causes(outcome.status[:, at], within=PROCEDURES[name].within)
                 sharing.setdefault((count, causes), []).append(name)
         for (count, causes), names in sharing.items():
             rest = " The measures are over the rest." if count < total else ""
             notes.append(f"{', '.join(names)} failed in {count:,} of {total:,} replications: {causes}.{rest}")
-        if count := np.count_nonzero(outcome.test_status[:, 0] == Status.UNDEFINED_TEST):
+        if count := int(np.count_nonzero(outcome.test_status[:, 0] == Status.UNDEFINED_TEST)):
             cause = _CAUSES[Status.UNDEFINED_TEST]
             notes.append(f"The heterogeneity test is undefined in {count:,} of {total:,} replications: {cause}.")
         heavy = (total - table["failed"]) * table["mse_se"] ** 2 > _HEAVY_TAILS * table["mse"] ** 2
