@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.analysis.findings import Finding, cluster_table, counted, largest_clusters
+from jaxiv.analysis.findings import Finding, cluster_table, counted, largest_clusters, percent
 from jaxiv.analysis.partialling import Partialled, partial_pair, within_products
 from jaxiv.analysis.rereading import unabsorbed_sample
 from jaxiv.analysis.study import Estimation
@@ -79,8 +79,7 @@ class Decomposition(Finding):
         if self.zero_first_stage:
             remarks.append(
                 f"A first stage of zero: {counted(self.zero_first_stage, 'cluster')}, with no weight and no Wald "
-                f"estimate. Outcomes there still move the numerator, and add {format_number(self.remainder)} to the "
-                "weighted average."
+                "estimate. Outcomes there still move the numerator, which is the remainder."
             )
         if self.negative_weights:
             remarks.append(
@@ -97,11 +96,12 @@ class Decomposition(Finding):
             ("Between", self.between_estimate, 1 - self.within_weight, self.between_contribution),
             (f"Total ({pooled})", self.canonical_estimate, 1.0, self.canonical_estimate),
         ]
+        rest = f", plus a remainder of {format_number(self.remainder)}" if self.remainder else ""
         return [
-            f"{within} = {format_number(self.within_estimate)} averages the clusters' own Wald estimates. Its weights "
-            f"are as concentrated as equal weights on {self.effective_clusters:,.1f} of the {len(self.clusters):,} "
-            f"clusters: the heaviest cluster has {self.largest_share:.1%} of the absolute weight, and the heaviest "
-            f"tenth {self.top_tenth_share:.1%}.",
+            f"{within} = {format_number(self.within_estimate)} is a weighted average of the clusters' own Wald "
+            f"estimates{rest}. Its weights are as concentrated as equal weights on {self.effective_clusters:,.1f} of "
+            f"the {len(self.clusters):,} clusters: the heaviest cluster has {percent(self.largest_share)} of the "
+            f"absolute weight, and the heaviest tenth {percent(self.top_tenth_share)}.",
             cluster_table("Heaviest clusters", largest_clusters(self.clusters, "weight")),
             f"{pooled} mixes {within} with a comparison between clusters, which estimates the effect if clusters are "
             "homogeneous and otherwise in general does not (Theorem 2).",

@@ -160,8 +160,8 @@ def _notes(pooled: Estimation, within: Estimation, *, c: float, raw_cluster: flo
     if c == 0:
         notes.append(
             "The instrument does not vary between clusters, as under stratified assignment or when the formula's "
-            "effects include the clusters. Cluster effects then cost canonical 2SLS nothing, and the cutoff is given as "
-            "infinite: no var_cluster moves the ratio."
+            "effects include the clusters. Cluster effects then cost canonical 2SLS nothing, and the cutoff is given "
+            "as infinite: no var_cluster moves the ratio."
         )
     if raw_cluster < 0:
         notes.append(

@@ -45,6 +45,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def percent(share: float) -> str:
+    """With enough digits for one cluster among a million."""
+    return f"{np.format_float_positional(100 * share, precision=3, fractional=False, trim='-')}%"
+
+
 def largest_clusters(clusters: pd.DataFrame, column: str) -> pd.DataFrame:
     """The few rows of a table by cluster in which a column is furthest from zero."""
     return clusters.iloc[pd.Series(np.abs(clusters[column].to_numpy())).nlargest(_SHOWN).index]

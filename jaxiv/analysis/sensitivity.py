@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.analysis.failures import quoted
-from jaxiv.analysis.findings import Finding, cluster_table, counted, largest_clusters
+from jaxiv.analysis.findings import Finding, cluster_table, counted, largest_clusters, percent
 from jaxiv.analysis.influence import weight_gradient
 from jaxiv.analysis.reference import critical_value, two_sided_pvalue
 from jaxiv.analysis.refitting import refit_without
@@ -91,7 +91,7 @@ class Sensitivity(Finding):
         aim = f"make it {'in' * self.significant}significant"
         refits = [
             (
-                *(name, len(it.clusters), f"{len(it.clusters) / len(self.clusters):.1%}"),
+                *(name, len(it.clusters), percent(len(it.clusters) / len(self.clusters))),
                 *(it.predicted_estimate, it.predicted_statistic, it.estimate, it.statistic, format_pvalue(it.pvalue)),
             )
             for name, it in (("Sign", self.sign), ("Significance", self.significance))
