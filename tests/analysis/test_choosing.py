@@ -84,7 +84,7 @@ def test_without_a_test_2sfe_is_recommended():
     ("formula", "cluster", "message"),
     [
         ("y ~ 1 | d + d2 ~ z + z2", "g", "one treatment and one instrument"),
-        ("y ~ x1 | d ~ z + z2", "g", "one treatment and one instrument"),
+        ("y ~ x1 | d ~ z + z2", "g", "has 1 and 2"),
         (PLAIN, ["g", "firm"], "two-way clustering"),
     ],
 )
@@ -106,12 +106,12 @@ def test_a_redundant_instrument_does_not_count():
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     path = tmp_path_factory.mktemp("choosing") / "panel.parquet"
-    DATA.to_parquet(path)
+    DATA.assign(half=DATA.year % 2).to_parquet(path)
     return path
 
 
 def test_streamed_files_give_the_same_findings(path):
-    whole, streamed = (jaxiv.compare("y ~ x1 | year | d ~ z", path, "g", "w", stream=it) for it in (False, True))
+    whole, streamed = (jaxiv.compare("y ~ x1 | half | d ~ z", path, "g", "w", stream=it) for it in (False, True))
     for method in METHODS:
         expected, found = getattr(whole, method)(), getattr(streamed, method)()
         assert str(found) == str(expected)

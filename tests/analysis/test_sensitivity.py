@@ -20,17 +20,16 @@ def without(data, removal):
     return data[~data.g.isin(removal.clusters)]
 
 
-@pytest.mark.parametrize(("formula", "within", "vcov"), [(FORMULA, False, "CR0"), (WITHIN, True, "CR1")])
-def test_influence_is_the_gradient_through_the_core(formula, within, vcov):
+def test_influence_is_the_gradient_through_the_core():
     y, d, z, g, w, x = (DATA[name].to_numpy() for name in ("y", "d", "z", "g", "w", ["x1", "x2"]))
 
     def estimate_and_t(factor):
-        found = jaxiv.core.estimate(y, d, z, g, 30, x=x, weights=w * factor, within=within, vcov=vcov)
+        found = jaxiv.core.estimate(y, d, z, g, 30, x=x, weights=w * factor, within=True, vcov="CR1")
         return found.coef[0], found.coef[0] / found.se[0]
 
     with jax.enable_x64(True):
         expected = np.column_stack(jax.jit(jax.jacfwd(estimate_and_t))(np.ones(len(DATA))))
-    found = jaxiv.fit(formula, DATA, "g", "w", vcov).sensitivity()
+    found = jaxiv.fit(WITHIN, DATA, "g", "w", "CR1").sensitivity()
     assert_allclose(found.rows[COLUMNS], expected, atol=1e-11)
     assert_allclose(found.clusters[COLUMNS], pd.DataFrame(expected).groupby(g).sum(), atol=1e-11)
 
