@@ -93,6 +93,7 @@ class WildBootstrap(Finding):
     enumerated: bool
     scheme: str
     seed: int
+    alpha: float  # of the set that is shown
     notes: list[str]
     _std_error: float
     _test: _Test
@@ -107,20 +108,22 @@ class WildBootstrap(Finding):
             ]
         return self._sets[alpha]
 
-    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+    def confint(self, alpha: float | None = None) -> pd.DataFrame:
         """The effects whose p-value, on the same weights, is at least `alpha`: a row for each piece of that set.
 
         It is usually one interval. With a weak instrument it may have several pieces, and infinite ends.
         """
+        alpha = self.alpha if alpha is None else alpha
         intervals = self._intervals(alpha)
         index = pd.Index([self.term] * len(intervals), name="term")
         return pd.DataFrame(intervals, index=index, columns=interval_labels(alpha), dtype=float)
 
-    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Plain values that serialise as strict JSON. Infinite ends are the strings "-Infinity" and "Infinity"."""
-        return super().to_dict() | {"alpha": alpha, "intervals": plain_set(self._intervals(alpha))}
+        return super().to_dict() | {"intervals": plain_set(self._intervals(self.alpha))}
 
-    def _parts(self, alpha: float = 0.05) -> list[Part]:
+    def _parts(self) -> list[Part]:
+        intervals = self._intervals(self.alpha)
         source = "every pattern of signs" if self.enumerated else f"{self.scheme.title()} weights, seed {self.seed}"
         pvalue = format_pvalue(self.pvalue) if self.pvalue else "0 (no draw is more extreme)"
         facts = [
@@ -128,11 +131,11 @@ class WildBootstrap(Finding):
             ("Estimate", format_number(self.estimate)),
             ("Null", f"effect of {self.term} = {self.null:g}"),
             ("Test", f"t = {self.statistic:.3f}, symmetric p-value {pvalue}"),
-            describe_set(self._intervals(alpha), alpha),
+            describe_set(intervals, self.alpha),
             ("Draws", f"{self.draws:,}, {source}"),
         ]
         unbounded = ["The set is unbounded: the data do not rule out that the instrument is irrelevant."]
-        return [Facts(facts), *self.notes, *(unbounded if np.isinf(self._intervals(alpha)).any() else [])]
+        return [Facts(facts), *self.notes, *(unbounded if np.isinf(intervals).any() else [])]
 
 
 def _check_applies(estimation: Estimation) -> None:
@@ -148,9 +151,12 @@ def _check_applies(estimation: Estimation) -> None:
         raise JaxivError(f"{NAME} needs a t statistic, and {treatments[0]!r} has no standard error; see the notes.")
 
 
-def wild_bootstrap(estimation: Estimation, null: float, draws: int, seed: int, scheme: str) -> WildBootstrap:
+def wild_bootstrap(
+    estimation: Estimation, null: float, draws: int, seed: int, scheme: str, alpha: float = 0.05
+) -> WildBootstrap:
     null, scheme = check_null(null), check_choice("scheme", scheme, SCHEMES)
     draws, seed = check_integer("draws", draws, 1, MAX_DRAWS), check_integer("seed", seed, 0, MAX_SEED)
+    alpha = check_probability("alpha", alpha)
     _check_applies(estimation)
 
     clusters = estimation.study.clustering.count
@@ -175,6 +181,7 @@ def wild_bootstrap(estimation: Estimation, null: float, draws: int, seed: int, s
         enumerated=enumerated,
         scheme=scheme,
         seed=seed,
+        alpha=alpha,
         notes=notes,
         _std_error=std_error,
         _test=test,

@@ -72,7 +72,14 @@ def test_effective_f_is_that_of_montiel_olea_and_pflueger(data, model):
     z = data[list(roles["z"])].to_numpy() * root
     z = z - included @ np.linalg.lstsq(included, z, rcond=1e-10)[0]
     coef, covariance = regress(data, data["d"], **roles)
-    assert fit.first_stage().effective_F == pytest.approx(coef @ z.T @ z @ coef / np.trace(covariance @ z.T @ z))
+    first, spread = fit.first_stage(), np.linalg.eigvals(covariance @ z.T @ z).real
+    assert first.effective_F == pytest.approx(coef @ z.T @ z @ coef / spread.sum())
+    df = spread.sum() ** 2 * 21 / (spread @ spread + 20 * spread.sum() * spread.max())
+    assert first.critical_value() == pytest.approx(stats.ncx2.isf(0.05, df, 10 * df) / df)
+    if len(coef) == 1:  # as Stata's weakivtest prints them
+        assert [first.critical_value(bias) for bias in (0.05, 0.1, 0.2)] == pytest.approx(
+            [37.418, 23.109, 15.062], abs=1e-3
+        )
 
 
 def test_anderson_rubin_is_the_wald_test_and_its_set_ends_at_the_critical_value(data, model):
@@ -104,7 +111,9 @@ def test_hansen_j_and_the_first_stage_agree_with_linearmodels(data, effects):
     fit = jaxiv.fit(MODELS["within" if effects else "pooled"][0], data, "g", "w")
     test = fit.hansen_j()
     assert (test.statistic, test.df, test.pvalue) == pytest.approx((gmm.j_stat.stat, 1, gmm.j_stat.pval))
-    assert fit.to_dict()["hansen_j"] == [test.to_dict()]
+    assert fit.to_dict()["hansen_j"] == [
+        {key: value for key, value in test.to_dict().items() if key != "schema_version"}
+    ]
     np.testing.assert_allclose(fit.first_stage().se(), first.individual["d"].std_errors[["z", "z2"]], rtol=1e-8)
 
 
@@ -178,24 +187,38 @@ def test_nearly_collinear_instruments_come_back_in_the_users_columns(data):
     np.testing.assert_allclose(fit.first_stage().F, expected.F, rtol=1e-6)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x1 + x2 | d ~ z", FORMULA])
-def test_the_set_holds_exactly_the_effects_that_are_not_rejected(data, formula):
+def brute_force(data, nulls, z, x):
+    """The Wald statistic under each null, from the rows."""
+    regressors = np.column_stack([data[[*z, *x]], np.ones(len(data))])
+    solver, outcomes = np.linalg.pinv(regressors), data[["y"]].to_numpy() - data[["d"]].to_numpy() * nulls
+    coef = solver @ outcomes
+    scores = (dummies(data["g"]).T * solver[: len(z), None, :]) @ (outcomes - regressors @ coef)
+    slopes, covariance = coef[: len(z)].T, np.einsum("igb,jgb->bij", scores, scores)
+    return np.sum(slopes * np.linalg.solve(covariance, slopes[:, :, None])[:, :, 0], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("z", "x", "clusters"), [(["z"], ["x1", "x2"], 30), (["z", "z2"], ["x1"], 30), (["z", "z2"], ["x1"], 3)]
+)
+def test_the_set_holds_exactly_the_effects_that_are_not_rejected(data, z, x, clusters):
     """Instruments from irrelevant to strong, and from valid to invalid, give every shape of set."""
-    rng, shapes = np.random.default_rng(1), set()
+    rng, shapes, nulls = np.random.default_rng(1), set(), np.tan(np.linspace(-1.5707, 1.5707, 1001))
+    critical = stats.chi2.isf(0.05, len(z))
     for strength in np.tile([0, 0.1, 0.2, 2], 5):
         d = strength * data["z"] + rng.normal(size=len(data))
         outcome = rng.normal(size=len(data)) + rng.choice([0, 1]) * data["z"] + rng.choice([0, strength]) * data["z2"]
-        fit = jaxiv.fit(formula, data.assign(d=d, y=d + outcome), "g")
-        result = fit.anderson_rubin()
+        drawn = data.assign(d=d, y=d + outcome, g=data["g"] % clusters)
+        result = jaxiv.fit(f"y ~ {' + '.join(x)} | d ~ {' + '.join(z)}", drawn, "g").anderson_rubin()
         ends = [end for interval in result.intervals for end in interval if np.isfinite(end)]
         shapes.add((len(result.intervals), len(ends)))
-        assert [fit.anderson_rubin(null=end).pvalue for end in ends] == pytest.approx([0.05] * len(ends), rel=1e-7)
-        for null in np.tan(np.linspace(-1.57, 1.57, 15)):
-            inside = any(low <= null <= high for low, high in result.intervals)
-            assert inside == (fit.anderson_rubin(null=null).pvalue >= 0.05)
+        np.testing.assert_allclose(brute_force(drawn, np.array(ends), z, x), critical, rtol=1e-7)
+        inside = sum(((low <= nulls) & (nulls <= high) for low, high in result.intervals), np.zeros(len(nulls)))
+        np.testing.assert_array_equal(inside, brute_force(drawn, nulls, z, x) <= critical)
         written = json.loads(json.dumps(result.to_dict(), allow_nan=False))["intervals"]
         assert [tuple(map(float, interval)) for interval in written] == result.intervals
-    assert shapes >= {(1, 0), (1, 2), (2, 2)} | ({(0, 0)} if "z2" in formula else set())
+    line, interval, rays, empty, three_pieces = (1, 0), (1, 2), (2, 2), (0, 0), (3, 4)
+    expected = {empty, three_pieces} if clusters == 3 else {line, interval, rays, *[empty] * (len(z) > 1)}
+    assert shapes >= expected
 
 
 @pytest.mark.parametrize(
@@ -236,9 +259,10 @@ def test_too_few_clusters_give_reasons_and_never_noise(data):
         assert "more clusters than instruments" in " ".join(text.split())
     with pytest.raises(jaxiv.JaxivError, match="more clusters than instruments"):
         fit.anderson_rubin()
+    assert 0 < record["first_stage"][0]["effective_F"] < INF
 
     lone = jaxiv.fit("y ~ 1 | g | d ~ z", data.assign(z=data["z2"] * (data["g"] == 3)), "g").first_stage()
-    assert np.isnan([lone.F, lone.se()["z"]]).all()
+    assert np.isnan([lone.F, lone.effective_F, lone.critical_value(), lone.se()["z"]]).all()
     assert "varies in too few clusters" in lone.reason
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxiv
-from jaxiv.analysis import wild
+from jaxiv.analysis import wild, wild_sums
 from jaxiv.core.wild import SCHEMES, WildScheme, wild_statistics, wild_weights
 from tests.textbook import dummies, panel
 
@@ -59,6 +59,10 @@ MODELS = {
     "nested": ("y ~ x1 + x2 | unit | d ~ z", {"x": ("x1", "x2"), "effects": ("unit",)}),
     "two instruments": ("y ~ x1 | d ~ z + z2", {"x": ("x1",), "z": ("z", "z2"), "weights": "w"}),
     "crossed": ("y ~ x1 | year | d ~ z", {"x": ("x1",), "effects": ("year",), "weights": "w"}),
+    "more levels than clusters": (
+        "y ~ x1 | year + firm | d ~ z + z2",
+        {"x": ("x1",), "z": ("z", "z2"), "effects": ("year", "firm"), "weights": "w"},
+    ),
     "within and crossed": ("y ~ x1 | g + year | d ~ z", {"x": ("x1",), "effects": ("g", "year")}),
 }
 
@@ -139,6 +143,17 @@ def test_a_weak_instrument_gives_an_unbounded_set(data):
     assert (intervals[0][0], intervals[-1][1]) == ("-Infinity", "Infinity")
     assert fit.wild_bootstrap(1e300, 999).pvalue == fit.wild_bootstrap(1e9, 999).pvalue >= 0.05
     assert "Rademacher weights, seed 0" in repr(result)
+    assert "The set is unbounded" in repr(result)
+
+
+def test_effects_that_are_too_large_for_dummies_give_the_same_draws(data, monkeypatch):
+    fit = jaxiv.fit(MODELS["within and crossed"][0], data, "g")
+    expected = fit.wild_bootstrap(1.7, 4096)
+    monkeypatch.setattr(wild_sums, "has_explicit_form", lambda _: False)
+    monkeypatch.setattr(wild_sums, "_BATCH_VALUES", 5 * len(data))
+    result = fit.wild_bootstrap(1.7, 4096)
+    assert result._test.sums.included.shape[1] == 1 + 12
+    assert (result.pvalue, result.enumerated) == (expected.pvalue, True)
 
 
 def test_inversion_finds_every_piece():
