@@ -11,10 +11,28 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+_BLOCK = 1024  # terms of a float32 product that are added one after another
+
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
     """The matrix product at full precision. By default a GPU would round float32 operands to 10 bits."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def in_blocks(array: Array, size: int) -> Array:
+    """The leading axis cut into blocks of this size, the last filled up with zeros."""
+    padded = jnp.pad(array, [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1))
+    return padded.reshape(len(padded) // size, size, *array.shape[1:])
+
+
+def cross(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "a b"]:
+    """left' right. A float32 sum is taken block by block, since a long one stops taking in its small terms."""
+    if left.dtype == jnp.float64 or len(left) <= _BLOCK:
+        return dot(left.T, right)
+    blocks = jnp.einsum(
+        "kra,krb->kab", in_blocks(left, _BLOCK), in_blocks(right, _BLOCK), precision=jax.lax.Precision.HIGHEST
+    )
+    return jnp.sum(blocks, axis=0)
 
 
 def reciprocal(value: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxiv.core.algebra import reciprocal
+from jaxiv.core.grouping import group
 
 
 class Rows(NamedTuple):
@@ -35,14 +35,5 @@ def group_rows(
     cluster: Int[Array, " rows"],
     num_clusters: int,
 ) -> Rows:
-    """Weighted cluster means.
-
-    They are summed as differences from one row of each cluster. So an offset costs no digits, and a column that is
-    constant in a cluster deviates from its mean by exactly zero.
-    """
-    rows = values.shape[0]
-    first = jax.ops.segment_min(jnp.where(weights > 0, jnp.arange(rows), rows - 1), cluster, num_clusters)
-    anchor = jax.lax.stop_gradient(values[jnp.minimum(first, rows - 1)])
-    weight = jax.ops.segment_sum(weights, cluster, num_clusters)
-    sums = jax.ops.segment_sum((values - anchor[cluster]) * weights[:, None], cluster, num_clusters)
-    return Rows(weight, anchor + sums * reciprocal(weight)[:, None], values, weights, cluster)
+    grouping = group(weights, cluster, num_clusters)
+    return Rows(grouping.weight, grouping.cluster_means(values), values, weights, cluster)
