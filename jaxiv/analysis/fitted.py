@@ -128,12 +128,12 @@ class Fit(Presentation):
         return anderson_rubin(self._estimation, alpha, null)
 
     def wild_bootstrap(
-        self, null: float = 0.0, draws: int = 9999, seed: int = 0, *, scheme: str = "rademacher"
+        self, null: float = 0.0, draws: int = 9999, seed: int = 0, *, scheme: str = "rademacher", alpha: float = 0.05
     ) -> WildBootstrap:
         """The wild restricted efficient cluster bootstrap, for few clusters. `scheme` may also be "webb"."""
         from jaxiv.analysis.wild import wild_bootstrap
 
-        return wild_bootstrap(self._estimation, null, draws, seed, scheme)
+        return wild_bootstrap(self._estimation, null, draws, seed, scheme, alpha)
 
     def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> Sensitivity:
         """Each row's and cluster's influence on a term (by default the treatment), and what would overturn it."""

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jaxiv
+from jaxiv import __version__
 from jaxiv.analysis import supplements
 from jaxiv.analysis.bootstrap import Bootstrap
 from jaxiv.analysis.by_outcome import ByOutcome
@@ -68,7 +68,7 @@ def write_report(
         for section in _sections(one, alpha, _own_bootstrap(one, draws.get(outcome)), asked[at] if asked else ())
     ]
     footer = (
-        f"jaxiv {jaxiv.__version__}. The methods are those of Zhao, Ding and Li, Two-stage Least Squares with "
+        f"jaxiv {__version__}. The methods are those of Zhao, Ding and Li, Two-stage Least Squares with "
         "Clustered Data under the Local Average Treatment Effect Framework."
     )
     write_whole(path, render_page(study.formula, sections, footer))

@@ -19,14 +19,13 @@ class Supplement(NamedTuple):
     title: str
     finding: Finding | str
     procedure: str | None = None  # if there is one for each procedure
-    level: tuple[float, ...] = ()  # alpha, for a finding that takes it when it is shown and not when it is made
 
     def record(self) -> dict[str, Any]:
-        own = {"not_applicable": self.finding} if isinstance(self.finding, str) else self.finding.to_dict(*self.level)
+        own = {"not_applicable": self.finding} if isinstance(self.finding, str) else self.finding.to_dict()
         return own if self.procedure is None else {"procedure": self.procedure, **own}
 
     def parts(self) -> list[Part]:
-        return [self.finding] if isinstance(self.finding, str) else self.finding._parts(*self.level)
+        return [self.finding] if isinstance(self.finding, str) else self.finding._parts()
 
 
 def _attempt(find: Callable[..., Finding], *arguments: Any) -> Finding | str:
@@ -61,10 +60,9 @@ def anderson_rubin(result: Result, alpha: float, null: float = 0.0, *, required:
 
 def wild_bootstrap(result: Result, alpha: float, null: float, draws: int, seed: int, scheme: str) -> list[Supplement]:
     def find(fit: Fit) -> Finding:
-        return fit.wild_bootstrap(null, draws, seed, scheme=scheme)
+        return fit.wild_bootstrap(null, draws, seed, scheme=scheme, alpha=alpha)
 
-    found = _for_each_fit(result, "wild_bootstrap", "Wild bootstrap", find, required=True)
-    return [one._replace(level=(alpha,)) for one in found]
+    return _for_each_fit(result, "wild_bootstrap", "Wild bootstrap", find, required=True)
 
 
 def diagnostics(result: Result, alpha: float) -> Iterator[Supplement]:

@@ -37,12 +37,19 @@ def threefry(
     return left, right
 
 
+def high_product(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """The upper half of the 64-bit product, from 16-bit pieces: `lax.mulhi` does not compile for several devices."""
+    left_low, left_high, right_low, right_high = left & 0xFFFF, left >> 16, right & 0xFFFF, right >> 16
+    middle = left_high * right_low + (left_low * right_low >> 16)
+    return left_high * right_high + (middle >> 16) + (left_low * right_high + (middle & 0xFFFF) >> 16)
+
+
 def uniform_index(high: UInt32[Array, "..."], low: UInt32[Array, "..."], size: Int[Array, ""]) -> Int[Array, "..."]:
     """floor(size * u) for the 64-bit fraction u = (high, low); each index has probability 1 / size, within 2^-64."""
     factor = jnp.broadcast_to(size.astype(jnp.uint32), high.shape)
     fraction = high * factor
-    carry = fraction + jax.lax.mulhi(low, factor) < fraction
-    return (jax.lax.mulhi(high, factor) + carry.astype(jnp.uint32)).astype(jnp.int32)
+    carry = fraction + high_product(low, factor) < fraction
+    return (high_product(high, factor) + carry.astype(jnp.uint32)).astype(jnp.int32)
 
 
 def poisson_thresholds(rate: float) -> np.ndarray:

@@ -17,11 +17,19 @@ _MAX_THREADS = 8  # each holds a block's buffers, and memory bandwidth runs out 
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a function with float64 on. The setting belongs to the calling thread and is restored afterwards."""
+    """Run a function with float64 on, and without a caller's debugging checks.
+
+    The settings belong to the calling thread and are restored afterwards.
+    """
 
     @functools.wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with (
+            jax.enable_x64(True),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.debug_nans(False),
+        ):
             return function(*args, **kwargs)
 
     return scoped

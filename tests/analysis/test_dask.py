@@ -52,7 +52,7 @@ def client():
 
 
 def test_partitions_are_reduced_on_workers_though_one_dies(client, tmp_path):
-    client.register_plugin(DieOnce("jaxiv-reduce", tmp_path / "died"))
+    client.register_plugin(DieOnce("_on_partition", tmp_path / "died"))
     spread = jaxiv.compare(FORMULA, dd.from_pandas(DATA, npartitions=9), "g", "w", "CR1")
     assert (tmp_path / "died").exists()
     whole = jaxiv.compare(FORMULA, DATA, "g", "w", "CR1")

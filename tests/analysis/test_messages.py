@@ -95,7 +95,7 @@ def test_effects_that_include_the_clusters_leave_nothing_to_compare():
     [
         {"g": DATA.g % 2},
         {"g": DATA.g % 6},
-        {"g": np.where(np.arange(len(DATA)) % 3, -1, np.arange(len(DATA)))},
+        {"g": np.where(np.arange(len(DATA)) % 3, -1, np.arange(len(DATA)) // 6)},
         {"z": DATA.z.where(DATA.g < 3, DATA.g % 2), "d": DATA.d.where(DATA.g < 3, DATA.g % 2)},
     ],
     ids=["two", "few", "dominant", "few that vary"],

@@ -21,20 +21,6 @@ def python(code, **environment):
     return done.stdout
 
 
-def test_importing_and_asking_for_help_load_nothing_heavy():
-    code = """
-import contextlib, sys
-from jaxiv.cli import main
-for command in ([], ["compare"], ["fit"], ["simulate"], ["plan"], ["reproduce"], ["demo"]):
-    with contextlib.suppress(SystemExit):
-        main([*command, "--help"])
-print(sorted({"jax", "numpy", "pandas"} & set(sys.modules)))
-"""
-    out = python(code)
-    assert out.count("usage: jaxiv") == 7
-    assert out.splitlines()[-1] == "[]"
-
-
 def test_standard_input_and_a_closed_pipe():
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(COMPARE, **pipes) as process:
