@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxiv.data.grouping import Values, as_values, find_singletons, group, interact
+from jaxiv.data.lookalikes import lookalike_notes
 from jaxiv.data.model import Grouping, ModelData
 from jaxiv.data.plan import Plan, make_plan
 from jaxiv.data.rows import Rows, complete_rows
@@ -51,7 +52,7 @@ def prepare(
             require_clusters(grouping)
         design = evaluate_terms(plan, rows)
         notes = plan.notes + columns.notes + labels.notes + rows.drops.notes() + design.notes
-        notes += _lookalike_notes(clusters + effects)
+        notes += lookalike_notes(clusters + effects)
         models.append(
             ModelData(
                 terms=design.terms,
@@ -87,16 +88,3 @@ def _without_singletons(rows: Rows, singletons: np.ndarray) -> Rows:
         positions=np.flatnonzero(~singletons) if rows.positions is None else rows.positions[~singletons],
         drops=dataclasses.replace(rows.drops, singletons=int(singletons.sum())),
     )
-
-
-def _lookalike_notes(groupings: Sequence[Grouping]) -> tuple[str, ...]:
-    notes = []
-    for grouping in groupings:
-        if grouping.labels.nlevels == 1 and grouping.labels.inferred_type in ("mixed", "mixed-integer"):
-            text = grouping.labels.map(str)
-            if len(twins := text[text.duplicated()]):
-                notes.append(
-                    f"{grouping.name!r} holds {twins[0]} both as text and as another type, and these count as two "
-                    "groups. Convert the column to text if they are one."
-                )
-    return tuple(notes)

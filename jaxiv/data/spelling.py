@@ -7,6 +7,7 @@ import contextlib
 import enum
 import functools
 import string
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -43,9 +44,10 @@ class Kind(enum.Enum):
     DRESSED = enum.auto()  # a number with a unit or a sign of accounting: $5, 12% or (3.5)
     TRUTH = enum.auto()
     WORD = enum.auto()
-    # Signs that ids have been through a program that took them for numbers. These have an example and no count.
+    # Signs that ids have been through a spreadsheet or the like. These have an example and no count.
     FLOATED = enum.auto()  # 47.0
     SHORTENED = enum.auto()  # 1.23457E+15
+    TOTAL = enum.auto()  # the label of a row that sums up the others
 
 
 NUMERIC = (Kind.INTEGER, Kind.WHOLE, Kind.EITHER_POINT, Kind.EITHER_COMMA, Kind.POINT, Kind.COMMA)
@@ -63,7 +65,11 @@ _PATTERNS = {
     Kind.DRESSED: rf"[('=\"]*{_SIGN}({_CURRENCY})?\pZ?{_SIGN}\.?\d([\d.,]|{GROUPING})*(%|{_CURRENCY}|-)?[)\"]?",
     Kind.TRUTH: f"(?i:{'|'.join(TRUE_WORDS + FALSE_WORDS)})",
 }
-_DAMAGE = {Kind.FLOATED: r"^-?\d+[.,]0$", Kind.SHORTENED: r"^\d[.,]\d{1,5}E\+[1-9]\d$"}
+_DAMAGE = {
+    Kind.FLOATED: r"^-?\d+[.,]0$",
+    Kind.SHORTENED: r"^\d[.,]\d{1,5}E\+[1-9]\d$",
+    Kind.TOTAL: r"^(?i:(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|mean|average)):?$",
+}
 
 
 @dataclass(frozen=True)
@@ -127,6 +133,8 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
         return Survey(text, Tally(rows, first, frozenset(distinct[:_PROBE].to_pylist()), markers), numbers)
 
     distinct, counts = pc.value_counts(present.drop_null()).flatten()
+    if (composed := _compose(distinct)) is not None:
+        return survey(pc.coalesce(composed.take(pc.index_in(text, distinct)), text), role, na=na, locate=locate)
     spellings: set[str] = set()
     words: list[str] = []
     for kind, values, repeats in _classify(distinct, counts):
@@ -139,6 +147,14 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
         if len(damaged := distinct.filter(pc.match_substring_regex(distinct, pattern))):
             first[kind] = example(damaged[0].as_py())
     return Survey(text, Tally(rows, first, frozenset(spellings), markers, frozenset(words)))
+
+
+def _compose(values: pa.Array) -> pa.Array | None:
+    """The values with each accent joined to its letter, if any is apart, as macOS may write it."""
+    accented = values.filter(pc.invert(pc.string_is_ascii(values))).to_pylist()
+    if all(unicodedata.is_normalized("NFC", value) for value in accented):
+        return None
+    return pa.array([unicodedata.normalize("NFC", value) for value in values.to_pylist()], values.type)
 
 
 def find_markers(text: pa.ChunkedArray) -> frozenset[str]:

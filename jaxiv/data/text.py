@@ -68,7 +68,7 @@ def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions
                 return Reading(Target.INTEGER)
             if role is Role.FACTOR and (decimal := _decimal_of_levels(tally, conventions)):
                 return Reading(Target.FLOAT, decimal)
-        return _as_labels(name, tally, conventions, _damage_notes(name, tally))
+        return _as_labels(name, tally, conventions, _check_ids(name, tally, conventions) if role is Role.LABEL else ())
 
     if not words:
         decimal, notes = _choose_decimal(name, tally, conventions)
@@ -83,7 +83,7 @@ def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions
     mostly_numbers = numbers + tally.rows[Kind.DRESSED] >= tally.count((Kind.WORD, Kind.TRUTH))
     if role is Role.TERM and not mostly_numbers and len(tally.spellings) <= FEW_NUMBERS:
         return _as_labels(name, tally, conventions, _mixture_notes(name, tally, conventions))
-    _refuse(name, role, next(tally.first[kind] for kind in _NOT_NUMERIC if kind in tally.first), words, conventions)
+    _refuse(name, role, tally, conventions)
 
 
 def apply_reading(column: Survey, reading: Reading) -> pa.ChunkedArray:
@@ -128,9 +128,21 @@ def _declare_missing(value: str, conventions: Conventions) -> str:
     return f"give {spell_option('na', value[:60])}" if conventions.in_file else "replace it with None"
 
 
-def _damage_notes(name: str, tally: Tally) -> tuple[str, ...]:
-    """Ids are taken as they are written, which is not what was meant if some program has rewritten them."""
+def _check_ids(name: str, tally: Tally, conventions: Conventions) -> tuple[str, ...]:
+    """Ids are taken as they are written, which is not what was meant if a program or a typist has altered them."""
     notes = []
+    total, word = tally.first.get(Kind.TOTAL), tally.first.get(Kind.WORD)
+    stray = word if len(tally.words) <= 2 and tally.count(NUMERIC) > tally.rows[Kind.WORD] else None
+    if total and stray:
+        raise JaxivError(
+            f"Column {name!r} has {_show(total)} among ids that are numbers, so that row seems to sum up the others. "
+            f"Remove it or, to leave it out, {_declare_missing(total.value, conventions)}."
+        )
+    if odd := total or stray:
+        notes.append(
+            f"In column {name!r}, {odd.value[:60]!r} was read as an id like the others. "
+            f"To leave its rows out, {_declare_missing(odd.value, conventions)}."
+        )
     if (floated := tally.first.get(Kind.FLOATED)) and tally.rows[Kind.INTEGER]:
         notes.append(
             f"Column {name!r} writes some ids with a decimal part and some without. Ids are labels, so "
@@ -220,9 +232,12 @@ def _show(example: Example) -> str:
     return f"{value!r} in {example.place()}"
 
 
-def _refuse(name: str, role: Role, stray: Example, count: int, conventions: Conventions) -> NoReturn:
+def _refuse(name: str, role: Role, tally: Tally, conventions: Conventions) -> NoReturn:
+    stray, count = next(tally.first[kind] for kind in _NOT_NUMERIC if kind in tally.first), tally.count(_NOT_NUMERIC)
     others = f" ({count:,} of its values are not)" if count > 1 else ""
     remedy = f"Correct it or, if it means missing, {_declare_missing(stray.value, conventions)}."
+    if tally.rows[Kind.DRESSED] > 1 and not tally.rows[Kind.WORD]:
+        remedy = "Write plain numbers: no currency or percent sign, and a leading minus for those below zero."
     if role is Role.TERM:
         remedy += f" To make the column a factor on purpose, write C({_in_formula(name)})."
     raise JaxivError(f"Column {name!r} has {_show(stray)}, which is not a number{others}. {remedy}")

@@ -65,7 +65,7 @@ def test_partition_folders_supply_columns(tmp_path):
         ("y,g\n1,a\n2,b\n3", "Line 4 of"),
         ("y,g\n1,a\nx,b\n", "'x' in line 3 of"),
         ("", "is empty"),
-        ("y,g\n1,a\n\0\0\0\0", "is not a CSV"),
+        ("y,g\n1,a\n\0\0\0\0", "has a zero byte"),
     ],
 )
 def test_the_file_at_fault_is_named(content, cause, tmp_path):

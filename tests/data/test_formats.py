@@ -82,11 +82,24 @@ def test_a_pipe_is_read_once_and_kept(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "form", ["gzip", "bzip2", "xz", "zstandard", "zip", "parquet", "feather", "stata", "compressed spss", "excel"]
+    "form",
+    [
+        "gzip",
+        "bzip2",
+        "xz",
+        "zstandard",
+        "zip",
+        "parquet",
+        "feather",
+        "stata",
+        "compressed spss",
+        "sas transport",
+        "excel",
+    ],
 )
 def test_a_file_that_is_cut_short_is_named(form, clean, tmp_path):
     path = FORMS[form](clean, tmp_path)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 4 // 5])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 4 // 5 - 1])
     message = refusal(path, ROLES)
     assert str(path) in message
     assert "cut short" in message

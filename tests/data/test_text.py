@@ -5,6 +5,8 @@ import pytest
 
 import jaxiv
 from jaxiv.data.options import check_options
+from jaxiv.data.prepare import prepare
+from jaxiv.data.sources import open_table
 from tests.data.forms import write
 from tests.data.reading import read, refusal
 
@@ -170,17 +172,38 @@ def test_ids_that_another_program_has_rewritten_get_a_note(column):
     assert read(column("47.0", "48.0"), {"v": "label"})[1] == ""
 
 
+def test_a_row_of_totals_is_never_a_cluster_quietly(column):
+    assert "'Total' in line 5" in refusal(column("1", "2", "3", "Total"), {"v": "label"})
+    assert "--na Total" in read(column("Shell", "Eni", "Total"), {"v": "label"})[1]
+    assert "--na unknown" in read(column("1", "2", "unknown"), {"v": "label"})[1]
+
+
+def test_an_accent_is_the_same_joined_or_apart(column):
+    assert read(column("Z\u00fcrich", "NA", "Zu\u0308rich"), {"v": "label"})[0] == {"v": ["Zürich", None, "Zürich"]}
+
+
+@pytest.mark.parametrize("twin", ["al", "AL.", "\uff21\uff2c"])
+def test_ids_that_look_alike_stay_apart_with_a_note(twin, tmp_path):
+    (model,) = prepare("y ~ 1", open_table(write(tmp_path, f"y,g\n1,AL\n2,{twin}\n3,AR\n")), cluster="g")
+    assert model.clusters[0].size == 3
+    assert f"both 'AL' and {twin!r}" in model.notes[0]
+
+
+def test_amounts_with_a_currency_are_refused_with_their_own_remedy(column):
+    assert "no currency or percent sign" in refusal(column("$5", "$6"), {"v": "term"})
+
+
 @pytest.mark.parametrize(("line", "count"), [("1,a,é", 3), ("1", 1), ("Source: registry", 1)])
 @pytest.mark.parametrize("above", [0, 300])
 def test_a_ragged_row_gives_its_line(line, count, above, tmp_path):
     path = write(tmp_path, ("y,g\n" + "1,a\n" * above + f"{line}\n2,b\n3,c\n4,d\n").encode("cp1252"))
     message = refusal(path, Y)
-    assert f"Line {above + 2} of {path} has {count} values where the header in line 1 has 2" in message
+    assert f"Line {above + 2} of {path} has {count} value(s) where the header in line 1 has 2" in message
     assert "--sep" in message
 
 
 def test_unquoted_decimal_commas_between_commas_are_not_taken_for_row_names(tmp_path):
-    assert "has 3 values" in refusal(write(tmp_path, "y,g\n1,5,a\n2,5,b\n3,5,c\n"), Y)
+    assert "has 3 value" in refusal(write(tmp_path, "y,g\n1,5,a\n2,5,b\n3,5,c\n"), Y)
 
 
 @pytest.mark.parametrize("rest", ["3,c\n4,d\n", '3,c"\n4,d\n'])

@@ -166,7 +166,7 @@ class Body:
             if len(cells) != width and not is_blank(cells):
                 shown = decode(separator.join(cells).encode("latin-1"))[:60]
                 raise JaxivError(
-                    f"Line {record.first_line} of {self._stored.name} has {len(cells):,} values where the header in "
+                    f"Line {record.first_line} of {self._stored.name} has {len(cells):,} value(s) where the header in "
                     f"line {self._layout.header.first_line} has {width:,}: {shown!r}. Correct or remove the line, and "
                     f"put any value that holds {separator!r} in double quotes. If the separator is another, give it, "
                     f"such as {spell_separator(';' if separator == ',' else ',')}."

@@ -26,7 +26,9 @@ def open_delimited(stored: Stored, options: ReadOptions) -> Part:
     if encoding := options.encoding or wide:
         stored = spool(stored.name, stored.suffix, _as_utf8(stored, encoding))
     head = _first_lines(stored)
-    if b"\0" in head or head.lstrip().startswith((b"<!DOCTYPE", b"<?xml", b"<html", b'{"', b"[{", b"%PDF")):
+    if (zero := head.find(b"\0")) > 0 and (line := len(head[: zero + 1].splitlines())) > 1 and _is_utf8(head[:zero]):
+        raise JaxivError(f"Line {line} of {stored.name} has a zero byte, so the file may be damaged. Save it again.")
+    if zero >= 0 or head.lstrip().startswith((b"<!DOCTYPE", b"<?xml", b"<html", b'{"', b"[{", b"%PDF")):
         remedy = f"If it is text, give its encoding, such as {spell_option('encoding', wide or 'utf-16')}."
         raise JaxivError(f"{stored.name} is not a CSV, TSV, Parquet, Feather, Stata, SPSS, SAS or Excel file. {remedy}")
     lines = head.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)

@@ -54,11 +54,11 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8 if it is valid, and otherwise Windows-1252."""
+    """UTF-8, with Windows-1252 for the bytes that are not valid in it."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return raw.decode("ascii", "surrogateescape").translate(_WINDOWS)
+        return raw.decode("utf-8", "surrogateescape").translate(_WINDOWS)
 
 
 def is_blank(cells: Iterable[str]) -> bool:

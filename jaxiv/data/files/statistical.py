@@ -15,6 +15,7 @@ from jaxiv.data.table import Role
 from jaxiv.errors import JaxivError
 
 _READERS = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
+_RECORD = 80  # bytes
 _TYPES = {"float": pa.float32(), "double": pa.float64(), "string": pa.string()}
 
 
@@ -36,6 +37,9 @@ def open_statistical(format: str, stored: Stored, options: ReadOptions) -> Part:
                     f"Give the encoding it was saved in, such as {spell_option('encoding', 'cp1252')}."
                 ) from error
 
+    # A transport file does not state its rows, but it is made of whole records.
+    if format == "SAS transport" and stored.path.stat().st_size % _RECORD:
+        raise JaxivError(f"{stored.name} is cut short, or is no SAS transport file. Copy or save it again.")
     _, metadata = read(metadataonly=True)
     names = tidy_names(metadata.column_names)
 
