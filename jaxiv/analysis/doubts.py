@@ -97,11 +97,12 @@ def doubts(estimation: Estimation) -> list[str]:
 def anderson_rubin_doubts(estimation: Estimation, instruments: int) -> list[str]:
     """The test inverts the covariance of every instrument's coefficient, so each instrument needs its own clusters."""
     study, causes = estimation.study, _cluster_causes(estimation)
+    factor_helps = study.vcov == "CR0" and study.clustering.count < _FEW_CLUSTERS  # it does nothing for unequal ones
     if instruments > 1 and _FEW_CLUSTERS <= study.clustering.count < _FEW_CLUSTERS * instruments:
         causes.append(f"there are only {study.clustering.count:,} clusters for {instruments:,} instruments")
     if not causes:
         return []
-    checks = ['a fit with vcov="CR1"'] * (study.vcov == "CR0")
+    checks = ['a fit with vcov="CR1"'] * factor_helps
     checks += ["wild_bootstrap()"] * (len(study.terms.treatments) == 1 and not study.clustering.ways)
     advice = f" Check it against {' and '.join(checks)}." if checks else ""
     return [f"This is a large-sample test, and may reject too often: {'; '.join(causes)}.{advice}"]

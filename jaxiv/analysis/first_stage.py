@@ -128,7 +128,7 @@ def first_stage(estimation: Estimation) -> FirstStage:
     common = estimation.name, instruments.vcov, study.df
     if len(treatments) == 1:
         return FirstStage(*common, estimates[0], errors[0], found[0].F, found[0].effective_F, reason, found[0])
-    estimate = pd.concat(estimates, keys=treatments, names=["treatment"])
+    estimate: pd.Series = pd.concat(estimates, keys=treatments, names=["treatment"])
     conditional = pd.Series([one.F for one in found], index=pd.Index(treatments, name="treatment"), name="F")
     return FirstStage(*common, estimate, np.concatenate(errors), conditional, None, reason, found[0])
 

@@ -57,7 +57,7 @@ def _test(instruments: Instruments) -> HansenJ:
         return HansenJ(estimation.name, math.nan, df, math.nan, f"{_NAME} is undefined: {reason}.")
     moments = instruments.coefficients(np.column_stack([instruments.endogenous[:, 1:], residual]))
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), moments)
-    statistic = float(np.linalg.qr(whitened, mode="r")[-1, -1] ** 2)
+    statistic = float(np.linalg.qr(whitened).R[-1, -1] ** 2)
     return HansenJ(estimation.name, statistic, df, chi_square_pvalue(statistic, df))
 
 

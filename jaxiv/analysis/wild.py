@@ -168,7 +168,7 @@ def wild_bootstrap(
 
     sums, unit = wild_sums(estimation)
     estimate, std_error = estimation.coef[estimation.treatments].item(), float(np.linalg.norm(estimation.scores))
-    weights = WildScheme(np.array(divmod(seed, 2**32), np.uint32), SCHEMES[scheme], np.array(enumerated))
+    weights = WildScheme._make((np.array(divmod(seed, 2**32), np.uint32), SCHEMES[scheme], np.array(enumerated)))
     test, statistic = _Test(sums, weights, draws, std_error / unit), (estimate - null) / std_error
     return WildBootstrap(
         procedure=estimation.name,

@@ -76,4 +76,4 @@ def wild_sums(estimation: Estimation) -> tuple[WildSums, float]:
         residuals[:, 1] = 0
     slots = bucket(len(products), smallest=16)
     by_cluster = (pad(part, slots) for part in (excluded, included, overlap))
-    return WildSums(*by_cluster, residuals.T @ instruments.gram @ residuals), unit
+    return WildSums._make((*by_cluster, residuals.T @ instruments.gram @ residuals)), unit
