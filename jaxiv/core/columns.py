@@ -58,8 +58,9 @@ def standardize(parts: list[Array], grouping: Grouping) -> Columns:
     finite, scale = jnp.isfinite(size), power_of_two(size)
 
     # A weightless row keeps its values, for the derivative in its weight, unless their products could overflow.
-    usable = finite[None, :] & (jnp.abs(fixed) / scale[None, :] < float(jnp.finfo(dtype).max) ** 0.25)
-    scaled = jnp.where(usable, raw, 0) / scale[None, :]
+    scaled = raw * (1 / scale)[None, :]
+    limit = jnp.where(finite, float(jnp.finfo(dtype).max) ** 0.25, 0).astype(dtype)
+    scaled = jnp.where(jnp.abs(scaled) < limit[None, :], scaled, 0)
     fixed = jax.lax.stop_gradient(scaled)
     pivot = fixed[grouping.anchor[jnp.argmax(constants.weight)]]  # which makes the mean of a constant exact
     origin = pivot + constants.mean(fixed - pivot[None, :])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -91,7 +92,9 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, grouping: Grouping)
 
     @jax.checkpoint
     def one(start: Array) -> T:
-        return function(standardize([jax.lax.dynamic_slice_in_dim(y, start, width, axis=1)], grouping))
+        # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
+        take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
+        return function(standardize([jax.lax.cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))], grouping))
 
     chunk = np.arange(outcomes) // width
     return jax.tree.map(lambda leaf: leaf[chunk, np.arange(outcomes) - starts[chunk]], jax.lax.map(one, starts))

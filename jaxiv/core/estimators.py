@@ -199,7 +199,7 @@ def compare(
 def demean(values: ArrayLike, cluster: ArrayLike, num_clusters: int, *, weights: ArrayLike | None = None) -> Array:
     """`values`, a vector or a matrix, less their weighted cluster means: v_i - sum(w v) / sum(w) over i's cluster.
 
-    This takes the place of the dummies in 2SFE (Proposition 1 of Zhao, Ding and Li). The rows of a cluster without
+    This takes the place of the dummies in 2SFE (Definition 3 of Zhao, Ding and Li). The rows of a cluster without
     weight give zero. A bad weight or code makes everything NaN; a value that is not finite, its column.
 
     Example:
