@@ -12,6 +12,7 @@ from jaxiv.core.procedures import PROCEDURES, Layout
 from jaxiv.data.grouping import interact, is_nested
 from jaxiv.data.model import Grouping, ModelData, Terms
 from jaxiv.execution.blocks import Partition, partition
+from jaxiv.execution.outcomes import Outcomes
 from jaxiv.execution.sample import Scale, measure, summarize
 from jaxiv.execution.solving import Summarize
 
@@ -73,15 +74,21 @@ def absorb(
     return residuals, scale._replace(origin=np.zeros(len(columns)), error=error)
 
 
-def absorbed_source(
+def absorbed_sources(
     model: ModelData, names: Sequence[str], absorbed: tuple[Grouping, ...], rows: Partition, controls: int = 0
-) -> Source:
-    """`controls` counts columns of `model` that come before its named covariates and stand for further effects."""
+) -> list[Source]:
+    """A source for each outcome.
+
+    `controls` counts columns of `model` that come before its named covariates and stand for further effects.
+    """
     columns, scale = model.columns, measure(model.columns)
     if absorbed:
         columns, scale = absorb(columns, model.weights, absorbed, scale)
-    layout = layout_of(model.terms, controls)
-    return Source(tuple(names), partial(summarize, columns, model.weights, rows, layout, scale), absorbed)
+    layout, count = layout_of(model.terms, controls), len(model.terms.outcomes)
+    if count == 1:
+        return [Source(tuple(names), partial(summarize, columns, model.weights, rows, layout, scale), absorbed)]
+    outcomes = Outcomes(columns, count, model.weights, rows, layout, scale)
+    return [Source(tuple(names), partial(outcomes.summarize, at), absorbed) for at in range(count)]
 
 
 def families(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
@@ -92,8 +99,10 @@ def families(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ..
     return [(tuple(names), found[0][1])] if alike else found
 
 
-def sources_of(model: ModelData, names: Sequence[str], rows: Partition) -> list[Source]:
-    return [absorbed_source(model, family, absorbed, rows) for family, absorbed in families(model, names)]
+def sources_of(model: ModelData, names: Sequence[str], rows: Partition) -> list[tuple[Source, ...]]:
+    """Each outcome's sources."""
+    by_family = [absorbed_sources(model, family, absorbed, rows) for family, absorbed in families(model, names)]
+    return list(zip(*by_family, strict=True))
 
 
 def crossed_effects(absorbed: Sequence[Grouping], cluster: Grouping) -> tuple[Grouping, ...]:

@@ -1,7 +1,6 @@
 """From sources to estimations: solve, sum the scores, and return to the user's columns and their names."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,16 +14,6 @@ from jaxiv.execution.sample import Sample
 from jaxiv.execution.solving import Solved, solve_procedures
 
 _SOLVER_ERROR = 1e-22  # a bound on the squared relative error that solving leaves in a residual
-
-
-@dataclass(frozen=True)
-class _Ready:
-    """A sample that exists already."""
-
-    sample: Sample
-
-    def __call__(self) -> Sample:
-        return self.sample
 
 
 def _sum_scores(study: Study, solved: Solved, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +103,7 @@ def _label(
         study=study,
         procedure=procedure,
         absorbed=source.absorbed,
-        load_sample=_Ready(sample),
+        sample=sample,
         solution=solution,
         terms=terms,
         transform=transform,

@@ -3,16 +3,14 @@
 import math
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxiv.analysis.study import Estimation
 from jaxiv.core.heterogeneity import heterogeneity_test
 from jaxiv.core.status import Status
+from jaxiv.execution.compiling import Effort, compiled
 from jaxiv.execution.runtime import in_float64, to_host
-
-_test = jax.jit(heterogeneity_test)
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,8 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
             covariance = pooled.study.clustering.covariance(pooled.scores - within.scores)
         variance = sum(np.einsum("gd,gd->d", one.scores, one.scores) for one in (pooled, within))
         rounding, status = pooled.rounding + within.rounding, np.int32(Status.SUCCESS)
-        test = to_host(_test(difference, covariance, variance=variance, rounding=rounding, status=status))
+        run = compiled(heterogeneity_test, Effort.LEAST)
+        test = to_host(run(difference, covariance, variance=variance, rounding=rounding, status=status))
         statistic, pvalue, df, std_error = float(test.statistic), float(test.pvalue), int(test.df), test.std_error
         if test.status != Status.SUCCESS:
             reason = _why_degenerate(pooled, covariance, np.asarray(variance))

@@ -1,6 +1,6 @@
 """Estimating a request on a table that is read whole."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +9,7 @@ from jaxiv.analysis.estimation import estimate_sources
 from jaxiv.analysis.request import Request
 from jaxiv.analysis.study import Estimation, Study
 from jaxiv.data.model import ModelData
+from jaxiv.data.plan import make_plan
 from jaxiv.data.prepare import prepare
 from jaxiv.data.table import Table
 
@@ -34,34 +35,39 @@ def _reload(request: Request, table: Table, outcome: str) -> ModelData:
     return next(_one_outcome(model, outcome) for model in _prepare(request, table) if outcome in model.terms.outcomes)
 
 
-def _estimate_model(request: Request, model: ModelData, reload: Callable[[], ModelData]) -> dict[str, Estimation]:
+def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterator[tuple[str, dict[str, Estimation]]]:
+    """For each of the outcomes that have these rows."""
     names = request.procedures(
         model.terms, cluster_effects=effects.has_cluster_effects(model), any_effects=bool(model.effects)
     )
     clustering, rows = effects.group_clusters(model.clusters)
-    sources = effects.sources_of(model, names, rows)
-    crossed = any(effects.crossed_effects(source.absorbed, model.clusters[0]) for source in sources)
-    study = Study(
-        formula=request.formula,
-        terms=model.terms,
-        clustering=clustering,
-        weights=request.weights,
-        effects=tuple(effect.name for effect in model.effects),
-        effect_parameters=effects.effect_parameters(model),
-        vcov=request.vcov,
-        notes=model.notes,
-        comparing=request.comparing,
-        files=request.files,
-        reload=reload,
-        rows=effects.private_copy(model) if crossed and not clustering.ways else None,
-    )
-    return estimate_sources(study, sources)
+    by_outcome = effects.sources_of(model, names, rows)
+    crossed = any(effects.crossed_effects(source.absorbed, model.clusters[0]) for source in by_outcome[0])
+    kept = effects.private_copy(model) if crossed and not clustering.ways else None
+    effect_parameters = effects.effect_parameters(model)
+    for outcome, sources in zip(model.terms.outcomes, by_outcome, strict=True):
+        study = Study(
+            formula=request.formula,
+            terms=replace(model.terms, outcomes=(outcome,)),
+            clustering=clustering,
+            weights=request.weights,
+            effects=tuple(effect.name for effect in model.effects),
+            effect_parameters=effect_parameters,
+            vcov=request.vcov,
+            notes=model.notes,
+            comparing=request.comparing,
+            files=request.files,
+            reload=partial(_reload, request, table, outcome),
+            rows=None if kept is None else _one_outcome(kept, outcome),
+        )
+        yield outcome, estimate_sources(study, sources)
 
 
 def estimate_table(request: Request, table: Table) -> dict[str, dict[str, Estimation]]:
     """The estimations of each outcome, by procedure."""
-    return {
-        outcome: _estimate_model(request, _one_outcome(model, outcome), partial(_reload, request, table, outcome))
-        for model in _prepare(request, table)
-        for outcome in model.terms.outcomes
-    }
+    models = _prepare(request, table)
+    found = dict(pair for model in models for pair in _estimate_model(request, table, model))
+    if len(models) == 1:
+        return found
+    plan = make_plan(request.formula, table.names, cluster=request.cluster, weights=request.weights)
+    return {outcome.name: found[outcome.name] for outcome in plan.formula.outcomes}

@@ -41,7 +41,7 @@ def refit_without(estimation: Estimation, model: ModelData, clusters: np.ndarray
         reload=lambda: reduced,
         rows=None if estimation.study.rows is None else reduced,
     )
-    found = estimate_sources(study, effects.sources_of(reduced, [name], rows))
+    found = estimate_sources(study, effects.sources_of(reduced, [name], rows)[0])
     found[name].require_identified()
     if study.vcov == "CR3":
         from jaxiv.analysis.jackknife import with_jackknife

@@ -22,7 +22,7 @@ def _gives_the_same_fit(model: ModelData, estimation: Estimation) -> bool:
     same_clusters = clustering.labels.equals(study.clustering.labels)
     if model.terms != study.terms or not same_clusters or not np.array_equal(clustering.sizes, study.clustering.sizes):
         return False
-    again = estimate_sources(study, effects.sources_of(model, [name], rows))[name]
+    again = estimate_sources(study, effects.sources_of(model, [name], rows)[0])[name]
     error = np.nan_to_num(estimation.std_error)
     return _close(again.coef, estimation.coef, np.abs(estimation.coef) + error) and _close(
         again.scores,
@@ -54,4 +54,4 @@ def unabsorbed_sample(pooled: Estimation, within: Estimation, purpose: str) -> S
         if not estimation.absorbed:
             return estimation.sample
     model = reread(pooled, purpose)
-    return effects.absorbed_source(model, (), (), effects.group_clusters(model.clusters)[1]).summarize(None)
+    return effects.absorbed_sources(model, (), (), effects.group_clusters(model.clusters)[1])[0].summarize(None)

@@ -7,7 +7,7 @@ them is estimated from several clusters together, so its estimate has to move wi
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxiv.analysis.effects import absorbed_source, crossed_effects
+from jaxiv.analysis.effects import absorbed_sources, crossed_effects
 from jaxiv.analysis.estimation import estimate_sources
 from jaxiv.analysis.failures import quoted
 from jaxiv.analysis.study import Estimation
@@ -51,7 +51,7 @@ def explicit_forms(estimations: Sequence[Estimation]) -> list[Estimation] | None
     if all(one.procedure.within for one in estimations) and all(effect.size == cluster.size for effect in nested):
         nested = ()  # demeaning does it
     names = [one.name for one in estimations]
-    found = estimate_sources(study, [absorbed_source(model, names, nested, partition(cluster.codes), len(dummies))])
+    found = estimate_sources(study, absorbed_sources(model, names, nested, partition(cluster.codes), len(dummies)))
     pairs = [(one, found[one.name]) for one in estimations]
     if any(new.terms != old.terms or (new.failure is None) != (old.failure is None) for old, new in pairs):
         return None

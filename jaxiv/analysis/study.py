@@ -91,7 +91,7 @@ class Estimation:
     study: Study
     procedure: Procedure  # as the solver applies it to `sample`
     absorbed: tuple[Grouping, ...]  # effects that were taken out of the columns before `sample` was made
-    load_sample: Callable[[], Sample]
+    sample: Sample
     solution: Solution  # NumPy arrays, in the sample's coordinates
     terms: tuple[str, ...]  # the intercept if there is one, the treatments, and the covariates that were kept
     transform: np.ndarray  # coef = transform @ solution.coef
@@ -101,10 +101,6 @@ class Estimation:
     rounding: np.ndarray  # the treatments' variance if the residuals were nothing but rounding error
     notes: tuple[str, ...]  # about this procedure alone
     failure: str | None
-
-    @cached_property
-    def sample(self) -> Sample:
-        return self.load_sample()
 
     @property
     def treatments(self) -> slice:

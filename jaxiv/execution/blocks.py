@@ -69,30 +69,30 @@ class Partition:
             first = stop
         return spans
 
-    def block(self, span: Span, columns: Sequence[np.ndarray], weights: np.ndarray | None, origin: np.ndarray) -> Block:
-        """The span's rows in float64, less `origin`."""
+    def gather(self, span: Span, columns: Sequence[np.ndarray], origin: np.ndarray) -> np.ndarray:
+        """The span's rows of some columns in float64, less `origin`: (columns, row_slots)."""
         start, stop = self.starts[span.first], self.starts[span.stop]
-        size = stop - start
-        if self.keys is None:
-            rows, codes = None, self.codes[start:stop]
-        else:
-            rows, codes = self.keys[start:stop] & _ROW, self.keys[start:stop] >> 32
+        rows = slice(start, stop) if self.keys is None else self.keys[start:stop] & _ROW
+        gathered = aligned_empty((len(columns), span.row_slots))
+        for target, column, shift in zip(gathered, columns, origin, strict=True):
+            np.subtract(column[rows], shift, out=target[: stop - start], dtype=np.float64)
+        gathered[:, stop - start :] = 0
+        return gathered
 
-        def gather(column: np.ndarray) -> np.ndarray:
-            return column[start:stop] if rows is None else column[rows]
-
+    def block(self, span: Span, columns: Sequence[np.ndarray], weights: np.ndarray | None, origin: np.ndarray) -> Block:
+        start, stop = self.starts[span.first], self.starts[span.stop]
         block = Block(
-            aligned_empty((len(columns), span.row_slots)),
-            aligned_empty((span.row_slots,)),
+            self.gather(span, columns, origin),
+            aligned_empty((span.row_slots,)) if weights is None else self.gather(span, [weights], np.zeros(1))[0],
             aligned_empty((span.row_slots,), np.int32),
             np.zeros(span.cluster_slots, np.int32),
         )
-        for target, column, shift in zip(block.columns, columns, origin, strict=True):
-            np.subtract(gather(column), shift, out=target[:size], dtype=np.float64)
-        block.weights[:size] = 1 if weights is None else gather(weights)
-        np.subtract(codes, span.first, out=block.cluster[:size], casting="unsafe")
+        if weights is None:
+            block.weights[: stop - start], block.weights[stop - start :] = 1, 0
+        codes = self.codes[start:stop] if self.keys is None else self.keys[start:stop] >> 32
+        np.subtract(codes, span.first, out=block.cluster[: stop - start], casting="unsafe")
+        block.cluster[stop - start :] = 0
         block.first_row[: span.stop - span.first] = self.starts[span.first : span.stop] - start
-        block.columns[:, size:] = block.weights[size:] = block.cluster[size:] = 0
         return block
 
 

@@ -40,7 +40,9 @@ def _source(job: Job, studentized: bool) -> Source:
     sample = job.sample
     if job.crossed is not None:
         return job.crossed
-    if not studentized and is_table_affordable(sample.nclusters, sample.layout.columns, _numbers(sample.blocks)):
+    if not studentized and is_table_affordable(
+        sample.nclusters, sample.layout.columns, _numbers(sample.blocks[0]) * len(sample.blocks)
+    ):
         return whole_table(sample)
     return one_block(sample)
 

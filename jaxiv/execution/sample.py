@@ -67,7 +67,7 @@ class Sample:
     """
 
     layout: Layout
-    blocks: tuple[Clusters, ...]  # all Moments or all Rows, each holding whole clusters and then padding
+    blocks: Sequence[Clusters]  # all Moments or all Rows, each holding whole clusters and then padding
     counts: tuple[int, ...]  # the clusters in each block
     totals: Totals
     scale: Scale

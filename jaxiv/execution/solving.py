@@ -1,7 +1,6 @@
 """Solving procedures on a sample, with a further pass over the rows when columns are nearly collinear."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,12 +9,14 @@ import numpy as np
 from jaxiv.core.algebra import orthogonalize
 from jaxiv.core.procedures import Layout, Procedure
 from jaxiv.core.solver import Solution, solve_each
+from jaxiv.execution.compiling import Effort, compiled
 from jaxiv.execution.runtime import in_float64, take, to_host
 from jaxiv.execution.sample import Rebasing, Sample
 
 # A pass over the rows, in the user's coordinates (None) or in new ones.
 Summarize = Callable[[Rebasing | None], Sample]
 
+_NARROW = 32  # columns, up to which a solve takes about a millisecond without optimisation
 _MOST_REBASINGS = 3  # each wins back about eleven digits, and float64 data have sixteen
 
 
@@ -27,10 +28,6 @@ class Solved(NamedTuple):
     solutions: Solution  # stacked, in the sample's coordinates
 
 
-_solve_each = jax.jit(solve_each, static_argnames="layout")
-
-
-@partial(jax.jit, static_argnames="layout")
 def _separate(gram: jax.Array, floor: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array]:
     """The basis that makes covariates orthogonal to one another, and instruments too; and whether it is needed."""
     x, z = layout.mask(layout.x), layout.mask(layout.z)
@@ -38,10 +35,13 @@ def _separate(gram: jax.Array, floor: jax.Array, layout: Layout) -> tuple[jax.Ar
     return factor.remainders, factor.doubtful.any()
 
 
+def _effort(layout: Layout) -> Effort:
+    return Effort.LEAST if layout.columns <= _NARROW else Effort.SOME
+
+
 def _solve(sample: Sample, procedures: Procedure) -> Solution:
-    return to_host(
-        _solve_each(sample.totals, sample.layout, procedures, origin=sample.scale.origin, floor=sample.floor)
-    )
+    solve = compiled(solve_each, _effort(sample.layout), ("layout",))
+    return to_host(solve(sample.totals, sample.layout, procedures, origin=sample.scale.origin, floor=sample.floor))
 
 
 def _refine(sample: Sample, summarize: Summarize, *, within: bool) -> Sample:
@@ -49,9 +49,9 @@ def _refine(sample: Sample, summarize: Summarize, *, within: bool) -> Sample:
 
     This is the Cholesky QR algorithm, repeated. It also settles whether a column is collinear or just nearly so.
     """
-    original = sample
+    original, separate = sample, compiled(_separate, _effort(sample.layout), ("layout",))
     for _ in range(_MOST_REBASINGS):
-        step, needed = to_host(_separate(sample.gram(within), sample.floor, sample.layout))
+        step, needed = to_host(separate(sample.gram(within), sample.floor, sample.layout))
         if not needed:
             break
         basis = sample.basis @ step

@@ -83,7 +83,7 @@ def one_block(sample: Sample) -> Clusters:
     if isinstance(sample.blocks[0], Moments):
         return Moments._make(pad(np.asarray(array), slots) for array in sample.moments())
     parts = []
-    for block, start in zip(to_host(sample.blocks), np.cumsum([0, *sample.counts[:-1]]), strict=True):
+    for block, start in zip(map(to_host, sample.blocks), np.cumsum([0, *sample.counts[:-1]]), strict=True):
         assert isinstance(block, Rows)
         real = slice(_real_rows(block))
         parts.append((block.values[real], block.row_weight[real], block.cluster[real] + np.int32(start)))

@@ -1,0 +1,51 @@
+"""Compiling for the table interface, where XLA's defaults would often take longer than all the arithmetic."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# The older loop emitter compiles these small programs in half the time, and one module is quicker than many.
+_LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
+
+class Effort(enum.Enum):
+    """How hard a CPU's compiler tries. None of these allows it to reorder arithmetic."""
+
+    LEAST = enum.auto()  # for a few thousand operations, which run no faster for being optimised
+    SOME = enum.auto()  # for small data
+    FULL = enum.auto()
+
+
+_OPTIONS = {
+    Effort.LEAST: _LEAN | {"xla_backend_optimization_level": 0},
+    Effort.SOME: _LEAN | {"xla_backend_optimization_level": 1},
+    Effort.FULL: {},
+}
+
+
+@functools.cache
+def _options(effort: Effort) -> dict[str, Any]:
+    """XLA's options come and go between releases, so they are tried on an empty program."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = dict(_OPTIONS[effort])
+    while options:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options = {name: value for name, value in options.items() if name not in str(error)}
+            if not any(name in str(error) for name in _OPTIONS[effort]):
+                return {}
+    return options
+
+
+def jit(function: Callable[..., Any], effort: Effort, static: tuple[str, ...] = ()) -> Callable[..., Any]:
+    return jax.jit(function, static_argnames=static, compiler_options=_options(effort))
+
+
+# For a module's own functions. Being called when needed, it starts no backend on import.
+compiled = functools.cache(jit)
