@@ -152,7 +152,7 @@ def _check_applies(estimation: Estimation) -> None:
 
 
 def wild_bootstrap(
-    estimation: Estimation, null: float, draws: int, seed: int, scheme: str, alpha: float = 0.05
+    estimation: Estimation, null: float, draws: int, seed: int, scheme: str, alpha: float
 ) -> WildBootstrap:
     null, scheme = check_null(null), check_choice("scheme", scheme, SCHEMES)
     draws, seed = check_integer("draws", draws, 1, MAX_DRAWS), check_integer("seed", seed, 0, MAX_SEED)

@@ -40,7 +40,7 @@ def test_few_clusters_give_a_result_and_say_what_to_use(data, clusters, advice):
 def test_the_advice_names_only_methods_that_apply(data):
     few = data.assign(g=data["g"] % 12)
     assert jaxiv.compare("y ~ 1 | d ~ z", few, "g", ols=True)["ols"].notes[0].endswith('clusters. Use vcov="CR3".')
-    assert "Cluster one way" in jaxiv.fit(FORMULA, few, ["g", "year"]).notes[0]
+    assert "Cluster one way" in jaxiv.fit("y ~ x1 | g | d ~ z + z2", panel(), ["g", "firm"]).notes[0]
 
 
 def test_one_dominant_cluster(data):
