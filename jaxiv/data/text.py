@@ -202,11 +202,12 @@ def _choose_decimal(name: str, tally: Tally, conventions: Conventions) -> tuple[
         grouped = comma if mark == "." else point
     elif comma is None and point is None:
         return ".", ()
-    elif neighbours := conventions.usual_decimal():
+    # Between commas, a neighbour's "1,3" may be a list of answers: enough for a doubt, not for a reading in thousands.
+    elif (neighbours := conventions.usual_decimal()) and not (point and neighbours == conventions.separator):
         mark, grouped = neighbours, comma if neighbours == "." else point
-    elif comma is None and (conventions.typed or conventions.separator == ","):
+    elif comma is None and not neighbours and (conventions.typed or conventions.separator == ","):
         return ".", ()
-    elif comma is None and conventions.separator != ";":
+    elif comma is None and conventions.separator not in (",", ";"):
         assert point is not None
         other = spell_option("decimal", ",")
         return ".", (f"In column {name!r}, {point.value} was read as a decimal. If it is in thousands, give {other}.",)

@@ -111,6 +111,7 @@ FORMS = {
     "tsv": _text(name="data.tsv", sep="\t"),
     "tabs named csv": _text(sep="\t"),
     "bars": _text(name="data.txt", sep="|"),
+    "spaces": _text(name="data.txt", sep=" ", na_rep="NA"),
     "upper-case extension": _text(name="DATA.CSV"),
     "no extension": _text(name="data"),
     "gzip": _text(lambda text: gzip.compress(text.encode()), "data.csv.gz"),

@@ -95,8 +95,9 @@ def test_an_ambiguous_number_names_the_option_that_settles_it(value, sep, column
         assert read(path, {"v": "number"}, decimal=mark) == ({"v": [5, 6, 1.234 if mark in value else 1234]}, "")
 
 
-@pytest.mark.parametrize("sep", [",", ";"])
-@pytest.mark.parametrize(("value", "neighbour"), [("1,234", "0.5"), ("1.234", "0,5")])
+@pytest.mark.parametrize(
+    ("value", "neighbour", "sep"), [("1,234", "0.5", ","), ("1,234", "0.5", ";"), ("1.234", "0,5", ";")]
+)
 def test_other_columns_settle_thousands_and_a_note_says_so(value, neighbour, sep, column):
     values, notes = read(column(value, sep=sep, neighbour=neighbour), {"v": "number"})
     assert values == {"v": [1234]}
@@ -106,6 +107,7 @@ def test_other_columns_settle_thousands_and_a_note_says_so(value, neighbour, sep
 
 def test_three_decimals_in_a_plain_csv_file_raise_no_doubt(column):
     assert read(column("1.234", "5.678"), {"v": "number"}) == ({"v": [1.234, 5.678]}, "")
+    assert "--decimal" in refusal(column("1.234", "5.678", neighbour="1,3"), {"v": "number"})
 
 
 def test_decimal_marks_that_disagree_are_refused(column):

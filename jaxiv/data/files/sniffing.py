@@ -108,7 +108,8 @@ def sniff_layout(name: str, text: str, separator: str | None) -> Layout:
     if not text.strip():
         raise JaxivError(f"{name} is empty.")
     for candidates in ([separator],) if separator else (SEPARATORS, [" "], [","]):
-        layouts = [layout for mark in candidates if (layout := _lay_out(text, mark))]
+        marks = [mark for mark in candidates if mark in text or len(candidates) == 1]
+        layouts = [layout for mark in marks if (layout := _lay_out(text, mark))]
         ranked = sorted(layouts, key=_merit, reverse=True)
         if len(candidates) > 1 or candidates == [" "] != [separator]:
             ranked = [layout for layout in ranked if len(layout.names) > 1 and _evenness(layout) >= 0.5] or [

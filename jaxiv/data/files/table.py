@@ -222,7 +222,12 @@ def _usual_decimal(part: Part, roles: Mapping[str, Role]) -> str | None:
     """The decimal mark that the first rows of the numeric columns prove, if they agree. Ids such as 1.10 prove none."""
     marks: set[str] = set()
     for name, cells in zip(part.names, zip(*part.sample, strict=True), strict=False):
-        if roles.get(name) not in (Role.LABEL, Role.FACTOR):
+        # Few columns of a wide file could prove a mark that is not known yet, and only they are worth a survey.
+        could_add = any(
+            mark not in marks and any(mark in cell or cell.count(other) > 1 for cell in cells)
+            for mark, other in ((".", ","), (",", "."))
+        )
+        if could_add and roles.get(name) not in (Role.LABEL, Role.FACTOR):
             tally = survey(pa.chunked_array([cells], pa.string()), Role.TERM, na=(), locate=str).tally
             if not tally.rows[Kind.WORD]:
                 marks.update(mark for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA)) if tally.rows[kind])
