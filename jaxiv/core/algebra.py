@@ -64,7 +64,7 @@ class Orthogonal(NamedTuple):
 
     def inverse(self, subset: ArrayLike = True) -> Float[Array, "columns columns"]:
         """The inverse cross-product of the kept columns, or of a leading subset of them; zero elsewhere."""
-        return dot(self.directions * (reciprocal(self.pivots) * subset)[None, :], self.directions.T)
+        return dot(self.directions * jnp.where(subset, reciprocal(self.pivots), 0)[None, :], self.directions.T)
 
 
 def orthogonalize(

@@ -36,7 +36,7 @@ class Columns(NamedTuple):
         Rounding may also leave a column exactly constant. That cannot be told from an honest constant, and is
         suspected only where a step exceeds 1. In float64, variation at the level of rounding counts as none.
         """
-        dust = jnp.where(self.step < np.finfo(np.float32).eps, self.floor, 0)
+        dust = jnp.where(self.step < float(np.finfo(np.float32).eps), self.floor, 0)
         faint = [(dust < it) & (it < (_STEPS * self.step) ** 2 * self.squares) for it in (self.spread, spread)]
         return faint[0] | faint[1] | ((self.spread == 0) & (jnp.abs(self.origin) * self.scale * self.step > 1))
 

@@ -12,7 +12,7 @@ from jaxiv.core.arguments import Arrays, admit
 from jaxiv.core.columns import Columns, standardize
 from jaxiv.core.covariance import cr1_factor
 from jaxiv.core.design import Design, as_matrix, checked_grouping, map_outcomes, prepare_design
-from jaxiv.core.fitting import Fitted, Plan, centre_outcomes, fit_outcomes, plan_procedures
+from jaxiv.core.fitting import Fitted, Plan, fit_outcomes, plan_procedures
 from jaxiv.core.heterogeneity import HeterogeneityTest, heterogeneity_test
 from jaxiv.core.procedures import PROCEDURES, Procedure, procedure_names
 from jaxiv.core.status import Status, first_failure, nan_unless_success
@@ -110,7 +110,7 @@ def _demean(arrays: Arrays, num_clusters: int) -> Array:
     values = arrays.columns["values"]
     grouping, status = checked_grouping(arrays, num_clusters)
     columns = standardize([as_matrix(values)], grouping)
-    deviations = centre_outcomes(columns, grouping, within=True)[0].values * columns.scale[None, :]
+    deviations = grouping.deviations(columns.values) * columns.scale[None, :]
     valid = (status == Status.SUCCESS) & columns.finite
     return jnp.where(valid[None, :], deviations, jnp.nan).reshape(values.shape)
 
