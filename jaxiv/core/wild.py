@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxiv.core.algebra import dot, reciprocal
-from jaxiv.core.randomness import threefry
+from jaxiv.core.randomness import high_product, threefry
 
 # Six equally likely values each, so that the schemes share one compiled program.
 SCHEMES = {
@@ -49,7 +49,7 @@ def wild_weights(scheme: WildScheme, draw: Int[Array, ""], clusters: int) -> Flo
     number, codes = draw.astype(jnp.uint32), jnp.arange(clusters, dtype=jnp.uint32)
     word, _ = threefry(scheme.words, number, codes)
     bit = (number >> jnp.minimum(codes, 31)) & 1
-    return scheme.values[jnp.where(scheme.enumerated, 5 * bit, jax.lax.mulhi(word, jnp.full_like(word, 6)))]
+    return scheme.values[jnp.where(scheme.enumerated, 5 * bit, high_product(word, jnp.full_like(word, 6)))]
 
 
 def _restricted_first_stage(sums: WildSums, nulls: Float[Array, " nulls"]) -> Float[Array, "instruments nulls"]:

@@ -37,13 +37,13 @@ def test_several_devices_give_the_same_numbers(tmp_path):
 import json, jax, jaxiv, numpy
 result = jaxiv.compare({FORMULA!r}, {str(tmp_path / "data.parquet")!r}, "g")
 study = jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=1), replications=100, seed=4)
-found = result.tidy(), result.bootstrap(1000, seed=2).draws, study.heterogeneity
+found = result.tidy(), result.bootstrap(1000, seed=2).draws, study.heterogeneity, result["2sfe"].wild_bootstrap(2).pvalue
 print(json.dumps([jax.local_device_count(), *(numpy.asarray(one).tolist() for one in found)]))
 """
-    devices, table, draws, statistics = json.loads(python(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"))
+    devices, table, draws, statistics, wild = json.loads(python(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"))
     result = jaxiv.compare(FORMULA, pd.read_parquet(tmp_path / "data.parquet"), "g")
     study = jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=1), replications=100, seed=4)
-    assert devices == 3
+    assert (devices, wild) == (3, result["2sfe"].wild_bootstrap(2).pvalue)
     assert_allclose(table, result.tidy(), rtol=1e-9)
     assert_allclose(draws, result.bootstrap(1000, seed=2).draws, rtol=1e-9)
     assert_allclose(statistics, study.heterogeneity, rtol=1e-9)
