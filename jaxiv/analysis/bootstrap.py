@@ -157,7 +157,9 @@ class Bootstrap(Finding):
         ]
         if failures:
             notes.append(f"Of {count:,} draws, some lost identification and are left out: {', '.join(failures)}.")
-        if vanished := [term for (name, term), row in table.iterrows() if row["failed"] > self.failed[name]]:
+        if vanished := [
+            term for (name, term), lost in zip(self._keys, table["failed"], strict=True) if lost > self.failed[name]
+        ]:
             notes.append(f"Some draws do not identify {quoted(vanished)}, and count for the other terms alone.")
         judged = table["failed"] <= count - _ENOUGH_TO_JUDGE
         if heavy := self.draws.columns[judged & (table["std_error"] > _HEAVY_TAILS * table["quantile_se"])].tolist():

@@ -86,7 +86,7 @@ def reduce_batch(recipe: Recipe, rebasing: Rebasing | None, batch: Batch) -> Red
         odd = next(iter(set(design.terms.names) ^ set(recipe.terms.names)))
         raise JaxivError(
             f"The term {odd} exists in some batches and not in others (see {rows.locate(0)}), so a column is numbers "
-            "in some and words in others. Give it one type throughout."
+            "in some and words in others. Give it one type throughout, or write C(name) if it is a factor."
         )
     cells = functools.reduce(interact, [*clusters, *(effects[at] for at in coding.cell_effects)])
     weights = None if plan.weights is None else np.asarray(rows.take(rows.source[plan.weights]))

@@ -221,6 +221,7 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     significant, sign, significance = _removals(estimation, model, name, linear, alpha)
 
     positions = pd.RangeIndex(model.nobs) if model.positions is None else pd.Index(model.positions)
+    labels = positions.rename("position") if model.index is None else model.index.take(positions)
     return Sensitivity(
         term=name,
         procedure=estimation.name,
@@ -230,7 +231,7 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
         std_error=std_error,
         statistic=estimate / std_error,
         significant=significant,
-        rows=pd.DataFrame({"cluster": cluster.labels.take(cluster.codes), **by_row}, positions.rename("position")),
+        rows=pd.DataFrame({"cluster": cluster.labels.take(cluster.codes), **by_row}, labels),
         clusters=pd.DataFrame({"size": study.clustering.sizes, **by_cluster}, cluster.labels.rename(cluster.name)),
         sign=sign,
         significance=significance,

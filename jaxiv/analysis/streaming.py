@@ -14,7 +14,9 @@ from jaxiv.analysis.estimation import estimate_sources
 from jaxiv.analysis.reduction import Coding, Recipe, Reduced, make_recipe, merge_reduced, reduce_batch
 from jaxiv.analysis.request import Request
 from jaxiv.analysis.study import Estimation, Study
+from jaxiv.core.moments import Moments
 from jaxiv.data.grouping import group, interact, is_nested
+from jaxiv.data.lookalikes import lookalike_notes
 from jaxiv.data.model import Grouping, ModelData
 from jaxiv.data.plan import Plan
 from jaxiv.data.prepare import require_clusters
@@ -113,7 +115,7 @@ class _Passes:
             moments = again.moments
         if absorbed:
             means, scale = effects.absorb(list(np.asarray(moments.mean).T), np.asarray(moments.weight), absorbed, scale)
-            moments = moments._replace(mean=np.column_stack(means))
+            moments = Moments._make((moments.weight, np.column_stack(means), moments.within))
         return from_moments(
             pool(moments, self.clusters.order, self.clusters.starts), self.recipe.layout, scale, rebasing
         )
@@ -134,7 +136,7 @@ def _estimate_outcome(request: Request, stream: Stream, plan: Plan) -> dict[str,
         effects=tuple("^".join(effect) for effect in plan.effects),
         effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
         vcov=request.vcov,
-        notes=(*plan.notes, *drops.notes(), *notes),
+        notes=(*plan.notes, *drops.notes(), *notes, *lookalike_notes(model.clusters + model.effects)),
         comparing=request.comparing,
         files=request.files,
     )

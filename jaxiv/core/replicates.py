@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxiv.core.absorption import absorb
@@ -68,7 +69,7 @@ def is_table_affordable(clusters: int, columns: int, held: int) -> bool:
     return clusters * table_width(columns) <= max(_TABLE_ALLOWANCE, 2 * held)
 
 
-def additive_table(moments: Moments, centre: Float[Array, " columns"]) -> Float[Array, "clusters width"]:
+def additive_table(moments: Moments, centre: Float[Array | np.ndarray, " columns"]) -> Float[Array, "clusters width"]:
     """Each cluster's weight, and its sums and products about `centre`, in a form that adds up across clusters.
 
     It works on NumPy arrays too.

@@ -41,7 +41,7 @@ class PandasTable:
         for name, role in roles.items():
             values[name], more = _read_series(name, self._series(name), role, self._locate)
             notes += more
-        return Columns(values, notes, self._locate)
+        return Columns(values, notes, self._locate, self._frame.index)
 
     def _series(self, name: str) -> pd.Series:
         position = self.names.index(name)

@@ -46,6 +46,7 @@ class ModelData:
     effects: tuple[Grouping, ...]
     positions: np.ndarray | None  # where these rows are in the table; None if all of its rows are used
     notes: tuple[str, ...]  # what was dropped or reinterpreted, and why
+    index: pd.Index | None = None  # the labels of all the table's rows, if it has any
 
     @property
     def nobs(self) -> int:

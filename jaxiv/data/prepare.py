@@ -62,6 +62,7 @@ def prepare(
                 effects=effects,
                 positions=rows.positions,
                 notes=tuple(dict.fromkeys(notes)),
+                index=columns.index,
             )
         )
     return models

@@ -32,6 +32,7 @@ class Columns:
     values: Mapping[str, pd.Series]
     notes: tuple[str, ...]  # readings that were chosen, and how to get the other
     locate: Callable[[int], str]  # a row's position -> where the user finds it: "row 16", "line 18 of a.csv"
+    index: pd.Index | None = None  # the labels of the rows, if the table has any
 
 
 class Table(Protocol):

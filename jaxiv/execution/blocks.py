@@ -6,7 +6,7 @@ with the rows, and all large tables share a few compiled shapes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,10 +29,12 @@ class Span(NamedTuple):
 
 
 class Block(NamedTuple):
-    columns: np.ndarray  # (columns, row_slots)
-    weights: np.ndarray  # zero in the padding
-    cluster: np.ndarray  # numbered from zero in each block
-    first_row: np.ndarray  # of each cluster
+    """Arrays that are filled in NumPy and then traced."""
+
+    columns: Any  # (columns, row_slots)
+    weights: Any  # zero in the padding
+    cluster: Any  # numbered from zero in each block
+    first_row: Any  # of each cluster
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _options(effort: Effort) -> dict[str, Any]:
     """XLA's options come and go between releases, so they are tried on an empty program."""
     if jax.default_backend() != "cpu":
         return {}
-    options = dict(_OPTIONS[effort])
+    options: dict[str, Any] = dict(_OPTIONS[effort])
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)

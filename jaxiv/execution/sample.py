@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -112,7 +112,7 @@ class Sample:
         ready = isinstance(self.blocks[0], Moments)
         return self._join(list(self.blocks if ready else map_blocks(jax.jit(as_moments), self.blocks)))
 
-    def _join(self, parts: list) -> Moments:
+    def _join(self, parts: list) -> Any:
         def join(*leaves: jax.Array) -> np.ndarray:
             return np.concatenate([np.asarray(leaf)[:count] for leaf, count in zip(leaves, self.counts, strict=True)])
 

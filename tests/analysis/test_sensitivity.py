@@ -151,7 +151,7 @@ def test_rows_and_clusters_carry_the_users_labels():
     shuffled = data.sample(frac=1, random_state=0)
     ordered, found = (jaxiv.fit(FORMULA, table, "g", "w").sensitivity() for table in (data, shuffled))
     assert ordered.rows.index.equals(data.index.drop([7, 9]))
-    used = shuffled.iloc[found.rows.index]
+    used = shuffled.loc[found.rows.index]
     assert found.rows.cluster.tolist() == used.g.tolist()
     assert_allclose(found.rows[COLUMNS], ordered.rows.loc[used.index, COLUMNS], atol=1e-11)
     assert found.clusters["size"].to_dict() == used.g.value_counts().to_dict()
