@@ -34,11 +34,12 @@ class Columns(NamedTuple):
         """Whether rounding is a sizeable part of a column's variation: overall, or the `spread` that a fit uses.
 
         Rounding may also leave a column exactly constant. That cannot be told from an honest constant, and is
-        suspected only where a step exceeds 1. In float64, variation at the level of rounding counts as none.
+        suspected only where a step exceeds 1. In float64, variation of a few tiny steps counts as none.
         """
-        dust = jnp.where(self.step < float(np.finfo(np.float32).eps), self.floor, 0)
+        gap = jnp.abs(self.origin) * self.scale * self.step
+        dust = jnp.where((self.step < float(np.finfo(np.float32).eps)) & (gap < 1 / _STEPS), self.floor, 0)
         faint = [(dust < it) & (it < (_STEPS * self.step) ** 2 * self.squares) for it in (self.spread, spread)]
-        return faint[0] | faint[1] | ((self.spread == 0) & (jnp.abs(self.origin) * self.scale * self.step > 1))
+        return faint[0] | faint[1] | ((self.spread == 0) & (gap > 1))
 
 
 def power_of_two(size: Array) -> Array:

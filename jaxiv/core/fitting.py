@@ -109,13 +109,16 @@ def plan_procedures(design: Design, procedures: Sequence[Procedure]) -> list[Pla
 
 
 def _fit(design: Design, plan: Plan, outcomes: Columns, y: Centred, lost: Bool[Array, " outcomes"]) -> Fitted:
+    def slopes(coef: Array) -> Array:
+        return dot(coef[:, : len(plan.regressors)], np.eye(len(plan.gram), dtype=coef.dtype)[plan.regressors])
+
     coef = cross(y.values, plan.levers)
-    slopes = jnp.zeros((len(coef), len(plan.gram)), coef.dtype).at[:, plan.regressors]
-    slopes = slopes.set(coef[:, : len(plan.regressors)])
-    scores = design.grouping.lanes.sum_products(y.values - dot(plan.centred, slopes.T), plan.levers)
+    residuals = y.values - dot(plan.centred, slopes(coef).T)
     if coef.dtype == jnp.float32:
-        # The scores of the exact solution sum to zero, so their sum is a step of iterative refinement.
-        coef = coef + jax.lax.stop_gradient(jnp.sum(scores, axis=0))
+        # A step of iterative refinement. It would be zero in exact arithmetic, and so has no derivative.
+        step, centred = jax.lax.stop_gradient((cross(residuals, plan.levers), plan.centred))
+        coef, residuals = coef + step, residuals - dot(centred, slopes(step).T)
+    scores = design.grouping.lanes.sum_products(residuals, plan.levers)
     if not plan.within:
         coef = coef.at[:, -1].add(outcomes.origin + y.mean)
 
@@ -129,7 +132,7 @@ def _fit(design: Design, plan: Plan, outcomes: Columns, y: Centred, lost: Bool[A
         )
 
     units, status = outcome_units(plan, outcomes, lost)
-    return Fitted(coef, jnp.swapaxes(scores, 0, 1), jax.vmap(rounding)(slopes, outcomes.floor), units, status)
+    return Fitted(coef, jnp.swapaxes(scores, 0, 1), jax.vmap(rounding)(slopes(coef), outcomes.floor), units, status)
 
 
 def outcome_units(plan: Plan, outcomes: Columns, lost: Bool[Array, " outcomes"]) -> tuple[Array, Array]:
