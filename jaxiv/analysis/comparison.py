@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +31,13 @@ class UnknownName(JaxivError, KeyError):
     """A lookup by a name that a result does not have."""
 
     __str__ = JaxivError.__str__  # KeyError would show the message in quotes
+
+
+@lru_cache(maxsize=64)
+def _table_index(procedures: tuple[str, ...], treatments: tuple[str, ...]) -> pd.MultiIndex:
+    """Kept, since making one takes a tenth as long as a small comparison."""
+    codes = np.indices((len(procedures), len(treatments))).reshape(2, -1)
+    return pd.MultiIndex([procedures, treatments], list(codes), names=["procedure", "term"], verify_integrity=False)
 
 
 class Comparison(Presentation, Mapping[str, Fit]):
@@ -87,10 +94,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per procedure and treatment: estimate, std_error, statistic, p_value, conf_low, conf_high."""
         found, treatments = self._estimations.values(), self._study.terms.treatments
-        codes = np.indices((len(self), len(treatments))).reshape(2, -1)
-        index = pd.MultiIndex(
-            [list(self), treatments], list(codes), names=["procedure", "term"], verify_integrity=False
-        )
+        index = _table_index(tuple(self), treatments).view()
         estimate = np.concatenate([one.coef[one.treatments] for one in found])
         std_error = np.concatenate([one.std_error[one.treatments] for one in found])
         return coefficient_table(estimate, std_error, index, df=self._study.df, alpha=alpha)

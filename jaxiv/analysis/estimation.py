@@ -35,15 +35,13 @@ def _sum_scores(study: Study, solved: Solved, within: np.ndarray) -> tuple[np.nd
 def _reported(name: str, study: Study, sample: Sample, kept: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     """The terms that are reported, and the matrix that takes the solver's coefficients to theirs."""
     layout, terms = sample.layout, study.terms
-    to_user = np.eye(len(layout.regressors) + 1)
-    to_user[:-1, :-1] = sample.basis[np.ix_(layout.regressors, layout.regressors)]
     chosen = [] if PROCEDURES[name].within or study.effects else [(INTERCEPT, -1)]
     chosen += [(term, at) for at, term in enumerate(terms.treatments)]
     if PROCEDURES[name].adjusted:
         first = layout.treatments + layout.controls
         used = kept[layout.x][layout.controls :]
         chosen += [(term, first + at) for at, term in enumerate(terms.covariates) if used[at]]
-    return tuple(term for term, _ in chosen), to_user[[at for _, at in chosen]]
+    return tuple(term for term, _ in chosen), sample.coefficient_basis[[at for _, at in chosen]]
 
 
 def _rounding(study: Study, sample: Sample, solution: Solution, transform: np.ndarray, within: bool) -> np.ndarray:

@@ -221,7 +221,7 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     significant, sign, significance = _removals(estimation, model, name, linear, alpha)
 
     positions = pd.RangeIndex(model.nobs) if model.positions is None else pd.Index(model.positions)
-    labels = positions.rename("position") if model.index is None else model.index.take(positions)
+    labels = positions.rename("position") if model.index is None else model.index.take(np.asarray(positions))
     return Sensitivity(
         term=name,
         procedure=estimation.name,

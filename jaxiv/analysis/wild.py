@@ -18,6 +18,7 @@ from jaxiv.analysis.study import Estimation
 from jaxiv.analysis.wild_sums import NAME, wild_sums
 from jaxiv.core.wild import SCHEMES, WildScheme, WildSums, count_extreme
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability
+from jaxiv.execution.compiling import Effort
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.report.document import Facts, Part
@@ -52,7 +53,7 @@ class _Test:
         tiles = -(-self.draws // tile)
         arrays = self.sums, self.scheme, distances * self.std_error, distances, np.int32(self.draws)
         counts, finished = replicate(
-            count_extreme, arrays, {"tile": tile}, count=tiles, chunk=_TILES_PER_CALL, unit="tiles"
+            count_extreme, arrays, {"tile": tile}, count=tiles, chunk=_TILES_PER_CALL, unit="tiles", effort=Effort.SOME
         )
         if finished < tiles:  # part of an enumeration is no sample of it, and a set needs the same draws throughout
             raise KeyboardInterrupt

@@ -1,6 +1,7 @@
 """The `jaxiv` command: arguments and exit codes. Nothing heavy is imported until a command runs."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 
 import jaxiv
 from jaxiv.errors import JaxivError
+from jaxiv.execution.compiling import single_use
 
 _COMMANDS = {
     "demo": "see the two estimators disagree on generated data; needs no file",
@@ -19,6 +21,7 @@ _COMMANDS = {
     "reproduce": "compute the paper's Table 1 and Figure 1",
 }
 _FAILURE, _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
+_ALLOCATIONS_PER_COLLECTION = 200_000
 
 
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
@@ -41,7 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     try:
         args = _parser(arguments).parse_args(arguments)
-        args.run(args)
+        with single_use():
+            args.run(args)
         sys.stdout.flush()
     except JaxivError as error:
         print(f"jaxiv: error: {error}", file=sys.stderr)
@@ -57,3 +61,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _CLOSED_PIPE
     return 0
+
+
+def run_process() -> int:
+    """`main` in a process of its own, which need not search all that it has imported for garbage, again and again."""
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -1,6 +1,6 @@
 """What a cluster is summed up by: its weight, its mean of V = (Y, D, Z, X) and its within cross-product of V."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,10 @@ from jaxtyping import Array, Float, Int
 from jaxiv.core.algebra import dot, reciprocal
 from jaxiv.core.segments import Rows
 
-_TILE = 1 << 17  # products formed at a time: enough to hide the loop, few enough to stay in cache
+_TILE = {"cpu": 1 << 15}  # products formed at a time: enough to hide the loop, few enough to stay in cache
+_ACCELERATOR_TILE = 1 << 24
+_MOST_SLICES = 13
+_VALID_CODES: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Moments(NamedTuple):
@@ -47,6 +50,14 @@ def unpack(pairs: Float[Array, "*batch pairs"], columns: int) -> Float[Array, "*
     return pairs[..., position]
 
 
+def _weighted_products(values: Float[Array, "rows columns"], weights: Float[Array, " rows"]) -> Array:
+    """`pair_products` times the weights. Slices run faster than its gathers, but many of them compile slowly."""
+    if values.shape[1] > _MOST_SLICES:
+        return pair_products(values) * weights[:, None]
+    values, weighted = jax.lax.optimization_barrier((values, values * weights[:, None]))  # or each slice redoes them
+    return jnp.concatenate([weighted[:, at : at + 1] * values[:, at:] for at in range(values.shape[1])], axis=1)
+
+
 def cluster_moments(
     values: Float[Array, "rows columns"],
     weights: Float[Array, " rows"],
@@ -60,12 +71,14 @@ def cluster_moments(
     """
     rows, columns = values.shape
     width = (columns + 1) * (columns + 2) // 2
-    tile = min(rows, 1 << max(_TILE // width, 8).bit_length() - 1)
+    products = _TILE.get(jax.default_backend(), _ACCELERATOR_TILE)
+    tile = min(rows, 1 << max(products // width, 32).bit_length() - 1)
 
     def add(sums: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
         part_values, part_weights, part_cluster = part
-        shifted = jnp.concatenate([jnp.ones_like(part_values[:, :1]), part_values - anchor[part_cluster]], axis=1)
-        return sums.at[part_cluster].add(pair_products(shifted) * part_weights[:, None]), None
+        shifted = part_values - anchor.at[part_cluster].get(**_VALID_CODES)
+        products = _weighted_products(jnp.concatenate([jnp.ones_like(shifted[:, :1]), shifted], axis=1), part_weights)
+        return sums.at[part_cluster].add(products, **_VALID_CODES), None
 
     def tiles(array: Array) -> Array:
         padded = jnp.pad(array, [(0, -rows % tile)] + [(0, 0)] * (array.ndim - 1))

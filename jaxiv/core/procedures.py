@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     @property
     def regressors(self) -> np.ndarray:
         """The columns that have a slope, in the order of the coefficients: treatments, then covariates."""
-        return np.r_[self.d, self.x]
+        return np.concatenate([np.arange(role.start, role.stop) for role in (self.d, self.x)])
 
     def mask(self, role: slice) -> np.ndarray:
         chosen = np.zeros(self.columns, bool)

@@ -8,10 +8,11 @@ import numpy as np
 from jaxiv.core.absorption import MAX_ITERATIONS, TOLERANCE
 from jaxiv.core.projection import Design, Effect, ReducedSystem, project
 from jaxiv.errors import JaxivError
+from jaxiv.execution.compiling import compiled, effort_for
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.runtime import in_float64, map_blocks
 
-_project = jax.jit(project)
+_PASSES = 10  # over the rows, in an easy panel
 
 
 @in_float64
@@ -25,10 +26,12 @@ def absorb_columns(
     rows = len(codes[0])
     design, reduced = jax.device_put(_prepare(codes, weights))
 
+    run = compiled(project, effort_for(rows * len(columns) * _PASSES))
+
     # A column at a time: one compiled program then serves any number of them, in little memory.
     def absorb_column(column: np.ndarray) -> np.ndarray:
         values = pad(np.asarray(column, np.float64), bucket(rows))[:, None]
-        found = _project(values, design, tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS, reduced=reduced)
+        found = run(values, design, tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS, reduced=reduced)
         if not found.converged:
             raise JaxivError(
                 f"Absorbing the fixed effects did not converge in {int(found.iterations):,} iterations. Their levels "

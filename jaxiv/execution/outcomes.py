@@ -14,6 +14,7 @@ from jaxiv.core.moments import Clusters, Totals, sum_clusters
 from jaxiv.core.procedures import Layout
 from jaxiv.core.segments import Rows, group_rows
 from jaxiv.execution.blocks import Block, Partition, Span
+from jaxiv.execution.compiling import compiled, effort_for
 from jaxiv.execution.padding import aligned_empty
 from jaxiv.execution.runtime import map_blocks, to_host
 from jaxiv.execution.sample import Rebasing, Sample, Scale, merge_totals, summarize
@@ -56,14 +57,12 @@ class _Shared(NamedTuple):
     totals: Totals
 
 
-@jax.jit
 def _share(block: Block, basis: jax.Array) -> _Shared:
     rows = group_rows(dot(block.columns.T, basis), block.weights, block.cluster, len(block.first_row))
     weighted = rows._replace(values=rows.deviations() * rows.row_weight[:, None])
     return _Shared(weighted, block.first_row, sum_clusters(rows))
 
 
-@partial(jax.jit, static_argnames="keep_rows")
 def _reduce_outcome(shared: _Shared, outcome: jax.Array, *, keep_rows: bool) -> _Part:
     rows, totals = shared.rows, shared.totals
     anchor = outcome[shared.first_row]
@@ -105,15 +104,18 @@ class Outcomes:
         columns, scale = self._own(0)
         first = summarize(columns, self.weights, self.clusters, self.layout, scale, rebasing)
         spans, keep_rows = self.clusters.spans(self.layout.columns), isinstance(first.blocks[0], Rows)
+        effort = effort_for(first.numbers * self.count)
+        share, reduce = compiled(_share, effort), compiled(_reduce_outcome, effort, ("keep_rows",))
+
+        def part(span: Span, shared: _Shared, outcome: int) -> _Part:
+            (values,) = self.clusters.gather(span, [self.columns[outcome]], self.scale.origin[[outcome]])
+            return to_host(reduce(shared, values, keep_rows=keep_rows))
+
         blocks = []
         for span in spans:
-            shared = _share(self.clusters.block(span, columns, self.weights, scale.origin), first.basis)
-            blocks.append(list(map_blocks(partial(self._part, span, shared, keep_rows), range(self.count))))
+            shared = share(self.clusters.block(span, columns, self.weights, scale.origin), first.basis)
+            blocks.append(list(map_blocks(partial(part, span, shared), range(self.count))))
         return first, blocks
-
-    def _part(self, span: Span, shared: _Shared, keep_rows: bool, outcome: int) -> _Part:
-        (values,) = self.clusters.gather(span, [self.columns[outcome]], self.scale.origin[[outcome]])
-        return to_host(_reduce_outcome(shared, values, keep_rows=keep_rows))
 
     def summarize(self, outcome: int, rebasing: Rebasing | None) -> Sample:
         key = b"" if rebasing is None else rebasing.basis.tobytes()

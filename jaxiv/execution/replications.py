@@ -8,12 +8,18 @@ import jax
 import numpy as np
 
 from jaxiv.errors import JaxivError, import_extra
+from jaxiv.execution.compiling import Effort, jit
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.runtime import in_float64, to_host
 
 # kernel(indices, *arrays, **settings) -> a pytree with one entry per index along every leading axis
 Kernel = Callable[..., Any]
-Settings = tuple[tuple[str, Any], ...]
+
+
+class Program(NamedTuple):
+    kernel: Kernel
+    settings: tuple[tuple[str, Any], ...]
+    effort: Effort
 
 
 class Replications(NamedTuple):
@@ -22,14 +28,15 @@ class Replications(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, settings: Settings, devices: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(program: Program, devices: tuple[Any, ...]) -> Callable[..., Any]:
     def call(indices: jax.Array, arrays: tuple[Any, ...]) -> Any:
-        return kernel(indices, *arrays, **dict(settings))
+        return program.kernel(indices, *arrays, **dict(program.settings))
 
     if len(devices) == 1:
-        return jax.jit(call)
+        return jit(call, program.effort)
     split, whole = jax.P("replications"), jax.P()
-    return jax.jit(jax.shard_map(call, mesh=_mesh(devices), in_specs=(split, whole), out_specs=split, check_vma=False))
+    sharded = jax.shard_map(call, mesh=_mesh(devices), in_specs=(split, whole), out_specs=split, check_vma=False)
+    return jit(sharded, program.effort)
 
 
 def _mesh(devices: tuple[Any, ...]) -> jax.sharding.Mesh:
@@ -37,11 +44,11 @@ def _mesh(devices: tuple[Any, ...]) -> jax.sharding.Mesh:
 
 
 @in_float64
-def _run_range(kernel: Kernel, settings: Settings, arrays: tuple[Any, ...], start: int, chunk: int) -> Any:
+def _run_range(program: Program, arrays: tuple[Any, ...], start: int, chunk: int) -> Any:
     """Replications start..start+chunk-1, shared among the local devices."""
     devices = tuple(jax.local_devices())
     indices = np.arange(start, start + -(-chunk // len(devices)) * len(devices), dtype=np.int32)
-    values = to_host(_compiled(kernel, settings, devices)(indices, arrays))
+    values = to_host(_compiled(program, devices)(indices, arrays))
     return jax.tree.map(lambda leaf: leaf[:chunk], values)
 
 
@@ -52,23 +59,21 @@ def _place(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.device_put(arrays, None if len(devices) == 1 else jax.NamedSharding(_mesh(devices), jax.P()))
 
 
-def _local_chunks(
-    kernel: Kernel, settings: Settings, arrays: tuple[Any, ...], count: int, chunk: int
-) -> Generator[Any, None, None]:
+def _local_chunks(program: Program, arrays: tuple[Any, ...], count: int, chunk: int) -> Generator[Any, None, None]:
     placed, step = _place(arrays), chunk * jax.local_device_count()
     for start in range(0, count, step):
-        yield _run_range(kernel, settings, placed, start, step)
+        yield _run_range(program, placed, start, step)
 
 
 def _dask_chunks(
-    client: Any, kernel: Kernel, settings: Settings, arrays: tuple[Any, ...], count: int, chunk: int
+    client: Any, program: Program, arrays: tuple[Any, ...], count: int, chunk: int
 ) -> Generator[Any, None, None]:
     distributed = import_extra("distributed", extra="dask", feature="Running on a Dask cluster")
     if not isinstance(client, distributed.Client):
         raise JaxivError(f"client must be a distributed.Client; got {type(client).__name__}.")
     # The arrays are the result of a task, and not scattered, so that the scheduler can replace a lost copy.
     shared = client.submit(functools.partial(tuple, to_host(arrays)), pure=False)
-    task = functools.partial(_run_range, kernel, settings)
+    task = functools.partial(_run_range, program)
     futures = [client.submit(task, shared, start, chunk, pure=False) for start in range(0, count, chunk)]
     try:
         for future in futures:
@@ -85,6 +90,7 @@ def replicate(
     count: int,
     chunk: int,
     unit: str,
+    effort: Effort = Effort.FULL,
     progress: bool | None = None,
     client: Any = None,
 ) -> Replications:
@@ -94,11 +100,11 @@ def replicate(
     and static. The kernel's result for an index must not depend on the other indices; the last chunk runs past
     `count` and is cut. Ctrl-C keeps the chunks that had finished, and is raised if there are none.
     """
-    frozen = tuple(settings.items())
+    program = Program(kernel, tuple(settings.items()), effort)
     if client is None:
-        chunks = _local_chunks(kernel, frozen, arrays, count, chunk)
+        chunks = _local_chunks(program, arrays, count, chunk)
     else:
-        chunks = _dask_chunks(client, kernel, frozen, arrays, count, chunk)
+        chunks = _dask_chunks(client, program, arrays, count, chunk)
     parts = []
     try:
         with progress_bar(count, unit=unit, show=progress) as advance:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxiv.core.bootstrapping import Source, Table, draw, solves_at_once
 from jaxiv.core.replicates import CrossedRows, Problem, Replicate, from_rows, from_sums, is_table_affordable
 from jaxiv.errors import JaxivError
+from jaxiv.execution.compiling import compiled, effort_for
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.replications import replicate
@@ -40,9 +41,7 @@ def _source(job: Job, studentized: bool) -> Source:
     sample = job.sample
     if job.crossed is not None:
         return job.crossed
-    if not studentized and is_table_affordable(
-        sample.nclusters, sample.layout.columns, _numbers(sample.blocks[0]) * len(sample.blocks)
-    ):
+    if not studentized and is_table_affordable(sample.nclusters, sample.layout.columns, sample.numbers):
         return whole_table(sample)
     return one_block(sample)
 
@@ -83,6 +82,7 @@ def run_bootstrap(
         count=draws,
         chunk=min(_chunk(problem, source, draws) for problem, source in work),
         unit="draws",
+        effort=effort_for(_numbers(work) * (draws // _MOST_IN_CHUNK + 1)),
         progress=progress,
         client=client,
     )
@@ -97,11 +97,11 @@ def _others(rows: np.ndarray) -> np.ndarray:
     return sums
 
 
-_solve_sums = jax.jit(jax.vmap(from_sums, in_axes=(None, 0, None)))
+_solve_sums = jax.vmap(from_sums, in_axes=(None, 0, None))
 
 
 def _leave_out_moments(problem: Problem, sample: Sample) -> Replicate:
-    centre = centre_of(sample)
+    centre, solve = centre_of(sample), compiled(_solve_sums, effort_for(sample.numbers))
     size = min(solves_at_once(problem.layout, len(problem.report)), cluster_slots(sample.nclusters))
     pieces = list(pieces_of(sample, max(size, 64)))
     outside = _others(np.array(list(map_blocks(lambda piece: table_piece(sample, piece, centre).sum(axis=0), pieces))))
@@ -109,7 +109,7 @@ def _leave_out_moments(problem: Problem, sample: Sample) -> Replicate:
     def solve_piece(index: int) -> list[Replicate]:
         sums = _others(table_piece(sample, pieces[index], centre)) + outside[index]
         batches = [sums[at : at + size] for at in range(0, len(sums), size)]
-        solved = [to_host(_solve_sums(problem, pad(batch, size), centre)) for batch in batches]
+        solved = [to_host(solve(problem, pad(batch, size), centre)) for batch in batches]
         return [take(one, slice(len(batch))) for one, batch in zip(solved, batches, strict=True)]
 
     parts: list[Replicate] = []
@@ -139,6 +139,7 @@ def run_jackknife(job: Job) -> Replicate:
         count=size,
         chunk=_chunk(job.problem, job.crossed, size),
         unit="clusters",
+        effort=effort_for(_numbers(job.crossed) * size),
     )
     if found.finished < size:
         raise KeyboardInterrupt  # part of a jackknife is no answer

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +14,14 @@ from jaxiv.core.moments import Clusters, Moments, Totals, as_moments, cluster_mo
 from jaxiv.core.procedures import Layout
 from jaxiv.core.segments import Rows, group_rows
 from jaxiv.execution.blocks import Block, Partition, Span
+from jaxiv.execution.compiling import Effort, compiled, effort_for
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.runtime import map_blocks, to_host
 
 _WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over rows beat scattering every pair of columns
 _SMALL = 1 << 22  # numbers: too few for the choice between rows and moments to matter to memory
 _MOMENT_BLOCK = 1 << 19  # numbers in a block of ready-made moments
+_FEW_VALUES = 1 << 14  # beyond these, the pass over the rows is most of a fit, and worth optimising fully
 _PROBE = 101  # rows that are looked at to place a column
 
 
@@ -78,6 +80,19 @@ class Sample:
         return sum(self.counts)
 
     @property
+    def numbers(self) -> int:
+        """About how many the blocks hold."""
+        return len(self.blocks) * sum(array.size for array in self.blocks[0])
+
+    @cached_property
+    def coefficient_basis(self) -> np.ndarray:
+        """Takes the solver's slopes and intercept to those of the user's columns."""
+        regressors = self.layout.regressors
+        matrix = np.eye(len(regressors) + 1)
+        matrix[:-1, :-1] = self.basis[regressors][:, regressors]
+        return matrix
+
+    @cached_property
     def floor(self) -> np.ndarray:
         return self.scale.floor(self.totals)
 
@@ -91,9 +106,10 @@ class Sample:
 
         Yields the scores (stack, clusters, scores) and their cross-products (stack, scores, scores).
         """
+        run = compiled(_scores, effort_for(self.numbers))
 
         def one(index: int) -> tuple[np.ndarray, np.ndarray]:
-            scores, products = to_host(_scores(self.blocks[index], left, right, self.totals.mean, within))
+            scores, products = to_host(run(self.blocks[index], left, right, self.totals.mean, within))
             return scores[:, : self.counts[index]], products
 
         return map_blocks(one, range(len(self.blocks)))
@@ -110,7 +126,7 @@ class Sample:
     def moments(self) -> Moments:
         """Every cluster's moments on the host, unpadded: clusters x columns^2 / 2 numbers."""
         ready = isinstance(self.blocks[0], Moments)
-        return self._join(list(self.blocks if ready else map_blocks(jax.jit(as_moments), self.blocks)))
+        return self._join(list(self.blocks if ready else map_blocks(compiled(as_moments, Effort.FULL), self.blocks)))
 
     def _join(self, parts: list) -> Any:
         def join(*leaves: jax.Array) -> np.ndarray:
@@ -119,7 +135,6 @@ class Sample:
         return jax.tree.map(join, *parts)
 
 
-@jax.jit
 def _scores(
     clusters: Clusters, left: jax.Array, right: jax.Array, centre: jax.Array, within: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -130,7 +145,6 @@ def _scores(
     return jax.lax.map(one, (left, right, within))
 
 
-@partial(jax.jit, static_argnames="keep_rows")
 def _reduce(block: Block, basis: jax.Array | None, *, keep_rows: bool) -> tuple[Clusters, Totals]:
     values = block.columns.T if basis is None else dot(block.columns.T, basis)
     clusters: Rows | Moments
@@ -178,9 +192,10 @@ def summarize(
     if keep_rows is None:
         keep_rows = width > _WIDEST_MOMENTS or count * (width + 1) // 2 * width > max(rows * width, _SMALL)
     basis = None if rebasing is None else rebasing.basis
+    run = compiled(_reduce, effort_for(rows * width, small=_FEW_VALUES), ("keep_rows",))
 
     def one(span: Span) -> tuple[Clusters, Totals]:
-        reduced, totals = _reduce(clusters.block(span, columns, weights, scale.origin), basis, keep_rows=keep_rows)
+        reduced, totals = run(clusters.block(span, columns, weights, scale.origin), basis, keep_rows=keep_rows)
         return reduced, to_host(totals)
 
     spans = clusters.spans(width)
@@ -191,10 +206,11 @@ def from_moments(moments: Moments, layout: Layout, scale: Scale, rebasing: Rebas
     """The sample of clusters whose moments are known already."""
     count = len(moments.weight)
     slots = min(bucket(count), bucket(_MOMENT_BLOCK // moments.within.shape[1]))
+    run = compiled(sum_clusters, effort_for(moments.within.size))
 
     def one(start: int) -> tuple[Clusters, Totals]:
         block = jax.device_put(jax.tree.map(lambda leaf: pad(leaf[start : start + slots], slots), moments))
-        return block, to_host(jax.jit(sum_clusters)(block))
+        return block, to_host(run(block))
 
     starts = range(0, count, slots)
     return _assemble(map_blocks(one, starts), [min(slots, count - start) for start in starts], layout, scale, rebasing)

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import jaxiv
 from jaxiv import JaxivError
 from jaxiv.analysis import jobs
-from jaxiv.core import replicates
 from jaxiv.core.resampling import cluster_weights
 from jaxiv.execution import replications, resampling
 from tests import textbook
@@ -111,8 +110,7 @@ def test_a_draw_depends_on_the_seed_and_its_number_alone(monkeypatch):
 
 @pytest.mark.parametrize("table", [True, False])
 def test_wide_models_by_either_route(table, monkeypatch):
-    monkeypatch.setattr(replicates, "_TABLE_ALLOWANCE", table * 2**25)
-    monkeypatch.setattr(resampling, "_numbers", lambda tree: 1)
+    monkeypatch.setattr(resampling, "is_table_affordable", lambda *_: table)
     names = [f"v{at}" for at in range(12)]
     data = DATA.assign(**dict(zip(names, np.random.default_rng(0).normal(size=(12, len(DATA))), strict=True)))
     draws = jaxiv.compare(f"y ~ {' + '.join(names)} | d ~ z", data, "g", "w").bootstrap(20).draws
@@ -169,10 +167,10 @@ def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
     result, run = jaxiv.compare(FORMULA, DATA, "g"), replications._run_range
     whole = result.bootstrap(1000).draws
 
-    def interrupted(kernel, settings, arrays, start, chunk):
+    def interrupted(program, arrays, start, chunk):
         if start >= 64:
             raise KeyboardInterrupt
-        return run(kernel, settings, arrays, start, chunk)
+        return run(program, arrays, start, chunk)
 
     monkeypatch.setattr(resampling, "_MOST_IN_CHUNK", 32)
     monkeypatch.setattr(replications, "_run_range", interrupted)
