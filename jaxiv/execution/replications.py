@@ -10,7 +10,7 @@ import numpy as np
 from jaxiv.errors import JaxivError, import_extra
 from jaxiv.execution.compiling import Effort, jit
 from jaxiv.execution.progress import progress_bar
-from jaxiv.execution.runtime import in_float64, to_host
+from jaxiv.execution.runtime import in_float64, map_blocks, to_host
 
 # kernel(indices, *arrays, **settings) -> a pytree with one entry per index along every leading axis
 Kernel = Callable[..., Any]
@@ -61,8 +61,10 @@ def _place(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _local_chunks(program: Program, arrays: tuple[Any, ...], count: int, chunk: int) -> Generator[Any, None, None]:
     placed, step = _place(arrays), chunk * jax.local_device_count()
-    for start in range(0, count, step):
-        yield _run_range(program, placed, start, step)
+    run, starts = lambda start: _run_range(program, placed, start, step), range(0, count, step)
+    # These kernels are long loops of small steps, which XLA keeps on one core.
+    one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    yield from map_blocks(run, starts) if one_cpu else map(run, starts)
 
 
 def _dask_chunks(
