@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxiv.core.algebra import reciprocal, root
-from jaxiv.core.inputs import stack_inputs
-from jaxiv.core.moments import Clusters, as_moments
-from jaxiv.core.procedures import Layout, procedure_names, stack_procedures
+from jaxiv.core.arguments import Arrays, admit
+from jaxiv.core.columns import Columns
+from jaxiv.core.design import map_outcomes, prepare_design
+from jaxiv.core.fitting import centre_outcomes, outcome_units, plan_procedures
+from jaxiv.core.grouping import Grouping
+from jaxiv.core.moments import Clusters, Moments
+from jaxiv.core.procedures import PROCEDURES, Layout, procedure_names, stack_procedures
 from jaxiv.core.replicates import (
     CrossedRows,
     Problem,
@@ -21,9 +26,10 @@ from jaxiv.core.replicates import (
     from_sums,
     is_table_affordable,
 )
-from jaxiv.core.resampling import cluster_weights, resampled_sums
+from jaxiv.core.resampling import SCHEMES, cluster_weights, resampled_sums
+from jaxiv.core.segments import Rows
 from jaxiv.core.status import Status, nan_unless_success
-from jaxiv.errors import check_integer
+from jaxiv.errors import JaxivError, check_choice, check_integer
 from jaxiv.limits import MAX_DRAWS
 
 _SOLVED_AT_ONCE = 1 << 17  # entries of cross-product matrices; the solver holds about ten arrays of that size
@@ -34,9 +40,9 @@ _SUMMED_AT_ONCE = 1 << 23  # entries of the draws' sums
 class Bootstrap(NamedTuple):
     """The treatments' coefficients in each draw, by procedure. All procedures share the same resamples."""
 
-    draws: dict[str, Float[Array, "draws treatments"]]  # NaN in a draw that failed
-    se: dict[str, Float[Array, " treatments"]]  # the standard deviation of the other draws
-    status: dict[str, Int[Array, " draws"]]
+    draws: dict[str, Float[Array, "*outcomes draws treatments"]]  # NaN in a draw that failed
+    se: dict[str, Float[Array, "*outcomes treatments"]]  # the standard deviation of the other draws
+    status: dict[str, Int[Array, "*outcomes draws"]]
 
 
 class Table(NamedTuple):
@@ -101,7 +107,56 @@ def _standard_deviation(coef: Array, status: Array) -> Array:
     return jnp.where(count > 1, root(jnp.sum(centred**2, axis=0) * reciprocal(count - 1)), jnp.nan)
 
 
+def _source(grouping: Grouping, values: Float[Array, "rows columns"]) -> Source:
+    """The clusters, with those of positive weight in the leading slots and in the order of their codes."""
+    order, mean = jnp.argsort(grouping.weight <= 0, stable=True), grouping.cluster_means(values)
+    weight, columns = grouping.weight[order], values.shape[1]
+    if not is_table_affordable(len(order), columns, values.size):
+        return Rows(weight, mean[order], values, grouping.row_weight, grouping.lanes.spread(jnp.argsort(order)))
+    deviations, centre = values - grouping.lanes.spread(mean), jnp.zeros(columns, values.dtype)
+    within = grouping.lanes.sum_products(deviations * grouping.row_weight[:, None], deviations)
+    moments = Moments(weight, mean[order], within[:, *np.triu_indices(columns)][order])
+    return Table(additive_table(moments, centre), centre)
+
+
 @partial(jax.jit, static_argnames=("num_clusters", "draws", "scheme", "ols"))
+def _bootstrap(arrays: Arrays, key: PRNGKeyArray, num_clusters: int, draws: int, scheme: str, ols: bool) -> Bootstrap:
+    design = prepare_design(arrays, num_clusters)
+    layout, grouping, shared = design.layout, design.grouping, design.columns
+    names = procedure_names(covariates=layout.covariates > 0, ols=ols)
+    plans = plan_procedures(design, [PROCEDURES[name] for name in names])
+    treatments = jnp.eye(layout.treatments, len(layout.regressors) + 1, dtype=shared.values.dtype)
+
+    def one(outcome: tuple[Array, ...]) -> Bootstrap:
+        y, origin, floor, units, whole = outcome
+        problem = Problem(
+            layout=layout,
+            procedures=stack_procedures(names),
+            report=jnp.broadcast_to(treatments, (len(names), *treatments.shape)),
+            kept=jnp.zeros((len(names), layout.columns), bool),  # no covariate is reported, so none can be missed
+            origin=jnp.append(origin, shared.origin),
+            floor=jnp.append(floor, shared.floor),
+            spread=jnp.ones(layout.columns, y.dtype),
+        )
+        source = _source(grouping, jnp.column_stack([y, shared.values]))
+        found = draw(problem, source, key, jnp.arange(draws), design.nclusters, slots=num_clusters, scheme=scheme)
+        status = jnp.where(whole[None, :] != Status.SUCCESS, whole[None, :], found.status)
+        coef = nan_unless_success(status[:, :, None], found.coef)
+        return Bootstrap(
+            draws={name: coef[:, at] * units[None, at] for at, name in enumerate(names)},
+            se={name: _standard_deviation(coef[:, at], status[:, at]) * units[at] for at, name in enumerate(names)},
+            status={name: status[:, at] for at, name in enumerate(names)},
+        )
+
+    def each(outcomes: Columns) -> Bootstrap:
+        lost = {within: centre_outcomes(outcomes, grouping, within=within)[1] for within in (False, True)}
+        units, status = zip(*(outcome_units(plan, outcomes, lost[plan.within]) for plan in plans), strict=True)
+        scales = jnp.stack([own[:, : layout.treatments] for own in units], axis=1)
+        return jax.lax.map(one, (outcomes.values.T, outcomes.origin, outcomes.floor, scales, jnp.stack(status, axis=1)))
+
+    return map_outcomes(each, arrays.columns["y"], grouping)
+
+
 def bootstrap(
     y: ArrayLike,
     d: ArrayLike,
@@ -121,35 +176,19 @@ def bootstrap(
     A draw counts cluster g c_g times, and solves from the sum of c_g times the clusters' moments. The c_g are
     "multinomial" (G clusters drawn with replacement), or independent "poisson" or "bayesian" (exponential) weights.
     Clusters of weight zero take no part. With `jax.random.key(seed)` the draws are those of the table interface.
+    The other arguments are those of `compare`. A matrix `y` gives a leading outcome axis, with the same resamples for
+    every outcome. For a fixed key the results are differentiable in the data. `draws` and `scheme` are static.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxiv
+        >>> z, cluster = jnp.tile(jnp.array([0.0, 1]), 4), jnp.repeat(jnp.arange(4), 2)
+        >>> y = jnp.array([0.0, 1, 1, 3, 2, 5, 3, 7])
+        >>> found = jaxiv.core.bootstrap(y, z, z, cluster, 4, key=jax.random.key(0), draws=50)
+        >>> found.draws["2sfe"].shape, bool(0.4 < found.se["2sfe"][0] < 0.7)
+        ((50, 1), True)
     """
-    check_integer("draws", draws, 1, MAX_DRAWS)
-    inputs = stack_inputs(y, d, z, cluster, num_clusters, x, weights)
-    layout, rows, dtype = inputs.layout, inputs.rows, inputs.rows.values.dtype
-    present = rows.weight > 0
-    order = jnp.argsort(~present, stable=True)
-    rows = rows._replace(weight=rows.weight[order], mean=rows.mean[order], cluster=jnp.argsort(order)[rows.cluster])
-
-    names = procedure_names(covariates=layout.covariates > 0, ols=ols)
-    treatments = jnp.eye(layout.treatments, len(layout.regressors) + 1, dtype=dtype)
-    problem = Problem(
-        layout=layout,
-        procedures=stack_procedures(names),
-        report=jnp.broadcast_to(treatments, (len(names), *treatments.shape)),
-        kept=jnp.zeros((len(names), layout.columns), bool),  # no covariate is reported, so none can be missed
-        origin=inputs.origin,
-        floor=inputs.floor,
-        spread=jnp.ones(layout.columns, dtype),
-    )
-    source: Source = rows
-    if is_table_affordable(num_clusters, layout.columns, rows.values.size):
-        centre = jnp.zeros(layout.columns, dtype)
-        source = Table(additive_table(as_moments(rows), centre), centre)
-    found = draw(problem, source, key, jnp.arange(draws), inputs.nclusters, slots=num_clusters, scheme=scheme)
-
-    status = jnp.where(inputs.status != Status.SUCCESS, inputs.status, found.status)
-    coef = nan_unless_success(status[:, :, None], found.coef)
-    return Bootstrap(
-        draws={name: coef[:, at] for at, name in enumerate(names)},
-        se={name: _standard_deviation(coef[:, at], status[:, at]) for at, name in enumerate(names)},
-        status={name: status[:, at] for at, name in enumerate(names)},
-    )
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise JaxivError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
+    arrays = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
+    draws, scheme = check_integer("draws", draws, 1, MAX_DRAWS), check_choice("scheme", scheme, SCHEMES)
+    return _bootstrap(arrays, key, int(num_clusters), draws, scheme, bool(ols))

@@ -32,8 +32,13 @@ class Design(NamedTuple):
     status: Int[Array, ""]
 
 
+def _unfolded(array: Array) -> Array:
+    """Data that a caller's function closes over are constants, which XLA would work through, slowly, as it compiles."""
+    return jax.lax.optimization_barrier(array)
+
+
 def as_matrix(array: Array) -> Array:
-    return array[:, None] if array.ndim == 1 else array
+    return _unfolded(array[:, None] if array.ndim == 1 else array)
 
 
 def _working_dtype(arrays: Arrays) -> np.dtype:
@@ -44,8 +49,8 @@ def _working_dtype(arrays: Arrays) -> np.dtype:
 
 def checked_grouping(arrays: Arrays, num_clusters: int) -> tuple[Grouping, Int[Array, ""]]:
     """The rows' clusters and their weights, scaled to about 1. A row with a bad weight or code has weight zero."""
-    dtype, codes = _working_dtype(arrays), arrays.cluster.astype(int)
-    weight = jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights.astype(dtype)
+    dtype, codes = _working_dtype(arrays), _unfolded(arrays.cluster).astype(int)
+    weight = _unfolded(jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights).astype(dtype)
     valid_weight, valid_code = jnp.isfinite(weight) & (weight >= 0), (codes >= 0) & (codes < num_clusters)
     status = first_failure(
         (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
@@ -82,11 +87,11 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, grouping: Grouping)
     A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
     """
     if y.ndim == 1:
-        return jax.tree.map(lambda leaf: leaf[0], function(standardize([y[:, None]], grouping)))
+        return jax.tree.map(lambda leaf: leaf[0], map_outcomes(function, y[:, None], grouping))
     rows, outcomes = y.shape
     chunks = min(math.ceil(outcomes / max(_CHUNK // rows, 1)), _MOST_CHUNKS)
     if chunks == 1:
-        return function(standardize([y], grouping))
+        return function(standardize([_unfolded(y)], grouping))
     width = math.ceil(outcomes / chunks)
     starts = np.minimum(np.arange(0, outcomes, width), outcomes - width)  # the last chunk overlaps the one before
 

@@ -1,0 +1,49 @@
+"""What the core would hand to a GPU, which can be read without one."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+from jaxiv import core
+from tests.core.cases import strict_float64  # noqa: F401
+
+ROWS, CLUSTERS = 50_000, 10_000  # enough for the blocked, laned and tiled routes
+SHAPES = {"y": (ROWS, 2), "d": (ROWS, 2), "z": (ROWS, 3), "x": (ROWS, 2), "weights": (ROWS,)}
+ARGUMENTS = (
+    {name: jax.ShapeDtypeStruct(shape, np.float32) for name, shape in SHAPES.items()},
+    jax.ShapeDtypeStruct((ROWS,), np.int32),
+)
+ENTRY_POINTS = {
+    "estimate": lambda data, g: core.estimate(**data, cluster=g, num_clusters=CLUSTERS, vcov="CR1"),
+    "compare": lambda data, g: core.compare(**data, cluster=g, num_clusters=CLUSTERS),
+    "bootstrap": lambda data, g: core.bootstrap(**data, cluster=g, num_clusters=CLUSTERS, key=jax.random.key(0)),
+    "demean": lambda data, g: core.demean(data["x"], g, CLUSTERS, weights=data["weights"]),
+    "gradient": jax.grad(lambda data, g: ENTRY_POINTS["estimate"](data, g).se.sum()),
+}
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def test_every_public_function_is_listed():
+    assert {name for name in core.__all__ if name.islower()} <= set(ENTRY_POINTS)
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_float32_lowers_for_cuda_at_full_precision_without_leaving_the_device(name):
+    traced = jax.jit(ENTRY_POINTS[name]).trace(*ARGUMENTS)
+    products = [it for it in equations(traced.jaxpr.jaxpr) if it.primitive.name == "dot_general"]
+    assert {it.params["precision"] for it in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(traced.out_info)} <= {"float32", "int32", "bool"}
+
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.scatter" in text
+    # Host callbacks, LAPACK and cuSOLVER all lower to custom calls.
+    assert re.findall(r"stablehlo\.(custom_call|cholesky|triangular_solve|infeed|outfeed|send|recv)\b", text) == []
