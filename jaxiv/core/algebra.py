@@ -98,7 +98,7 @@ def orthogonalize(
         combinations = combinations - loading[:, None] * combination[None, :]
         return (left, combinations, pending, kept | ((index == column) & keep)), None
 
-    start = (gram, jnp.eye(size, dtype=gram.dtype), jnp.ones(size, bool), jnp.zeros(size, bool))
+    start: tuple[Array, ...] = (gram, jnp.eye(size, dtype=gram.dtype), jnp.ones(size, bool), jnp.zeros(size, bool))
     steps = jnp.arange(size) if order is None else jnp.asarray(order)
     (left, combinations, _, kept), _ = jax.lax.scan(step, start, steps) if len(steps) else (start, None)
 

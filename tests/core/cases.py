@@ -11,7 +11,7 @@ from jaxiv import core
 SLOTS = 14  # cluster 9 is a singleton, 10 is one but for a weightless row, 11 is weightless, 12 and 13 are empty
 CLUSTER = np.random.default_rng(0).permutation(np.r_[np.repeat(np.arange(9), 6), 9, 10, 10, 11, 11, 0]).astype(np.int32)
 ROWS = len(CLUSTER)
-WEIGHTLESS = np.array([np.flatnonzero(CLUSTER == code)[0] for code in (0, 3, 10)])
+WEIGHTLESS = np.array([np.flatnonzero(code == CLUSTER)[0] for code in (0, 3, 10)])
 ABSENT = np.flatnonzero(CLUSTER == 11)
 
 
