@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,11 @@ from jaxiv.errors import JaxivError, check_choice, check_integer, check_probabil
 from jaxiv.execution.resampling import run_bootstrap
 from jaxiv.limits import MAX_DRAWN_VALUES, MAX_DRAWS, MAX_SEED
 from jaxiv.report.bootstrap_output import bootstrap_parts, plot_draws
-from jaxiv.report.document import Part
+from jaxiv.report.document import STYLES, Part, render_document
 from jaxiv.report.values import SCHEMA_VERSION, plain
 
 _NORMAL_IQR = 2 * critical_value(0.5, None)
+_NO_ERROR = 1e-7  # of the fit's standard error; a draw's that is smaller is rounding noise
 _HEAVY_TAILS = 1.5  # the standard deviation over the quantile-based spread
 _ENOUGH_TO_JUDGE = 100  # draws; with fewer, normal draws would often seem heavy-tailed
 
@@ -76,6 +78,8 @@ class Bootstrap(Finding):
                 if self._errors is not None and replicates.se is not None:
                     self._errors[:, self._columns(name)] = replicates.se[:, at]
                 failed[name] = int(np.count_nonzero(replicates.status[:, at] != Status.SUCCESS))
+        if self._errors is not None:
+            self._errors[self._errors <= _NO_ERROR * self._cr0_errors] = np.nan
         self.draws = pd.DataFrame(values, index=pd.RangeIndex(count, name="draw"), columns=self._index(), copy=False)
         self.failed = pd.Series(failed, name="failed").rename_axis("procedure")
 
@@ -95,6 +99,7 @@ class Bootstrap(Finding):
         low, high = _quantiles(self.draws.to_numpy(), [0.25, 0.75])
         return pd.Series((high - low) / _NORMAL_IQR, index=self.draws.columns, name="std_error")
 
+    @cached_property
     def _cr0_errors(self) -> np.ndarray:
         """Of the kind that each draw has, whatever the fit's `vcov`."""
         errors = []
@@ -117,8 +122,7 @@ class Bootstrap(Finding):
         elif self._errors is None:
             raise JaxivError("Studentized intervals need each draw's standard error: use .bootstrap(studentized=True).")
         else:
-            pivots = (values - estimate) / np.where(self._errors > 0, self._errors, np.nan)
-            ends = estimate - _quantiles(pivots, levels)[::-1] * self._cr0_errors()
+            ends = estimate - _quantiles((values - estimate) / self._errors, levels)[::-1] * self._cr0_errors
         return pd.DataFrame(ends.T, index=self.draws.columns, columns=interval_labels(alpha))
 
     def heterogeneity(self, adjusted: bool = True) -> Heterogeneity:
@@ -161,6 +165,13 @@ class Bootstrap(Finding):
             term for (name, term), lost in zip(self._keys, table["failed"], strict=True) if lost > self.failed[name]
         ]:
             notes.append(f"Some draws do not identify {quoted(vanished)}, and count for the other terms alone.")
+        if self._errors is not None and (
+            lost := np.any(np.isnan(self._errors) & self.draws.notna().to_numpy(), 1).sum()
+        ):
+            notes.append(
+                f"In {lost:,} draws too few clusters identify a coefficient for it to have a standard error. "
+                "Studentized intervals leave those out, and may be too short."
+            )
         judged = table["failed"] <= count - _ENOUGH_TO_JUDGE
         if heavy := self.draws.columns[judged & (table["std_error"] > _HEAVY_TAILS * table["quantile_se"])].tolist():
             notes.append(
@@ -187,6 +198,10 @@ class Bootstrap(Finding):
 
     def _parts(self) -> list[Part]:
         return bootstrap_parts(self.to_dict())
+
+    def summary(self, alpha: float = 0.05, *, format: str = "text") -> str:
+        """`format` may also be "markdown", "latex" or "html"."""
+        return render_document(bootstrap_parts(self.to_dict(alpha)), check_choice("format", format, STYLES))
 
     def plot(self, ax: Any = None, *, term: str | None = None, alpha: float = 0.05) -> Any:
         """Draw the paper's Figure 2, and return the axes. Needs the `plot` extra.

@@ -6,8 +6,10 @@ A warning holds no number that differs between procedures, so that a comparison 
 import numpy as np
 
 from jaxiv.analysis.failures import quoted
+from jaxiv.analysis.resampling import crossing_effects
 from jaxiv.analysis.strength import strengths
 from jaxiv.analysis.study import Clustering, Estimation
+from jaxiv.data.grouping import interact
 from jaxiv.execution.products import cluster_products
 
 # Past each of these the CR0 interval of one estimator or the other covers less than about 93% of the time.
@@ -15,6 +17,7 @@ _FEW_CLUSTERS = 30
 _FEW_INFORMATIVE = 25
 _DOMINANT_SHARE = 0.1
 _WEAK_F = 20
+_ABSORBED_SHARE = 0.15  # a normal interval whose variance is short by this share covers 93%
 
 FEW_FOR_SIGNS = 10  # fewer clusters have so few patterns of signs that the steps of a wild p-value matter
 _FEW_FOR_ANY_METHOD = 5
@@ -70,6 +73,25 @@ def _cluster_causes(estimation: Estimation) -> list[str]:
     return causes
 
 
+def _effect_doubts(estimation: Estimation) -> list[str]:
+    """An effect that is fitted to m clusters takes about 1/m of their scores' variance out of the residuals."""
+    rows, notes = estimation.study.rows, []
+    if rows is None:
+        return []
+    for effect in crossing_effects(estimation):
+        cells = interact(effect, rows.clusters[0])
+        level = np.empty(cells.size, np.intp)
+        level[cells.codes] = effect.codes
+        clusters = np.bincount(level)
+        shared = clusters[clusters > 1]
+        if len(shared) > max(_ABSORBED_SHARE, 2 / rows.clusters[0].size) * shared.sum():
+            notes.append(
+                f"Standard errors may be too small: each level of the effect {effect.name!r} is fitted to few "
+                'clusters, and absorbs part of their errors. Use clusters that contain the levels, or vcov="CR3".'
+            )
+    return notes
+
+
 def _instrument_doubts(estimation: Estimation) -> list[str]:
     found, treatments = strengths(estimation), estimation.study.terms.treatments
     notes = list(dict.fromkeys(one.explanation for one in found if one.explanation))
@@ -91,6 +113,7 @@ def doubts(estimation: Estimation) -> list[str]:
     if estimation.failure is not None:
         return []
     notes = [f"Large-sample inference is doubtful: {it}. {_remedy(estimation)}" for it in _cluster_causes(estimation)]
+    notes += _effect_doubts(estimation) if estimation.study.vcov != "CR3" else []
     return notes if estimation.procedure.ols else notes + _instrument_doubts(estimation)
 
 

@@ -13,7 +13,8 @@ from jaxiv.data.grouping import interact, is_nested
 from jaxiv.data.model import Grouping, ModelData, Terms
 from jaxiv.execution.blocks import Partition, partition
 from jaxiv.execution.outcomes import Outcomes
-from jaxiv.execution.sample import Scale, measure, summarize
+from jaxiv.execution.sample import summarize
+from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
 from jaxiv.execution.solving import Summarize
 
 _ABSORPTION_ERROR = 1e-8  # relative to a column's spread: a safe bound on what an iterative absorption leaves
@@ -29,6 +30,12 @@ class Source(NamedTuple):
 
 def layout_of(terms: Terms, controls: int = 0) -> Layout:
     return Layout(len(terms.treatments), len(terms.instruments), len(terms.covariates) + controls, controls)
+
+
+def linked_columns(terms: Terms, controls: int = 0) -> list[bool]:
+    """For each column, whether it shares the rounding of a float32 column with others."""
+    names = [*terms.outcomes, *terms.treatments, *terms.instruments, *[None] * controls, *terms.covariates]
+    return [name in terms.from_float32 for name in names]
 
 
 def group_clusters(clusters: Sequence[Grouping]) -> tuple[Clustering, Partition]:
@@ -74,6 +81,12 @@ def absorb(
     return residuals, scale._replace(origin=np.zeros(len(columns)), error=error)
 
 
+def _unless_rounding(residual: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Zeros, if the effects leave no more of a column than float32 would have rounded away."""
+    is_real = residual @ residual > SINGLE_PRECISION**2 * np.sum(np.square(column, dtype=np.float64))
+    return residual if is_real else np.zeros_like(residual)
+
+
 def absorbed_sources(
     model: ModelData, names: Sequence[str], absorbed: tuple[Grouping, ...], rows: Partition, controls: int = 0
 ) -> list[Source]:
@@ -81,9 +94,12 @@ def absorbed_sources(
 
     `controls` counts columns of `model` that come before its named covariates and stand for further effects.
     """
-    columns, scale = model.columns, measure(model.columns)
+    linked = linked_columns(model.terms, controls)
+    columns, scale = model.columns, measure(model.columns, linked)
     if absorbed:
         columns, scale = absorb(columns, model.weights, absorbed, scale)
+        pairs = zip(columns, model.columns, linked, strict=True)
+        columns = tuple(_unless_rounding(left, whole) if is_linked else left for left, whole, is_linked in pairs)
     layout, count = layout_of(model.terms, controls), len(model.terms.outcomes)
     if count == 1:
         return [Source(tuple(names), partial(summarize, columns, model.weights, rows, layout, scale), absorbed)]

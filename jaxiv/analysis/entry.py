@@ -24,11 +24,12 @@ def _read_and_estimate(request: Request, table: Table, stream: bool | None) -> d
     if pieces is None or not (pieces.is_large if stream is None else stream):
         return estimate_table(request, table)
 
-    from jaxiv.analysis.streaming import NeedsAllRows, estimate_stream
+    from jaxiv.analysis.reduction import NeedsAllRows
+    from jaxiv.analysis.streaming import estimate_stream
 
     plan = make_plan(request.formula, table.names, cluster=request.cluster, weights=request.weights)
     try:
-        return estimate_stream(request, pieces, plan)
+        return estimate_stream(request, pieces, plan, insist=bool(stream))
     except NeedsAllRows as obstacle:
         if stream:
             raise

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.errors import check_choice
-from jaxiv.report.document import Part, render_document
+from jaxiv.report.document import STYLES, Part, render_document
 from jaxiv.report.tables import Table
 from jaxiv.report.values import SCHEMA_VERSION, plain
 
@@ -32,7 +32,7 @@ class Finding(abc.ABC):
 
     def summary(self, *, format: str = "text") -> str:
         """The numbers and what they mean. `format` may also be "markdown", "latex" or "html"."""
-        return render_document(self._parts(), check_choice("format", format, ("text", "markdown", "latex", "html")))
+        return render_document(self._parts(), check_choice("format", format, STYLES))
 
     def __repr__(self) -> str:
         return self.summary()

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxiv.analysis.findings import Finding
 from jaxiv.analysis.study import Estimation
 from jaxiv.core.heterogeneity import heterogeneity_test
 from jaxiv.core.status import Status
 from jaxiv.execution.compiling import Effort, compiled
 from jaxiv.execution.runtime import in_float64, to_host
+from jaxiv.report.document import Facts, Part
+from jaxiv.report.summary import describe_test
 
 
-@dataclass(frozen=True)
-class Heterogeneity:
+@dataclass(frozen=True, repr=False)
+class Heterogeneity(Finding):
     """Canonical 2SLS less 2SFE. Under homogeneous clusters both estimate the same effect.
 
     With one treatment `statistic` is the paper's signed t, against the normal. With several it is a Wald chi-square
@@ -31,6 +34,9 @@ class Heterogeneity:
     procedures: tuple[str, str]
     reason: str | None = None
 
+    def _parts(self) -> list[Part]:
+        return [Facts([("Heterogeneity test", self.reason or describe_test(self.to_dict(), 0.05))])]
+
 
 def _why_undefined(pooled: Estimation, within: Estimation) -> str | None:
     if pooled.failure or within.failure:
@@ -43,10 +49,26 @@ def _why_undefined(pooled: Estimation, within: Estimation) -> str | None:
 def _why_degenerate(pooled: Estimation, covariance: np.ndarray, variance: np.ndarray) -> str:
     if np.any(covariance.diagonal() < -1e-12 * variance):
         return "the two-way variance of the difference is negative."
+    cluster = pooled.study.clustering.names[0]
+    if cluster in pooled.study.effects:
+        return (
+            f"the formula's effects include the clusters, so {pooled.name} is 2SFE too and no canonical estimate was "
+            f"made. Remove {cluster!r} from the formula: compare adds it for 2SFE."
+        )
     cause = "every cluster has the same instrument share, as under stratified assignment"
     if pooled.study.effects:
         cause = "the formula's effects include the clusters, or " + cause
     return f"the two estimators are identical, so t is 0/0. That happens when {cause}."
+
+
+def _covariance_of_difference(pooled: Estimation, within: Estimation, variance: np.ndarray) -> np.ndarray:
+    clustering, gaps = pooled.study.clustering, pooled.scores - within.scores
+    if clustering.ways:
+        # Identical estimators have the same scores in each cluster of the first variable, though not of the second.
+        sums = np.array([np.bincount(clustering.ways[0], gap) for gap in gaps.T])
+        if np.all(np.sum(sums**2, axis=1) <= np.finfo(float).eps * variance + pooled.rounding + within.rounding):
+            return sums @ sums.T
+    return clustering.covariance(gaps)
 
 
 @in_float64
@@ -59,15 +81,15 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
     if reason is None and covariance is not None and np.isnan(covariance).any():
         reason = "fewer than two draws identify both estimators."
     if reason is None:
+        variance = np.sum([np.einsum("gd,gd->d", one.scores, one.scores) for one in (pooled, within)], axis=0)
         if covariance is None:
-            covariance = pooled.study.clustering.covariance(pooled.scores - within.scores)
-        variance = sum(np.einsum("gd,gd->d", one.scores, one.scores) for one in (pooled, within))
+            covariance = _covariance_of_difference(pooled, within, variance)
         rounding, status = pooled.rounding + within.rounding, np.int32(Status.SUCCESS)
         run = compiled(heterogeneity_test, Effort.LEAST)
         test = to_host(run(difference, covariance, variance=variance, rounding=rounding, status=status))
         statistic, pvalue, df, std_error = float(test.statistic), float(test.pvalue), int(test.df), test.std_error
         if test.status != Status.SUCCESS:
-            reason = _why_degenerate(pooled, covariance, np.asarray(variance))
+            reason = _why_degenerate(pooled, covariance, variance)
 
     def labelled(values: np.ndarray) -> float | pd.Series:
         return float(values[0]) if len(values) == 1 else pd.Series(values, index=pd.Index(treatments, name="term"))

@@ -14,7 +14,7 @@ from jaxiv.analysis.effects import effects_to_absorb
 from jaxiv.analysis.study import Estimation
 from jaxiv.data.model import ModelData
 from jaxiv.execution.absorption import absorb_columns
-from jaxiv.execution.sample import measure
+from jaxiv.execution.scale import measure
 
 
 class Gradient(NamedTuple):

@@ -11,7 +11,7 @@ from jaxiv.core.procedures import Procedure
 from jaxiv.core.replicates import CrossedRows, Problem
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.resampling import Job
-from jaxiv.execution.sample import measure
+from jaxiv.execution.scale import measure
 
 _FEW_DUMMIES = 20
 _ABSORPTION_COST = 100  # of a number in the rows, in units of which solving for k dummies costs k^3

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from jaxiv.errors import check_choice
+from jaxiv.report.document import STYLES
 from jaxiv.report.formats import render_record
 
 
@@ -20,7 +21,7 @@ class Presentation(abc.ABC):
         `format` may also be "markdown", "latex", "html", "json", or "csv" for the estimates alone at full precision.
         Names from the data are escaped in each.
         """
-        style = check_choice("format", format, ("text", "markdown", "latex", "html", "json", "csv"))
+        style = check_choice("format", format, (*STYLES, "json", "csv"))
         return render_record(self.to_dict(alpha), style)
 
     def report(self, path: str | os.PathLike[str], *, alpha: float = 0.05, bootstrap: Any = None) -> None:

@@ -33,6 +33,7 @@ _COVARIATES = (
     "valid only given the covariates or fixed effects, the reading as a LATE needs assumptions beyond the paper's."
 )
 _CLOSE = 0.1  # in the ratio of variances: about 5% in the length of an interval
+_FAR = 1.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +63,8 @@ class _Choice(NamedTuple):
     caveats: list[str]
 
 
-def _by_theorem(found: Efficiency) -> list[str]:
+def _by_theorem(found: Efficiency, *, weighted: bool) -> tuple[float, list[str]]:
+    """The ratio of variances to go by, and why."""
     pooled, within = found.procedures
     predicted, observed = found.predicted_ratio, found.observed_ratio
     reasons = [
@@ -75,14 +77,26 @@ def _by_theorem(found: Efficiency) -> list[str]:
             f"cannot: they are predicted to multiply its variance by {found.predicted_adjustment:.2f} (Proposition 2). "
             "The comparison above includes that."
         )
-    if predicted <= 1 and predicted > 1 - _CLOSE:
+    disagree = (predicted > 1) != (observed > 1)
+    if disagree and (weighted or not 1 / _FAR < observed < _FAR):
+        cause = (
+            "the weights may be sampling weights"
+            if weighted
+            else "the first stage may differ within and between clusters"
+        )
+        reasons.append(
+            "The standard errors point the other way, and the choice follows them. The theorem's model need not fit: "
+            f"{cause}."
+        )
+        return observed, reasons
+    if 1 - _CLOSE < predicted <= 1 and observed > 1 - _CLOSE:
         reasons.append(f"The gain is small, so {within} is a cheap safeguard if you doubt that clusters are alike.")
-    if (predicted > 1) != (observed > 1) and abs(observed - predicted) > _CLOSE:
+    if disagree and abs(observed - predicted) > _CLOSE:
         reasons.append(
             "The standard errors point the other way, by chance or because the theorem's model does not fit, so the "
             "evidence on precision is weak."
         )
-    return reasons
+    return predicted, reasons
 
 
 def _by_precision(estimations: Mapping[str, Estimation], pooled: Estimation, within: Estimation) -> _Choice:
@@ -97,7 +111,7 @@ def _by_precision(estimations: Mapping[str, Estimation], pooled: Estimation, wit
             + (", as a geometric mean over the treatments." if len(ratios) > 1 else ".")
         ]
     else:
-        ratio, reasons = found.predicted_ratio, _by_theorem(found)
+        ratio, reasons = _by_theorem(found, weighted=pooled.study.weights is not None)
     return _Choice(within if ratio > 1 else pooled, reasons, [])
 
 
@@ -156,7 +170,7 @@ def recommendation(
 ) -> Recommendation:
     alpha = check_probability("alpha", alpha)
     chosen, reasons, caveats = _choose(estimations, pooled, within, alpha)
-    if within.failure is None:
+    if compare_estimations(pooled, within).reason is None:
         caveats += [_NO_PROOF, _PRETEST]
     if any(doubts(one) for one in (pooled, within) if one.failure is None):
         caveats.append("This advice rests on large-sample theory, which the comparison's notes give reason to doubt.")

@@ -1,6 +1,7 @@
 """Reducing batches of rows to the moments of cells: the groups in which the clusters and the large effects cross."""
 
 import functools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.analysis.effects import layout_of
+from jaxiv.analysis.effects import layout_of, linked_columns
 from jaxiv.core.procedures import Layout
 from jaxiv.data.grouping import interact
 from jaxiv.data.model import Grouping, Terms
@@ -20,7 +21,8 @@ from jaxiv.data.terms import Design, evaluate_terms
 from jaxiv.errors import JaxivError
 from jaxiv.execution.blocks import partition
 from jaxiv.execution.merging import Labelled, merge_labelled
-from jaxiv.execution.sample import Rebasing, Scale, measure, summarize
+from jaxiv.execution.sample import Rebasing, summarize
+from jaxiv.execution.scale import Scale, measure
 
 
 @dataclass(frozen=True)
@@ -60,19 +62,36 @@ class Recipe(NamedTuple):
     terms: Terms
     layout: Layout
     scale: Scale
+    most_cells: float = math.inf  # past which reading the rows whole takes less memory
+
+
+class NeedsAllRows(JaxivError):
+    """The model cannot be reduced batch by batch."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"The data cannot be read in batches: {cause}. Read them whole with stream=False (--no-stream)."
+        )
+        self.cause = cause
+
+
+def _require_room(recipe: Recipe, cells: int) -> None:
+    if cells > recipe.most_cells:
+        raise NeedsAllRows("the clusters are so small that their moments would take more memory than the rows")
 
 
 class Reduced(NamedTuple):
     cells: Labelled | None
     drops: Drops
     notes: tuple[str, ...]
+    precision: np.ndarray | float = 0.0  # the coarsest of each column in any batch
 
 
 def make_recipe(coding: Coding, batch: Batch) -> Recipe:
     rows = rows_of(coding.plan, batch)
     design = coding.design(rows, groupings_of(coding.plan, batch, rows)[1])
     layout = layout_of(design.terms, controls=len(design.columns) - len(design.terms.names))
-    return Recipe(coding, design.terms, layout, measure(design.columns))
+    return Recipe(coding, design.terms, layout, measure(design.columns, linked_columns(design.terms, layout.controls)))
 
 
 def reduce_batch(recipe: Recipe, rebasing: Rebasing | None, batch: Batch) -> Reduced:
@@ -89,20 +108,23 @@ def reduce_batch(recipe: Recipe, rebasing: Rebasing | None, batch: Batch) -> Red
             "in some and words in others. Give it one type throughout, or write C(name) if it is a factor."
         )
     cells = functools.reduce(interact, [*clusters, *(effects[at] for at in coding.cell_effects)])
+    _require_room(recipe, cells.size)
     weights = None if plan.weights is None else np.asarray(rows.take(rows.source[plan.weights]))
     groups = partition(cells.codes)
     sample = summarize(design.columns, weights, groups, recipe.layout, recipe.scale, rebasing, keep_rows=False)
-    return Reduced(Labelled(cells.labels, groups.sizes, sample.moments()), rows.drops, notes + design.notes)
+    precision = measure(design.columns, linked_columns(design.terms, recipe.layout.controls)).precision
+    return Reduced(Labelled(cells.labels, groups.sizes, sample.moments()), rows.drops, notes + design.notes, precision)
 
 
-def merge_reduced(parts: Iterable[Reduced]) -> Reduced:
-    drops, notes = Drops(), dict[str, None]()
+def merge_reduced(recipe: Recipe, parts: Iterable[Reduced]) -> Reduced:
+    drops, notes, precision = Drops(), dict[str, None](), np.zeros(recipe.layout.columns)
 
     def cells_of(part: Reduced) -> Labelled | None:
         nonlocal drops
         drops += part.drops
+        np.maximum(precision, part.precision, out=precision)
         notes.update(dict.fromkeys(part.notes))
         return part.cells
 
-    cells = merge_labelled(map(cells_of, parts))
-    return Reduced(cells, drops, tuple(notes))
+    cells = merge_labelled(map(cells_of, parts), functools.partial(_require_room, recipe))
+    return Reduced(cells, drops, tuple(notes), precision)

@@ -16,7 +16,7 @@ from jaxiv.errors import JaxivError
 from jaxiv.execution.blocks import partition
 
 _MOST_DUMMIES = 500  # each solve takes their cube
-_MOST_CELLS = 1 << 26  # rows x dummies, which are held in float64
+_MOST_CELLS = 1 << 28  # rows x dummies, which are held in float64
 
 
 def crossing_effects(estimation: Estimation) -> tuple[Grouping, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxiv.analysis import effects
 from jaxiv.analysis.estimation import estimate_sources
-from jaxiv.analysis.reduction import Coding, Recipe, Reduced, make_recipe, merge_reduced, reduce_batch
+from jaxiv.analysis.reduction import Coding, NeedsAllRows, Recipe, Reduced, make_recipe, merge_reduced, reduce_batch
 from jaxiv.analysis.request import Request
 from jaxiv.analysis.study import Estimation, Study
 from jaxiv.core.moments import Moments
@@ -29,15 +29,7 @@ from jaxiv.execution.merging import Labelled, pool
 from jaxiv.execution.sample import Rebasing, Sample, from_moments
 from jaxiv.execution.solving import Summarize
 
-
-class NeedsAllRows(JaxivError):
-    """The model cannot be reduced batch by batch."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(
-            f"The data cannot be read in batches: {cause}. Read them whole with stream=False (--no-stream)."
-        )
-        self.cause = cause
+_AFFORDABLE = 1 << 24  # numbers in the moments, however few the rows
 
 
 def _first_batch(stream: Stream, plan: Plan) -> Batch:
@@ -73,7 +65,8 @@ def _plan_reduction(stream: Stream, plan: Plan) -> Recipe:
 
 
 def _reduce(stream: Stream, recipe: Recipe, rebasing: Rebasing | None) -> Reduced:
-    return stream.fold(recipe.coding.plan, functools.partial(reduce_batch, recipe, rebasing), merge_reduced)
+    merge = functools.partial(merge_reduced, recipe)
+    return stream.fold(recipe.coding.plan, functools.partial(reduce_batch, recipe, rebasing), merge)
 
 
 def _cell_model(recipe: Recipe, cells: Labelled) -> ModelData:
@@ -121,13 +114,19 @@ class _Passes:
         )
 
 
-def _estimate_outcome(request: Request, stream: Stream, plan: Plan) -> dict[str, Estimation]:
+def _estimate_outcome(request: Request, stream: Stream, plan: Plan, insist: bool) -> dict[str, Estimation]:
     recipe = _plan_reduction(stream, plan)
     request.procedures(recipe.terms, cluster_effects=False, any_effects=bool(plan.effects))  # refuse before the pass
-    cells, drops, notes = _reduce(stream, recipe, None)
+    if not insist:
+        columns = recipe.layout.columns
+        in_memory = max(stream.rows * (len(recipe.terms.names) + len(plan.ids)), _AFFORDABLE)
+        recipe = recipe._replace(most_cells=in_memory / ((columns + 1) * (columns + 2) // 2))
+    cells, drops, notes, precision = _reduce(stream, recipe, None)
+    recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(precision)))
     assert cells is not None
     model = _cell_model(recipe, cells)
     clustering, clusters = effects.group_clusters(model.clusters)
+    dummies = [Grouping("^".join(plan.effects[at]), np.empty(0), it) for at, it in recipe.coding.dummies.items()]
     study = Study(
         formula=request.formula,
         terms=recipe.terms,
@@ -136,7 +135,7 @@ def _estimate_outcome(request: Request, stream: Stream, plan: Plan) -> dict[str,
         effects=tuple("^".join(effect) for effect in plan.effects),
         effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
         vcov=request.vcov,
-        notes=(*plan.notes, *drops.notes(), *notes, *lookalike_notes(model.clusters + model.effects)),
+        notes=(*plan.notes, *drops.notes(), *notes, *lookalike_notes([*model.clusters, *model.effects, *dummies])),
         comparing=request.comparing,
         files=request.files,
     )
@@ -151,8 +150,11 @@ def _estimate_outcome(request: Request, stream: Stream, plan: Plan) -> dict[str,
     return estimate_sources(study, sources)
 
 
-def estimate_stream(request: Request, stream: Stream, plan: Plan) -> dict[str, dict[str, Estimation]]:
-    """The estimations of each outcome, by procedure. Each outcome takes its own pass."""
+def estimate_stream(request: Request, stream: Stream, plan: Plan, *, insist: bool) -> dict[str, dict[str, Estimation]]:
+    """The estimations of each outcome, by procedure. Each outcome takes its own pass.
+
+    Unless the caller insists, it gives up once the moments outgrow the rows.
+    """
     if request.drop_singletons:
         raise NeedsAllRows("singletons are known only once all rows are")
     if plan.formula.not_row_wise:
@@ -160,7 +162,7 @@ def estimate_stream(request: Request, stream: Stream, plan: Plan) -> dict[str, d
     found = {}
     for outcome in plan.formula.outcomes:
         estimations = _estimate_outcome(
-            request, stream, replace(plan, formula=replace(plan.formula, outcomes=(outcome,)))
+            request, stream, replace(plan, formula=replace(plan.formula, outcomes=(outcome,))), insist
         )
         found[next(iter(estimations.values())).study.terms.outcomes[0]] = estimations
     return found

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxiv.analysis.partialling import Partialled, used_columns
 from jaxiv.analysis.study import Estimation
+from jaxiv.data.model import Grouping
 from jaxiv.errors import JaxivError
 
 _NOTHING_LEFT = 1e-9  # of the total weight
@@ -23,10 +24,24 @@ class Components(NamedTuple):
     penalty: float  # the factor by which canonical 2SLS's own slopes leave more variance within clusters
 
 
+def _connected_groups(first: Grouping, second: Grouping) -> int:
+    """The sets of levels that rows link. Two effects have a redundant level in each."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    size = first.size + second.size
+    links = sparse.coo_array((np.ones(len(first.codes), bool), (first.codes, second.codes + first.size)), (size, size))
+    return int(connected_components(links, directed=False, return_labels=False))
+
+
 def _parameters(estimation: Estimation, columns: Partialled) -> int:
-    levels = sum(effect.size - 1 for effect in estimation.absorbed)
-    constants = estimation.study.clustering.count if columns.within and not estimation.absorbed else 1
-    return constants + levels + columns.span.shape[1]
+    """Exact for two effects. A further one is compared with each of the earlier ones alone."""
+    effects = estimation.absorbed
+    levels = sum(
+        effect.size - max((_connected_groups(earlier, effect) for earlier in effects[:at]), default=0)
+        for at, effect in enumerate(effects)
+    )
+    return (levels or (estimation.study.clustering.count if columns.within else 1)) + columns.span.shape[1]
 
 
 def _exposure(pooled: Estimation, columns: Partialled) -> float:

@@ -109,6 +109,11 @@ class WildBootstrap(Finding):
             ]
         return self._sets[alpha]
 
+    @property
+    def intervals(self) -> Intervals:
+        """The set at the level `alpha`, as a list of (low, high)."""
+        return list(self._intervals(self.alpha))
+
     def confint(self, alpha: float | None = None) -> pd.DataFrame:
         """The effects whose p-value, on the same weights, is at least `alpha`: a row for each piece of that set.
 

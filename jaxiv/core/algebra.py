@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 _BLOCK = 1024  # terms of a float32 product that are added one after another
+_NARROW = 24  # columns, up to which elementwise updates batch better than products do
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
@@ -67,6 +68,45 @@ class Orthogonal(NamedTuple):
         return dot(self.directions * jnp.where(subset, reciprocal(self.pivots), 0)[None, :], self.directions.T)
 
 
+def _eliminate_at_once(gram: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
+    """Each column is taken out of all the later ones in its turn. Row j of both matrices is final after j's."""
+    size = gram.shape[0]
+    index = jnp.arange(size)
+
+    def step(state: tuple[Array, ...], column: Array) -> tuple[tuple[Array, ...], None]:
+        left, combinations, pending, kept = state
+        row, combination = left[column], combinations[column]
+        keep = wanted[column] & (row[column] > jnp.sum(combination**2 * error))
+        pending = pending & ((index != column) | ~wanted[column])
+        loading = jnp.where(pending & keep, row, 0) / jnp.where(keep, row[column], 1)
+        left = left - loading[:, None] * row[None, :]
+        combinations = combinations - loading[:, None] * combination[None, :]
+        return (left, combinations, pending, kept | ((index == column) & keep)), None
+
+    start: tuple[Array, ...] = (gram, jnp.eye(size, dtype=gram.dtype), jnp.ones(size, bool), jnp.zeros(size, bool))
+    (left, combinations, _, kept), _ = jax.lax.scan(step, start, steps) if len(steps) else (start, None)
+    return left, combinations, kept
+
+
+def _eliminate_on_demand(gram: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
+    """The same sums, put off until each column's turn. A step then reads a matrix, where it would rewrite two."""
+    size = gram.shape[0]
+    original = jnp.concatenate([gram, jnp.eye(size, dtype=gram.dtype)], axis=1)
+
+    def step(state: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
+        rows, inverse_pivots = state
+        row = original[column] - dot(rows[:, column] * inverse_pivots, rows)
+        keep = wanted[column] & (row[column] > jnp.sum(row[size:] ** 2 * error))
+        inverse = reciprocal(jnp.where(keep, row[column], 0))
+        return (rows.at[column].set(row), inverse_pivots.at[column].set(inverse)), None
+
+    start = jnp.zeros_like(original), jnp.zeros(size, gram.dtype)
+    (rows, inverse_pivots), _ = jax.lax.scan(step, start, steps) if len(steps) else (start, None)
+    had_turn = jnp.zeros(size, bool).at[steps].set(True) & wanted
+    rows = jnp.where(had_turn[:, None], rows, original - dot(rows[:, :size].T * inverse_pivots[None, :], rows))
+    return rows[:, :size], rows[:, size:], inverse_pivots > 0
+
+
 def orthogonalize(
     gram: Float[Array, "columns columns"],
     floor: Float[Array, " columns"],
@@ -84,23 +124,9 @@ def orthogonalize(
     tolerance = rank_tolerance(gram.dtype)
     arithmetic = tolerance * jnp.abs(jnp.diagonal(gram))
     wanted = jnp.ones(size, bool) if use is None else use
-    index = jnp.arange(size)
-
-    def step(state: tuple[Array, ...], column: Array) -> tuple[tuple[Array, ...], None]:
-        # Row j of `left` is final once column j has had its turn, and so is row j of `combinations`.
-        left, combinations, pending, kept = state
-        row, combination = left[column], combinations[column]
-        pivot = row[column]
-        keep = wanted[column] & (pivot > jnp.sum(combination**2 * (arithmetic + floor)))
-        pending = pending & ((index != column) | ~wanted[column])
-        loading = jnp.where(pending & keep, row, 0) / jnp.where(keep, pivot, 1)
-        left = left - loading[:, None] * row[None, :]
-        combinations = combinations - loading[:, None] * combination[None, :]
-        return (left, combinations, pending, kept | ((index == column) & keep)), None
-
-    start: tuple[Array, ...] = (gram, jnp.eye(size, dtype=gram.dtype), jnp.ones(size, bool), jnp.zeros(size, bool))
     steps = jnp.arange(size) if order is None else jnp.asarray(order)
-    (left, combinations, _, kept), _ = jax.lax.scan(step, start, steps) if len(steps) else (start, None)
+    eliminate = _eliminate_at_once if size <= _NARROW else _eliminate_on_demand
+    left, combinations, kept = eliminate(gram, arithmetic + floor, wanted, steps)
 
     pivots = jnp.where(kept, jnp.diagonal(left), 0)
     error = jnp.sum(combinations**2 * arithmetic[None, :], axis=1)

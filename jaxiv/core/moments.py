@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxiv.core.algebra import dot, reciprocal
+from jaxiv.core.algebra import dot, in_blocks, reciprocal
 from jaxiv.core.segments import Rows
 
 _TILE = {"cpu": 1 << 15}  # products formed at a time: enough to hide the loop, few enough to stay in cache
 _ACCELERATOR_TILE = 1 << 24
+_UNTILED, _ROW_TILE = 1 << 20, 1024  # values, past which fresh copies cost more than the products; rows
 _MOST_SLICES = 13
 _VALID_CODES: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -80,12 +81,8 @@ def cluster_moments(
         products = _weighted_products(jnp.concatenate([jnp.ones_like(shifted[:, :1]), shifted], axis=1), part_weights)
         return sums.at[part_cluster].add(products, **_VALID_CODES), None
 
-    def tiles(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, -rows % tile)] + [(0, 0)] * (array.ndim - 1))
-        return padded.reshape(-1, tile, *array.shape[1:])
-
     start = jnp.zeros((anchor.shape[0], width), values.dtype)
-    sums, _ = jax.lax.scan(add, start, (tiles(values), tiles(weights), tiles(cluster)))
+    sums, _ = jax.lax.scan(add, start, (in_blocks(values, tile), in_blocks(weights, tile), in_blocks(cluster, tile)))
     weight = sums[:, 0]
     offset = sums[:, 1 : columns + 1] * reciprocal(weight)[:, None]
     return Moments(weight, anchor + offset, sums[:, columns + 1 :] - pair_products(offset) * weight[:, None])
@@ -105,14 +102,26 @@ def _scatter(points: Array, weights: Array) -> tuple[Array, Array, Array]:
     return weight, mean, dot((centred * weights[:, None]).T, centred)
 
 
+def _within_of_rows(rows: Rows, counts: Array) -> Array:
+    def product(part: tuple[Array, ...]) -> Array:
+        values, weights, cluster = part
+        deviations = rows._replace(values=values, cluster=cluster).deviations()
+        return dot((deviations * (weights * counts[cluster])[:, None]).T, deviations)
+
+    whole, columns = (rows.values, rows.row_weight, rows.cluster), rows.values.shape[1]
+    if rows.values.size <= _UNTILED:
+        return product(whole)
+    tiles = tuple(in_blocks(array, _ROW_TILE) for array in whole)
+    start = jnp.zeros((columns, columns), rows.values.dtype)
+    return jax.lax.scan(lambda total, part: (total + product(part), None), start, tiles)[0]
+
+
 def sum_clusters(clusters: Clusters, counts: Float[Array, " clusters"] | None = None) -> Totals:
     """The totals over all clusters, each counted `counts` times."""
-    if isinstance(clusters, Rows):
-        # Pooling the rows themselves, and not the cluster means, keeps derivatives right in weightless clusters.
-        weights = clusters.row_weight if counts is None else clusters.row_weight * counts[clusters.cluster]
-        deviations = clusters.deviations()
-        return Totals(*_scatter(clusters.values, weights), dot((deviations * weights[:, None]).T, deviations))
     counts = jnp.ones_like(clusters.weight) if counts is None else counts
     weight, mean, between = _scatter(clusters.mean, clusters.weight * counts)
-    within = unpack(dot(counts, clusters.within), mean.shape[0])
+    if isinstance(clusters, Rows):
+        within = _within_of_rows(clusters, counts)
+    else:
+        within = unpack(dot(counts, clusters.within), mean.shape[0])
     return Totals(weight, mean, between + within, within)

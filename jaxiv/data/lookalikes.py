@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from jaxiv.data.model import Grouping
 
+_EXACT_FLOAT32 = 2**24
 _TYPED_BY_HAND = 20_000  # more labels than this are a machine's, and letter case may well tell them apart
 
 
@@ -22,6 +23,11 @@ def lookalike_notes(groupings: Sequence[Grouping]) -> tuple[str, ...]:
                     f"{grouping.name!r} holds {twins[0]} both as text and as another type, and these count as two "
                     "groups. Convert the column to text if they are one."
                 )
+        elif labels.dtype == "float32" and abs(labels.to_numpy()).max() >= _EXACT_FLOAT32:
+            notes.append(
+                f"{grouping.name!r} is stored as float32, which cannot tell neighbouring ids apart above "
+                f"{_EXACT_FLOAT32:,}. Groups may have been merged: store the ids as integers or text."
+            )
         elif labels.inferred_type == "string" and len(labels) <= _TYPED_BY_HAND and (pair := _respelt(labels)):
             notes.append(
                 f"{grouping.name!r} holds both {pair[0]!r} and {pair[1]!r}, and these count as two groups. "

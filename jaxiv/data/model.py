@@ -1,6 +1,6 @@
 """The checked arrays of a model, and their names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,8 @@ class Terms:
     treatments: tuple[str, ...]  # none for OLS
     instruments: tuple[str, ...]
     covariates: tuple[str, ...]
+    # Terms that are computed from a rounded float32 column, and that column if it is a term too.
+    from_float32: frozenset[str] = field(default=frozenset(), compare=False)
 
     @property
     def names(self) -> tuple[str, ...]:

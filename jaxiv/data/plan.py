@@ -127,7 +127,8 @@ def _check_roles(plan: Plan) -> None:
         for earlier in seen.setdefault(identity, []):
             if (earlier, role) not in _COMPATIBLE:
                 advice = _ADVICE.get((earlier, role), "Give it one role.")
-                raise JaxivError(f"{name!r} is both {earlier} and {role}. {advice}")
+                clash = f"given twice as {role}" if earlier == role else f"both {earlier} and {role}"
+                raise JaxivError(f"{name!r} is {clash}. {advice}")
         seen[identity].append(role)
 
     # I(y - y0) ~ y0 is a model. log(y) ~ y, or y ~ x:y, explains the outcome by itself.

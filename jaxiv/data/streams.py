@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,7 @@ T = TypeVar("T")
 
 _LARGE = {"rows": 2_000_000, "bytes": 64_000_000}  # smaller files are quicker to read whole
 _BATCH_ROWS, _BATCH_CELLS = 2**19, 2**22
+_BYTES_PER_VALUE = 4  # in text; on the low side, so that rows are not underestimated
 _FAN_IN = 4  # results that one Dask task merges
 
 
@@ -34,6 +36,7 @@ class Batch(NamedTuple):
 
 class Stream(abc.ABC):
     is_large: bool
+    rows: float = math.inf  # about how many, if that is known
 
     @abc.abstractmethod
     def batches(self, plan: Plan) -> Iterator[Batch]:
@@ -56,6 +59,7 @@ class FileStream(Stream):
     def __init__(self, table: "FileTable") -> None:
         self._table = table
         self.is_large = table.divisible and table.size.amount > _LARGE[table.size.unit]
+        self.rows = table.size.amount / (1 if table.size.unit == "rows" else _BYTES_PER_VALUE * len(table.names))
 
     def batches(self, plan: Plan) -> Iterator[Batch]:
         # Callers seldom want more than the first, and cannot start again if a guess proves wrong.

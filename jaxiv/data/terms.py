@@ -19,6 +19,7 @@ from jaxiv.data.rows import Rows, and_others, has_finite_sum
 from jaxiv.data.transforms import evaluate
 from jaxiv.data.variables import Term, Variable
 from jaxiv.errors import JaxivError
+from jaxiv.execution.scale import is_rounded
 
 _Numbers = dict[str, np.ndarray]
 
@@ -51,12 +52,27 @@ def evaluate_terms(plan: Plan, rows: Rows, *, levels: Mapping[str, pd.Index] | N
     outcomes: list[Block] = [((outcome, False),) for outcome in rows.outcomes]
     parts = [outcomes, *_code(plan, factors, plan.formula.covariates)]
     _check_size([block for part in parts for block in part], found, len(rows))
-    built = [[pair for block in part for pair in _multiply(block, found, rows)] for part in parts]
-    terms = Terms(*(tuple(name for name, _ in part) for part in built))
+    made = {block: list(_multiply(block, found, rows)) for part in parts for block in part}
+    built = [[pair for block in part for pair in made[block]] for part in parts]
+    outcome_names, treatments, instruments, covariates = (tuple(name for name, _ in part) for part in built)
+    terms = Terms(outcome_names, treatments, instruments, covariates, _from_float32(plan, rows, made, factors))
     _check_identification(plan, terms)
     _check_names(terms)
     notes = tuple(note for factor in factors.values() for note in factor.notes)
     return Design(terms, tuple(column for part in built for _, column in part), notes)
+
+
+def _from_float32(
+    plan: Plan, rows: Rows, made: Mapping[Block, list[tuple[str, np.ndarray]]], factors: Mapping[Variable, Factor]
+) -> frozenset[str]:
+    def sources(block: Block) -> set[str]:
+        numeric = tuple(variable for variable, _ in block if variable not in factors)
+        return set(plan.columns_of(numeric)) if any(column.dtype.kind == "f" for _, column in made[block]) else set()
+
+    computed = [block for block in made if len(block) > 1 or block[0][0].code is not None]
+    inputs = {name: rows.source[name] for block in computed for name in sources(block)}
+    rounded = {name for name, values in inputs.items() if isinstance(values, np.ndarray) and is_rounded(values)}
+    return frozenset(name for block in made if rounded and rounded & sources(block) for name, _ in made[block])
 
 
 def _evaluate_variables(plan: Plan, rows: Rows, levels: Mapping[str, pd.Index]) -> dict[Variable, _Numbers | Factor]:

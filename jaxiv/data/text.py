@@ -68,7 +68,8 @@ def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions
                 return Reading(Target.INTEGER)
             if role is Role.FACTOR and (decimal := _decimal_of_levels(tally, conventions)):
                 return Reading(Target.FLOAT, decimal)
-        return _as_labels(name, tally, conventions, _check_ids(name, tally, conventions) if role is Role.LABEL else ())
+        notes = _check_ids(name, tally, conventions) if role is Role.LABEL else _floated_notes(name, tally)
+        return _as_labels(name, tally, conventions, notes)
 
     if not words:
         decimal, notes = _choose_decimal(name, tally, conventions)
@@ -128,9 +129,18 @@ def _declare_missing(value: str, conventions: Conventions) -> str:
     return f"give {spell_option('na', value[:60])}" if conventions.in_file else "replace it with None"
 
 
+def _floated_notes(name: str, tally: Tally) -> tuple[str, ...]:
+    if not ((floated := tally.first.get(Kind.FLOATED)) and tally.rows[Kind.INTEGER]):
+        return ()
+    return (
+        f"Column {name!r} writes some ids with a decimal part and some without. Ids are labels, so "
+        f"{floated.value} and {floated.value[:-2]} count as two. If they are one, write them in one way.",
+    )
+
+
 def _check_ids(name: str, tally: Tally, conventions: Conventions) -> tuple[str, ...]:
     """Ids are taken as they are written, which is not what was meant if a program or a typist has altered them."""
-    notes = []
+    notes: list[str] = []
     total, word = tally.first.get(Kind.TOTAL), tally.first.get(Kind.WORD)
     stray = word if len(tally.words) <= 2 and tally.count(NUMERIC) > tally.rows[Kind.WORD] else None
     if total and stray:
@@ -143,11 +153,7 @@ def _check_ids(name: str, tally: Tally, conventions: Conventions) -> tuple[str, 
             f"In column {name!r}, {odd.value[:60]!r} was read as an id like the others. "
             f"To leave its rows out, {_declare_missing(odd.value, conventions)}."
         )
-    if (floated := tally.first.get(Kind.FLOATED)) and tally.rows[Kind.INTEGER]:
-        notes.append(
-            f"Column {name!r} writes some ids with a decimal part and some without. Ids are labels, so "
-            f"{floated.value} and {floated.value[:-2]} count as two. If they are one, write them in one way."
-        )
+    notes += _floated_notes(name, tally)
     if shortened := tally.first.get(Kind.SHORTENED):
         notes.append(
             f"Column {name!r} has ids such as {shortened.value}, as a spreadsheet shortens long numbers, so "
@@ -241,6 +247,8 @@ def _refuse(name: str, role: Role, tally: Tally, conventions: Conventions) -> No
         remedy = "Write plain numbers: no currency or percent sign, and a leading minus for those below zero."
     if role is Role.TERM:
         remedy += f" To make the column a factor on purpose, write C({_in_formula(name)})."
+    elif tally.rows[Kind.WORD] and not tally.count((*NUMERIC, Kind.DRESSED, Kind.TRUTH)):
+        remedy = f"Code it as numbers. A treatment may also be a factor: write C({_in_formula(name)})."
     raise JaxivError(f"Column {name!r} has {_show(stray)}, which is not a number{others}. {remedy}")
 
 

@@ -5,7 +5,7 @@ S_a + S_b + g g' ab/(a+b) (Chan, Golub and LeVeque). Nothing large is subtracted
 column that is constant in a cluster keeps a cross-product of exactly zero.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +48,11 @@ def _add(total: list[np.ndarray], places: np.ndarray, part: list[np.ndarray]) ->
         within[at] += new_within + pair_products(gap * np.sqrt(old_weight * share)[:, None])
 
 
-def merge_labelled(parts: Iterable[Labelled | None]) -> Labelled | None:
-    """The groups of all the parts, which are left as they are and are taken one at a time."""
+def merge_labelled(parts: Iterable[Labelled | None], check: Callable[[int], None]) -> Labelled | None:
+    """The groups of all the parts, which are left as they are and are taken one at a time.
+
+    `check` sees the number of groups before room is made for them.
+    """
     labels, total = None, []
     for part in parts:
         if part is None:
@@ -61,6 +64,7 @@ def merge_labelled(parts: Iterable[Labelled | None]) -> Labelled | None:
         if (fresh := places < 0).any():
             places[fresh] = len(labels) + np.arange(fresh.sum())
             labels = labels.append(part.labels[fresh])
+            check(len(labels))
             total = [_grown(array, len(labels)) for array in total]
         _add(total, places, arrays)
         del part, arrays  # before the next one is made

@@ -17,7 +17,8 @@ from jaxiv.execution.blocks import Block, Partition, Span
 from jaxiv.execution.compiling import compiled, effort_for
 from jaxiv.execution.padding import aligned_empty
 from jaxiv.execution.runtime import map_blocks, to_host
-from jaxiv.execution.sample import Rebasing, Sample, Scale, merge_totals, summarize
+from jaxiv.execution.sample import Rebasing, Sample, merge_totals, summarize
+from jaxiv.execution.scale import Scale
 
 
 class _Part(NamedTuple):

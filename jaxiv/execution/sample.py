@@ -17,39 +17,12 @@ from jaxiv.execution.blocks import Block, Partition, Span
 from jaxiv.execution.compiling import Effort, compiled, effort_for
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.runtime import map_blocks, to_host
+from jaxiv.execution.scale import Scale
 
 _WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over rows beat scattering every pair of columns
 _SMALL = 1 << 22  # numbers: too few for the choice between rows and moments to matter to memory
 _MOMENT_BLOCK = 1 << 19  # numbers in a block of ready-made moments
 _FEW_VALUES = 1 << 14  # beyond these, the pass over the rows is most of a fit, and worth optimising fully
-_PROBE = 101  # rows that are looked at to place a column
-
-
-class Scale(NamedTuple):
-    """Where each column lies, and how finely its values are known."""
-
-    origin: np.ndarray  # a typical value, subtracted before anything is multiplied
-    precision: np.ndarray  # the relative rounding error of a value
-    error: np.ndarray  # the variance of a further, absolute error in a value
-
-    def floor(self, totals: Totals) -> np.ndarray:
-        """The sum of squares of each column's error. Variation below it is not variation."""
-        squares = np.diagonal(totals.pooled) + totals.weight * (self.origin + totals.mean) ** 2
-        return self.precision**2 * squares + totals.weight * self.error
-
-    def rebase(self, basis: np.ndarray, floor_per_weight: np.ndarray) -> "Scale":
-        """The scale of the columns times `basis`, which inherit the errors of the columns that they combine."""
-        return Scale(self.origin @ basis, np.zeros_like(self.precision), floor_per_weight @ basis**2)
-
-
-def measure(columns: Sequence[np.ndarray]) -> Scale:
-    """Place each column from a few of its rows."""
-    probe = np.array([column[:: len(column) // _PROBE + 1] for column in columns], np.float64)
-    single = np.array([column.dtype.kind == "f" and column.dtype.itemsize < 8 for column in columns])
-    # Whole numbers are exact even in float32, which is how Stata stores years by default.
-    single &= np.any(probe != np.round(probe), axis=1)
-    precision = np.where(single, np.finfo(np.float32).eps / 2, 4 * np.finfo(np.float64).eps)
-    return Scale(np.sort(probe, axis=1)[:, probe.shape[1] // 2], precision, np.zeros(len(columns)))
 
 
 class Rebasing(NamedTuple):
@@ -74,6 +47,10 @@ class Sample:
     totals: Totals
     scale: Scale
     basis: np.ndarray
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX would restore its arrays as float32."""
+        return {**vars(self), "blocks": tuple(map(to_host, self.blocks))}
 
     @property
     def nclusters(self) -> int:

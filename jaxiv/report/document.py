@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jaxiv.report.tables import Table, escape_latex, escape_markdown, one_line, render_table
 
+STYLES = ("text", "markdown", "latex", "html")
 _WIDTH = 100
 
 

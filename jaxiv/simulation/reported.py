@@ -4,7 +4,8 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from jaxiv.report.document import Part, render_document
+from jaxiv.errors import check_choice
+from jaxiv.report.document import STYLES, Part, render_document
 from jaxiv.report.simulation_text import Record, note_parts
 
 
@@ -16,15 +17,13 @@ class Reported(abc.ABC):
     @abc.abstractmethod
     def to_dict(self) -> dict[str, Any]: ...
 
-    def _render(self, style: str) -> str:
-        record = self.to_dict()
+    def summary(self, *, format: str = "text") -> str:
+        """`format` may also be "markdown", "latex" or "html"."""
+        record, style = self.to_dict(), check_choice("format", format, STYLES)
         return render_document([*type(self)._parts(record), *note_parts(record)], style)
-
-    def summary(self) -> str:
-        return self._render("text")
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return self._render("html")
+        return self.summary(format="html")

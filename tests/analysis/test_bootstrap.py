@@ -1,6 +1,7 @@
 """The pairs bootstrap against refits on physically resampled rows."""
 
 import json
+import pickle
 
 import jax
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxiv
 from jaxiv import JaxivError
 from jaxiv.analysis import jobs
+from jaxiv.core import moments
 from jaxiv.core.resampling import cluster_weights
 from jaxiv.execution import replications, resampling
 from tests import textbook
@@ -74,6 +76,19 @@ def test_studentized_intervals_use_each_refit_s_error(effects, monkeypatch):
     assert_allclose(fit.bootstrap(8, seed=1, studentized=True).confint(0.2, "studentized").loc["d"], expected)
 
 
+def test_studentized_intervals_never_divide_by_rounding_noise():
+    boot = jaxiv.fit("y ~ x1 + x2 | g | d ~ z", DATA.assign(z=DATA.z * (DATA.g < 3), x1=0, x2=0), "g", "w").bootstrap(
+        32, studentized=True
+    )
+    assert np.abs(boot.confint(method="studentized").to_numpy()).max() < 1e3
+    assert any("Studentized intervals leave those out" in note for note in boot.notes)
+
+
+def test_a_pickled_result_keeps_its_digits():
+    result = jaxiv.compare(FORMULA, DATA, "g")
+    assert_allclose(pickle.loads(pickle.dumps(result)).bootstrap(20).draws, result.bootstrap(20).draws, rtol=1e-13)
+
+
 def test_errors_intervals_and_the_test_follow_from_the_draws():
     result = jaxiv.compare(FORMULA, DATA, "g")
     boot, estimate = result.bootstrap(1000), result.tidy()["estimate"].to_numpy()
@@ -111,6 +126,7 @@ def test_a_draw_depends_on_the_seed_and_its_number_alone(monkeypatch):
 @pytest.mark.parametrize("table", [True, False])
 def test_wide_models_by_either_route(table, monkeypatch):
     monkeypatch.setattr(resampling, "is_table_affordable", lambda *_: table)
+    monkeypatch.setattr(moments, "_UNTILED", 0)
     names = [f"v{at}" for at in range(12)]
     data = DATA.assign(**dict(zip(names, np.random.default_rng(0).normal(size=(12, len(DATA))), strict=True)))
     draws = jaxiv.compare(f"y ~ {' + '.join(names)} | d ~ z", data, "g", "w").bootstrap(20).draws

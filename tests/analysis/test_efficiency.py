@@ -122,3 +122,10 @@ def test_an_exact_fit_is_refused():
     result = jaxiv.compare("y ~ 1 | d ~ z", DATA.eval("y = 2 * d + g"), "g")
     with pytest.raises(jaxiv.JaxivError, match="no variance to split"):
         result.efficiency()
+
+
+def test_effects_of_groups_by_periods_have_a_redundant_level_in_each_group():
+    data = DATA.assign(cell=DATA.g // 3 * 10 + DATA.year)
+    found = jaxiv.compare("y ~ 1 | cell | d ~ z", data, "g").efficiency()
+    for name, expected in by_matrices(data, [], ["cell"], None).items():
+        assert getattr(found, name) == pytest.approx(expected, rel=1e-8)

@@ -133,3 +133,27 @@ def test_requests_that_make_no_sense():
     assert "ols" not in result
     with pytest.raises(JaxivError, match="alpha"):
         result.tidy(alpha=95)
+
+
+def test_stratified_assignment_under_two_way_clustering():
+    data = DATA.groupby("g").head(4).assign(z=np.tile([0.0, 1.0], 60))
+    test = jaxiv.compare("y ~ 1 | d ~ z", data.assign(d=data.d + data.z), ["g", "firm"]).heterogeneity()
+    assert np.isnan(test.statistic)
+    assert "identical" in repr(test)
+
+
+@pytest.mark.parametrize(("effect", "warned"), [(DATA.g // 2, True), (DATA.year, False)])
+def test_effects_that_are_fitted_to_few_clusters(effect, warned):
+    notes = jaxiv.fit("y ~ x1 + x2 | pair | d ~ z", DATA.assign(pair=effect), "g").notes
+    assert any("'pair' is fitted to few clusters" in note for note in notes) == warned
+
+
+def test_ids_that_may_have_been_merged_or_split(tmp_path):
+    assert "float32" in jaxiv.fit(FORMULA, DATA.assign(g=np.float32(DATA.g + 2e7)), "g").notes[0]
+    DATA.assign(x2=np.where(DATA.g % 2, DATA.z2.gt(0).map({True: "1", False: "0"}), "1.0")).to_csv(tmp_path / "a.csv")
+    assert "1.0 and 1 count as two" in jaxiv.fit("y ~ C(x2) | d ~ z", tmp_path / "a.csv", "g").notes[0]
+
+
+def test_a_treatment_in_words():
+    with pytest.raises(JaxivError, match=r"write C\(d\)"):
+        jaxiv.fit(FORMULA, DATA.assign(d=np.where(DATA.d, "treated", "control")), "g")

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxiv
 from jaxiv import JaxivError
+from jaxiv.analysis import streaming
 from jaxiv.data import streams
 from tests.textbook import FORMULA, panel
 
@@ -133,3 +134,22 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 2 * peaks[1]
+
+
+def test_moments_that_would_outgrow_the_rows_are_not_streamed_unasked(tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "_AFFORDABLE", 0)
+    monkeypatch.setattr(streams, "_LARGE", {"rows": 0})
+    data = panel().groupby("g").head(3)
+    data.to_parquet(tmp_path / "data.parquet")
+    fit = jaxiv.fit("y ~ x1 + x2 | d ~ z", tmp_path / "data.parquet", "g")
+    assert "more memory than the rows" in fit.notes[0]
+    assert_allclose(fit.tidy(), jaxiv.fit("y ~ x1 + x2 | d ~ z", data, "g").tidy())
+
+
+def test_float32_rounding_that_a_late_batch_shows(tmp_path):
+    data = panel()
+    data = data.assign(x2=np.float32(37 * data.g + 100.37 * (data.year - 1)))
+    for year, part in data.groupby("year"):
+        part.to_parquet(tmp_path / f"{year}.parquet")
+    formula = "y ~ x1 + x2 | g + year | d ~ z"
+    assert_allclose(jaxiv.fit(formula, tmp_path, "g", stream=True).tidy(), jaxiv.fit(formula, data, "g").tidy())

@@ -134,6 +134,21 @@ def test_float32_shares_that_sum_to_one_are_collinear():
     assert_same(answers(data, "y ~ a + b + c | d ~ z"), answers(data, "y ~ a + b | d ~ z"))
 
 
+@pytest.mark.parametrize("periods", [4, 12])
+def test_a_quadratic_trend_in_float32_dates(periods):
+    dates = (2001 + DATA.year / periods).astype(np.float32)
+    formula = "y ~ t + I(t**2) | d ~ z"
+    assert_same(answers(DATA.assign(t=dates), formula), answers(DATA.assign(t=dates.astype(float) - 2001), formula))
+
+
+@pytest.mark.parametrize("term", ["age", "I(age / 10)"])
+def test_float32_rounding_is_not_variation_once_effects_are_absorbed(term):
+    data = DATA.assign(age=(20 + 0.37 * DATA.g + DATA.year).astype(np.float32))
+    fit = jaxiv.fit(f"y ~ {term} + x1 | g + year | d ~ z", data, "g")
+    assert_allclose(fit.tidy(), jaxiv.fit("y ~ x1 | g + year | d ~ z", DATA, "g").tidy(), rtol=RTOL)
+    assert mentions(fit, "Dropped", "age")
+
+
 def test_an_empty_level_is_dropped_and_named():
     data = DATA.assign(year=pd.Categorical(DATA.year, categories=[0, 1, 2, 3, 4]))
     changed = answers(data, "y ~ C(year) | d ~ z", vcov="CR1")

@@ -1,0 +1,49 @@
+"""Where each column lies, and how finely its values are known."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxiv.core.moments import Totals
+
+SINGLE_PRECISION = float(np.finfo(np.float32).eps) / 2
+_DOUBLE_PRECISION = 4 * float(np.finfo(np.float64).eps)
+_PROBE = 101  # rows that are looked at to place a column
+_LAST_BITS = 0x3F  # of a float32; rounding would seldom leave them all zero in one value, let alone in a column
+_PIECE = 1 << 16
+
+
+class Scale(NamedTuple):
+    origin: np.ndarray  # a typical value, subtracted before anything is multiplied
+    precision: np.ndarray  # the relative rounding error of a value
+    error: np.ndarray  # the variance of a further, absolute error in a value
+
+    def floor(self, totals: Totals) -> np.ndarray:
+        """The sum of squares of each column's error. Variation below it is not variation."""
+        squares = np.diagonal(totals.pooled) + totals.weight * (self.origin + totals.mean) ** 2
+        return self.precision**2 * squares + totals.weight * self.error
+
+    def rebase(self, basis: np.ndarray, floor_per_weight: np.ndarray) -> "Scale":
+        """The scale of the columns times `basis`, which inherit the errors of the columns that they combine."""
+        return Scale(self.origin @ basis, np.zeros_like(self.precision), floor_per_weight @ basis**2)
+
+
+def is_rounded(column: np.ndarray) -> bool:
+    """Whether values were rounded to float32. Years and quarters, which Stata stores so by default, are exact."""
+    if column.dtype.kind != "f" or column.dtype.itemsize >= 8:
+        return False
+    pieces = (column[start : start + _PIECE].astype(np.float32) for start in range(0, len(column), _PIECE))
+    return any(np.any((piece != np.rint(piece)) & (piece.view(np.uint32) & _LAST_BITS != 0)) for piece in pieces)
+
+
+def measure(columns: Sequence[np.ndarray], linked: Sequence[bool] | None = None) -> Scale:
+    """Place each column from a few of its rows.
+
+    The rounding errors of `linked` columns, such as x and its square, move together and cancel where the columns do.
+    So they are no reason to take the columns for collinear.
+    """
+    probe = np.array([column[:: len(column) // _PROBE + 1] for column in columns], np.float64)
+    single = [not (linked and linked[at]) and is_rounded(column) for at, column in enumerate(columns)]
+    precision = np.where(single, SINGLE_PRECISION, _DOUBLE_PRECISION)
+    return Scale(np.sort(probe, axis=1)[:, probe.shape[1] // 2], precision, np.zeros(len(columns)))
