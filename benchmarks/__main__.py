@@ -1,7 +1,6 @@
 """Run benchmarks and print one table: python -m benchmarks [NAME ...] [--scale S]."""
 
 import argparse
-import importlib
 import os
 import platform
 import sys
@@ -9,21 +8,10 @@ from importlib.metadata import version
 
 import psutil
 
-from benchmarks.harness import Row, in_new_process
+from benchmarks.harness import Row, describe_device, in_new_process, run_benchmark
 
 HEADLINE = ("compare", "bootstrap", "table1", "small")
 FURTHER = ("scaling", "shapes", "absorption", "streaming", "gradients")
-
-
-def _run(name: str, scale: float) -> list[Row]:
-    return importlib.import_module(f"benchmarks.{name}").run(scale)
-
-
-def _device() -> str:
-    import jax
-
-    devices = jax.local_devices()
-    return f"{len(devices)} x {devices[0].device_kind} ({devices[0].platform})"
 
 
 def _line(row: Row) -> str:
@@ -53,12 +41,12 @@ def main() -> None:
 
     # JAX stays out of this process, so that it holds no device memory while the benchmarks run.
     memory = psutil.virtual_memory().total / 2**30
-    print(f"Device: {in_new_process(_device)}; {os.cpu_count()} {platform.machine()} cores, {memory:.0f} GiB")
+    print(f"Device: {in_new_process(describe_device)}; {os.cpu_count()} {platform.machine()} cores, {memory:.0f} GiB")
     packages = ", ".join(f"{name} {version(name)}" for name in ("jaxiv", "jax", "numpy", "pandas", "pyfixest"))
     print(f"Python {platform.python_version()}, {packages}\n")
     print("| Work | jaxiv | Beside | | Ratio | Target |\n|---|--:|---|--:|--:|---|")
     for name in names:
-        print(*map(_line, in_new_process(_run, name, args.scale)), sep="\n")
+        print(*map(_line, in_new_process(run_benchmark, name, args.scale)), sep="\n")
         sys.stdout.flush()
 
 

@@ -3,6 +3,7 @@
 A benchmark module has `run(scale) -> list[Row]`. `scale` multiplies its sizes, and 1 gives the documented ones.
 """
 
+import importlib
 import multiprocessing
 import statistics
 import threading
@@ -65,6 +66,17 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
     """Call a module's function where nothing is compiled yet and no freed memory waits to be used again."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def run_benchmark(name: str, scale: float) -> list[Row]:
+    return importlib.import_module(f"benchmarks.{name}").run(scale)
+
+
+def describe_device() -> str:
+    import jax
+
+    devices = jax.local_devices()
+    return f"{len(devices)} x {devices[0].device_kind} ({devices[0].platform})"
 
 
 def check_agreement(ours: Any, theirs: Any, rtol: float = 1e-7) -> None:

@@ -52,8 +52,8 @@ def _why_degenerate(pooled: Estimation, covariance: np.ndarray, variance: np.nda
     cluster = pooled.study.clustering.names[0]
     if cluster in pooled.study.effects:
         return (
-            f"the formula's effects include the clusters, so {pooled.name} is 2SFE too and no canonical estimate was "
-            f"made. Remove {cluster!r} from the formula: compare adds it for 2SFE."
+            f"the formula's effects include the clusters, so the two estimators are identical: {pooled.name} is 2SFE "
+            f"too, and not canonical. Remove {cluster!r} from the formula: compare adds it for 2SFE."
         )
     cause = "every cluster has the same instrument share, as under stratified assignment"
     if pooled.study.effects:

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import jaxiv
 from jaxiv.errors import JaxivError
-from jaxiv.execution.compiling import single_use
 
 _COMMANDS = {
     "demo": "see the two estimators disagree on generated data; needs no file",
@@ -44,8 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's code page
     try:
         args = _parser(arguments).parse_args(arguments)
-        with single_use():
-            args.run(args)
+        args.run(args)
         sys.stdout.flush()
     except JaxivError as error:
         print(f"jaxiv: error: {error}", file=sys.stderr)

@@ -143,7 +143,7 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
             spellings.update(values[: MAX_COLUMNS + 1].to_pylist())
         elif kind is Kind.WORD:
             words = pc.ascii_lower(values[:_PROBE]).to_pylist()
-    for kind, pattern in _DAMAGE.items() if role is Role.LABEL else ():
+    for kind, pattern in _DAMAGE.items() if role in (Role.LABEL, Role.FACTOR) else ():
         if len(damaged := distinct.filter(pc.match_substring_regex(distinct, pattern))):
             first[kind] = example(damaged[0].as_py())
     return Survey(text, Tally(rows, first, frozenset(spellings), markers, frozenset(words)))
@@ -171,7 +171,7 @@ def _parse_plain(text: pa.ChunkedArray, role: Role) -> tuple[Kind, str, pa.Chunk
             integers = text.cast(pa.int64())
             if pc.all(pc.equal(integers.cast(text.type), text)).as_py():
                 return Kind.INTEGER, probe[0].as_py(), integers
-    if role is Role.LABEL:
+    if role in (Role.LABEL, Role.FACTOR):
         return None
     try:
         probe.cast(pa.float64())

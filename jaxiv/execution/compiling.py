@@ -1,11 +1,11 @@
 """Compiling for the table interface, where XLA's defaults would often take longer than all the arithmetic."""
 
-import contextlib
-import contextvars
 import enum
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
+
+import jax
 
 # The older loop emitter compiles these small programs in half the time, and one module is quicker than many.
 _LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
@@ -24,32 +24,17 @@ _OPTIONS = {
     Effort.SOME: _LEAN | {"xla_backend_optimization_level": 1},
     Effort.FULL: {},
 }
-_SMALL = 1 << 19  # numbers, which the slowest code gets through in less time than optimising would take
-_once = contextvars.ContextVar("once", default=False)
-
-
-@contextlib.contextmanager
-def single_use() -> Iterator[None]:
-    """Declare that nothing compiled here will be used again, as in a command."""
-    token = _once.set(True)
-    try:
-        yield
-    finally:
-        _once.reset(token)
+_SMALL = 1 << 19  # numbers, which take far less time to get through than optimising fully would
 
 
 def effort_for(numbers: int, *, small: int = _SMALL) -> Effort:
-    """For a program that passes over this many numbers."""
-    if _once.get():
-        return Effort.FULL if numbers > _SMALL else Effort.LEAST
+    """For a program that passes over this many numbers. It depends on nothing else, so neither does the last digit."""
     return Effort.FULL if numbers > small else Effort.SOME
 
 
 @functools.cache
 def _options(effort: Effort) -> dict[str, Any]:
     """XLA's options come and go between releases, so they are tried on an empty program."""
-    import jax
-
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = dict(_OPTIONS[effort])
@@ -65,8 +50,6 @@ def _options(effort: Effort) -> dict[str, Any]:
 
 
 def jit(function: Callable[..., Any], effort: Effort, static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    import jax  # here, so that the command can declare single use before it knows that it will compute
-
     return jax.jit(function, static_argnames=static, compiler_options=_options(effort))
 
 

@@ -18,7 +18,6 @@ RTOL = 1e-9
 FORMULA = "y ~ x1 + C(kind) | d ~ z"
 DATA = panel(clusters=60).sample(frac=1, random_state=0).reset_index(drop=True)
 DATA = DATA.assign(kind=np.where(DATA.index > 400, "late", "early"), y=DATA.y.mask(DATA.index < 70))
-pytestmark = pytest.mark.xdist_group("dask")
 
 
 class DieOnce(WorkerPlugin):

@@ -37,7 +37,8 @@ def test_several_devices_give_the_same_numbers(tmp_path):
 import json, jax, jaxiv, numpy
 result = jaxiv.compare({FORMULA!r}, {str(tmp_path / "data.parquet")!r}, "g")
 study = jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=1), replications=100, seed=4)
-found = result.tidy(), result.bootstrap(1000, seed=2).draws, study.heterogeneity, result["2sfe"].wild_bootstrap(2).pvalue
+wild = result["2sfe"].wild_bootstrap(2)
+found = result.tidy(), result.bootstrap(1000, seed=2).draws, study.heterogeneity, wild.pvalue
 print(json.dumps([jax.local_device_count(), *(numpy.asarray(one).tolist() for one in found)]))
 """
     devices, table, draws, statistics, wild = json.loads(python(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"))
