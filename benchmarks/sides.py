@@ -1,5 +1,6 @@
 """The same work in jaxiv and in pyfixest, each from a pandas frame to the numbers."""
 
+import logging
 import warnings
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 
 def _covariates(data: pd.DataFrame) -> str:
-    return " + ".join(name for name in data if name.startswith("x"))
+    return " + ".join(name for name in data.columns.tolist() if name.startswith("x"))
 
 
 def ours(data: pd.DataFrame) -> np.ndarray:
@@ -45,4 +46,5 @@ def import_both() -> None:
 
     import jaxiv
 
+    logging.getLogger("jax").setLevel(logging.WARNING)  # pyfixest turns on informational messages for everyone
     assert callable(jaxiv.compare) and callable(pyfixest.feols)

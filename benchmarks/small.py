@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax.monitoring
@@ -31,7 +32,10 @@ def _calls() -> Row:
     sides.ours(frames[0]), sides.theirs(frames[0])
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, duration, **_: events.append(event))
-    ours, theirs = ([timed(lambda: side(data)) for data in frames] for side in (sides.ours, sides.theirs))  # noqa: B023
+    ours, theirs = [], []
+    for _ in range(7):  # in turns, so that a drift in the machine's speed falls on both
+        ours += [timed(partial(sides.ours, data)) for data in frames]
+        theirs += [timed(partial(sides.theirs, data)) for data in frames]
     assert not [event for event in events if "compile" in event], "a slightly different N compiled again"
     check_agreement([numbers for _, numbers in ours], [numbers for _, numbers in theirs])
     milliseconds = (1000 * statistics.median(seconds for seconds, _ in side) for side in (ours, theirs))
@@ -51,8 +55,7 @@ def _commands() -> Row:
             ("-m", "jaxiv", "compare", path, FORMULA, "--cluster", "cluster", "--format", "json"),
             ("-c", _SCRIPT, path),
         )
-        # The two take turns, so that a drift in the machine's speed falls on both.
-        runs = [[timed(lambda: output(*command)) for command in commands] for _ in range(7)]  # noqa: B023
+        runs = [[timed(partial(output, *command)) for command in commands] for _ in range(7)]
     (_, ours), (_, theirs) = runs[0]
     check_agreement(
         [[row["estimate"], row["std_error"]] for row in json.loads(ours)["estimates"][2:]], json.loads(theirs)

@@ -23,8 +23,10 @@ def _sum_scores(study: Study, solved: Solved, within: np.ndarray) -> tuple[np.nd
     width = coefficients if study.clustering.ways else treatments
     scores = np.empty((len(within), sample.nclusters, width))
     covariance, done = np.zeros((len(within), coefficients, coefficients)), 0
-    for part, products in sample.score_blocks(np.asarray(solutions.influence), np.asarray(solutions.residual), within):
-        scores[:, done : done + part.shape[1]] = part[:, :, :width]
+    for part, products in sample.score_blocks(
+        np.asarray(solutions.influence), np.asarray(solutions.residual), within, width
+    ):
+        scores[:, done : done + part.shape[1]] = part
         covariance += products
         done += part.shape[1]
     if study.clustering.ways:

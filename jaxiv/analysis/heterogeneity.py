@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.analysis.findings import Finding
+from jaxiv.analysis.reference import two_sided_pvalue
 from jaxiv.analysis.study import Estimation
 from jaxiv.core.heterogeneity import heterogeneity_test
 from jaxiv.core.status import Status
@@ -72,6 +73,25 @@ def _covariance_of_difference(pooled: Estimation, within: Estimation, variance: 
 
 
 @in_float64
+def _wald(difference: np.ndarray, covariance: np.ndarray, **sizes: np.ndarray) -> tuple[float, float, int, np.ndarray]:
+    run = compiled(heterogeneity_test, Effort.LEAST)
+    test = to_host(run(difference, covariance, status=np.int32(Status.SUCCESS), **sizes))
+    return float(test.statistic), float(test.pvalue), int(test.df), test.std_error
+
+
+def _test(
+    difference: np.ndarray, covariance: np.ndarray, variance: np.ndarray, rounding: np.ndarray
+) -> tuple[float, float, int, np.ndarray]:
+    """The statistic, p-value, degrees of freedom and standard errors of `heterogeneity_test`."""
+    if len(difference) > 1:
+        return _wald(difference, covariance, variance=variance, rounding=rounding)
+    # One division is not worth compiling.
+    defined = covariance[0] > np.finfo(float).eps * variance + rounding
+    std_error = np.sqrt(np.where(defined, covariance[0], np.nan))
+    statistic = difference / std_error
+    return float(statistic[0]), float(two_sided_pvalue(statistic, None)[0]), int(defined[0]), std_error
+
+
 def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.ndarray | None = None) -> Heterogeneity:
     """`covariance` is that of the difference, if it is to come from bootstrap draws and not from the scores."""
     treatments = pooled.study.terms.treatments
@@ -84,11 +104,8 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
         variance = np.sum([np.einsum("gd,gd->d", one.scores, one.scores) for one in (pooled, within)], axis=0)
         if covariance is None:
             covariance = _covariance_of_difference(pooled, within, variance)
-        rounding, status = pooled.rounding + within.rounding, np.int32(Status.SUCCESS)
-        run = compiled(heterogeneity_test, Effort.LEAST)
-        test = to_host(run(difference, covariance, variance=variance, rounding=rounding, status=status))
-        statistic, pvalue, df, std_error = float(test.statistic), float(test.pvalue), int(test.df), test.std_error
-        if test.status != Status.SUCCESS:
+        statistic, pvalue, df, std_error = _test(difference, covariance, variance, pooled.rounding + within.rounding)
+        if df == 0:
             reason = _why_degenerate(pooled, covariance, variance)
 
     def labelled(values: np.ndarray) -> float | pd.Series:

@@ -16,7 +16,6 @@ from jaxiv.execution.padding import aligned_empty, bucket
 _CELLS = {"cpu": 1 << 20}  # values in a block
 _ACCELERATOR_CELLS = 1 << 25  # large enough to fill the device
 _FEWEST_ROWS = 2048
-_ROW = 0xFFFFFFFF  # the half of a sort key that holds the row
 
 
 class Span(NamedTuple):
@@ -41,8 +40,7 @@ class Block(NamedTuple):
 class Partition:
     """Where each cluster's rows are."""
 
-    codes: np.ndarray
-    keys: np.ndarray | None  # code << 32 | row, sorted; None when the rows are in cluster order already
+    rows: np.ndarray | None  # in cluster order; None when they are in that order already
     starts: np.ndarray  # cluster g has the rows starts[g]..starts[g+1]-1 in cluster order
 
     @property
@@ -52,10 +50,10 @@ class Partition:
     @property
     def order(self) -> np.ndarray:
         """The rows in cluster order."""
-        return np.arange(len(self.codes)) if self.keys is None else self.keys & _ROW
+        return np.arange(self.starts[-1]) if self.rows is None else self.rows
 
     def spans(self, columns: int) -> list[Span]:
-        rows, clusters = len(self.codes), len(self.starts) - 1
+        rows, clusters = int(self.starts[-1]), len(self.starts) - 1
         cells = _CELLS.get(jax.default_backend(), _ACCELERATOR_CELLS)
         limit = max(1 << (cells // columns).bit_length() - 1, _FEWEST_ROWS)
         if rows <= limit:
@@ -74,7 +72,7 @@ class Partition:
     def gather(self, span: Span, columns: Sequence[np.ndarray], origin: np.ndarray) -> np.ndarray:
         """The span's rows of some columns in float64, less `origin`: (columns, row_slots)."""
         start, stop = self.starts[span.first], self.starts[span.stop]
-        rows = slice(start, stop) if self.keys is None else self.keys[start:stop] & _ROW
+        rows = slice(start, stop) if self.rows is None else self.rows[start:stop].astype(np.intp)
         gathered = aligned_empty((len(columns), span.row_slots))
         for target, column, shift in zip(gathered, columns, origin, strict=True):
             np.subtract(column[rows], shift, out=target[: stop - start], dtype=np.float64)
@@ -91,21 +89,22 @@ class Partition:
         )
         if weights is None:
             block.weights[: stop - start], block.weights[stop - start :] = 1, 0
-        codes = self.codes[start:stop] if self.keys is None else self.keys[start:stop] >> 32
-        np.subtract(codes, span.first, out=block.cluster[: stop - start], casting="unsafe")
-        block.cluster[stop - start :] = 0
-        block.first_row[: span.stop - span.first] = self.starts[span.first : span.stop] - start
+        first_rows = self.starts[span.first : span.stop] - start
+        block.first_row[: len(first_rows)] = first_rows
+        block.cluster[:] = 0
+        block.cluster[first_rows[1:]] = 1
+        np.cumsum(block.cluster[: stop - start], out=block.cluster[: stop - start], dtype=np.int32)
         return block
 
 
 def partition(codes: np.ndarray) -> Partition:
     """Group rows by their codes, every one of which from zero to the largest must occur."""
-    keys, ordered = None, codes
+    rows, ordered = None, codes
     if np.any(codes[1:] < codes[:-1]):
-        # Sorting packed integers is several times faster than an argsort, and as stable.
+        # Sorting code << 32 | row is several times faster than an argsort, and as stable.
         keys = np.arange(len(codes), dtype=np.int64)
-        ordered = keys.view(np.int32)[int(np.little_endian) :: 2]
+        rows, ordered = keys.view(np.int32).reshape(-1, 2).T[:: 1 if np.little_endian else -1]
         ordered[:] = codes
         keys.sort()
-    starts = np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(codes)]])
-    return Partition(codes, keys, starts)
+        rows = rows.copy()
+    return Partition(rows, np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(codes)]]))

@@ -77,23 +77,25 @@ class Sample:
         return np.asarray(self.totals.within if within else self.totals.pooled)
 
     def score_blocks(
-        self, left: np.ndarray, right: np.ndarray, within: np.ndarray
+        self, left: np.ndarray, right: np.ndarray, within: np.ndarray, width: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`cluster_scores` for a stack of arguments, block by block.
 
-        Yields the scores (stack, clusters, scores) and their cross-products (stack, scores, scores).
+        Yields the leading scores (stack, clusters, width) and the cross-products of all (stack, scores, scores).
         """
-        run = compiled(_scores, effort_for(self.numbers))
+        run = compiled(
+            _scores, Effort.SOME if isinstance(self.blocks[0], Moments) else effort_for(self.numbers), ("width",)
+        )
 
         def one(index: int) -> tuple[np.ndarray, np.ndarray]:
-            scores, products = to_host(run(self.blocks[index], left, right, self.totals.mean, within))
+            scores, products = to_host(run(self.blocks[index], left, right, self.totals.mean, within, width=width))
             return scores[:, : self.counts[index]], products
 
         return map_blocks(one, range(len(self.blocks)))
 
     def scores(self, left: np.ndarray, right: np.ndarray, *, within: bool) -> np.ndarray:
         """Each cluster's sum of w * ((v, 1) @ left) * (v @ right), as `cluster_scores` defines it."""
-        blocks = self.score_blocks(left[None], right[None], np.array([within]))
+        blocks = self.score_blocks(left[None], right[None], np.array([within]), left.shape[1])
         return np.concatenate([scores[0] for scores, _ in blocks])
 
     def cluster_means(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,11 +115,11 @@ class Sample:
 
 
 def _scores(
-    clusters: Clusters, left: jax.Array, right: jax.Array, centre: jax.Array, within: jax.Array
+    clusters: Clusters, left: jax.Array, right: jax.Array, centre: jax.Array, within: jax.Array, *, width: int
 ) -> tuple[jax.Array, jax.Array]:
     def one(arguments: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         scores = cluster_scores(clusters, *arguments[:2], centre=centre, within=arguments[2])
-        return scores, dot(scores.T, scores)
+        return scores[:, :width], dot(scores.T, scores)
 
     return jax.lax.map(one, (left, right, within))
 
@@ -165,7 +167,7 @@ def summarize(
     keep_rows: bool | None = None,
 ) -> Sample:
     """One pass over the rows. It keeps the clusters' moments, or a copy of the rows where that is smaller or faster."""
-    width, rows, count = layout.columns, len(clusters.codes), len(clusters.starts) - 1
+    width, rows, count = layout.columns, int(clusters.starts[-1]), len(clusters.starts) - 1
     if keep_rows is None:
         keep_rows = width > _WIDEST_MOMENTS or count * (width + 1) // 2 * width > max(rows * width, _SMALL)
     basis = None if rebasing is None else rebasing.basis
