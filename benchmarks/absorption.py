@@ -1,10 +1,11 @@
-"""An IV fit with two absorbed effects, beside pyfixest with its default demeaner."""
+"""An IV fit with two absorbed effects, beside pyfixest."""
 
 import numpy as np
 import pandas as pd
 import pyfixest
 
 import jaxiv
+from benchmarks import sides
 from benchmarks.harness import Row, check_agreement, panel, timed
 
 YEARS = 10
@@ -25,7 +26,7 @@ def _poorly_connected(workers: int) -> pd.DataFrame:
     return data.assign(y=data["y"] + rng.normal(size=firms)[firm])
 
 
-def _side_by_side(work: str, data: pd.DataFrame, at_least: float | None) -> Row:
+def _side_by_side(work: str, data: pd.DataFrame, demeaner: pyfixest.BaseDemeaner, at_least: float | None) -> Row:
     formula = "y ~ x1 + x2 + x3 | cluster + other | d ~ z"
 
     def ours() -> np.ndarray:
@@ -33,18 +34,29 @@ def _side_by_side(work: str, data: pd.DataFrame, at_least: float | None) -> Row:
         return np.array([fit.coef()["d"], fit.se()["d"]])
 
     def theirs() -> np.ndarray:
-        fit = pyfixest.feols(formula, data, vcov={"CRV1": "cluster"}, lean=True)
+        fit = pyfixest.feols(formula, data, vcov={"CRV1": "cluster"}, lean=True, demeaner=demeaner)
         return np.array([fit.coef()["d"], fit.se()["d"]])
 
-    ours(), theirs()
-    (our_seconds, numbers), (their_seconds, expected) = timed(ours, repeats=3), timed(theirs, repeats=3)
+    ours()
+    (our_seconds, numbers), (their_seconds, expected) = timed(ours, repeats=3), timed(theirs, repeats=2)
     check_agreement(numbers, expected, rtol=1e-5)  # pyfixest stops iterating at a tolerance of 1e-6
-    return Row(f"`fit`, {len(data):,} rows, {work}", "pyfixest", our_seconds, their_seconds, at_least=at_least)
+    return Row(
+        f"`fit`, {len(data):,} rows, {work}",
+        f"pyfixest, `{type(demeaner).__name__}`",
+        our_seconds,
+        their_seconds,
+        at_least=at_least,
+    )
 
 
 def run(scale: float) -> list[Row]:
     units = int(100_000 * scale)
+    sides.import_both()
+    sides.theirs(panel(np.full(100, 10)))
     return [
-        _side_by_side("unit and year effects", _easy(units), 3),
-        _side_by_side("poorly connected worker and firm effects", _poorly_connected(units), None),
+        _side_by_side("unit and year effects", _easy(units), pyfixest.MapDemeaner(), 3),
+        # pyfixest's default, alternating projections, gives up on this panel after 10,000 iterations.
+        _side_by_side(
+            "poorly connected worker and firm effects", _poorly_connected(units), pyfixest.LsmrDemeaner(), None
+        ),
     ]

@@ -24,6 +24,7 @@ class Source(NamedTuple):
     """Procedures that are solved on the same columns."""
 
     names: tuple[str, ...]
+    layout: Layout
     summarize: Summarize
     absorbed: tuple[Grouping, ...] = ()
 
@@ -102,9 +103,9 @@ def absorbed_sources(
         columns = tuple(_unless_rounding(left, whole) if is_linked else left for left, whole, is_linked in pairs)
     layout, count = layout_of(model.terms, controls), len(model.terms.outcomes)
     if count == 1:
-        return [Source(tuple(names), partial(summarize, columns, model.weights, rows, layout, scale), absorbed)]
+        return [Source(tuple(names), layout, partial(summarize, columns, model.weights, rows, layout, scale), absorbed)]
     outcomes = Outcomes(columns, count, model.weights, rows, layout, scale)
-    return [Source(tuple(names), partial(outcomes.summarize, at), absorbed) for at in range(count)]
+    return [Source(tuple(names), layout, partial(outcomes.summarize, at), absorbed) for at in range(count)]
 
 
 def families(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:

@@ -124,7 +124,7 @@ def estimate_sources(study: Study, sources: Sequence[Source]) -> dict[str, Estim
         if study.clustering.ways:  # the sample's clusters are cells, and the cluster effects have been absorbed
             procedures = procedures._replace(within=np.zeros_like(procedures.within))
         with np.errstate(over="ignore", invalid="ignore"):  # an overflow is reported as a failure
-            for solved in solve_procedures(source.summarize, procedures):
+            for solved in solve_procedures(source.summarize, source.layout, procedures):
                 covariances, scores = _sum_scores(study, solved, procedures.within[solved.indices])
                 for at, index in enumerate(solved.indices):
                     name, procedure = source.names[index], Procedure(*(bool(flag[index]) for flag in procedures))

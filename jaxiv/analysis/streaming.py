@@ -144,7 +144,7 @@ def _estimate_outcome(request: Request, stream: Stream, plan: Plan, insist: bool
     )
     passes = _Passes(stream, recipe, cells, clusters)
     sources = [
-        effects.Source(family, passes.summarizer(absorbed), absorbed)
+        effects.Source(family, recipe.layout, passes.summarizer(absorbed), absorbed)
         for family, absorbed in effects.families(model, names)
     ]
     return estimate_sources(study, sources)

@@ -7,7 +7,7 @@ _ALIGNMENT = 64  # bytes; on a CPU, JAX uses a host array in place when it start
 
 
 def bucket(size: int, *, smallest: int = 256) -> int:
-    """The padded size for `size` items: a power of two while padding is cheap, then at most a half or an eighth more."""
+    """The padded size for `size` items: a power of two at first, then at most a half more, and then an eighth."""
     power = 1 << max(size - 1, 0).bit_length()
     step = power if power <= 1 << 12 else power // 4 if power <= 1 << 16 else power // 16
     return max(smallest, -(-size // step) * step)

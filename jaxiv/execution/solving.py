@@ -1,12 +1,15 @@
 """Solving procedures on a sample, with a further pass over the rows when columns are nearly collinear."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxiv.core.algebra import orthogonalize
+from jaxiv.core.moments import Totals
 from jaxiv.core.procedures import Layout, Procedure
 from jaxiv.core.solver import Solution, solve_each
 from jaxiv.execution.compiling import Effort, compiled
@@ -39,8 +42,12 @@ def _effort(layout: Layout) -> Effort:
     return Effort.LEAST if layout.columns <= _NARROW else Effort.SOME
 
 
+def _solver(layout: Layout) -> Callable[..., Solution]:
+    return compiled(solve_each, _effort(layout), ("layout",))
+
+
 def _solve(sample: Sample, procedures: Procedure) -> Solution:
-    solve = compiled(solve_each, _effort(sample.layout), ("layout",))
+    solve = _solver(sample.layout)
     return to_host(solve(sample.totals, sample.layout, procedures, origin=sample.scale.origin, floor=sample.floor))
 
 
@@ -59,10 +66,23 @@ def _refine(sample: Sample, summarize: Summarize, *, within: bool) -> Sample:
     return sample
 
 
+@functools.cache
+def _compile_ahead(layout: Layout, count: int) -> Future[Any]:
+    """Have the solver compiled in another thread while the pass over the rows is, by solving an empty problem."""
+    vector, matrix = np.zeros(layout.columns), np.zeros((layout.columns,) * 2)
+    totals, procedures = Totals._make((np.zeros(()), vector, matrix, matrix)), Procedure(*np.zeros((3, count), bool))
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(in_float64(_solver(layout)), totals, layout, procedures, origin=vector, floor=vector)
+    pool.shutdown(wait=False)
+    return future
+
+
 @in_float64
-def solve_procedures(summarize: Summarize, procedures: Procedure) -> list[Solved]:
+def solve_procedures(summarize: Summarize, layout: Layout, procedures: Procedure) -> list[Solved]:
     """Solve a stack of procedures. They share one pass over the rows unless a pass has to be repeated."""
+    compiling = _compile_ahead(layout, len(procedures.within))
     sample = summarize(None)
+    compiling.exception()  # waits; a real fault would recur below
     solutions = _solve(sample, procedures)
     doubtful = np.any(solutions.factor.doubtful, axis=1)
     if not doubtful.any():
