@@ -195,6 +195,12 @@ def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
     assert "64 draws that had finished, of 1,000" in boot.notes[0]
 
 
+def test_forty_thousand_draws_finish_time_after_time():
+    """Batched LAPACK solves of this shape deadlock JAX's thread pool."""
+    result = jaxiv.compare(FORMULA, DATA, "g")
+    assert [result.bootstrap(40_000, seed).draws.count().min() for seed in range(3)] == [40_000] * 3
+
+
 def test_a_progress_bar_on_request(capsys):
     result = jaxiv.compare(FORMULA, DATA, "g")
     result.bootstrap(20)
