@@ -107,7 +107,7 @@ def test_types_that_differ_between_files_are_reconciled(columns, role, expected,
     assert read(tmp_path, {"v": role})[0] == {"v": expected}
 
 
-@pytest.mark.parametrize("columns", [[[1], ["1"]], [[0.5], [2**53 + 1]]])
+@pytest.mark.parametrize("columns", [[[1], ["1"]], [[0.5], [2**53 + 1]], [[0.1], np.float32([0.1])]])
 def test_types_that_would_split_or_merge_ids_are_refused(columns, tmp_path):
     parquets(tmp_path, *columns)
     assert "1.parquet" in refusal(tmp_path, {"v": "label"})

@@ -104,6 +104,8 @@ class Plan:
         if self._levels is not None:
             return self._encode(piece.cast(self._levels.type), self._levels)
         try:
+            if self.role in (Role.LABEL, Role.FACTOR) and piece.type == pa.float32() != self._type:
+                piece.cast(pa.int64())  # fails unless whole: 0.1 in float32 is another id than 0.1 in float64
             return piece.cast(
                 pa.float64() if pa.types.is_null(self._type) else self._type,
                 safe=self.role in (Role.LABEL, Role.FACTOR) or not pa.types.is_floating(self._type),
