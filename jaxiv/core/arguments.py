@@ -61,6 +61,14 @@ def _numbers(array: Any) -> tuple[Any, bool]:
     return rounded, not np.array_equal(rounded, array, equal_nan=True)
 
 
+def static_switch(name: str, value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        raise JaxivError(f"{name} chooses the computation and cannot be traced. Name it in static_argnames.")
+    if np.ndim(value) or value not in (False, True):
+        raise JaxivError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def admit(cluster: ArrayLike, num_clusters: int, weights: ArrayLike | None, **columns: ArrayLike | None) -> Arrays:
     """Check types and shapes, and warn the caller's caller of values that float32 does not hold."""
     if isinstance(num_clusters, jax.core.Tracer):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxiv.core.algebra import reciprocal, root
-from jaxiv.core.arguments import Arrays, admit
+from jaxiv.core.arguments import Arrays, admit, static_switch
 from jaxiv.core.columns import Columns
 from jaxiv.core.design import map_outcomes, prepare_design
 from jaxiv.core.fitting import centre_outcomes, outcome_units, plan_procedures
@@ -157,6 +157,13 @@ def _bootstrap(arrays: Arrays, key: PRNGKeyArray, num_clusters: int, draws: int,
     return map_outcomes(each, arrays.columns["y"], grouping)
 
 
+def _is_one_key(key: object) -> bool:
+    if not isinstance(key, jax.Array | np.ndarray):
+        return False
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return key.ndim == 0 if is_typed else key.ndim == 1 and key.dtype == np.uint32
+
+
 def bootstrap(
     y: ArrayLike,
     d: ArrayLike,
@@ -187,8 +194,8 @@ def bootstrap(
         >>> found.draws["2sfe"].shape, bool(0.4 < found.se["2sfe"][0] < 0.7)
         ((50, 1), True)
     """
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise JaxivError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
+    if not _is_one_key(key):
+        raise JaxivError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     arrays = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
     draws, scheme = check_integer("draws", draws, 1, MAX_DRAWS), check_choice("scheme", scheme, SCHEMES)
-    return _bootstrap(arrays, key, int(num_clusters), draws, scheme, bool(ols))
+    return _bootstrap(arrays, key, int(num_clusters), draws, scheme, static_switch("ols", ols))

@@ -11,7 +11,9 @@ from jaxiv.core.algebra import Orthogonal, cross, dot
 from jaxiv.core.grouping import Grouping
 
 _STEPS = 100  # a column must vary by this many rounding steps, in standard deviation, to be believed
-_REAL_REMAINDER = 1e-9  # of a sum of squares: more than float32 coefficients leave of a column that is collinear
+_HALF_STEPS = 8  # the same in 16 bits, where a hundred steps are more than most columns have
+_REAL_REMAINDER = {32: 1e-9, 64: 1e-19}  # of a sum of squares: more than the coefficients leave of a collinear column
+_SINGLE_STEP = float(np.finfo(np.float32).eps)
 
 
 class Columns(NamedTuple):
@@ -30,15 +32,21 @@ class Columns(NamedTuple):
         """The sum of squares of each column's rounding error."""
         return float(4 * jnp.finfo(self.values.dtype).eps) ** 2 * self.squares
 
+    @property
+    def gap(self) -> Float[Array, " columns"]:
+        """The rounding step at each column's mean, in the caller's units."""
+        return jnp.abs(self.origin) * self.scale * self.step
+
     def lost(self, spread: Float[Array, " columns"]) -> Bool[Array, " columns"]:
         """Whether rounding is a sizeable part of a column's variation: overall, or the `spread` that a fit uses.
 
         Rounding may also leave a column exactly constant. That cannot be told from an honest constant, and is
         suspected only where a step exceeds 1. In float64, variation of a few tiny steps counts as none.
         """
-        gap = jnp.abs(self.origin) * self.scale * self.step
-        dust = jnp.where((self.step < float(np.finfo(np.float32).eps)) & (gap < 1 / _STEPS), self.floor, 0)
-        faint = [(dust < it) & (it < (_STEPS * self.step) ** 2 * self.squares) for it in (self.spread, spread)]
+        gap = self.gap
+        dust = jnp.where((self.step < _SINGLE_STEP) & (gap < 1 / _STEPS), self.floor, 0)
+        least = jnp.where(self.step > _SINGLE_STEP, _HALF_STEPS * self.step, _STEPS * self.step)
+        faint = [(dust < it) & (it < least**2 * self.squares) for it in (self.spread, spread)]
         return faint[0] | faint[1] | ((self.spread == 0) & (gap > 1))
 
 
@@ -67,23 +75,22 @@ def standardize(parts: list[Array], grouping: Grouping) -> Columns:
     origin = pivot + constants.mean(fixed - pivot[None, :])
     spread = constants.mean((fixed - origin[None, :]) ** 2) * constants.total
 
-    steps = [jnp.finfo(part.dtype if part.dtype == jnp.float32 else dtype).eps for part in parts]
+    steps = [jnp.finfo(part.dtype if jnp.issubdtype(part.dtype, jnp.floating) else dtype).eps for part in parts]
     step = jnp.asarray(np.repeat(steps, [part.shape[1] for part in parts]), dtype)
     return Columns(scaled - origin[None, :], origin, scale, finite, spread, spread + constants.total * origin**2, step)
 
 
 def dropped_in_error(
-    factor: Orthogonal, centred: Float[Array, "rows columns"], weights: Array, spread: Array, floor: Array
+    factor: Orthogonal, centred: Float[Array, "rows columns"], weights: Array, spread: Array, columns: Columns
 ) -> Bool[Array, ""]:
-    """Whether a column that float32 cross-products make out to be collinear has, in the rows, a part of its own.
+    """Whether a column that cross-products make out to be collinear has, in the rows, a part of its own.
 
     `factor` has the outcome as its column 0, and the other arguments do not.
     """
-    if centred.dtype == jnp.float64:
-        return jnp.zeros((), bool)
+    rounding = jnp.where(columns.step < _SINGLE_STEP, columns.floor, (columns.step / 2) ** 2 * columns.squares)
     suspects = (factor.doubtful & ~factor.kept)[1:]
     combinations, centred, weights, error = jax.lax.stop_gradient(
-        (factor.remainders[1:, 1:], centred, weights, _REAL_REMAINDER * spread + floor)
+        (factor.remainders[1:, 1:], centred, weights, _REAL_REMAINDER[jnp.finfo(spread.dtype).bits] * spread + rounding)
     )
 
     def look() -> Array:

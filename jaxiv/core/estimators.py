@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxiv.core.algebra import cross, root
-from jaxiv.core.arguments import Arrays, admit
+from jaxiv.core.arguments import Arrays, admit, static_switch
 from jaxiv.core.columns import Columns, standardize
 from jaxiv.core.covariance import cr1_factor
 from jaxiv.core.design import Design, as_matrix, checked_grouping, map_outcomes, prepare_design
@@ -158,7 +158,7 @@ def estimate(
         3.00 0.50
     """
     arrays = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    return _estimate(arrays, int(num_clusters), bool(within), check_choice("vcov", vcov, _VCOVS))
+    return _estimate(arrays, int(num_clusters), static_switch("within", within), check_choice("vcov", vcov, _VCOVS))
 
 
 def compare(
@@ -193,7 +193,7 @@ def compare(
         0.75
     """
     arrays = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    return _compare(arrays, int(num_clusters), bool(ols), check_choice("vcov", vcov, _VCOVS))
+    return _compare(arrays, int(num_clusters), static_switch("ols", ols), check_choice("vcov", vcov, _VCOVS))
 
 
 def demean(values: ArrayLike, cluster: ArrayLike, num_clusters: int, *, weights: ArrayLike | None = None) -> Array:

@@ -84,7 +84,7 @@ def _plan(design: Design, procedure: Procedure, centred: Array, gram: Array, sol
     used |= layout.mask(layout.x) & procedure.adjusted
     spread = jnp.diagonal(gram)
     lost = jnp.any(columns.lost(spread) & used[1:])
-    lost |= dropped_in_error(solution.factor, centred, weights, spread, columns.floor)
+    lost |= dropped_in_error(solution.factor, centred, weights, spread, columns)
     status = first_failure(
         (design.status != Status.SUCCESS, design.status),
         (lost, Status.PRECISION_LOST),
@@ -151,7 +151,7 @@ def centre_outcomes(outcomes: Columns, grouping: Grouping, *, within: bool) -> t
     """The centred outcomes, and which of them rounding has spoilt."""
     y = centre(outcomes.values, grouping, within=within)
     spread = cross(grouping.row_weight[:, None], y.values**2)[0] if within else outcomes.spread
-    return y, outcomes.lost(spread)
+    return y, outcomes.lost(spread) | ((spread == 0) & (outcomes.gap > 1))
 
 
 def fit_outcomes(design: Design, plans: Sequence[Plan], outcomes: Columns) -> list[Fitted]:

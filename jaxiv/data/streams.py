@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _LARGE = {"rows": 2_000_000, "bytes": 64_000_000}  # smaller files are quicker to read whole
-_BATCH_ROWS, _BATCH_CELLS = 2**19, 2**22
+_BATCH_ROWS, _BATCH_CELLS = 2**18, 2**22
 _BYTES_PER_VALUE = 4  # in text; on the low side, so that rows are not underestimated
 _FAN_IN = 4  # results that one Dask task merges
 

@@ -91,6 +91,24 @@ def test_a_column_too_nearly_collinear_to_fit_is_not_dropped_quietly(within):
     assert fit(within, x=with_covariate(X1 + 1e-3 * NOISE)).status == Status.PRECISION_LOST
 
 
+@pytest.mark.parametrize(("powers", "dtype"), [(2, np.float32), (3, np.float64)])
+def test_a_power_of_a_calendar_year_is_not_dropped_quietly(powers, dtype):
+    year = 2015.0 + np.arange(ROWS) % 6
+    x = np.column_stack([year, year**2, year**3 if powers == 3 else X1])
+    with jax.enable_x64(dtype is np.float64):
+        found = cases.estimate({name: value.astype(dtype) for name, value in (DATA | {"x": x}).items()}, within=True)
+        assert int(found.status) == Status.PRECISION_LOST
+
+
+def test_an_outcome_that_rounding_has_flattened_within_clusters():
+    assert fit(True, y=0.1 * DATA["y"] + 1e8 * (1 + CLUSTER % 2)).status == Status.PRECISION_LOST
+
+
+def test_half_precision_is_judged_by_its_own_steps():
+    found = [cases.estimate(DATA | {"y": np.float16(DATA["y"] + offset)}, within=True) for offset in (0, 2e3, 2e4)]
+    assert [int(one.status) for one in found] == [0, Status.PRECISION_LOST, Status.PRECISION_LOST]
+
+
 def test_tiny_weights_leave_the_gradient_finite():
     def total(weights):
         return (cases.demean(DATA | {"weights": weights}) ** 2 * weights[:, None]).sum()

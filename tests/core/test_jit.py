@@ -87,6 +87,14 @@ def test_bad_arguments_raise(change, message):
         core.estimate(**DATA | {"cluster": CLUSTER, "num_clusters": SLOTS} | change)
 
 
+def test_a_switch_or_a_key_that_is_none():
+    arrays = np.zeros(2), np.zeros(2), np.zeros(2), np.arange(2), 2
+    with pytest.raises(JaxivError, match="within must be True or False"):
+        core.estimate(*arrays, within="False")
+    with pytest.raises(JaxivError, match="one JAX random key"):
+        core.bootstrap(*arrays, key=jax.random.split(jax.random.key(0)))
+
+
 def test_a_traced_number_of_clusters_is_explained():
     with pytest.raises(JaxivError, match="static_argnames"):
         jax.jit(core.demean)(DATA["y"], CLUSTER, SLOTS)
