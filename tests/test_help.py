@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxiv
-from jaxiv.report.showing import Showable
+from jaxiv.report.document import Showable
 
 MODULES = [
     importlib.import_module(it.name)

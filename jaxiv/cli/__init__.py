@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 import jaxiv
-from jaxiv.cli.encoding import explain_unprintable, set_up_streams
+from jaxiv.cli.console import explain_unprintable, set_up_streams
 from jaxiv.errors import JaxivError
 
 _COMMANDS = {
@@ -19,6 +19,7 @@ _COMMANDS = {
     "plan": "standard errors and power, before any data exist",
     "reproduce": "compute the paper's Table 1 and Figure 1",
 }
+_STUDIES = ("simulate", "plan", "reproduce")
 _FAILURE, _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
@@ -31,9 +32,9 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
         # Without abbreviations, adding a flag can never change what an existing script means.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if name in arguments[:1]:
-            module = importlib.import_module(f"jaxiv.cli.{name}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
+            module = importlib.import_module("jaxiv.cli.studies" if name in _STUDIES else "jaxiv.cli.estimating")
+            getattr(module, f"add_{name}_arguments")(command)
+            command.set_defaults(run=getattr(module, f"run_{name}"))
     return parser
 
 

@@ -1,16 +1,25 @@
-"""What `jaxiv fit` and `jaxiv compare` share."""
+"""The commands that estimate: `jaxiv fit`, `jaxiv compare` and `jaxiv demo`."""
 
 import argparse
 from collections.abc import Callable
 from typing import Any
 
-from jaxiv.cli.options import add_alpha, add_choices, add_format, add_method, add_seed
-from jaxiv.cli.output import print_notes
+import jaxiv
+from jaxiv.cli.console import add_alpha, add_choices, add_format, add_method, add_seed, number_or_text, print_notes
 from jaxiv.core.choices import CLUSTERED, VARIANCES
 from jaxiv.errors import JaxivError, check_integer, check_probability
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 
 _READ_OPTIONS = ("sep", "decimal", "encoding", "na", "sheet")
+
+_STORY = """\
+The paper's heterogeneous design: 100 clusters of 20. Half of the clusters have both higher outcomes
+and a higher share of encouraged units (z = 1). The treatment d has no effect on anyone. Canonical
+2SLS mistakes the difference between the clusters for an effect; 2SFE compares within clusters.
+"""
+_NEXT = """
+The true effect is 0. On your own data:
+  jaxiv compare data.csv "y ~ x1 + x2 | d ~ z" --cluster village"""
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool) -> None:
@@ -155,3 +164,46 @@ def run_model(
     finally:
         print(printout.render(args.format))
         print_notes(printout.notes)
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser, needs_cluster=False)
+
+
+def run_fit(args: argparse.Namespace) -> None:
+    run_model(args, jaxiv.fit)
+
+
+def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser, needs_cluster=True)
+    parser.add_argument("--ols", action="store_true", help="add the OLS counterparts")
+    choosing = parser.add_argument_group("choosing and reweighting")
+    choosing.add_argument("--recommendation", action="store_true", help="an estimator, with a set that holds its level")
+    choosing.add_argument(
+        "--assignment", type=str.lower, choices=("within", "equal"), help="what the design guarantees, for that advice"
+    )
+    choosing.add_argument("--reweighted", action="store_true", help="2SFE with its clusters reweighted")
+    choosing.add_argument("--target", type=str.lower, choices=("compliers", "clusters"), help="default: compliers")
+    choosing.add_argument(
+        "--probability", type=number_or_text, metavar="P", help="each unit's chance of the instrument, or its column"
+    )
+
+
+def run_compare(args: argparse.Namespace) -> None:
+    reweighted = args.reweighted or args.target is not None or args.probability is not None
+    advice = {
+        "recommendation": args.recommendation or args.assignment is not None,
+        "assignment": args.assignment,
+        "target": (args.target or "compliers") if reweighted else None,
+        "probability": args.probability,
+    }
+    run_model(args, jaxiv.compare, advice, ols=args.ols)
+
+
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    add_seed(parser)
+
+
+def run_demo(args: argparse.Namespace) -> None:
+    data = jaxiv.designs.Heterogeneous(delta=2).sample(seed=args.seed)
+    print(_STORY, jaxiv.compare("y ~ 1 | d ~ z", data, cluster="cluster"), _NEXT, sep="\n")

@@ -8,12 +8,25 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxiv.core.inference.heterogeneity import HeterogeneityTest
-    from jaxiv.core.interface.absorbing import absorb
-    from jaxiv.core.interface.averaging import compliers, reweighted
     from jaxiv.core.interface.bootstrap import Bootstrap, bootstrap
-    from jaxiv.core.interface.diagnostics import anderson_rubin, first_stage, hansen_j
-    from jaxiv.core.interface.estimates import Comparison, Estimate, compare, demean, estimate
-    from jaxiv.core.interface.robust import heterogeneity, reliability, wild_bootstrap
+    from jaxiv.core.interface.diagnostics import (
+        anderson_rubin,
+        first_stage,
+        hansen_j,
+        heterogeneity,
+        reliability,
+        wild_bootstrap,
+    )
+    from jaxiv.core.interface.estimates import (
+        Comparison,
+        Estimate,
+        absorb,
+        compare,
+        compliers,
+        demean,
+        estimate,
+        reweighted,
+    )
     from jaxiv.core.numerics.status import Status
 
 __all__ = [
@@ -39,12 +52,25 @@ __all__ = [
 
 _HOMES = {
     "inference.heterogeneity": ("HeterogeneityTest",),
-    "interface.absorbing": ("absorb",),
-    "interface.averaging": ("compliers", "reweighted"),
     "interface.bootstrap": ("Bootstrap", "bootstrap"),
-    "interface.diagnostics": ("anderson_rubin", "first_stage", "hansen_j"),
-    "interface.estimates": ("Comparison", "Estimate", "compare", "demean", "estimate"),
-    "interface.robust": ("heterogeneity", "reliability", "wild_bootstrap"),
+    "interface.diagnostics": (
+        "anderson_rubin",
+        "first_stage",
+        "hansen_j",
+        "heterogeneity",
+        "reliability",
+        "wild_bootstrap",
+    ),
+    "interface.estimates": (
+        "Comparison",
+        "Estimate",
+        "absorb",
+        "compare",
+        "compliers",
+        "demean",
+        "estimate",
+        "reweighted",
+    ),
     "numerics.status": ("Status",),
 }
 

@@ -8,8 +8,7 @@ broadcast. Theorem 2 lets clusters differ, and its arguments have one entry per 
 import math
 from typing import NamedTuple
 
-from jaxiv.core.numerics.namespace import Array, constant, namespace
-from jaxiv.core.numerics.shapes import Float
+from jaxiv.core.numerics.namespace import Array, Float, constant, namespace
 
 ArrayLike = Array
 

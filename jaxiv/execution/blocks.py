@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv.core.numerics.device import widening
-from jaxiv.execution.absorption import SolvedEffects
-from jaxiv.execution.absorption.passes import centred
+from jaxiv.execution.effects.absorption import SolvedEffects
+from jaxiv.execution.effects.absorption.passes import centred
 from jaxiv.execution.ordering import sort_rows
 from jaxiv.execution.padding import aligned_empty, bucket
 from jaxiv.execution.runtime import on_cpu

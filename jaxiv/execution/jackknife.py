@@ -5,15 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from jaxiv.core.clusters.rows import group_rows
+from jaxiv.core.clusters.moments import group_rows
 from jaxiv.core.clusters.segments import group
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import concatenate, stack, take, to_host
-from jaxiv.core.resampling.leaving_out import leave_one_out, others
 from jaxiv.core.resampling.levels import from_the_fit
-from jaxiv.core.resampling.replicates import Problem, Replicate, Task, from_clusters, from_sums, table_width
-from jaxiv.execution.absorption import absorb_columns
+from jaxiv.core.resampling.replicates import (
+    Problem,
+    Replicate,
+    Task,
+    from_clusters,
+    from_sums,
+    leave_one_out,
+    others,
+    table_width,
+)
 from jaxiv.execution.compiling import compiled, effort_for
+from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.mending import mended
 from jaxiv.execution.padding import pad
 from jaxiv.execution.progress import progress_bar
@@ -88,13 +96,14 @@ def _absorbed_again(sample: BlockedSample, task: Task, problem: Problem, chosen:
 
 def _with_crossing_effects(sample: BlockedSample, task: Task, problem: Problem, rows: Unabsorbed) -> Replicate:
     """By changes of low rank if possible, and otherwise by iterating."""
-    from jaxiv.execution.crossing import shares, systems, updating  # scipy.sparse is slow to import
+    # scipy.sparse is slow to import
+    from jaxiv.execution.effects.refit import fastest_form, fit_residuals, updated_replicates
 
-    residuals = shares.fit_residuals(rows, compiled=sample.compiled)
-    if (pieces := updating.updated_replicates(task, problem, rows, residuals)) is not None:
+    residuals = fit_residuals(rows, compiled=sample.compiled)
+    if (pieces := updated_replicates(task, problem, rows, residuals)) is not None:
         return _collected(pieces, sample.size)
     slots = cluster_slots(sample.size)
-    levels = systems.fastest_form(rows, residuals, slots, keep_rows=False)
+    levels = fastest_form(rows, residuals, slots, keep_rows=False)
     if not sample.compiled:
         refit = partial(from_the_fit, task, problem, levels, padded_sizes(sample), se=False)
         return _one_by_one(refit, slots, np.arange(sample.size))

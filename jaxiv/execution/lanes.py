@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.execution.absorption import SolvedEffects
-from jaxiv.execution.absorption.passes import centred
 from jaxiv.execution.blocks import Partition, Span, block_rows_for
+from jaxiv.execution.effects.absorption import SolvedEffects
+from jaxiv.execution.effects.absorption.passes import centred
 from jaxiv.execution.padding import aligned_empty, bucket
 from jaxiv.execution.runtime import on_cpu
 

@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiv.core.clusters.moments import Moments, Totals
+from jaxiv.core.clusters.moments import Clusters, Moments, Rows, Totals, merge_totals, sum_clusters
 from jaxiv.core.clusters.reducing import along_lanes, by_cluster, from_anchors
-from jaxiv.core.clusters.rows import Rows
-from jaxiv.core.clusters.sums import Clusters, merge_totals, sum_clusters
 from jaxiv.core.numerics.algebra import reciprocal
 from jaxiv.core.numerics.namespace import Array, dot, to_host
 from jaxiv.execution.blocks import Block, Span

@@ -14,12 +14,19 @@ import numpy as np
 
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, take
-from jaxiv.core.resampling.crossed import CrossedRows
-from jaxiv.core.resampling.leaving_out import others
 from jaxiv.core.resampling.levels import EffectRows, LevelSystem
-from jaxiv.core.resampling.pairs import Population, Table, draw, reweighted
-from jaxiv.core.resampling.replicates import Problem, Replicate, Task, from_sums, is_table_affordable
-from jaxiv.core.resampling.rounding import RoundedTable, blurred, rounded
+from jaxiv.core.resampling.pairs import CrossedRows, Population, Table, draw, reweighted
+from jaxiv.core.resampling.replicates import (
+    Problem,
+    Replicate,
+    RoundedTable,
+    Task,
+    blurred,
+    from_sums,
+    is_table_affordable,
+    others,
+    rounded,
+)
 from jaxiv.errors import JaxivError
 from jaxiv.execution.compiling import Effort, compiled, effort_for
 from jaxiv.execution.mending import mended
@@ -68,8 +75,10 @@ def _fastest(sample: BlockedSample, task: Task, studentized: bool) -> Population
     from_totals = task.choice.rule.from_totals and not studentized
     advice = "Use fewer columns, or a robust variance in its place."
     if (rows := sample.crossed) is not None:
-        from jaxiv.execution.crossing.shares import fit_residuals  # scipy.sparse is slow to import
-        from jaxiv.execution.crossing.systems import fastest_form
+        from jaxiv.execution.effects.refit import (
+            fastest_form,
+            fit_residuals,  # scipy.sparse is slow to import
+        )
 
         residuals = fit_residuals(rows, compiled=sample.compiled)
         levels = fastest_form(rows, residuals, cluster_slots(sample.size), keep_rows=not from_totals)

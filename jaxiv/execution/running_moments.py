@@ -15,7 +15,7 @@ from jaxiv.core.clusters.moments import Moments, pair_products
 from jaxiv.core.numerics.algebra import reciprocal
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import in_blocks
-from jaxiv.execution.absorption.passes import centred
+from jaxiv.execution.effects.absorption.passes import centred
 from jaxiv.execution.padding import aligned_empty, bucket, pad
 from jaxiv.execution.runtime import in_float64, on_cpu
 

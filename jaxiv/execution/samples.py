@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Moments
+from jaxiv.core.clusters.moments import Clusters, Moments, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import Clusters, cluster_products
 from jaxiv.core.numerics.namespace import Array, concatenate, dot, leaves, take, to_host
 from jaxiv.execution.compiling import Effort, compiled, effort_for
 from jaxiv.execution.runtime import map_blocks

@@ -7,10 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.conditioning import MOST_REBASINGS, separate
-from jaxiv.core.estimators.fitting import fit
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.clusters.sample import MOST_REBASINGS, separate
+from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.summarizing import Rebasing
 

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.moments import Moments, Totals
-from jaxiv.core.clusters.rows import Points, Rows, group_rows
+from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows, Totals, group_rows, merge_totals, sum_clusters
+from jaxiv.core.clusters.sample import Layout
 from jaxiv.core.clusters.segments import Lanes, Segments
-from jaxiv.core.clusters.sums import Clusters, merge_totals, sum_clusters
 from jaxiv.core.numerics.namespace import Array, dot, namespace, segment_sum, to_host, tree_map
 from jaxiv.execution import compiling
-from jaxiv.execution.absorption import SolvedEffects
 from jaxiv.execution.blocks import Block, Partition, Span
+from jaxiv.execution.effects.absorption import SolvedEffects
 from jaxiv.execution.lanes import Placement, plan_lanes
 from jaxiv.execution.padding import aligned_empty, bucket, pad
 from jaxiv.execution.runtime import map_blocks

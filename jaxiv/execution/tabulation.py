@@ -7,9 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Moments
-from jaxiv.core.clusters.rows import Points, Rows
-from jaxiv.core.clusters.sums import Clusters
+from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows
 from jaxiv.core.numerics.namespace import Array, concatenate, namespace, take, to_host, tree_map
 from jaxiv.core.resampling.replicates import AdditiveTable, Task, additive_table
 from jaxiv.execution.compiling import Effort, compiled

@@ -8,19 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.inference.anderson_rubin import METHODS, AndersonRubinTest, anderson_rubin_form, anderson_rubin_test
+from jaxiv.core.inference.anderson_rubin import (
+    METHODS,
+    AndersonRubinTest,
+    JackknifeForm,
+    anderson_rubin_form,
+    anderson_rubin_test,
+    evaluate_form,
+    jackknife_form,
+    jackknife_test,
+)
+from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative
-from jaxiv.core.inference.jackknife_form import JackknifeForm, evaluate_form, jackknife_form, jackknife_test
-from jaxiv.core.inference.regressions import Regressions
 from jaxiv.errors import JaxivError, check_choice, check_probability
-from jaxiv.methods.cautions import anderson_rubin_doubts
-from jaxiv.methods.confidence_sets import check_null, describe_set, plain_set
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
-from jaxiv.methods.printable import Finding
+from jaxiv.methods.printable import Finding, check_null, describe_set, plain_set
+from jaxiv.methods.warnings import anderson_rubin_doubts
 from jaxiv.pipeline.constructed import expanded
 from jaxiv.pipeline.dummies import with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import quoted
+from jaxiv.pipeline.messages import quoted
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
 

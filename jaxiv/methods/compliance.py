@@ -11,10 +11,9 @@ from jaxiv.execution.samples import BlockedSample
 from jaxiv.methods.partialling import sole_instrument, within_products
 from jaxiv.methods.printable import Finding, counted
 from jaxiv.pipeline.estimation import Estimation, ModelContext
-from jaxiv.pipeline.explanations import column_names, quoted
+from jaxiv.pipeline.messages import column_names, quoted
 from jaxiv.pipeline.reloading import reread, unabsorbed_sample
-from jaxiv.report.document import Bullets, Part
-from jaxiv.report.tables import TextTable
+from jaxiv.report.document import Bullets, Part, TextTable
 
 _ROUNDING = 1e-10  # in a cluster's mean or variance of values that are 0 or 1
 

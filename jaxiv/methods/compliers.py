@@ -9,17 +9,16 @@ import pandas as pd
 
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError
-from jaxiv.methods.cautions import count_instruments, doubts
 from jaxiv.methods.instruments import require_instruments
 from jaxiv.methods.partialling import used_columns
 from jaxiv.methods.printable import Finding, counted
+from jaxiv.methods.warnings import count_instruments, doubts
 from jaxiv.pipeline.constructed import require_columns
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import quoted
+from jaxiv.pipeline.messages import quoted
 from jaxiv.pipeline.refitting import refit, without_clusters
 from jaxiv.pipeline.reloading import reread
-from jaxiv.report.document import Bullets, Part
-from jaxiv.report.tables import TextTable
+from jaxiv.report.document import Bullets, Part, TextTable
 
 _NAME = "compliers"
 _COLUMNS = ("estimate", "std_error", "sample_mean")

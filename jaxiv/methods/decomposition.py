@@ -11,9 +11,8 @@ from jaxiv.methods.partialling import Partialled, partial_pair, within_products
 from jaxiv.methods.printable import Finding, cluster_table, counted, largest_clusters, percent
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.reloading import unabsorbed_sample
-from jaxiv.report.document import Bullets, Part
-from jaxiv.report.tables import TextTable
-from jaxiv.report.theory_plots import plot_cluster_estimates
+from jaxiv.report.document import Bullets, Part, TextTable
+from jaxiv.report.plots import plot_cluster_estimates
 from jaxiv.report.values import format_number
 
 _UNCORRELATED = 1e-11  # a correlation that rounding in a sum of products can account for

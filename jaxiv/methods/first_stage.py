@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.choices import VARIANCES
-from jaxiv.core.inference.regressions import Regressions
+from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.errors import check_probability
-from jaxiv.methods.coefficients import coefficient_table
 from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments
-from jaxiv.methods.overidentification import hansen_record
-from jaxiv.methods.printable import Finding
-from jaxiv.methods.strength import TreatmentStrength, strengths
+from jaxiv.methods.printable import Finding, coefficient_table
+from jaxiv.methods.specification_tests import hansen_record
+from jaxiv.methods.warnings import TreatmentStrength, strengths
 from jaxiv.pipeline.constructed import AbsorbedContext, expanded, prefers_dummies
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.report.document import Facts, Part
-from jaxiv.report.tables import TextTable
+from jaxiv.report.document import Facts, Part, TextTable
 from jaxiv.report.values import format_number, format_pvalue, plain
 
 

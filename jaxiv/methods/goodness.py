@@ -2,7 +2,7 @@
 
 import math
 
-from jaxiv.core.inference.goodness import sums_of_squares
+from jaxiv.core.inference.diagnostics import sums_of_squares
 from jaxiv.pipeline.estimation import Estimation
 
 

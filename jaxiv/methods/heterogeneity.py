@@ -22,12 +22,12 @@ from jaxiv.core.inference.heterogeneity import (
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.core.variances.jackknife import changes
 from jaxiv.errors import JaxivError, check_choice
-from jaxiv.methods.cautions import MANY_INSTRUMENTS, count_instruments, strength_doubts
 from jaxiv.methods.printable import Finding
+from jaxiv.methods.warnings import MANY_INSTRUMENTS, count_instruments, strength_doubts
 from jaxiv.pipeline.constructed import expanded, factor_stage
 from jaxiv.pipeline.dummies import crossing_effects, with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.streamed_rows import StreamedRows
+from jaxiv.pipeline.streaming.streamed_rows import StreamedRows
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.summary import describe_test
 

@@ -1,11 +1,11 @@
 """The way from an estimation to the core's regressions on its instruments."""
 
 from jaxiv.core.choices import VARIANCES
-from jaxiv.core.inference.regressions import Regressions
+from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.errors import JaxivError
 from jaxiv.pipeline.constructed import expanded, require_columns
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import why_singular
+from jaxiv.pipeline.messages import why_singular
 
 
 def require_instruments(estimation: Estimation, method: str) -> None:

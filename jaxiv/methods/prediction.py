@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.arrays import Grouping, ModelData
-from jaxiv.data.model.recipe import KnownGroups
+from jaxiv.data.model.arrays import Grouping, KnownGroups, ModelData
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
-from jaxiv.execution.absorption import solve_effects
+from jaxiv.execution.effects.absorption import solve_effects
 from jaxiv.execution.scale import measure
 from jaxiv.pipeline.effects import effect_names, row_labels
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation

@@ -1,16 +1,27 @@
-"""What the tests and diagnostics share in showing themselves."""
+"""How tests and estimates show themselves: as text, as tables of coefficients, and as confidence sets.
+
+A set that comes from inverting a test is any number of intervals, which may be unbounded.
+"""
 
 import dataclasses
+import math
+import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.report.showing import Showable
-from jaxiv.report.tables import TextTable
+from jaxiv.core.inference.inversion import Intervals
+from jaxiv.core.numerics.distributions import t_critical, t_pvalue
+from jaxiv.errors import JaxivError, check_probability
+from jaxiv.report.document import Showable, TextTable
+from jaxiv.report.summary import format_set
 from jaxiv.report.values import SCHEMA_VERSION, plain
 
 _SHOWN = 5  # clusters in a summary and in `to_dict`
+
+COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+_COLUMN_INDEX = pd.Index(COLUMNS)
 
 
 class Finding(Showable):
@@ -96,3 +107,39 @@ def cluster_table(title: str, clusters: pd.DataFrame) -> TextTable:
     [('7', 0.5)]
     """
     return TextTable((title, *clusters.columns), [(str(label), *row) for label, *row in clusters.itertuples()])
+
+
+def critical_value(alpha: float, df: np.ndarray | float = math.inf) -> Any:
+    """Two-sided, of Student's t; by default of the normal."""
+    return t_critical(check_probability("alpha", alpha), df)
+
+
+def coefficient_table(
+    estimate: np.ndarray, std_error: np.ndarray, index: pd.Index, *, df: np.ndarray | float, alpha: float
+) -> pd.DataFrame:
+    """The table that every `tidy` returns."""
+    statistic, margin = estimate / std_error, critical_value(alpha, df) * std_error
+    values = [estimate, std_error, statistic, t_pvalue(statistic, df), estimate - margin, estimate + margin]
+    return pd.DataFrame(np.column_stack(values), index=index, columns=_COLUMN_INDEX.copy())
+
+
+def interval_labels(alpha: float) -> list[str]:
+    """The column names of every `confint`."""
+    return [f"{100 * level:.10g}%" for level in (alpha / 2, 1 - alpha / 2)]
+
+
+def check_null(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise JaxivError(f"null must be a finite number, the effect under the null hypothesis; got {value!r}.")
+    return float(value)
+
+
+def describe_set(intervals: Intervals, alpha: float) -> tuple[str, str]:
+    """A label and the set, for a list of facts."""
+    return f"{100 * (1 - alpha):.10g}% set", format_set(intervals)
+
+
+def plain_set(intervals: Intervals) -> list[list[float | str]]:
+    """For strict JSON, in which null means missing: infinite ends are the strings "-Infinity" and "Infinity"."""
+    spelt = {-math.inf: "-Infinity", math.inf: "Infinity"}
+    return [[spelt.get(end, end) for end in interval] for interval in intervals]

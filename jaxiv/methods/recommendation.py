@@ -4,20 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxiv.core.estimators.procedures import PROCEDURES
+from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.core.inference.inversion import Intervals
 from jaxiv.errors import JaxivError, check_choice, check_probability
 from jaxiv.methods.anderson_rubin import JACKKNIFE, anderson_rubin
-from jaxiv.methods.cautions import strength_doubts
-from jaxiv.methods.cluster_doubts import cluster_doubts
 from jaxiv.methods.compliance import not_binary
-from jaxiv.methods.confidence_sets import describe_set, plain_set
 from jaxiv.methods.efficiency import efficiency
 from jaxiv.methods.heterogeneity import compare_estimations, heterogeneity
 from jaxiv.methods.partialling import sole_instrument
-from jaxiv.methods.printable import Finding
+from jaxiv.methods.printable import Finding, describe_set, plain_set
+from jaxiv.methods.warnings import cluster_doubts, strength_doubts
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import quoted
+from jaxiv.pipeline.messages import quoted
 from jaxiv.pipeline.reloading import unabsorbed_sample
 from jaxiv.report.document import Bullets, Facts, Heading, Part
 from jaxiv.report.values import format_pvalue

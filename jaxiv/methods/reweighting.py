@@ -17,8 +17,8 @@ from jaxiv.methods.partialling import used_columns, within_products
 from jaxiv.methods.printable import counted, percent
 from jaxiv.pipeline.effects import ColumnSet, cluster_codes
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import column_names
 from jaxiv.pipeline.fitting import estimate_columns
+from jaxiv.pipeline.messages import column_names
 from jaxiv.pipeline.refitting import refit_without
 from jaxiv.pipeline.reloading import reread, unabsorbed_sample
 from jaxiv.pipeline.running import with_chosen_variance

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxiv.core.inference.inversion import Intervals, jackknife_set
-from jaxiv.core.numerics.student import student_critical
+from jaxiv.core.numerics.distributions import student_critical
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.errors import JaxivError
 from jaxiv.methods.anderson_rubin import JACKKNIFE, jackknife_form_of
-from jaxiv.methods.cautions import effect_doubts, strength_doubts
-from jaxiv.methods.cluster_doubts import cluster_doubts
-from jaxiv.methods.confidence_sets import plain_set
+from jaxiv.methods.printable import plain_set
+from jaxiv.methods.warnings import cluster_doubts, effect_doubts, strength_doubts
 from jaxiv.pipeline.constructed import AbsorbedContext
 from jaxiv.pipeline.dummies import count_dummies, with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.streamed_rows import StreamedRows
+from jaxiv.pipeline.streaming.streamed_rows import StreamedRows
 
 _AFFORDABLE = 1 << 28  # rows x columns^2: about a second's work
 _NARROW = 12  # columns, up to which the work is of the order of the fit's own, however many the rows

@@ -1,34 +1,63 @@
-"""The wild restricted efficient cluster bootstrap of a fit: its p-value, and its confidence set by inversion."""
+"""The wild restricted efficient cluster bootstrap of a fit: its p-value, and its confidence set by inversion.
 
+The cluster sums that the wild bootstrap of an estimation runs on.
+
+Effects that are nested in the clusters need nothing: a residual times its cluster's weight is still orthogonal to
+them. All others are fitted again in each draw, like the covariates and the intercept: as dummies where their levels
+are few, and through their projection where the clusters are.
+"""
+
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxiv.core.estimators.instruments import SecondStage, second_stage
 from jaxiv.core.inference.inversion import Intervals, between
-from jaxiv.core.resampling.wild import SCHEMES, TAILS, WildScheme, WildSums, count_extreme, tail_pvalue, tile_size
-from jaxiv.core.resampling.wild_inputs import FARTHEST
+from jaxiv.core.resampling.wild import (
+    FARTHEST,
+    SCHEMES,
+    TAILS,
+    WildColumns,
+    WildScheme,
+    WildSums,
+    count_extreme,
+    instrument_columns,
+    sums_of,
+    tail_pvalue,
+    term_columns,
+    tile_size,
+)
 from jaxiv.core.variances.bias_reduced import bias_reduced
+from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, suggest
 from jaxiv.execution import replications
 from jaxiv.execution.compiling import Effort
+from jaxiv.execution.effects.absorption import absorb_columns
+from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.replications import replicate
 from jaxiv.execution.runtime import in_float64
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
-from jaxiv.methods.cautions import FEW_FOR_SIGNS
-from jaxiv.methods.cluster_doubts import cluster_doubts
-from jaxiv.methods.coefficients import interval_labels
-from jaxiv.methods.confidence_sets import check_null, describe_set, plain_set
-from jaxiv.methods.printable import Finding
-from jaxiv.methods.wild_sums import NAME, wild_sums
+from jaxiv.methods.instruments import instruments_of
+from jaxiv.methods.printable import Finding, check_null, describe_set, interval_labels, plain_set
+from jaxiv.methods.warnings import FEW_FOR_SIGNS, cluster_doubts, count_instruments
 from jaxiv.pipeline.constructed import expanded
+from jaxiv.pipeline.dummies import count_dummies, has_explicit_form, with_explicit_effects
+from jaxiv.pipeline.effects import cluster_codes, split_absorbed
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import quoted
+from jaxiv.pipeline.messages import quoted
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
+
+NAME = "The wild bootstrap"
+
+_MOST_PROJECTIONS = 1024  # clusters x instruments: each is a column to absorb, and a draw costs their square
+_BATCH_VALUES = 1 << 24  # in the columns that are absorbed together
 
 _TILES_PER_CALL = 4
 
@@ -36,6 +65,69 @@ _TILES_PER_CALL = 4
 _HALF_GRID = np.sinh(np.r_[np.linspace(0, 4, 80, endpoint=False), np.linspace(4, 17, 48)])
 _GRID = np.r_[-_HALF_GRID[:0:-1], _HALF_GRID]
 _RESOLUTION = 1e-7  # of an end: in standard errors, or relative to its distance from the estimate if that is more
+
+
+def _projects_effects(estimation: Estimation) -> bool:
+    """Whether the crossing effects are better projected on than written as dummies."""
+    projections = estimation.context.clustering.count * (
+        1 if estimation.procedure.ols else count_instruments(estimation)
+    )
+    return projections <= _MOST_PROJECTIONS and (
+        projections < count_dummies(estimation) or not has_explicit_form(estimation)
+    )
+
+
+def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarray) -> np.ndarray:
+    """(P Z_h)' W_g, of shape (g, h and instrument, column of W), where P projects on the effects.
+
+    Z_h is an instrument on the rows of cluster h and zero elsewhere. Fitting the effects to a draw takes the weighted
+    sum of these over g from the products of cluster h, however many levels there are.
+    """
+    codes, count = cluster_codes(model), estimation.sample.size
+    effects, slopes = split_absorbed(estimation.absorbed)
+    absorb = partial(
+        absorb_columns, codes=effects, weights=model.weights, compiled=estimation.sample.compiled, slopes=slopes
+    )
+    variables = (estimation.sample.coordinates @ stacked).T @ np.array(absorb(model.columns))
+    weighted = variables if model.weights is None else variables * model.weights
+    pairs = list(itertools.product(range(count), variables[2:]))
+    step, sums = max(1, _BATCH_VALUES // len(codes)), []
+    for start in range(0, len(pairs), step):
+        pieces = [np.where(codes == code, instrument, 0) for code, instrument in pairs[start : start + step]]
+        for piece, residual in zip(pieces, absorb(pieces), strict=True):
+            sums.append([np.bincount(codes, column) for column in weighted * (piece - residual)])
+    products = np.transpose(sums, (2, 0, 1))
+    # These sum to zero but for the error of absorbing, which would break the tie of a draw that repeats the data.
+    return products - products.mean(axis=0)
+
+
+def _columns(estimation: Estimation, place: int, *, constant: bool) -> WildColumns:
+    """Without the columns that were dropped, and without the `constant` if projected effects stand for it."""
+    sample, procedure = estimation.sample, estimation.procedure
+    rows = slice(None if constant else sample.layout.columns)
+    if procedure.ols:
+        basis, contrast = second_stage(sample, procedure, estimation.fitted, estimation.transform[[place]])
+        stage = SecondStage(basis[rows], contrast)
+        return term_columns(stage, estimation.fitted.residual, sample.gram(procedure.within))
+    found = instrument_columns(instruments_of(estimation, NAME))
+    excluded, included = (part[rows][:, part[rows].any(axis=0)] for part in (found.excluded, found.included))
+    return found._replace(variables=found.variables[rows], excluded=excluded, included=included)
+
+
+def wild_sums(estimation: Estimation, place: int) -> tuple[WildSums, float]:
+    """The sums for the term at this place, standardized; and what an effect of one there is in the user's units."""
+    rows = estimation.context.rows if _projects_effects(estimation) else None
+    if rows is None:
+        estimation = with_explicit_effects(estimation, NAME)
+    columns = _columns(estimation, place, constant=rows is None)
+    excluded, included, overlap, errors = map(np.asarray, sums_of(estimation.sample, estimation.procedure, columns))
+    clusters, count, _ = excluded.shape
+    if rows is not None:
+        stacked = np.column_stack([columns.variables, columns.excluded])
+        included = np.concatenate([included, _effect_products(estimation, rows.model(), stacked)], axis=1)
+        overlap = np.concatenate([overlap, np.eye(clusters * count).reshape(clusters, count, -1)], axis=2)
+    by_cluster = (pad(part, bucket(clusters, smallest=16)) for part in (excluded, included, overlap))
+    return WildSums._make((*by_cluster, errors)), float(columns.unit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,9 @@ from jaxiv.pipeline.effects import (
     split_absorbed,
 )
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import quoted
 from jaxiv.pipeline.fitting import estimate_columns
-from jaxiv.pipeline.streamed_rows import StreamedRows
+from jaxiv.pipeline.messages import quoted
+from jaxiv.pipeline.streaming.streamed_rows import StreamedRows
 
 _MOST_DUMMIES = 500  # each solve takes their cube
 _MOST_CELLS = 1 << 28  # rows x dummies, which are held in float64

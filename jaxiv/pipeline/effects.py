@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.estimators.procedures import PROCEDURES
+from jaxiv.core.clusters.sample import Layout
+from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.data.model.arrays import Grouping, ModelData, Terms
 from jaxiv.data.model.grouping import interact, is_nested
-from jaxiv.execution.absorption import SolvedEffects, solve_effects
 from jaxiv.execution.blocks import Partition, each_row, partition
+from jaxiv.execution.effects.absorption import SolvedEffects, solve_effects
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
 from jaxiv.execution.solving import Summarize
 from jaxiv.execution.summarizing import RowSet, summarize

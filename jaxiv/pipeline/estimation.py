@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.estimators.procedures import PROCEDURES, Procedure
 from jaxiv.core.estimators.scores import sandwich
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted, Procedure
 from jaxiv.core.inference.heterogeneity import Contender
 from jaxiv.core.numerics.namespace import stack
-from jaxiv.data.model.arrays import Grouping, ModelData, Terms
-from jaxiv.data.model.recipe import ModelRecipe
+from jaxiv.data.model.arrays import Grouping, ModelData, ModelRecipe, Terms
 from jaxiv.errors import JaxivError
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.watching import Watched

@@ -13,13 +13,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxiv.core.estimators.instruments import MOST_CONFINED
-from jaxiv.core.estimators.procedures import PROCEDURES
+from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.core.numerics.status import Status
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.model.grouping import interact
 from jaxiv.errors import JaxivError
 from jaxiv.execution.blocks import Partition
-from jaxiv.execution.hats.effects import TooManyLevels
+from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.solving import Summarize
 from jaxiv.execution.summarizing import Rebasing
@@ -36,8 +36,8 @@ from jaxiv.pipeline.constructed import (
 from jaxiv.pipeline.estimation import Estimation, ModelContext, hold_rows
 from jaxiv.pipeline.finishing import with_chosen_variance
 from jaxiv.pipeline.fitting import estimate_columns
-from jaxiv.pipeline.predicting import leave_out
-from jaxiv.pipeline.projections import RowRegression, SortedRows, regress_rows, sort_rows
+from jaxiv.pipeline.row_regressions import RowRegression, SortedRows, regress_rows, sort_rows
+from jaxiv.pipeline.ujive import leave_out
 
 _NOTHING = 1e-18  # of a sum of squares: what absorbing leaves where nothing is explained
 _WEAK_F = 20

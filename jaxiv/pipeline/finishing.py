@@ -9,7 +9,7 @@ def with_chosen_estimator(estimations: dict[str, Estimation]) -> dict[str, Estim
     context = next(iter(estimations.values())).context
     if not leaves_out_from_rows(context) or any(isinstance(one, Constructed) for one in estimations.values()):
         return estimations
-    from jaxiv.pipeline.predicting import leave_out_each
+    from jaxiv.pipeline.ujive import leave_out_each
 
     return leave_out_each(estimations)
 

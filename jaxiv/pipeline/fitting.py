@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxiv.core.choices import VARIANCES, Choice
-from jaxiv.core.estimators.procedures import PROCEDURES, Procedure
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted, Procedure
 from jaxiv.core.numerics.namespace import take
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import Inference, infer
@@ -17,7 +16,7 @@ from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.solving import Solved, fit_procedures
 from jaxiv.pipeline.effects import ColumnSet, count_columns
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation, ModelContext
-from jaxiv.pipeline.explanations import dropped_columns, explain_defects, explain_failure, quoted
+from jaxiv.pipeline.messages import dropped_columns, explain_defects, explain_failure, quoted
 
 
 def _in_context(sample: BlockedSample, context: ModelContext, absorbed: Sequence[Grouping]) -> BlockedSample:

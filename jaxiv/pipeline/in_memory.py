@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from jaxiv.data.model.arrays import ModelData
-from jaxiv.data.model.characteristics import read_characteristics
+from jaxiv.data.model.new_rows import read_characteristics
 from jaxiv.data.model.prepare import prepare
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError

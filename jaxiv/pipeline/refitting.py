@@ -10,7 +10,7 @@ from jaxiv.data.model.arrays import ModelData
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.estimation import Estimation, hold_rows
 from jaxiv.pipeline.fitting import estimate_columns
-from jaxiv.pipeline.projections import take_rows
+from jaxiv.pipeline.row_regressions import take_rows
 from jaxiv.pipeline.running import with_chosen_variance
 
 

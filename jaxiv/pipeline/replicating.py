@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxiv.execution.jackknife  # noqa: F401 (it tells the core how to leave out a table's clusters)
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import Fitted, Procedures
 from jaxiv.core.numerics.namespace import stack
 from jaxiv.core.variances.covariance import infer
 from jaxiv.errors import JaxivError
@@ -19,8 +18,8 @@ from jaxiv.pipeline.constructed import expanded
 from jaxiv.pipeline.dummies import count_dummies, crossing_effects, explicit_forms, has_explicit_form
 from jaxiv.pipeline.effects import cluster_codes, split_absorbed
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.explanations import quoted
 from jaxiv.pipeline.fitting import full_report, inferred_fields, reported_terms
+from jaxiv.pipeline.messages import quoted
 
 _FEW_DUMMIES = 20
 _ABSORPTION_COST = 25  # of a number in the rows, in units of which a draw with k dummies costs k^2 (clusters + 10 k)
@@ -91,7 +90,7 @@ def _with_leverage(one: Estimation) -> SharedSample:
     """Of a fit to independent rows."""
     sample, rows = one.sample, one.context.rows
     if one.absorbed and rows is not None:
-        from jaxiv.execution.hats.effects import TooManyLevels, effect_hat
+        from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels, effect_hat
 
         codes, slopes = split_absorbed(one.absorbed)
         try:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.estimators.procedures import PROCEDURES, Procedure, procedure_names
+from jaxiv.core.estimators.two_stage import PROCEDURES, Procedure, procedure_names
 from jaxiv.data.model.arrays import Terms
 from jaxiv.data.model.spec import ModelSpec, make_plan
 from jaxiv.data.table import Table

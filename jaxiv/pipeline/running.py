@@ -33,7 +33,7 @@ def _read_and_estimate(request: Request, table: Table, stream: bool | None) -> d
     if pieces is None or not (pieces.is_large if stream is None else stream):
         return estimate_table(request, table)
 
-    from jaxiv.pipeline.streaming import estimate_stream
+    from jaxiv.pipeline.streaming.driver import estimate_stream
 
     try:
         return estimate_stream(

@@ -9,7 +9,7 @@ from jaxiv.data.model.arrays import ModelData
 from jaxiv.pipeline.constructed import Constructed
 from jaxiv.pipeline.effects import cluster_codes
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.projections import take_rows
+from jaxiv.pipeline.row_regressions import take_rows
 
 _MOST_DROPPED = 0.25  # of the rows; more would make it another study
 _MOST_IN_WHOLE_CLUSTERS = 0.01  # since their other rows go with them

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxiv.core.choices import ESTIMATORS
-from jaxiv.core.estimators.procedures import PROCEDURES
-from jaxiv.report.document import Bullets, Facts, Heading, Part
-from jaxiv.report.tables import TextTable
+from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.report.document import Bullets, Facts, Heading, Part, TextTable
 from jaxiv.report.values import format_number
 
 Record = Mapping[str, Any]

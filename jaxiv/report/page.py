@@ -1,18 +1,18 @@
-"""One self-contained HTML page: no scripts, and nothing that is fetched."""
+"""One self-contained HTML page, with no scripts and nothing that is fetched, written whole or not at all."""
 
 import base64
 import html
 import io
 import os
+import secrets
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 from jaxiv.errors import JaxivError, import_extra
-from jaxiv.report.document import Part, render_document
+from jaxiv.report.document import Part, TextTable, render_document
 from jaxiv.report.escaping import legible
-from jaxiv.report.tables import TextTable
 
 _INCHES = 5.6  # a wider picture's text is too small on a phone
 _LONGEST_IN_A_PICTURE = 28  # characters of a name, which leave room for the plot
@@ -205,3 +205,34 @@ def render_page(
 </body>
 </html>
 """
+
+
+def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write beside a file and then rename, so that a failure or Ctrl-C leaves whatever was there.
+
+    Args:
+        path: The file.
+        content: Bytes, or text to write in UTF-8.
+
+    Raises:
+        JaxivError: If the file cannot be written.
+
+    >>> write_whole("note.txt", "done")
+    >>> Path("note.txt").read_text()
+    'done'
+    """
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise JaxivError(f"Cannot write {os.fspath(path)!r}: it is a folder or a device. Name a file.")
+    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with temporary.open("xb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise JaxivError(f"Cannot write {os.fspath(path)!r}: {error.strerror}.") from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
-from jaxiv.report.document import Bullets, Facts, Heading, Part
-from jaxiv.report.tables import Cell, TextTable
+from jaxiv.report.document import Bullets, Cell, Facts, Heading, Part, TextTable
 from jaxiv.report.values import format_number
 
 Record = Mapping[str, Any]

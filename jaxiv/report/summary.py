@@ -1,18 +1,24 @@
-"""The summary of a fit or a comparison, drawn from its `to_dict`."""
+"""The summary of a fit, a comparison, several outcomes or a bootstrap, drawn from its `to_dict`, in each format."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
-from jaxiv.report.document import Bullets, Facts, Heading, Part
-from jaxiv.report.tables import Cell, TextTable
+from jaxiv.report.document import Bullets, Cell, Facts, Heading, Part, TextTable, render_document, render_table
+from jaxiv.report.plots import POOLED_COLOUR, WITHIN_COLOUR, literal, new_axes
+from jaxiv.report.side_by_side import SideBySide
 from jaxiv.report.values import format_number, format_pvalue
 
 Record = Mapping[str, Any]
 
 _TITLES = {"2sls": "Canonical 2SLS", "2sfe": "2SLS with cluster fixed effects (2SFE)", "ols": "OLS"}
 _TITLES["fe"] = "OLS with cluster fixed effects"
+
+_FENCE = 4  # interquartile ranges beyond the quartiles; a single wild draw would flatten every violin
 
 
 def title_of(record: Record) -> str:
@@ -191,3 +197,127 @@ def summary_parts(record: Record, *, notes: bool = True) -> list[Part]:
     if notes and record["notes"]:
         parts += [Heading("Notes"), Bullets(record["notes"])]
     return parts
+
+
+def _stacked(records: Sequence[Record]) -> TextTable:
+    """Comparisons have up to eight procedures each, which would be too many columns."""
+    rows = []
+    for record in records:
+        table, sizes = estimates_table(record), (f"{record['nobs']:,}", f"{record['nclusters']:,}")
+        rows += [[record["outcome"], *row, *sizes] for row in table.rows]
+    return TextTable(["outcome", *table.header, "N", "G"], rows, labels=table.labels + 1)
+
+
+def outcomes_table(records: Sequence[Record]) -> list[Part]:
+    """What the outcomes share, and their estimates: fits side by side, and comparisons one below another."""
+    first = records[0]
+    each = [model_facts(record).items for record in records]
+    shared = Facts([fact for fact in each[0] if all(fact in facts for facts in each)])
+    table = [_stacked(records)] if first["kind"] == "compare" else SideBySide(records, labels=False).parts()
+    return [Heading(title_of(first)), shared, *table]
+
+
+def outcome_details(record: Record, records: Sequence[Record]) -> list[Part]:
+    """What `outcomes_table` leaves out of one outcome's summary."""
+    own = [fact for fact in model_facts(record).items if any(fact not in model_facts(it).items for it in records)]
+    if record["kind"] == "fit":
+        level = f"{100 * (1 - record['alpha']):.10g}% interval"
+        rows = [row for row in record["estimates"] if row["term"] in record["treatments"] and row["std_error"]]
+        own += [(level, f"{row['term']}: {format_set([(row['conf_low'], row['conf_high'])])}") for row in rows]
+    facts = [*own, *checks_of(record)]
+    return [Heading(record["outcome"]), *([Facts(facts)] if facts else []), *robust_parts(record)]
+
+
+def render_record(record: Mapping[str, Any], style: str, *, notes: bool = True) -> str:
+    """Write the summary of a fit, a comparison or several outcomes.
+
+    Args:
+        record: Its `to_dict`.
+        style: "text", "markdown", "latex", "html", "json", or "csv" for the estimates alone.
+        notes: Whether the first four end with the notes.
+
+    Returns:
+        The summary, with no final line break.
+
+    >>> import jaxiv
+    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
+    >>> render_record(jaxiv.fit("y ~ d", data).to_dict(), "csv").splitlines()[0]
+    'procedure,term,estimate,std_error,statistic,p_value,conf_low,conf_high'
+    """
+    if style == "json":
+        return json.dumps(record, indent=2, allow_nan=False)
+    if style == "csv":
+        return render_table(tidy_table(record), style)
+    return render_document(summary_parts(record, notes=notes), style)
+
+
+def bootstrap_parts(record: Mapping[str, Any]) -> list[Part]:
+    """Describe a pairs bootstrap.
+
+    Args:
+        record: Its `to_dict`.
+
+    Returns:
+        A sentence on the draws, the table of errors and intervals, any heterogeneity test, and the notes.
+
+    >>> import jaxiv
+    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
+    >>> draws = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").bootstrap(20)
+    >>> bootstrap_parts(draws.to_dict())[0]
+    'Pairs cluster bootstrap: 20 multinomial draws, seed 0.'
+    """
+    interval = f"{100 * (1 - record['alpha']):.10g}% percentile interval"
+    rows = [
+        [
+            *(row[key] for key in ("procedure", "term", "estimate", "std_error", "quantile_se")),
+            f"[{format_number(row['conf_low'])}, {format_number(row['conf_high'])}]",
+            row["failed"],
+        ]
+        for row in record["estimates"]
+    ]
+    parts: list[Part] = [
+        f"Pairs cluster bootstrap: {record['draws']:,} {record['scheme']} draws, seed {record['seed']}.",
+        TextTable(["procedure", "term", "estimate", "s.e.", "quantile s.e.", interval, "failed"], rows, labels=2),
+    ]
+    if (test := record["heterogeneity"]) is not None:
+        parts.append(Facts([("Bootstrap heterogeneity test", test["reason"] or describe_test(test, record["alpha"]))]))
+    return parts + ([Bullets(record["notes"])] if record["notes"] else [])
+
+
+def _inside_fences(values: np.ndarray) -> np.ndarray:
+    low, high = np.quantile(values, [0.25, 0.75])
+    return values[(values >= low - _FENCE * (high - low)) & (values <= high + _FENCE * (high - low))]
+
+
+def plot_draws(violins: Mapping[str, tuple[np.ndarray, float, float]], term: str, alpha: float, ax: Any) -> Any:
+    """Draw a violin of each procedure's bootstrap draws, with its estimate and interval.
+
+    Args:
+        violins: Each procedure's draws, its estimate, and the half-length of its interval.
+        term: Whose coefficient was drawn.
+        alpha: One less the level of the intervals.
+        ax: The matplotlib axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    >>> plot_draws({"2sls": (np.linspace(0, 2, 50), 1.0, 0.5)}, "d", 0.05, None).get_ylabel()
+    'Coefficient of d'
+    """
+    ax, hidden = new_axes(ax, size=(8, 4.2)), 0
+    for at, (name, (values, estimate, margin)) in enumerate(violins.items()):
+        finite = values[np.isfinite(values)]
+        if len(finite) > 1 and np.ptp(shown := _inside_fences(finite)) > 0:
+            hidden += len(finite) - len(shown)
+            (body,) = ax.violinplot(shown, [at], widths=0.8, showextrema=False)["bodies"]
+            body.set(facecolor=WITHIN_COLOUR if "fe" in name else POOLED_COLOUR, alpha=0.45)
+        ax.errorbar([at], [estimate], [margin], fmt="o", color="black", markerfacecolor="white", capsize=4)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xticks(range(len(violins)), list(violins))
+    ax.set_xlim(-0.6, len(violins) - 0.4)
+    ax.set_ylabel(literal(f"Coefficient of {term}"))
+    caption = f"Bootstrap draws, with the estimates and their {100 * (1 - alpha):.10g}% cluster-robust intervals"
+    ax.set_xlabel(
+        caption + (f"\n{hidden:,} outlying draw{'s are' if hidden > 1 else ' is'} not shown" if hidden else "")
+    )
+    return ax

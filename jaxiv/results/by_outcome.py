@@ -7,9 +7,8 @@ from typing import Any
 import pandas as pd
 
 from jaxiv.errors import suggest
-from jaxiv.pipeline.explanations import quoted
-from jaxiv.report.document import Heading, Part
-from jaxiv.report.showing import Showable
+from jaxiv.pipeline.messages import quoted
+from jaxiv.report.document import Heading, Part, Showable
 from jaxiv.report.values import SCHEMA_VERSION
 from jaxiv.results.comparison import Comparison, UnknownName
 from jaxiv.results.fit import Fit

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.errors import JaxivError, suggest
-from jaxiv.methods.coefficients import coefficient_table
 from jaxiv.methods.heterogeneity import Heterogeneity, heterogeneity
+from jaxiv.methods.printable import coefficient_table
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.report.estimate_plots import plot_estimates
+from jaxiv.report.plots import plot_estimates
 from jaxiv.results.fit import Fit
 from jaxiv.results.presentation import Presentation
 from jaxiv.results.records import result_record

@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxiv.methods.coefficients import coefficient_table, interval_labels
 from jaxiv.methods.goodness import goodness
+from jaxiv.methods.printable import coefficient_table, interval_labels
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.results.fit_instruments import InstrumentMethods
-from jaxiv.results.fit_rows import RowMethods
 from jaxiv.results.presentation import Presentation
 from jaxiv.results.records import result_record
 
 if TYPE_CHECKING:
+    from jaxiv.methods.anderson_rubin import AndersonRubin
     from jaxiv.methods.bootstrap import PairsBootstrap
+    from jaxiv.methods.compliers import Compliers
+    from jaxiv.methods.first_stage import FirstStage, ReducedForm
     from jaxiv.methods.sensitivity import Sensitivity
+    from jaxiv.methods.specification_tests import Endogeneity, HansenJ, Identification
     from jaxiv.methods.wald import Contrast, Wald
     from jaxiv.methods.wild import WildBootstrap
 
 
-class Fit(InstrumentMethods, RowMethods, Presentation):
+class Fit(Presentation):
     """A fitted model, as `jaxiv.fit` returns it and a `Comparison` holds it.
 
     Printing it shows the summary. Its terms are the intercept (unless there are fixed effects), the treatments and the
-    covariates. Every method uses the fit's own rows, weights, clusters and variance.
+    covariates. Every method uses the fit's own rows, weights, clusters and variance. An OLS fit refuses the regressions
+    and tests on the instruments.
 
     Examples:
         >>> import jaxiv
@@ -68,7 +71,7 @@ class Fit(InstrumentMethods, RowMethods, Presentation):
     @cached_property
     def notes(self) -> list[str]:
         """What was dropped or is doubtful, and why."""
-        from jaxiv.methods.cautions import doubts
+        from jaxiv.methods.warnings import doubts
 
         return [*self._estimation.context.notes, *self._estimation.notes, *doubts(self._estimation)]
 
@@ -208,6 +211,234 @@ class Fit(InstrumentMethods, RowMethods, Presentation):
         """
         table = pd.concat({self.procedure: self.tidy(alpha)}, names=["procedure"])
         return result_record("fit", [self._estimation], table, alpha=alpha, heterogeneity=None, notes=self.notes)
+
+    @property
+    def r2(self) -> float:
+        """1 - RSS / TSS, with the residuals of the treatments themselves, so it may be negative."""
+        return goodness(self._estimation)["r2"]
+
+    @property
+    def r2_within(self) -> float:
+        """The same for the outcome net of the fixed effects; NaN if there are none."""
+        return goodness(self._estimation)["r2_within"]
+
+    @property
+    def rmse(self) -> float:
+        """The root of RSS / N, with the weights scaled to a mean of one."""
+        return goodness(self._estimation)["rmse"]
+
+    def resid(self) -> pd.Series:
+        """The residuals y - X b less the fixed effects, unweighted, where X holds the treatments themselves.
+
+        It reads the table again, and raises if that has changed since the fit or was streamed.
+
+        Returns:
+            A Series on the table's labels of the rows that were used.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> len(fit.resid()) == fit.nobs
+            True
+        """
+        from jaxiv.methods.prediction import residuals
+
+        return residuals(self._estimation)
+
+    def predict(self, newdata: Any = None, *, read_options: Mapping[str, Any] | None = None) -> pd.Series:
+        """X b plus the fixed effects, for the rows of the fit or for others.
+
+        Args:
+            newdata: A table or a path with the treatments, the covariates and the effects. None gives fitted values.
+            read_options: How to read a file, as in `jaxiv.fit`.
+
+        Returns:
+            A Series on the rows' labels. A row with a missing value, or with a level or a combination of effects that
+            the fit does not know, gives NaN. A warning says so, and the Series keeps it in `attrs["notes"]`.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> bool(abs(fit.predict(data.head(1)).iloc[0] + fit.resid().iloc[0] - data.y[0]) < 1e-9)
+            True
+        """
+        from jaxiv.methods.prediction import fitted_values, predictions
+
+        return (
+            fitted_values(self._estimation) if newdata is None else predictions(self._estimation, newdata, read_options)
+        )
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """The estimates of the fixed effects and varying slopes.
+
+        As in fixest, each effect but the first is zero at its first level. A warning says if that leaves some of the
+        differences unidentified.
+
+        Returns:
+            For each effect, and each slope under a name such as `unit[t]`, a Series indexed by level.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> len(fit.fixef()["cluster"]) == fit.nclusters
+            True
+        """
+        from jaxiv.methods.prediction import fixed_effects
+
+        return fixed_effects(self._estimation)
+
+    def first_stage(self) -> FirstStage:
+        """The regression of the treatments on the instruments, given the covariates and effects.
+
+        With p the k instruments' coefficients and V their covariance, F = p'V^-1 p / k. The effective F of Montiel Olea
+        and Pflueger (2013) is p'Qp / tr(VQ), where Q is the instruments' cross-product.
+
+        Returns:
+            The regression, with `F`, `effective_F`, `critical_value()` and `tidy()`.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> first = fit.first_stage()
+            >>> first.effective_F > first.critical_value()
+            True
+        """
+        from jaxiv.methods.first_stage import first_stage
+
+        return first_stage(self._estimation)
+
+    def reduced_form(self) -> ReducedForm:
+        """The regression of the outcome on the instruments: in an experiment, the intention-to-treat effect.
+
+        Returns:
+            The regression, with `tidy()`, and `F` and `pvalue` for the test that its coefficients are zero.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> ratio = fit.reduced_form().coef()["z"] / fit.first_stage().coef()["z"]
+            >>> print(f"{ratio:.2f} {fit.coef().d:.2f}")
+            0.85 0.85
+        """
+        from jaxiv.methods.first_stage import reduced_form
+
+        return reduced_form(self._estimation)
+
+    def identification(self) -> Identification:
+        """Kleibergen and Paap's (2006) rank tests and Cragg and Donald's (1993) F, as Stata's ivreg2 defines them.
+
+        With c the least squared canonical correlation of the treatments with the l excluded instruments, and L all
+        the instruments, `cd_F` is (N - L) / l x c / (1 - c). The other two are its robust counterparts.
+
+        Returns:
+            The statistics `kp_lm`, `kp_lm_pvalue`, `kp_F` and `cd_F`.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> fit.identification().kp_lm_pvalue < 0.001
+            True
+        """
+        from jaxiv.methods.specification_tests import identification
+
+        return identification(self._estimation)
+
+    def hansen_j(self) -> HansenJ:
+        """Hansen's (1982) test of the over-identifying restrictions; under classical errors, Sargan's.
+
+        J is the least value of m(b)' S^-1 m(b), where m(b) = Z'W(Y - Xb) and S is the covariance of m at the 2SLS
+        residuals. It needs more instruments than treatments.
+
+        Returns:
+            The test, with `statistic`, `df` and `pvalue`.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> jaxiv.fit("y ~ x_unit | d ~ z + z:x_unit", data, "cluster").hansen_j().df
+            1
+        """
+        from jaxiv.methods.specification_tests import hansen_j
+
+        return hansen_j(self._estimation)
+
+    def endogeneity(self) -> Endogeneity:
+        """The test that all the treatments are exogenous, as by endog() in Stata's ivreg2.
+
+        It is Hansen's J with the treatments added to the instruments, less J without, both weighted by one
+        covariance at the OLS residuals.
+
+        Returns:
+            The test, with `statistic`, `df` and `pvalue`.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+            >>> fit.endogeneity().df
+            1
+        """
+        from jaxiv.methods.specification_tests import endogeneity
+
+        return endogeneity(self._estimation)
+
+    def anderson_rubin(self, alpha: float = 0.05, *, null: Any = 0.0, method: str = "wald") -> AndersonRubin:
+        """The Anderson-Rubin (1949) test and confidence set, which allow a weak instrument.
+
+        It tests that the k instruments Q have no coefficient in a regression of u = Y - D null. The jackknife form
+        holds its level with few or unequal clusters and with many instruments too, and ignores the fit's `vcov`. For
+        k = 1 it refers a Q'u / sqrt(V) to t(df), where V sums the squared changes in Q'u on leaving out each cluster
+        (after Hansen 2025). For more it refers k + sqrt(2k) n / sqrt(v) to chi-square(k), where n is about the sum
+        of s_g's_h over pairs of clusters, s_g = Q_g'u_g, and v is twice the sum of their squares (Ligtenberg 2023).
+
+        Args:
+            alpha: One less the level of the set.
+            null: The effect that is tested; with several treatments one for all, a list, or a dict by name.
+            method: "wald" or "jackknife".
+
+        Returns:
+            The test, with `statistic`, `pvalue`, and as `intervals` a list of (low, high), which may be infinite.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ 1 | cluster | d ~ z", data, "cluster")
+            >>> ((low, high),) = fit.anderson_rubin(method="jackknife").intervals
+            >>> bool(low < fit.coef()["d"] < high)
+            True
+        """
+        from jaxiv.methods.anderson_rubin import anderson_rubin
+
+        return anderson_rubin(self._estimation, alpha, null, method)
+
+    def compliers(self, columns: str | Sequence[str]) -> Compliers:
+        """Who the compliers are, for one treatment and one instrument that are 0 or 1.
+
+        The mean of x among compliers is the effect of D on x D (Abadie 2003), so the fit is repeated with that
+        outcome. Under 2SFE the compliers have 2SFE's weights. It reads the table again, so not a streamed one.
+
+        Args:
+            columns: Columns or terms of the table. A factor gives the share of each level. A column with missing
+                values is described on its other rows.
+
+        Returns:
+            The means, whose `tidy()` has a row per column with `estimate`, `std_error` and `sample_mean`.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> jaxiv.fit("y ~ 1 | cluster | d ~ z", data, "cluster").compliers(["x_unit"]).tidy().shape
+            (1, 3)
+        """
+        from jaxiv.methods.compliers import compliers
+
+        return compliers(self._estimation, columns)
 
     def wald(self, restrictions: str | Sequence[str]) -> Wald:
         """The Wald test of R b = r: (R b - r)' (R V R')^-1 (R b - r), on the fit's own covariance V.

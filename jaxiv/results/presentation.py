@@ -5,11 +5,9 @@ import os
 from typing import Any
 
 from jaxiv.errors import check_choice
-from jaxiv.report.document import STYLES, Part
-from jaxiv.report.formats import render_record
-from jaxiv.report.labels import Labels
-from jaxiv.report.showing import Showable
-from jaxiv.report.summary import summary_parts
+from jaxiv.report.document import STYLES, Part, Showable
+from jaxiv.report.summary import render_record, summary_parts
+from jaxiv.report.values import Labels
 
 
 class Presentation(Showable):

@@ -5,11 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from jaxiv.report.bootstrap_output import bootstrap_parts
-from jaxiv.report.document import Heading, Part, render_document
-from jaxiv.report.outcomes import outcome_details, outcomes_table
-from jaxiv.report.summary import summary_parts, tidy_table
-from jaxiv.report.tables import render_table
+from jaxiv.report.document import Heading, Part, render_document, render_table
+from jaxiv.report.summary import bootstrap_parts, outcome_details, outcomes_table, summary_parts, tidy_table
 from jaxiv.report.values import plain
 from jaxiv.results import sections as supplements
 from jaxiv.results.by_outcome import ByOutcome

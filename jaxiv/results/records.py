@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxiv.methods.goodness import goodness
 from jaxiv.pipeline.estimation import Estimation
+from jaxiv.report.side_by_side import Record
 from jaxiv.report.values import SCHEMA_VERSION, plain
 
 
@@ -38,7 +39,7 @@ def _instrument_checks(estimations: Sequence[Estimation]) -> dict[str, Any]:
 
 
 def _of_one_fit(estimation: Estimation) -> dict[str, Any]:
-    from jaxiv.methods.identification import identification_records
+    from jaxiv.methods.specification_tests import identification_records
 
     return goodness(estimation) | identification_records(estimation)
 
@@ -80,3 +81,21 @@ def result_record(
         "notes": notes,
     }
     return plain(record)
+
+
+def column_record(fit: Any, alpha: float = 0.05) -> Record:
+    """Describe a fit so that it can stand alone, although it may be one of a comparison's.
+
+    Args:
+        fit: A `Fit`.
+        alpha: One less the level of the intervals.
+
+    Returns:
+        Its `to_dict`, with any effects that a comparison added, and with `compared`.
+
+    >>> import jaxiv
+    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
+    >>> column_record(jaxiv.compare("y ~ 1 | d ~ z", data, "cluster")["2sfe"])["effects"]
+    ['cluster']
+    """
+    return fit.to_dict(alpha) | {"effects": list(fit._estimation.effects), "compared": fit._context.comparing}

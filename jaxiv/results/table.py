@@ -4,13 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxiv.errors import JaxivError, check_choice
-from jaxiv.report.columns import Patterns, Record
 from jaxiv.report.document import notebook_html
-from jaxiv.report.labels import Labels
-from jaxiv.report.side_by_side import FORMATS, SideBySide
-from jaxiv.results.column_record import column_record
+from jaxiv.report.side_by_side import FORMATS, Patterns, Record, SideBySide
+from jaxiv.report.values import Labels
 from jaxiv.results.fit import Fit
 from jaxiv.results.presentation import Presentation
+from jaxiv.results.records import column_record
 
 _FOR_READING = ("text", "markdown", "html")  # in the other formats it is the source that a user wants to see
 

@@ -15,8 +15,7 @@ from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.simulation.checks import check_number
 from jaxiv.simulation.custom import Custom
 from jaxiv.simulation.design import Design, seed_words
-from jaxiv.simulation.intervals import INTERVALS, WildOptions
-from jaxiv.simulation.kernel import Analysis, run_replications
+from jaxiv.simulation.kernel import INTERVALS, Analysis, WildOptions, run_replications
 from jaxiv.simulation.results import Simulation, SimulationRequest
 
 _BATCH_ROWS = 25_000  # fitted at a time: enough to hide the cost of the small solves, few enough to stay in cache

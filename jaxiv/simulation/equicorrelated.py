@@ -18,9 +18,7 @@ from jaxiv.simulation.checks import (
     check_positive,
     check_rows,
 )
-from jaxiv.simulation.design import Design, DrawingRule, builtin_program
-from jaxiv.simulation.sample import Sample
-from jaxiv.simulation.variates import normals, uniforms
+from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_program, normals, uniforms
 
 ByCluster = float | Sequence[float]
 

@@ -11,9 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.simulation.checks import MAX_SAMPLE_ROWS, check_compliance, check_number, check_positive, check_rows
-from jaxiv.simulation.design import Design, DrawingRule, builtin_program
-from jaxiv.simulation.sample import Sample
-from jaxiv.simulation.variates import normals, poisson_quantile, uniforms
+from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_program, normals, poisson_quantile, uniforms
 
 
 def _room_for(expected: float) -> int:

@@ -9,9 +9,8 @@ import pandas as pd
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.limits import MAX_DRAWS
-from jaxiv.report.document import Part
-from jaxiv.report.showing import Showable
-from jaxiv.report.simulation_plots import plot_panels
+from jaxiv.report.document import Part, Showable
+from jaxiv.report.plots import plot_panels
 from jaxiv.report.simulation_text import note_parts, reproduction_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 from jaxiv.simulation.engine import simulate

@@ -1,22 +1,23 @@
-"""The result of a simulation."""
+"""The result of a simulation: each estimator's performance over replications, with Monte Carlo standard errors."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.estimators.procedures import PROCEDURES, procedure_names
+from jaxiv.core.estimators.two_stage import PROCEDURES, procedure_names
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.status import Status
-from jaxiv.report.document import Part
-from jaxiv.report.showing import Showable
-from jaxiv.report.simulation_plots import plot_statistics
+from jaxiv.report.document import Part, Showable
+from jaxiv.report.plots import plot_statistics
 from jaxiv.report.simulation_text import note_parts, simulation_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 from jaxiv.simulation.design import Design
-from jaxiv.simulation.intervals import INTERVALS
-from jaxiv.simulation.kernel import OVERFLOW, Analysis
-from jaxiv.simulation.performance import MEASURES, average, performance
+from jaxiv.simulation.kernel import INTERVALS, OVERFLOW, Analysis
+
+MEASURES = ("mean", "bias", "mse", "coverage", "ci_length", "rejection")
 
 _CAUSES = {
     OVERFLOW: "the sample had more rows than the design has room for (give it a larger capacity)",
@@ -33,6 +34,20 @@ _CAUSES = {
 _SINGULAR = "the covariance of the instruments' moments could not be inverted"
 # R (standard error of the MSE / MSE)^2 is the errors' kurtosis less 1, so 2 if they are normal.
 _HEAVY_TAILS = 20
+
+
+def average(values: np.ndarray) -> tuple[float, float]:
+    """The mean of independent replications and its standard error; NaN where there are too few."""
+    count = len(values)
+    mean = float(np.mean(values)) if count else math.nan
+    return mean, float(np.std(values, ddof=1)) / math.sqrt(count) if count > 1 and math.isfinite(mean) else math.nan
+
+
+def performance(estimate: np.ndarray, effect: np.ndarray, verdicts: Sequence[np.ndarray]) -> list[float]:
+    """`MEASURES` and then their standard errors, each over the replications in which it is not NaN."""
+    error = estimate - effect
+    means, errors = zip(*(average(it[~np.isnan(it)]) for it in (estimate, error, error**2, *verdicts)), strict=True)
+    return [*means, *errors]
 
 
 class SimulationRequest(NamedTuple):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxiv.core.absorption.derivatives import TOLERANCE, absorb
-from jaxiv.core.interface.absorbing import absorb as public_absorb
+from jaxiv.core.interface.estimates import absorb as public_absorb
 from jaxiv.errors import JaxivError
-from jaxiv.execution.absorption import absorb_columns, solve_effects, solving, sparse_system
-from jaxiv.execution.absorption.design import design_of, orthogonal_families
+from jaxiv.execution.effects.absorption import absorb_columns, solve_effects, solving, sparse_system
+from jaxiv.execution.effects.absorption.design import design_of, orthogonal_families
 from tests.closeness import assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimized")

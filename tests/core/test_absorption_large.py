@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxiv.errors import JaxivError
-from jaxiv.execution.absorption import absorb_columns, device_passes, solve_effects, solving, systems
+from jaxiv.execution.effects.absorption import absorb_columns, device_passes, solve_effects, solving, systems
 from tests.closeness import assert_close
 
 
@@ -121,7 +121,7 @@ def test_work_follows_the_device_in_use():
     program = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxiv.execution.absorption import absorb_columns, device_passes
+from jaxiv.execution.effects.absorption import absorb_columns, device_passes
 get, seen = jax.device_get, set()
 def spy(tree):
     seen.update(device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices())
@@ -137,7 +137,7 @@ print(*seen)
 def test_the_numpy_route_imports_neither_jax_nor_scipy():
     program = """
 import sys, numpy as np
-from jaxiv.execution.absorption import absorb_columns
+from jaxiv.execution.effects.absorption import absorb_columns
 rows = np.arange(3000)
 for levels in 5, 301:
     absorb_columns([np.sin(rows), rows % levels], [rows // 6, rows % levels], None, compiled=False)

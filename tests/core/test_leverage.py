@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxiv.core.clusters.leverage import INVERSE, INVERSE_ROOT, Power, leverage_of
-from jaxiv.core.clusters.rows import Points, group_rows
+from jaxiv.core.clusters.moments import Points, group_rows
 from jaxiv.core.clusters.segments import group
 from tests.closeness import assert_close
 

@@ -5,7 +5,6 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxiv.core.resampling import randomness
 from jaxiv.core.resampling import weights as resampling
 from jaxiv.core.resampling.weights import SCHEMES, cluster_weights, resampled_sums
 from jaxiv.errors import JaxivError
@@ -34,7 +33,7 @@ def has_variance(standardized):
 def test_generator_is_threefry():
     words, *counter = (np.random.default_rng(0).integers(0, 2**32, n, dtype=np.uint32) for n in (2, 50, 100))
     first, second = counter[0], counter[1][50:]
-    ours = jax.jit(randomness.threefry)(words, first, second)
+    ours = jax.jit(resampling.threefry)(words, first, second)
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(words, np.concatenate([first, second])))
 
 
@@ -43,12 +42,12 @@ def test_uniform_index_uses_all_64_bits(size):
     high, low = np.random.default_rng(1).integers(0, 2**32, (2, 1000), dtype=np.uint32)
     high[:2] = low[:2] = 0, 2**32 - 1
     exact = [((int(a) << 32) + int(b)) * size >> 64 for a, b in zip(high, low, strict=True)]
-    np.testing.assert_array_equal(jax.jit(randomness.uniform_index)(high, low, np.int32(size)), exact)
+    np.testing.assert_array_equal(jax.jit(resampling.uniform_index)(high, low, np.int32(size)), exact)
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.6, 0.99, 1.0])
 def test_poisson_thresholds_are_right_to_32_bits(rate):
-    tail = np.append(randomness.poisson_thresholds(rate), 0) / 2**32
+    tail = np.append(resampling.poisson_thresholds(rate), 0) / 2**32
     assert np.abs(tail - stats.poisson.sf(np.arange(len(tail)), rate)).max() <= 2**-33
 
 

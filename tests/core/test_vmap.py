@@ -5,7 +5,7 @@ import jax
 import numpy as np
 
 from jaxiv.core import Status
-from jaxiv.core.interface import checking
+from jaxiv.core.interface import arguments
 from jaxiv.core.numerics import namespace
 from tests.closeness import assert_close
 from tests.core import cases
@@ -56,7 +56,7 @@ def test_each_member_has_its_own_status_value_and_gradient():
 
 
 def test_outcomes_in_chunks_and_rows_in_tiles_match_a_loop(monkeypatch):
-    monkeypatch.setattr(checking, "_CHUNK", 3 * ROWS)
+    monkeypatch.setattr(arguments, "_CHUNK", 3 * ROWS)
     monkeypatch.setattr(namespace, "_TILE", 100)
     y = np.column_stack([cases.arrays(seed)["y"] * 10.0**seed for seed in range(7)])
     y[ROW, 1], y[:, 4] = np.nan, y[:, 4] + 1e21

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxiv.data.model.characteristics import read_characteristics
-from jaxiv.data.model.new_rows import evaluate_new_rows
+from jaxiv.data.model.new_rows import evaluate_new_rows, read_characteristics
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
 from tests.closeness import assert_close

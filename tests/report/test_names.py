@@ -15,9 +15,8 @@ from hypothesis import strategies as st
 
 import jaxiv
 from jaxiv.cli import main
-from jaxiv.report.document import STYLES, Bullets, Heading, render_document
+from jaxiv.report.document import STYLES, Bullets, Heading, TextTable, render_document, render_table
 from jaxiv.report.escaping import escape_latex
-from jaxiv.report.tables import TextTable, render_table
 from tests.report.pages import Page
 from tests.textbook import panel
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxiv
 from jaxiv import JaxivError
-from jaxiv.report.writing import write_whole
+from jaxiv.report.page import write_whole
 from tests.report.pages import Page
 from tests.textbook import FORMULA, panel
 

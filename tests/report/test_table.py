@@ -10,8 +10,8 @@ import pytest
 
 import jaxiv
 from jaxiv import JaxivError
-from jaxiv.report.labels import display_names
 from jaxiv.report.side_by_side import FORMATS, SideBySide
+from jaxiv.report.values import display_names
 from tests.closeness import assert_close
 from tests.report.pages import Page
 from tests.textbook import FORMULA, panel, two_stage

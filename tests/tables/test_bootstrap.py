@@ -11,7 +11,7 @@ import pytest
 
 import jaxiv
 from jaxiv import JaxivError
-from jaxiv.core.clusters import rows
+from jaxiv.core.clusters import moments
 from jaxiv.core.resampling.weights import cluster_weights
 from jaxiv.execution import replications, resampling
 from jaxiv.pipeline import replicating as jobs
@@ -126,7 +126,7 @@ def test_a_draw_depends_on_the_seed_and_its_number_alone(monkeypatch):
 @pytest.mark.parametrize("table", [True, False])
 def test_wide_models_by_either_route(table, monkeypatch):
     monkeypatch.setattr(resampling, "is_table_affordable", lambda *_: table)
-    monkeypatch.setattr(rows, "_UNTILED", 0)
+    monkeypatch.setattr(moments, "_UNTILED", 0)
     names = [f"v{at}" for at in range(12)]
     data = DATA.assign(**dict(zip(names, np.random.default_rng(0).normal(size=(12, len(DATA))), strict=True)))
     draws = jaxiv.compare(f"y ~ {' + '.join(names)} | d ~ z", data, "g", "w").bootstrap(20).draws

@@ -11,7 +11,7 @@ import pytest
 import jaxiv
 from jaxiv.core.resampling.weights import cluster_weights
 from jaxiv.execution import jackknife, resampling
-from jaxiv.execution.crossing import systems, updating
+from jaxiv.execution.effects import refit
 from jaxiv.pipeline import replicating
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -76,10 +76,10 @@ def test_leaving_out_a_cluster_is_a_refit(model, refitted, monkeypatch):
     effects, data, _ = MODELS[model]
     result, expected = fit(effects, data), without_each(effects, data)
     routes = [
-        [(updating, "_PIECE", 2000)],  # changes of low rank, in several pieces
-        [(updating, "_MOST_LEVELS", -1), (systems, "_SHARES_PER_ROW", 100)],  # iterating on the shares
-        [(systems, "_PRODUCTS_PER_ROW", -1)],  # the same with nothing taken out
-        [(systems, "_SHARES_PER_ROW", -1)],  # iterating on the rows
+        [(refit, "_PIECE", 2000)],  # changes of low rank, in several pieces
+        [(refit, "_MOST_LEVELS", -1), (refit, "_SHARES_PER_ROW", 100)],  # iterating on the shares
+        [(refit, "_PRODUCTS_PER_ROW", -1)],  # the same with nothing taken out
+        [(refit, "_SHARES_PER_ROW", -1)],  # iterating on the rows
     ]
     for settings in routes:
         for setting in settings:
@@ -91,7 +91,7 @@ def test_leaving_out_a_cluster_is_a_refit(model, refitted, monkeypatch):
 def test_fuller_s_estimator_counts_the_rows_that_are_left(monkeypatch):
     effects, data, options = MODELS["Fuller"]
     fast = left_out(fit(effects, data, **options))
-    monkeypatch.setattr(updating, "keeps_digits", lambda gram, _: np.zeros(len(gram), bool))
+    monkeypatch.setattr(refit, "keeps_digits", lambda gram, _: np.zeros(len(gram), bool))
     assert_close(fast, left_out(fit(effects, data, **options)), rtol=RTOL)
 
 
@@ -120,8 +120,8 @@ def test_a_draw_is_a_refit(model, rare, x64, monkeypatch):
     effects, data, options = MODELS[model]
     data = data.assign(x2=np.sin(data.firm) + (data.g == 3) * data.x1**2) if rare else data
     if model == "crossing slopes":
-        monkeypatch.setattr(systems, "_PRODUCTS_PER_ROW", -1)
-        monkeypatch.setattr(systems, "_SHARES_PER_ROW", -1)
+        monkeypatch.setattr(refit, "_PRODUCTS_PER_ROW", -1)
+        monkeypatch.setattr(refit, "_SHARES_PER_ROW", -1)
     if not rare:
         monkeypatch.setattr(resampling, "_careful", None)
     draws = fit(effects, data, **options).bootstrap(12, seed=4).draws[TERMS]

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxiv
-from jaxiv.report.theory_plots import plot_cluster_estimates
+from jaxiv.report.plots import plot_cluster_estimates
 from tests.closeness import assert_close
 from tests.textbook import FORMULA, dummies, panel, two_stage
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxiv
-from jaxiv.core.estimators.second_stage import second_stage
+from jaxiv.core.estimators.instruments import second_stage
 from jaxiv.core.inference import reliability
-from jaxiv.core.numerics.student import student_critical
+from jaxiv.core.numerics.distributions import student_critical
 from tests import dense
 from tests.closeness import assert_close
 from tests.textbook import panel

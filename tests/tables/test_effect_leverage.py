@@ -5,7 +5,7 @@ import pytest
 
 import jaxiv
 from jaxiv.execution import blocks
-from jaxiv.execution.hats import effects
+from jaxiv.execution.effects.leverage import hat_matrix
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dummies, hat
 
@@ -29,10 +29,10 @@ DATA = cases(rows=200, judges=30, clusters=20).assign(
     ],
 )
 def test_it_is_the_diagonal_of_the_hat_matrix(names, slopes, weighted, table, monkeypatch):
-    monkeypatch.setattr(effects, "MOST_DENSE", effects.MOST_DENSE * table)
+    monkeypatch.setattr(hat_matrix, "MOST_DENSE", hat_matrix.MOST_DENSE * table)
     codes, weights = {name: DATA[name].to_numpy(np.int32) for name in DATA}, DATA.w.to_numpy() if weighted else None
     pairs = [(codes[name], DATA[variable].to_numpy()) for name, variable in slopes]
-    found = effects.effect_hat([codes[name] for name in names], weights, pairs)
+    found = hat_matrix.effect_hat([codes[name] for name in names], weights, pairs)
     columns = np.hstack([dummies(DATA, *names), *(dummies(DATA, name) * DATA[[it]].to_numpy() for name, it in slopes)])
     expected = hat(columns * np.sqrt(weights)[:, None] if weighted else columns)
     assert_close(found.leverage(), expected.diagonal(), rtol=1e-9)
@@ -56,6 +56,6 @@ def test_rows_that_are_gathered_block_by_block(monkeypatch):
 
 
 def test_too_many_levels_are_refused(monkeypatch):
-    monkeypatch.setattr(effects, "MOST_LEVELS", 9)
+    monkeypatch.setattr(hat_matrix, "MOST_LEVELS", 9)
     with pytest.raises(jaxiv.JaxivError, match=r'HC2 needs the exact leverage.* 10 levels.*vcov="HC1"'):
         jaxiv.fit("y ~ x | judge + court + year", DATA, vcov="HC2")

@@ -10,7 +10,7 @@ import pytest
 import jaxiv
 from jaxiv.data.model import terms
 from jaxiv.data.sources import streams
-from jaxiv.execution.hats import effects
+from jaxiv.execution.effects.leverage import hat_matrix
 from jaxiv.pipeline import examiners, in_memory
 from jaxiv.pipeline.constructed import AbsorbedContext
 from tests.closeness import assert_close
@@ -159,7 +159,7 @@ def test_examiners_of_one_cluster(absorbed):
 def test_effects_too_large_for_their_leverage(absorbed, monkeypatch):
     formula = "y ~ x | bench^year | d ~ C(judge)"
     expected = jaxiv.fit(formula, DATA, vcov="iid")
-    monkeypatch.setattr(effects, "MOST_LEVELS", 3)
+    monkeypatch.setattr(hat_matrix, "MOST_LEVELS", 3)
     fit = absorbed(jaxiv.fit, formula, DATA, vcov="iid")
     assert_close(fit.vcov(), expected.vcov(), rtol=1e-9)
     assert fit.hansen_j().df == expected.hansen_j().df

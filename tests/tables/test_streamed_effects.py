@@ -12,7 +12,8 @@ import pytest
 import jaxiv
 from jaxiv import JaxivError
 from jaxiv.data.sources import partitions, streams
-from jaxiv.pipeline import running, streaming
+from jaxiv.pipeline import running
+from jaxiv.pipeline.streaming import driver
 from tests.closeness import assert_close
 from tests.data.routes import from_partitions
 
@@ -199,7 +200,7 @@ def test_rows_that_change_between_the_passes(column):
 
 
 def test_dummies_give_way_to_a_second_pass_when_their_moments_are_large(path, monkeypatch):
-    monkeypatch.setattr(streaming, "_WITH_DUMMIES", 5000)
+    monkeypatch.setattr(driver, "_WITH_DUMMIES", 5000)
     formula = "y ~ x1 | worker + year | d ~ z"
     streamed = jaxiv.fit(formula, path, "worker", vcov="CR1", stream=True)
     assert_same_fit(streamed, jaxiv.fit(formula, DATA, "worker", vcov="CR1"))

@@ -11,7 +11,7 @@ import pytest
 import jaxiv
 from jaxiv import JaxivError
 from jaxiv.data.sources import streams
-from jaxiv.pipeline import streaming
+from jaxiv.pipeline.streaming import driver
 from tests.closeness import assert_close
 from tests.data.routes import from_partitions
 from tests.textbook import FORMULA, panel
@@ -172,7 +172,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
 
 
 def test_moments_that_would_outgrow_the_rows_are_not_streamed_unasked(tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "_AFFORDABLE", 0)
+    monkeypatch.setattr(driver, "_AFFORDABLE", 0)
     monkeypatch.setattr(streams, "_LARGE", {"rows": 0})
     data = panel().groupby("g").head(3)
     data.to_parquet(tmp_path / "data.parquet")

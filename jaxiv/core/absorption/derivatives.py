@@ -19,8 +19,7 @@ from jaxiv.core.absorption.effects import (
 )
 from jaxiv.core.absorption.projection import Absorbed, project
 from jaxiv.core.numerics.algebra import reciprocal
-from jaxiv.core.numerics.namespace import Array
-from jaxiv.core.numerics.shapes import Float, Int
+from jaxiv.core.numerics.namespace import Array, Float, Int
 from jaxiv.errors import JaxivError
 
 

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Moments, triangle
-from jaxiv.core.clusters.rows import Points, Rows
+from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows, affine, cluster_products, triangle
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import Clusters, affine, cluster_products
 from jaxiv.core.numerics.algebra import diagonal, reciprocal, root
 from jaxiv.core.numerics.namespace import (
     Array,
+    Float,
+    Int,
     dot,
     fold,
     namespace,
@@ -31,7 +31,6 @@ from jaxiv.core.numerics.namespace import (
     to_host,
     when,
 )
-from jaxiv.core.numerics.shapes import Float, Int
 
 Operator = Callable[[Array], Array]
 

@@ -1,12 +1,31 @@
-"""What a cluster is summed up by: its weight, its mean of V = (Y, D, Z, X) and its within cross-product of V."""
+"""The forms in which clusters are held, and the two sums over them: over all clusters, and within each.
+
+A cluster's moments are its weight, its mean of V = (Y, D, Z, X) and its within cross-product of V. Clusters may also
+be held as their rows, and independent rows are each a cluster.
+"""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.numerics.namespace import Array, constant, dot, namespace
-from jaxiv.core.numerics.shapes import Float
+from jaxiv.core.clusters.segments import Lanes, Segments
+from jaxiv.core.numerics.algebra import cross, outer, reciprocal
+from jaxiv.core.numerics.namespace import (
+    Array,
+    Float,
+    Int,
+    constant,
+    dot,
+    fold,
+    in_blocks,
+    namespace,
+    segment_products,
+    stack,
+)
+
+_UNTILED, _ROW_TILE = 1 << 20, 1024  # values, past which fresh copies cost more than the products; rows
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,3 +95,127 @@ class Totals(NamedTuple):
     mean: Float[Array, "*batch columns"]
     pooled: Float[Array, "*batch columns columns"]  # cross-products about the overall mean
     within: Float[Array, "*batch columns columns"]  # cross-products about the cluster means
+
+
+class Rows(NamedTuple):
+    """Clusters held as their rows, in any order. Padding has weight zero and any valid code."""
+
+    weight: Float[Array, " clusters"]
+    mean: Float[Array, "clusters columns"]
+    deviations: Float[Array, "rows columns"]  # from the cluster's mean
+    row_weight: Float[Array, " rows"]
+    cluster: Int[Array, " rows"]
+    lanes: Lanes | None = None  # which keep long float32 sums accurate
+
+    def _sums(self, left: Array, right: Array) -> Array:
+        weighted = right * self.row_weight[:, None]
+        if self.lanes is not None:
+            return self.lanes.sum_products(left, weighted)
+        return segment_products(left, weighted, self.cluster, len(self.weight))
+
+    def within_products(
+        self, left: Float[Array, "columns a"], right: Float[Array, "columns b"]
+    ) -> Float[Array, "clusters a b"]:
+        variables = dot(self.deviations, right)
+        if 2 * left.shape[1] <= len(left):  # sum whichever is cheaper: the combinations, or the columns
+            return self._sums(dot(self.deviations, left), variables)
+        sums = self._sums(self.deviations, variables).mT
+        return dot(sums.reshape(-1, len(left)), left).reshape(*sums.shape[:2], left.shape[1]).mT
+
+    def within_total(self, counts: Float[Array, " clusters"] | None) -> Float[Array, "columns columns"]:
+        xp, weights = namespace(*self), self.row_weight if counts is None else self.row_weight * counts[self.cluster]
+
+        def add(total: Array, part: tuple[Array, ...]) -> Array:
+            return total + cross(part[0] * part[1][:, None], part[0])
+
+        start, whole = xp.zeros(2 * self.mean.shape[1:], self.mean.dtype), (self.deviations, weights)
+        if xp is np or self.deviations.size <= _UNTILED:
+            return add(start, whole)
+        return fold(add, start, tuple(in_blocks(array, _ROW_TILE) for array in whole))
+
+    def as_moments(self) -> Moments:
+        products = self._sums(self.deviations, self.deviations)
+        return Moments(self.weight, self.mean, products[:, *triangle(self.mean.shape[1])])
+
+
+def group_rows(values: Float[Array, "rows columns"], segments: Segments, cluster: Int[Array, " rows"]) -> Rows:
+    mean = segments.cluster_means(values)
+    lanes = None if segments.lanes.owner is None else segments.lanes
+    return Rows(segments.weight, mean, segments.deviations(values, mean), segments.row_weight, cluster, lanes)
+
+
+class Points(NamedTuple):
+    """Independent rows. Each is a cluster with nothing inside it, so no matrix is held for any."""
+
+    weight: Float[Array, " clusters"]
+    columns: Float[Array, "columns clusters"]
+    leverage: Float[Array, " clusters"] | None = None  # of effects that were absorbed, if a method asked for it
+
+    @property
+    def mean(self) -> Float[Array, "clusters columns"]:
+        return self.columns.T
+
+    def within_products(self, left: Array, right: Array) -> None:
+        return None
+
+    def within_total(self, counts: Array) -> Float[Array, "columns columns"]:
+        return namespace(self.columns).zeros(2 * self.columns.shape[:1], self.columns.dtype)
+
+    def as_moments(self) -> Moments:
+        shape = len(self.weight), len(triangle(len(self.columns))[0])
+        return Moments(self.weight, self.mean, namespace(self.columns).zeros(shape, self.columns.dtype))
+
+
+Clusters = Moments | Rows | Points
+
+
+def _scatter(points: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The total weight, the mean and the centred cross-product of weighted points."""
+    weight = weights.sum()
+    mean = cross(weights[:, None], points)[0] * reciprocal(weight)
+    centred = points - mean[None, :]
+    return weight, mean, cross(centred * weights[:, None], centred)
+
+
+def sum_clusters(clusters: Clusters, counts: Float[Array, " clusters"] | None = None) -> Totals:
+    """The totals over all clusters, each counted `counts` times."""
+    weight, mean, between = _scatter(clusters.mean, clusters.weight if counts is None else clusters.weight * counts)
+    within = clusters.within_total(counts)
+    return Totals(weight, mean, between + within, within)
+
+
+def merge_totals(parts: Sequence[Totals]) -> Totals:
+    """The totals of disjoint sets of clusters (Chan, Golub and LeVeque's update)."""
+    if len(parts) == 1:
+        return parts[0]
+    each = stack(list(parts))
+    weight, mean, between = _scatter(each.mean, each.weight)
+    return Totals(weight, mean, each.pooled.sum(axis=0) + between, each.within.sum(axis=0))
+
+
+def affine(values: Float[Array, "rows columns"], combinations: Float[Array, "_ a"]) -> Float[Array, "rows a"]:
+    """values @ combinations. A further last row of `combinations` is a constant."""
+    columns = values.shape[1]
+    linear = dot(values, combinations[:columns])
+    return linear if len(combinations) == columns else linear + combinations[columns:]
+
+
+def cluster_products(
+    clusters: Clusters,
+    left: Float[Array, "_ a"],
+    right: Float[Array, "_ b"],
+    centre: Float[Array, " columns"],
+    *,
+    within: bool,
+) -> Float[Array, "clusters a b"]:
+    """Each cluster's sum over its rows of w * outer(v @ left, v @ right).
+
+    v is the row less its cluster's mean if `within`. Otherwise it is the row less `centre`, and either side may have
+    a further row for a constant. With a fit's influence and residual these are the paper's scores v_g (Definition 1).
+    """
+    inner = clusters.within_products(left[: len(centre)], right[: len(centre)])
+    if within and inner is not None:
+        return inner
+    offset = clusters.mean - centre[None, :]
+    between = outer(affine(offset, left), affine(offset, right) * clusters.weight[:, None])
+    return between if inner is None else inner + between

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from jaxiv.core.clusters.moments import Moments, pair_products
 from jaxiv.core.numerics.algebra import reciprocal
-from jaxiv.core.numerics.namespace import Array, in_blocks
-from jaxiv.core.numerics.shapes import Float, Int
+from jaxiv.core.numerics.namespace import Array, Float, Int, in_blocks
 
 _CACHE_TILE = 1 << 15  # products formed at a time on a CPU: enough to hide the loop, few enough to stay in cache
 _MOST_SLICES = 13

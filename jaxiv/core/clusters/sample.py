@@ -1,19 +1,67 @@
-"""A data set as every estimator, variance and test sees it.
+"""A data set as every estimator, variance and test sees it, with the layout and the conditioning of its columns.
 
-A formula is written against this class, and so runs wherever a sample can be made: on NumPy arrays, on the compiled
-blocks of a large table, and inside `jit` on a caller's arrays, a bootstrap draw or a simulated replication.
+A formula is written against `ClusterSample`, and so runs wherever a sample can be made: on NumPy arrays, on the
+compiled blocks of a large table, and inside `jit` on a caller's arrays, a bootstrap draw or a simulated replication.
+
+Cross-products square the condition number. Taking them again of nearly orthogonal columns undoes that: this is the
+Cholesky QR algorithm, repeated. It also settles whether a column is collinear or just nearly so.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.moments import Totals
-from jaxiv.core.clusters.sums import Clusters, cluster_products
-from jaxiv.core.numerics.algebra import as_float, cross, quadratic, reciprocal
-from jaxiv.core.numerics.namespace import Array, concatenate, dot, namespace, segment_sum, tree_map
-from jaxiv.core.numerics.shapes import Float
+import numpy as np
+
+from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products
+from jaxiv.core.numerics.algebra import as_float, batched, cross, orthogonalize, quadratic, reciprocal
+from jaxiv.core.numerics.namespace import Array, Bool, Float, concatenate, dot, namespace, segment_sum, tree_map
+
+MOST_REBASINGS = 3  # each wins back about eleven digits, and float64 data have sixteen
+_LAST_BITS = 0x3F  # of a float32; rounding would seldom leave them all zero in one value, let alone in a column
+
+
+class Layout(NamedTuple):
+    """How many columns of V = (Y, D, Z, X) each role has. Y is column 0."""
+
+    treatments: int
+    instruments: int
+    covariates: int
+    controls: int = 0  # leading covariates that stand for fixed effects, which unadjusted procedures keep too
+
+    @property
+    def columns(self) -> int:
+        return 1 + self.treatments + self.instruments + self.covariates
+
+    @property
+    def d(self) -> slice:
+        return slice(1, 1 + self.treatments)
+
+    @property
+    def z(self) -> slice:
+        return slice(self.d.stop, self.d.stop + self.instruments)
+
+    @property
+    def x(self) -> slice:
+        return slice(self.z.stop, self.columns)
+
+    @property
+    def regressors(self) -> np.ndarray:
+        """The columns that have a slope, in the order of the coefficients: treatments, then covariates."""
+        return np.array([*self.columns_of(self.d), *self.columns_of(self.x)], np.int32)
+
+    @property
+    def named(self) -> slice:
+        """The covariates that do not stand for effects."""
+        return slice(self.x.start + self.controls, self.columns)
+
+    def columns_of(self, role: slice) -> range:
+        return range(role.start, role.stop)
+
+    def mask(self, role: slice) -> np.ndarray:
+        chosen = np.zeros(self.columns, bool)
+        chosen[role] = True
+        return chosen
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,3 +152,18 @@ class ClusterSample:
         if self.basis is None:
             return identity
         return xp.concatenate([xp.pad(self.basis[regressors][:, regressors], [(0, 0), (0, 1)]), identity[-1:]])
+
+
+def separate(
+    gram: Float[Array, "*batch columns columns"], floor: Float[Array, " columns"], layout: Layout
+) -> tuple[Float[Array, "*batch columns columns"], Bool[Array, "*batch"]]:
+    """The basis that makes covariates orthogonal to one another, and instruments too; and whether it is needed."""
+    x, z = layout.mask(layout.x), layout.mask(layout.z)
+    apart = namespace(gram).where(batched(np.outer(x, x) | np.outer(z, z), gram.ndim), gram, 0)
+    factor = orthogonalize(apart, floor, order=range(layout.z.start, layout.columns), use=x | z)
+    return factor.remainders, factor.doubtful.any(axis=-1)
+
+
+def inexact_in_float32(values: Array) -> Array:
+    """Which float32 values look rounded. Years and quarters, which Stata stores so by default, are exact."""
+    return (values != namespace(values).rint(values)) & (values.view(np.uint32) & _LAST_BITS != 0)

@@ -8,6 +8,9 @@ import numpy as np
 from jaxiv.core.numerics.algebra import cross, reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
+    Float,
+    Int,
+    Shaped,
     constant,
     namespace,
     rows_at,
@@ -16,7 +19,6 @@ from jaxiv.core.numerics.namespace import (
     segment_sum,
     stored,
 )
-from jaxiv.core.numerics.shapes import Float, Int, Shaped
 
 _LANE = 256  # rows that a float32 accumulator may always take
 _WIDE = 12  # columns, past which XLA copies rows faster than it looks up each value

@@ -9,8 +9,7 @@ import numpy as np
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import Instruments
-from jaxiv.core.estimators.procedures import Procedure, Procedures
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import Fitted, Procedure, Procedures
 from jaxiv.core.numerics.namespace import dot, namespace, stack, take
 from jaxiv.core.numerics.status import first_failure, inherited
 

@@ -1,4 +1,6 @@
-"""Regressions on the instruments, which GMM, the first stage and the tests all start from.
+"""Orthonormal bases of a fit's two stages: the instruments, and the second stage's regressors.
+
+GMM, the first stage and the tests all start from the first. Leverage refers to the hat matrix of the second.
 
 The instruments are made orthonormal and orthogonal to the covariates. A regression coefficient is then a plain sum
 of products, and whether a covariance is singular can be judged without regard to units.
@@ -10,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv.core.clusters.leverage import with_constant
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedure
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import Fitted, Procedure
 from jaxiv.core.numerics.algebra import as_float, diagonal, orthogonalize, quadratic, rank_tolerance, reciprocal, root
-from jaxiv.core.numerics.namespace import Array, dot, namespace
-from jaxiv.core.numerics.shapes import Bool, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 # A robust covariance of the instruments' moments is too small by the share that `Instruments.confined` measures.
@@ -154,3 +155,30 @@ class Instruments:
             (singular, Status.SINGULAR_COVARIANCE),
         )
         return Whitening(factor.orthonormal(), noise, indefinite, status)
+
+
+class SecondStage(NamedTuple):
+    """With U the rows times `basis`, a term's estimate is its contrast times U'y."""
+
+    basis: Float[Array, "_ size"]  # the fitted treatments, the covariates, and the constant unless `within`
+    contrasts: Float[Array, "size terms"]
+
+
+def covariate_basis(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Float[Array, "columns covariates"]:
+    """Orthonormal, with a column of zeros for a covariate that was dropped."""
+    return fitted.factor.orthonormal()[:, np.flatnonzero(procedure.covariates(sample.layout)).astype(np.int32)]
+
+
+def second_stage(
+    sample: ClusterSample, procedure: Procedure, fitted: Fitted, report: Float[Array, "terms coefficients"]
+) -> SecondStage:
+    xp, gram = namespace(fitted.coef), sample.gram(procedure.within)
+    gram = xp.where(xp.isfinite(gram).all(), gram, 0)
+    predicted = fitted.influence[:-1, : sample.layout.treatments]
+    predicted = dot(predicted, orthogonalize(quadratic(gram, predicted), np.zeros(1, gram.dtype)).orthonormal())
+    directions = xp.concatenate([predicted, covariate_basis(sample, procedure, fitted)], axis=1)
+    levers = dot(fitted.influence, report.T)
+    contrasts = dot(directions.T, dot(gram, levers[:-1]))
+    if not procedure.within:
+        contrasts = xp.concatenate([contrasts, levers[-1:] * root(sample.totals.weight)])
+    return SecondStage(with_constant(directions, sample, within=procedure.within), contrasts)

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted, Roles, cross_products
+from jaxiv.core.estimators.two_stage import Fitted, Procedures, Roles, cross_products
 from jaxiv.core.numerics.algebra import (
     as_float,
     batched,

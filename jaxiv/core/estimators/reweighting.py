@@ -6,8 +6,7 @@ Multiplying its rows' weights by M_g / S_g puts M_g in the place of S_g.
 
 from jaxiv.core.clusters.segments import Segments
 from jaxiv.core.numerics.algebra import as_float, reciprocal
-from jaxiv.core.numerics.namespace import Array, namespace
-from jaxiv.core.numerics.shapes import Float, Int
+from jaxiv.core.numerics.namespace import Array, Float, Int, namespace
 
 TARGETS = ("compliers", "clusters")
 

@@ -2,10 +2,8 @@
 
 from jaxiv.core.choices import Choice, formula
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted
-from jaxiv.core.numerics.namespace import Array, dot, stack, take
-from jaxiv.core.numerics.shapes import Float
+from jaxiv.core.estimators.two_stage import Fitted, Procedures
+from jaxiv.core.numerics.namespace import Array, Float, dot, stack, take
 
 
 def sandwich(

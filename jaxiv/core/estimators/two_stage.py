@@ -2,6 +2,8 @@
 
 2SFE solves from the within cross-products and canonical 2SLS from the pooled ones. OLS takes the treatments as their
 own instruments, and an unadjusted procedure masks the covariates. The procedures are the last batch axis.
+
+`fit` is the one function from moments to a fitted record. Tables, arrays, resamples and simulations all call it.
 """
 
 import functools
@@ -9,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.choices import Choice, formula
+from jaxiv.core.clusters.sample import ClusterSample, Layout
 from jaxiv.core.numerics.algebra import (
     Orthogonal,
     batched,
@@ -23,9 +24,40 @@ from jaxiv.core.numerics.algebra import (
     reciprocal,
     vecmat,
 )
-from jaxiv.core.numerics.namespace import Array, dot, namespace
-from jaxiv.core.numerics.shapes import Float, Int
+from jaxiv.core.numerics.namespace import Array, Float, Int, constant, dot, namespace, stack
 from jaxiv.core.numerics.status import Status, first_failure, inherited
+
+
+class Procedure(NamedTuple):
+    within: bool  # with cluster fixed effects
+    adjusted: bool  # with the covariates
+    ols: bool  # the treatments are their own instruments
+
+    def covariates(self, layout: Layout) -> np.ndarray:
+        return layout.mask(layout.x if self.adjusted else slice(layout.x.start, layout.named.start))
+
+    def instruments(self, layout: Layout) -> slice:
+        """The excluded ones."""
+        return layout.d if self.ols else layout.z
+
+
+Procedures = tuple[Procedure, ...]
+
+PROCEDURES = {
+    name + suffix: Procedure(within, adjusted, ols)
+    for ols, names in ((False, ("2sls", "2sfe")), (True, ("ols", "fe")))
+    for adjusted, suffix in ((False, ""), (True, "-x"))
+    for within, name in zip((False, True), names, strict=True)
+}
+
+
+def procedure_names(*, covariates: bool, ols: bool) -> tuple[str, ...]:
+    """The procedures of a comparison, in the order in which they are shown."""
+    return tuple(name for name, it in PROCEDURES.items() if (covariates or not it.adjusted) and (ols or not it.ols))
+
+
+def procedures_named(names: tuple[str, ...]) -> Procedures:
+    return tuple(PROCEDURES[name] for name in names)
 
 
 class Fitted(NamedTuple):
@@ -150,3 +182,20 @@ def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
         factor=factor,
         status=first_failure(inherited(sample.status), (~finite, Status.NOT_FINITE), inherited(status)),
     )
+
+
+def _refined(sample: ClusterSample, procedures: Procedures, fitted: Fitted) -> Fitted:
+    """A step of iterative refinement. It would be zero in exact arithmetic, and so has no derivative."""
+    moments = [sample.moments_of(fitted.residual[at], within=one.within) for at, one in enumerate(procedures)]
+    fitted = fitted.moved(constant(vecmat(stack(moments), fitted.influence)), sample.layout)
+    return fitted._replace(initial=fitted.residual)
+
+
+def fit(sample: ClusterSample, procedures: Procedures, choice: Choice) -> Fitted:
+    """Each procedure by the chosen estimator, along the last batch axis. Every estimator starts from 2SLS."""
+    fitted = two_stage(sample, procedures)
+    if sample.refines:
+        fitted = _refined(sample, procedures, fitted)
+    if choice.rule.module is None or all(one.ols for one in procedures):
+        return fitted
+    return formula("estimators", choice.rule.module, "adjust")(sample, procedures, choice, fitted)

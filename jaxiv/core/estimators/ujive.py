@@ -15,16 +15,12 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import INVERSE, for_leverage, least_gap, leverage_of
-from jaxiv.core.clusters.moments import Moments
-from jaxiv.core.clusters.rows import Points, Rows
+from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import Clusters, cluster_products
 from jaxiv.core.estimators.instruments import Instruments
-from jaxiv.core.estimators.procedures import Procedure, Procedures
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import Fitted, Procedure, Procedures
 from jaxiv.core.numerics.algebra import as_float, cross, orthogonalize, quadratic, rank_tolerance, reciprocal, root
-from jaxiv.core.numerics.namespace import Array, constant, dot, eigh, namespace, set_at, stack, take
-from jaxiv.core.numerics.shapes import Float
+from jaxiv.core.numerics.namespace import Array, Float, constant, dot, eigh, namespace, set_at, stack, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError
 

@@ -2,14 +2,34 @@
 
 If the effect is b, the instruments have no coefficient in a regression of Y - D b on them and the covariates. The
 test is that regression's Wald test (Chernozhukov and Hansen 2008), whatever the first stage.
+
+The jackknife form of the Anderson-Rubin test, for few or unequal clusters and for many instruments.
+
+Q spans the k instruments net of the covariates R, U = (Q, R) is orthonormal, and u is Y - D b net of R.
+
+With one instrument, V sums the squared changes in Q'u on leaving out each cluster, and a Q'u / sqrt(V) is referred
+to t(df), where a and df are those of `corrected_scores` (Hansen 2025, applied to the reduced form).
+
+With more, s_g = Q_g'u_g and k + sqrt(2k) n / sqrt(v) is referred to chi-square(k) (Ligtenberg 2023), where
+
+    n = |sum s_g|^2 - sum |r_g|^2,    v = 2 sum over g != h of (s_g's_h)^2,    r_g = Q_g'(I - R_g R_g')^-1/2 u_g.
+
+Ligtenberg has s_g for r_g. Fitting the covariates shrinks the residuals, which would leave n a positive mean.
 """
 
 from typing import NamedTuple
 
-from jaxiv.core.inference.regressions import Regressions
-from jaxiv.core.numerics.algebra import as_float, reciprocal
-from jaxiv.core.numerics.namespace import Array, constant, dot, namespace
-from jaxiv.core.numerics.shapes import Float, Int
+import numpy as np
+
+from jaxiv.core.clusters.leverage import INVERSE, Power, for_leverage, least_gap, leverage_of, with_constant
+from jaxiv.core.clusters.moments import Clusters, cluster_products
+from jaxiv.core.estimators.instruments import Instruments, covariate_basis
+from jaxiv.core.inference.diagnostics import Regressions
+from jaxiv.core.numerics.algebra import as_float, cross, outer, reciprocal, root
+from jaxiv.core.numerics.distributions import chi_square_pvalue
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, constant, dot, namespace, tree_map, when
+from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
+from jaxiv.core.variances.bias_reduced import corrected_scores, satterthwaite_pvalue
 
 METHODS = ("wald", "jackknife")
 
@@ -56,3 +76,130 @@ def anderson_rubin_form(regressions: Regressions) -> AndersonRubinForm:
     return AndersonRubinForm(
         slopes, covariance, regressions.kept, regressions.df, -regressions.fitted.initial[1], unit, status
     )
+
+
+class JackknifeTerms(NamedTuple):
+    """What the statistic is made of, as forms to be contracted with a combination of some variables."""
+
+    signal: Float[Array, "v v"]  # (a Q'u)^2, or n
+    variance: Float[Array, "v v"]  # V; with several instruments the sum of |s_g|^2, which only shows an exact fit
+    pairs: Float[Array, "v v v v"]  # v; zero with one instrument
+    df: Float[Array, ""]  # infinite with several instruments
+    essential: Bool[Array, ""]  # the instruments rest on single clusters, so that nothing can be rejected
+
+
+class JackknifeForm(NamedTuple):
+    """The test of every effect of one treatment, centre + unit * b. The terms are contracted with (1, -b)."""
+
+    terms: JackknifeTerms
+    count: Int[Array, ""]  # of instruments
+    centre: Float[Array, ""]
+    unit: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _basis(instruments: Instruments, excluded: Array) -> Array:
+    sample, procedure = instruments.sample, instruments.procedure
+    directions = namespace(excluded).concatenate(
+        [excluded, covariate_basis(sample, procedure, instruments.fitted)], axis=1
+    )
+    return with_constant(directions, sample, within=procedure.within)
+
+
+def _for_one(instruments: Instruments, variables: Array) -> JackknifeTerms:
+    xp, dtype = namespace(variables), variables.dtype
+    basis = _basis(instruments, instruments.excluded.sum(axis=1, keepdims=True))  # those that were dropped are zero
+    contrast, residuals = xp.eye(basis.shape[1], 1, dtype=dtype), instruments.residuals(variables)
+    found = corrected_scores(
+        instruments.sample, basis, contrast, residuals, within=instruments.procedure.within, power=INVERSE
+    )
+    slopes = instruments.coefficients(variables).sum(axis=0)
+    signal, pairs = found.bias[0] * outer(slopes, slopes), xp.zeros(4 * slopes.shape, dtype)
+    return JackknifeTerms(signal, found.covariance[0, :, 0], pairs, found.df[0], found.essential[0])
+
+
+def _pair_sums(
+    block: Clusters, basis: Array, variables: Array, centre: Array, *, within: bool, count: int
+) -> tuple[Array, Array, Array]:
+    """The sums of r_g'r_g, of s_g s_g' and of (s_g's_g)^2, for each choice of variables."""
+    xp, moments = namespace(block.weight, basis), cluster_products(block, basis, variables, centre, within=within)
+    scores = corrected = moments[:, :count]
+    if basis.shape[1] > count:
+        # (I - R R')^-1/2 = I + R F(R'R) R', where F is the excess of that power.
+        excess = leverage_of(block, basis[:, count:], centre, within=within).function(Power(0.5, excess=True))
+        shifts = xp.pad(excess(moments[:, count:]), [(0, 0), (count, 0), (0, 0)])
+        corrected = scores + leverage_of(block, basis, centre, within=within).times(shifts)[:, :count]
+    flat, corrected = scores.reshape(len(scores), -1), corrected.reshape(-1, variables.shape[1])
+    lengths = (scores[..., None] * scores[:, :, None, :]).sum(axis=1).reshape(len(scores), -1)
+    return cross(corrected, corrected), cross(flat, flat), cross(lengths, lengths)
+
+
+def _for_several(instruments: Instruments, variables: Array) -> JackknifeTerms:
+    xp, sample, slopes = namespace(variables), instruments.sample, instruments.coefficients(variables)
+    (count, size), basis = slopes.shape, _basis(instruments, instruments.excluded)
+    own, spread, fourth = for_leverage(sample).total(
+        _pair_sums, basis, variables, sample.totals.mean, within=instruments.procedure.within, count=count
+    )
+    spread = spread.reshape(count, size, count, size).transpose(1, 3, 0, 2)
+    flat = spread.reshape(size**2, count**2)
+    # The sum over all g and h of (s_ga's_hb)(s_gc's_hd) is that of the products of spread[a, c] and spread[b, d].
+    whole = dot(flat, flat.T).reshape(4 * (size,)).transpose(0, 2, 1, 3)
+    pairs = whole - fourth.reshape(whole.shape)
+    essential = abs(pairs).max() < least_gap(pairs.dtype) * abs(whole).max()
+    infinite = xp.full((), np.inf, pairs.dtype)
+    return JackknifeTerms(dot(slopes.T, slopes) - own, xp.trace(spread, 0, 2, 3), 2 * pairs, infinite, essential)
+
+
+def _terms(instruments: Instruments, variables: Float[Array, "columns v"]) -> tuple[JackknifeTerms, Array]:
+    """For variables that are net of the covariates, with the status of a test of the first."""
+    xp = namespace(variables)
+    if instruments.excluded.shape[1] == 1:
+        terms = _for_one(instruments, variables)
+    else:
+        terms = when(
+            instruments.count > 1,
+            lambda: _for_several(instruments, variables),
+            lambda: _for_one(instruments, variables),
+        )
+    terms, residual = tree_map(xp.asarray, terms), variables[:, 0]
+    residual = xp.where(instruments.count > 1, residual, instruments.residuals(residual))
+    status = instruments.whiten(terms.variance[:1, :1], residual, np.int32(1)).status
+    return terms, first_failure(inherited(instruments.fitted.status), (~terms.essential, status))
+
+
+def jackknife_form(instruments: Instruments) -> JackknifeForm:
+    variables, unit = instruments.standardized()
+    terms, status = _terms(instruments, variables)
+    return JackknifeForm(terms, instruments.count, -instruments.fitted.initial[1], unit, status)
+
+
+def _test(terms: JackknifeTerms, count: Array, status: Array, combination: Array) -> AndersonRubinTest:
+    xp, square = namespace(terms.signal, combination), outer(combination, combination)
+    signal, variance = (terms.signal * square).sum(), (terms.variance * square).sum()
+    pairs = (terms.pairs * square[:, :, None, None] * square[None, None]).sum()
+    k, one = as_float(count, signal), count <= 1
+    statistic = xp.where(one, signal * reciprocal(variance), k + root(2 * k) * signal * reciprocal(root(pairs)))
+    pvalue = xp.where(
+        one, satterthwaite_pvalue(statistic, 1, xp.where(one, terms.df, 1)), chi_square_pvalue(statistic, count)
+    )
+    singular = (xp.where(one, variance, pairs) <= 0) & ~terms.essential
+    status = first_failure(inherited(status), (singular, Status.SINGULAR_COVARIANCE))
+    statistic, pvalue = xp.where(terms.essential, 0, statistic), xp.where(terms.essential, 1, pvalue)
+    return AndersonRubinTest(
+        nan_unless_success(status, statistic), nan_unless_success(status, pvalue), count, status, terms.df
+    )
+
+
+def evaluate_form(form: JackknifeForm, null: Float[Array, ""]) -> AndersonRubinTest:
+    combination = namespace(form.unit, null).stack([form.unit, form.centre - null])
+    return _test(form.terms, form.count, form.status, combination / constant(abs(combination).max()))
+
+
+def jackknife_test(instruments: Instruments, null: Float[Array, " treatments"]) -> tuple[AndersonRubinTest, Array]:
+    """The test of one effect for each treatment, and whether the instruments rest on single clusters."""
+    xp = namespace(instruments.gram, null)
+    combination = xp.concatenate([xp.ones_like(null[:1]), -null])
+    variable = instruments.partial(dot(instruments.endogenous, combination / constant(abs(combination).max())))
+    length = constant(root(dot(variable, dot(instruments.gram, variable))))
+    terms, status = _terms(instruments, variable[:, None] / xp.where(length > 0, length, 1))
+    return _test(terms, instruments.count, status, xp.ones_like(null[:1])), terms.essential

@@ -6,19 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
+from jaxiv.core.clusters.moments import Clusters
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import Clusters
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import Fitted, Procedures
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, orthogonalize, reciprocal, root
 from jaxiv.core.numerics.distributions import chi_square_pvalue, normal_pvalue
-from jaxiv.core.numerics.namespace import Array, dot, namespace, segment_sum, take
-from jaxiv.core.numerics.shapes import Bool, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, segment_sum, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
-from jaxiv.core.variances.bias_reduced import bias_reduced
+from jaxiv.core.variances.bias_reduced import bias_reduced, satterthwaite_pvalue
 from jaxiv.core.variances.covariance import Defect, Inference
 from jaxiv.core.variances.jackknife import changes
-from jaxiv.core.variances.satterthwaite import satterthwaite_pvalue
 
 METHODS = ("sandwich", "jackknife")
 STRATIFIED = 1e-10  # the most of an instrument's sum of squares that lies between clusters with one mean

@@ -8,10 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxiv.core.inference.anderson_rubin import AndersonRubinForm
-from jaxiv.core.inference.jackknife_form import JackknifeForm
-from jaxiv.core.numerics.distributions import wald_critical
-from jaxiv.core.numerics.student import student_critical
+from jaxiv.core.inference.anderson_rubin import AndersonRubinForm, JackknifeForm
+from jaxiv.core.numerics.distributions import student_critical, wald_critical
 
 Intervals = list[tuple[float, float]]
 

@@ -14,14 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.clusters.leverage import cluster_offsets, cluster_squares, for_leverage
-from jaxiv.core.clusters.rows import Points
+from jaxiv.core.clusters.moments import Clusters, Points, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import Clusters, cluster_products
-from jaxiv.core.estimators.second_stage import SecondStage
+from jaxiv.core.estimators.instruments import SecondStage
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, reciprocal, root
-from jaxiv.core.numerics.namespace import Array, dot, namespace, stack
-from jaxiv.core.numerics.shapes import Float
-from jaxiv.core.numerics.student import expanded_critical
+from jaxiv.core.numerics.distributions import expanded_critical
+from jaxiv.core.numerics.namespace import Array, Float, dot, namespace, stack
 
 # Past each of these a 95% interval from the plain sandwich covers less than about LEAST_COVERAGE.
 LEAST_COVERAGE = 0.93

@@ -1,17 +1,39 @@
-"""A caller's arguments on their way into compiled code, where JAX would round or wrap them without a word."""
+"""A caller's arguments on their way into compiled code: converted, checked, and brought to a common size about zero.
 
+JAX would round or wrap them without a word. Bad values set a status, as does a dtype that has lost their variation.
+"""
+
+import math
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxiv.core.choices import Choice, choose
+from jaxiv.core.clusters.sample import Layout, inexact_in_float32
+from jaxiv.core.clusters.segments import Segments, group
+from jaxiv.core.numerics.algebra import Orthogonal, cross
+from jaxiv.core.numerics.namespace import dot
+from jaxiv.core.numerics.status import Status, first_failure
 from jaxiv.errors import JaxivError, check_integer, check_switch
 
 _INT32 = np.iinfo(np.int32)
+
+_STEPS = 100  # a column must vary by this many rounding steps, in standard deviation, to be believed
+_HALF_STEPS = 8  # the same in 16 bits, where a hundred steps are more than most columns have
+_REAL_REMAINDER = 1e-9  # of a sum of squares: more than the coefficients leave of a collinear column
+_SINGLE_STEP = float(np.finfo(np.float32).eps)
+
+T = TypeVar("T")
+
+_CHUNK = 1 << 23  # values of y that are worked on at a time
+_MOST_CHUNKS = 16  # the reverse derivative of each chunk passes over all of y
 
 
 class Arrays(NamedTuple):
@@ -130,3 +152,183 @@ def admit(
             stacklevel=3,
         )
     return Arrays(codes, arrays.pop("weights", None), arrays), count
+
+
+class Columns(NamedTuple):
+    """The caller's columns are (values + origin) * scale. A column that is not finite is held as zeros."""
+
+    values: Float[Array, "rows columns"]
+    origin: Float[Array, " columns"]
+    scale: Float[Array, " columns"]  # powers of two, which change no digit
+    finite: Bool[Array, " columns"]  # in the rows of positive weight
+    spread: Float[Array, " columns"]  # the weighted sum of squares about the mean
+    squares: Float[Array, " columns"]  # and about zero
+    step: Float[Array, " columns"]  # the relative rounding step of the dtype in which each column arrived
+    rounded: Bool[Array, " columns"]  # it arrived in float32 beside float64, and its values are not exact there
+
+    @property
+    def floor(self) -> Float[Array, "*columns"]:
+        """The sum of squares of each column's rounding error."""
+        own = float(4 * jnp.finfo(self.values.dtype).eps)
+        return jnp.where(self.rounded, self.step / 2, own) ** 2 * self.squares
+
+    @property
+    def gap(self) -> Float[Array, "*columns"]:
+        """The rounding step at each column's mean, in the caller's units."""
+        return jnp.abs(self.origin) * self.scale * self.step
+
+    def lost(self, spread: Float[Array, "*columns"]) -> Bool[Array, "*columns"]:
+        """Whether rounding is a sizeable part of a column's variation: overall, or the `spread` that a fit uses.
+
+        Rounding may also leave a column exactly constant. That cannot be told from an honest constant, and is
+        suspected only where a step exceeds 1. In float64, variation of a few tiny steps counts as none.
+        """
+        gap = self.gap
+        dust = jnp.where((self.step < _SINGLE_STEP) & (gap < 1 / _STEPS), self.floor, 0)
+        least = jnp.where(self.step > _SINGLE_STEP, _HALF_STEPS * self.step, _STEPS * self.step)
+        faint = [(dust < it) & (it < least**2 * self.squares) for it in (self.spread, spread)]
+        return faint[0] | faint[1] | ((self.spread == 0) & (gap > 1))
+
+
+def power_of_two(size: Array) -> Array:
+    """A power of two within a factor of 4 of `size`, with a normal reciprocal; 1 if the size is 0 or not finite."""
+    info, integer = jnp.finfo(size.dtype), jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    size = jax.lax.stop_gradient(size)
+    size = jnp.where(jnp.isfinite(size) & (size >= info.tiny), jnp.minimum(size, 1 / info.tiny), 1)
+    return ((size.view(integer) >> info.nmant) << info.nmant).view(size.dtype)
+
+
+def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
+    if part.dtype != jnp.float32 or dtype != jnp.float64:
+        return jnp.zeros(part.shape[1], bool)
+    return jnp.any(inexact_in_float32(jax.lax.stop_gradient(part)) & present, axis=0)
+
+
+def standardize(parts: list[Array], segments: Segments) -> Columns:
+    """Matrices side by side, scaled and centred by their rows of positive weight."""
+    dtype, present = segments.row_weight.dtype, (segments.row_weight > 0)[:, None]
+    raw = jnp.concatenate([part.astype(dtype) for part in parts], axis=1)
+    fixed, constants = jax.lax.stop_gradient((raw, segments))
+    size = jnp.max(jnp.where(present, jnp.where(jnp.isnan(fixed), jnp.inf, jnp.abs(fixed)), 0), axis=0)
+    finite, scale = jnp.isfinite(size), power_of_two(size)
+
+    # A weightless row keeps its values, for the derivative in its weight, unless their products could overflow.
+    scaled = raw * (1 / scale)[None, :]
+    limit = jnp.where(finite, float(jnp.finfo(dtype).max) ** 0.25, 0).astype(dtype)
+    scaled = jnp.where(jnp.abs(scaled) < limit[None, :], scaled, 0)
+    fixed = jax.lax.stop_gradient(scaled)
+    pivot = fixed[segments.anchor[jnp.argmax(constants.weight)]]  # which makes the mean of a constant exact
+    origin = pivot + constants.mean(fixed - pivot[None, :])
+    spread = constants.mean((fixed - origin[None, :]) ** 2) * constants.total
+
+    steps = [jnp.finfo(part.dtype if jnp.issubdtype(part.dtype, jnp.floating) else dtype).eps for part in parts]
+    step = jnp.asarray(np.repeat(steps, [part.shape[1] for part in parts]), dtype)
+    rounded = jnp.concatenate([_is_rounded(part, present, dtype) for part in parts])
+    squares = spread + constants.total * origin**2
+    return Columns(scaled - origin[None, :], origin, scale, finite, spread, squares, step, rounded)
+
+
+def dropped_in_error(
+    factor: Orthogonal, centred: Float[Array, "rows columns"], weights: Array, spread: Array, columns: Columns
+) -> Bool[Array, ""]:
+    """Whether a column that float32 cross-products make out to be collinear has, in the rows, a part of its own.
+
+    `factor` has the outcome as its column 0, and the other arguments do not.
+    """
+    rounding = (columns.step / 2) ** 2 * columns.squares
+    suspects = (factor.doubtful & ~factor.kept)[1:]
+    combinations, centred, weights, error = jax.lax.stop_gradient(
+        (factor.remainders[1:, 1:], centred, weights, _REAL_REMAINDER * spread + rounding)
+    )
+
+    def look() -> Array:
+        left = cross(weights[:, None], dot(centred, combinations) ** 2)[0]
+        return jnp.any(suspects & (left > dot(error, combinations**2)))
+
+    return jax.lax.cond(jnp.any(suspects), look, lambda: jnp.zeros((), bool))
+
+
+class Checked(NamedTuple):
+    segments: Segments
+    cluster: Int[Array, " rows"]
+    sizes: Int[Array, " clusters"]
+    columns: Columns  # (D, Z, X): the columns of `layout` from 1 on
+    layout: Layout
+    nobs: Int[Array, ""]  # rows and clusters of positive weight
+    nclusters: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def _unfolded(array: Array) -> Array:
+    """Data that a caller's function closes over are constants, which XLA would work through, slowly, as it compiles."""
+    return jax.lax.optimization_barrier(array)
+
+
+def as_matrix(array: Array) -> Array:
+    return _unfolded(array[:, None] if array.ndim == 1 else array)
+
+
+def _working_dtype(arrays: Arrays) -> np.dtype:
+    """The widest float among the columns, and at least float32; JAX's default if they are all whole numbers."""
+    sizes = [part.dtype.itemsize for part in arrays.columns.values() if jnp.issubdtype(part.dtype, jnp.floating)]
+    return np.dtype(f"float{8 * max(4, *sizes)}") if sizes else jnp.result_type(float)
+
+
+def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
+    """The rows' clusters and their weights, scaled to about 1. A row with a bad weight or code has weight zero."""
+    dtype, codes = _working_dtype(arrays), _unfolded(arrays.cluster).astype(int)
+    weight = _unfolded(jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights).astype(dtype)
+    valid_weight, valid_code = jnp.isfinite(weight) & (weight >= 0), (codes >= 0) & (codes < num_clusters)
+    status = first_failure(
+        (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
+    )
+    weight = jnp.where(valid_weight & valid_code, weight, 0)
+    weight = weight / power_of_two(jnp.max(jax.lax.stop_gradient(weight)))
+    codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
+    return group(weight, codes, num_clusters), codes, status
+
+
+def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Checked:
+    parts = {name: as_matrix(array) for name, array in arrays.columns.items()}
+    layout = Layout(*(parts[name].shape[1] if name in parts else 0 for name in "dzx"))
+    if parts["y"].shape[1] == 0:
+        raise JaxivError(f"y must have at least one outcome; got shape {parts['y'].shape}.")
+    if not 1 <= layout.treatments <= layout.instruments:
+        raise JaxivError(
+            f"There must be a treatment, and an instrument for each; got {layout.treatments} columns in d "
+            f"and {layout.instruments} in z."
+        )
+    segments, codes, status = checked_segments(arrays, num_clusters)
+    columns = standardize([parts[name] for name in "dzx" if name in parts], segments)
+    present = (segments.row_weight > 0).astype(jnp.int32)
+    nobs, nclusters = jnp.sum(present), jnp.sum(segments.weight > 0)
+    status = first_failure(
+        (status != Status.SUCCESS, status),
+        (~jnp.all(columns.finite), Status.NOT_FINITE),
+        ((nobs if independent else nclusters) < 2, Status.TOO_FEW_CLUSTERS),
+    )
+    return Checked(segments, codes, segments.lanes.sum(present), columns, layout, nobs, nclusters, status)
+
+
+def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments) -> T:
+    """`function` of the standardized outcomes, whose results lead with an outcome axis. A vector `y` loses that axis.
+
+    A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
+    """
+    if y.ndim == 1:
+        return jax.tree.map(lambda leaf: leaf[0], map_outcomes(function, y[:, None], segments))
+    rows, outcomes = y.shape
+    chunks = min(math.ceil(outcomes / max(_CHUNK // rows, 1)), _MOST_CHUNKS)
+    if chunks == 1:
+        return function(standardize([_unfolded(y)], segments))
+    width = math.ceil(outcomes / chunks)
+    starts = np.minimum(np.arange(0, outcomes, width), outcomes - width)  # the last chunk overlaps the one before
+
+    @jax.checkpoint
+    def one(start: Array) -> T:
+        # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
+        take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
+        return function(standardize([jax.lax.cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))], segments))
+
+    chunk = np.arange(outcomes) // width
+    return jax.tree.map(lambda leaf: leaf[chunk, np.arange(outcomes) - starts[chunk]], jax.lax.map(one, starts))

@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxiv.core.choices import Choice, choose
-from jaxiv.core.clusters.rows import Rows
-from jaxiv.core.estimators.fitting import fit
-from jaxiv.core.estimators.procedures import procedure_names, procedures_named
+from jaxiv.core.clusters.moments import Rows
+from jaxiv.core.estimators.two_stage import fit, procedure_names, procedures_named
 from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, static_switch
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
 from jaxiv.core.numerics.algebra import reciprocal, root

@@ -1,16 +1,19 @@
-"""The estimators as pure functions of arrays."""
+"""The estimators as pure functions of arrays, with reweighted 2SFE, the compliers' means and residuals on effects."""
 
+import contextlib
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxiv.core.absorption import derivatives
 from jaxiv.core.choices import Choice, choose
-from jaxiv.core.estimators.fitting import fit
-from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
+from jaxiv.core.estimators.reweighting import TARGETS, reweight_rows
+from jaxiv.core.estimators.two_stage import Procedure, Procedures, fit, procedure_names, procedures_named
 from jaxiv.core.inference.heterogeneity import (
     Contender,
     HeterogeneityTest,
@@ -19,15 +22,22 @@ from jaxiv.core.inference.heterogeneity import (
     heterogeneity_test,
     is_stratified,
 )
-from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, static_choice, static_switch
-from jaxiv.core.interface.checking import as_matrix, checked_segments
-from jaxiv.core.interface.columns import standardize
+from jaxiv.core.interface.arguments import (
+    Arrays,
+    admit,
+    as_matrix,
+    checked_segments,
+    require_cluster,
+    standardize,
+    static_choice,
+    static_switch,
+)
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
 from jaxiv.core.numerics.algebra import root
-from jaxiv.core.numerics.namespace import Array
-from jaxiv.core.numerics.shapes import Bool, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.covariance import Inference, infer
+from jaxiv.errors import JaxivError, check_choice
 
 
 class Estimate(NamedTuple):
@@ -254,3 +264,184 @@ def demean(values: ArrayLike, cluster: ArrayLike, num_clusters: int, *, weights:
         [-1.0, -2.0, 1.0, 2.0]
     """
     return _demean(*admit(cluster, num_clusters, weights, values=values))
+
+
+class ComplierMeans(NamedTuple):
+    estimate: Float[Array, " *columns"]
+    std_error: Float[Array, " *columns"]
+    sample_mean: Float[Array, " *columns"]
+    status: Int[Array, " *columns"]
+
+
+def _require_one(arrays: Arrays, names: str, function: str) -> None:
+    for name in names:
+        if arrays.columns[name].shape[1:] not in ((), (1,)):
+            raise JaxivError(f"{function} takes one column as {name}; got shape {arrays.columns[name].shape}.")
+
+
+@partial(jax.jit, static_argnames=("num_clusters", "target"))
+def _weights(arrays: Arrays, num_clusters: int, target: str, probability: Array) -> Array:
+    segments, codes, status = checked_segments(arrays, num_clusters)
+    weights = reweight_rows(segments, codes, arrays.columns["z"].reshape(-1), target, probability)
+    # Bad weights and codes go on as they are, for `estimate` to name.
+    return jnp.where(status == 0, weights, 1 if arrays.weights is None else arrays.weights.astype(weights.dtype))
+
+
+def reweighted(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    cluster: ArrayLike,
+    num_clusters: int,
+    *,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    target: str = "compliers",
+    probability: ArrayLike | None = None,
+    vcov: str = "CR0",
+) -> Estimate:
+    """2SFE with each row's weight times M_g / S_g, which by Theorem 2 of Zhao, Ding and Li sets what it averages.
+
+    S_g is the instrument's sum of squares within the cluster, or its expectation given `probability`. Clusters in
+    which it is zero drop out.
+
+    Args:
+        y, d, cluster, num_clusters, x, weights, vcov: As in `estimate`.
+        z: One instrument that is 0 or 1. Another value gives NaN and the status BAD_WEIGHT.
+        target: "compliers" makes M_g the cluster's weight, for the LATE of all compliers; "clusters" makes it 1. It is
+            static.
+        probability: The chance with which rows were assigned independently: one number, or one for each cluster.
+
+    Returns:
+        An `Estimate`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxiv
+        >>> z, cluster = jnp.array([0.0, 0, 1, 1, 0, 0, 0, 1]), jnp.repeat(jnp.arange(2), 4)
+        >>> y = z * jnp.array([1.0, 3])[cluster]
+        >>> print(f"{jaxiv.core.reweighted(y, z, z, cluster, 2).coef[0]:.2f}")
+        2.00
+    """
+    arrays, count = admit(require_cluster(cluster), num_clusters, weights, y=y, d=d, z=z, x=x)
+    _require_one(arrays, "z", "reweighted")
+    chances = None if probability is None else jnp.asarray(probability)
+    if chances is not None and chances.shape not in ((), (count,)):
+        raise JaxivError(
+            f"probability must be one number, or one for each of {count} clusters; got shape {chances.shape}."
+        )
+    weights = _weights(arrays, count, check_choice("target", target, TARGETS), chances)
+    return estimate(
+        **arrays.columns, cluster=arrays.cluster, num_clusters=count, weights=weights, within=True, vcov=vcov
+    )
+
+
+@jax.jit
+def _outcomes(arrays: Arrays) -> tuple[Array, Array]:
+    """(columns - their mean) x D, since an offset would cost digits; and that mean."""
+    values, (d, z) = arrays.columns["columns"], (arrays.columns[name].reshape(-1, 1) for name in "dz")
+    matrix = values.reshape(len(values), -1).astype(jnp.result_type(values.dtype, float))
+    weights = (jnp.ones_like(d) if arrays.weights is None else arrays.weights[:, None]).astype(matrix.dtype)
+    matrix = jnp.where(weights > 0, matrix, 0)
+    mean = (matrix * weights).sum(axis=0, keepdims=True) / weights.sum()
+    binary = ((d == 0) | (d == 1)) & ((z == 0) | (z == 1))
+    outcomes = jnp.where(binary, (matrix - mean) * d.astype(matrix.dtype), jnp.nan)
+    return outcomes.reshape(values.shape), mean.reshape(values.shape[1:])
+
+
+def compliers(
+    columns: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    cluster: ArrayLike | None,
+    num_clusters: int | None,
+    *,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    within: bool = False,
+    vcov: str = "CR0",
+) -> ComplierMeans:
+    """The means of some columns among compliers (Abadie 2003): for a column v, the effect of D on v D.
+
+    Args:
+        columns: A vector, or a matrix with a column for each characteristic.
+        d, z: One treatment and one instrument, each 0 or 1. Another value gives NaN and the status NOT_FINITE.
+        cluster, num_clusters, x, weights, within, vcov: As in `estimate`.
+
+    Returns:
+        A pytree of `estimate`, `std_error`, the weighted `sample_mean` and `status`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxiv
+        >>> z, d = jnp.array([0.0, 0, 1, 1, 0, 0, 1, 1]), jnp.array([0.0, 0, 1, 0, 0, 0, 1, 0])
+        >>> age = jnp.array([30.0, 60, 20, 60, 30, 60, 40, 60])
+        >>> found = jaxiv.core.compliers(age, d, z, jnp.arange(8) // 4, 2)
+        >>> print(f"{found.estimate:.0f} {found.sample_mean:.0f}")
+        30 45
+    """
+    arrays, count = admit(cluster, num_clusters, weights, columns=columns, d=d, z=z, x=x)
+    _require_one(arrays, "dz", "compliers")
+    outcomes, mean = _outcomes(arrays)
+    others = {name: it for name, it in arrays.columns.items() if name != "columns"}
+    others |= {"cluster": None if cluster is None else arrays.cluster, "weights": arrays.weights}
+    found = estimate(outcomes, **others, num_clusters=count, within=within, vcov=vcov)
+    return ComplierMeans(found.coef[..., 0] + mean, found.se[..., 0], mean, found.status)
+
+
+def absorb(values: Any, codes: Sequence[Any], levels: Sequence[int], weights: Any = None) -> jax.Array:
+    """`values`, a vector or a matrix, less their weighted fit on several fixed effects: v - D (D'WD)^+ D'W v.
+
+    D holds the dummies of all the effects. By the theorem of Frisch, Waugh and Lovell, a regression on these residuals
+    has the slopes of one that includes D. Effects may be nested, repeated or disconnected, and levels may be empty.
+
+    It works under `jit`, `vmap` and `grad`. Derivatives of every order in `values` and `weights` are those of the
+    exact projection, and do not go through the iterations.
+
+    Args:
+        values: Shape (rows,) or (rows, columns).
+        codes: For each effect, a vector with each row's level as an integer from 0.
+        levels: For each effect, the number of its levels. It sets the size of arrays, so it is static under `jit`.
+        weights: Analytic weights. A row of weight 0 is absent, and its residual is 0.
+
+    Returns:
+        The residuals, in the shape of `values`. A column that the effects explain is exact zeros. A column is NaN if
+        it holds a value that is not finite or if its iterations do not converge; all are if a weight is negative or
+        not finite, or a code is out of range.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxiv
+        >>> unit, year = jnp.array([0, 0, 1, 1]), jnp.array([0, 1, 0, 1])
+        >>> jaxiv.core.absorb(jnp.array([1.0, 2, 3, 8]), (unit, year), (2, 2)).round(3).tolist()
+        [1.0, -1.0, -1.0, 1.0]
+    """
+    if not isinstance(codes, tuple | list) or not isinstance(levels, tuple | list) or not 0 < len(codes) == len(levels):
+        raise JaxivError(
+            "codes and levels must be tuples with an entry for each effect, as in absorb(values, (unit, year), "
+            f"(units, years)); got {_describe(codes)} and {_describe(levels)}."
+        )
+    effects = []
+    for at, (effect, count) in enumerate(zip(codes, levels, strict=True)):
+        with _named(at):
+            effects.append(admit(effect, count, None)[0].cluster)
+    for at, effect in enumerate(effects):
+        if effect.shape != effects[0].shape:
+            raise JaxivError(f"codes[{at}] must have shape {effects[0].shape} to match codes[0]; got {effect.shape}.")
+    with _named(0):
+        arrays, _ = admit(effects[0], levels[0], weights, values=values)
+    given = arrays.columns["values"]
+    matrix = given[:, None] if given.ndim == 1 else given
+    found = derivatives.absorb(matrix, tuple(effects), levels=tuple(map(int, levels)), weights=arrays.weights)
+    return found.values.reshape(given.shape)
+
+
+def _describe(value: object) -> str:
+    return f"{len(value)} entries" if isinstance(value, tuple | list) else f"a value of type {type(value).__name__}"
+
+
+@contextlib.contextmanager
+def _named(at: int) -> Iterator[None]:
+    """An effect is checked as clusters are, but an error must name this function's arguments."""
+    try:
+        yield
+    except JaxivError as error:
+        message = str(error).replace("num_clusters", f"levels[{at}]").replace("cluster", f"codes[{at}]")
+        raise JaxivError(message) from None

@@ -9,20 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.conditioning import MOST_REBASINGS, separate
-from jaxiv.core.clusters.moments import Totals
-from jaxiv.core.clusters.rows import Points, group_rows
-from jaxiv.core.clusters.sample import ClusterSample
+from jaxiv.core.clusters.moments import Clusters, Points, Totals, affine, group_rows
+from jaxiv.core.clusters.sample import MOST_REBASINGS, ClusterSample, separate
 from jaxiv.core.clusters.segments import Segments
-from jaxiv.core.clusters.sums import Clusters, affine
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import factorize, roles_of
-from jaxiv.core.interface.arguments import Arrays
-from jaxiv.core.interface.checking import Checked, check_arrays, map_outcomes
-from jaxiv.core.interface.columns import Columns, dropped_in_error
+from jaxiv.core.estimators.two_stage import Procedures, factorize, roles_of
+from jaxiv.core.interface.arguments import Arrays, Checked, Columns, check_arrays, dropped_in_error, map_outcomes
 from jaxiv.core.numerics.algebra import cross, outer, reciprocal
-from jaxiv.core.numerics.namespace import Array, constant, dot, take
-from jaxiv.core.numerics.shapes import Bool, Float
+from jaxiv.core.numerics.namespace import Array, Bool, Float, constant, dot, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 T = TypeVar("T")

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxiv.core.numerics.namespace import Array, dot, fold, in_blocks, namespace, set_at
-from jaxiv.core.numerics.shapes import Bool, Float
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, fold, in_blocks, namespace, set_at
 
 _BLOCK = 1024  # terms of a float32 product that are added one after another
 _NARROW = 24  # columns, up to which compiled elementwise updates batch better than products do

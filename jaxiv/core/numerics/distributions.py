@@ -1,10 +1,13 @@
 """Reference distributions. Infinite degrees of freedom turn t into the normal, and F into a chi-square over its own.
 
 On the host the normal needs no SciPy, whose import takes longer than all of a small fit.
+
+One critical value of Student's t without SciPy, whose import would take many times as long as a small summary.
 """
 
 import math
 import statistics
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +15,9 @@ from jaxiv.core.numerics.algebra import as_float, root
 from jaxiv.core.numerics.namespace import Array, namespace, special
 
 _erfc = np.frompyfunc(math.erfc, 1, 1)
+
+_MANY = 1000  # degrees of freedom, from which the expansion is exact to rounding
+_SMALLEST_LEVEL = 1e-6  # under it, a tail that is one less a sum would have too few digits
 
 
 def normal_pvalue(statistic: Array) -> Array:
@@ -54,3 +60,43 @@ def wald_critical(alpha: float, restrictions: int, df: float | None) -> float:
     if df is None:
         return float(special().chdtri(restrictions, alpha))
     return float(df * (1 / special().betaincinv(df / 2, restrictions / 2, alpha) - 1))
+
+
+def expanded_critical(alpha: float, df: Any) -> Any:
+    """Two-sided, by Fisher's expansion about the normal in powers of 1 / df."""
+    z = -statistics.NormalDist().inv_cdf(alpha / 2)
+    terms = (
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    )
+    return sum(term / df**order for order, term in enumerate(terms))
+
+
+def _beta_series(a: float, b: float, x: float) -> float:
+    """The regularised incomplete beta function over x^a (1 - x)^b / B(a, b), for x up to a half."""
+    total = term = 1 / a
+    count = 0
+    while term > 1e-17 * total:
+        term *= (a + b + count) / (a + 1 + count) * x
+        total, count = total + term, count + 1
+    return total
+
+
+def student_critical(alpha: float, df: float) -> float:
+    """Two-sided. The tail is convex, so Newton's steps rise to it from the normal's."""
+    if alpha < _SMALLEST_LEVEL or not df >= 1:
+        return float(t_critical(alpha, df))
+    if df >= _MANY:
+        return expanded_critical(alpha, df)
+    t, step = expanded_critical(alpha, math.inf), math.inf
+    scale = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.lgamma(0.5)
+    while step > 1e-8 * t:
+        x, y = df / (df + t * t), t * t / (df + t * t)
+        front = math.exp(scale - df / 2 * math.log1p(t * t / df)) * math.sqrt(y)
+        tail = front * _beta_series(df / 2, 0.5, x) if x < y else 1 - front * _beta_series(0.5, df / 2, y)
+        step = (tail - alpha) * t / (2 * front)
+        t += step
+    return t

@@ -2,13 +2,16 @@
 
 A function asks `namespace(...)` for the module that suits its arrays. JAX is never imported here: an array that is
 not NumPy's is JAX's, so its owner has imported it.
+
+Annotations with named axes are jaxtyping's where it has been imported, as it is to check them in the tests.
+Elsewhere they are inert, since importing jaxtyping takes as long as a dozen small fits.
 """
 
 import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 
@@ -220,3 +223,9 @@ def _special(xp: Any) -> Any:
 def special(*arrays: Array) -> Any:
     """The module of special functions that suits these arrays."""
     return _special(namespace(*arrays))
+
+
+if TYPE_CHECKING or "jaxtyping" in sys.modules:
+    from jaxtyping import Bool, Float, Int, Shaped
+else:
+    Bool = Float = Int = Shaped = Annotated

@@ -26,14 +26,18 @@ from jaxiv.core.absorption.effects import (
     times,
     weighted_norm,
 )
-from jaxiv.core.absorption.krylov import Operator, conjugate_gradients, start_search
-from jaxiv.core.absorption.reduced import SparseSystem, coarse_correction, implicit_system
-from jaxiv.core.clusters.rows import group_rows
+from jaxiv.core.absorption.projection import (
+    Operator,
+    SparseSystem,
+    coarse_correction,
+    conjugate_gradients,
+    implicit_system,
+    start_search,
+)
+from jaxiv.core.clusters.moments import Clusters, group_rows, sum_clusters
 from jaxiv.core.clusters.segments import group
-from jaxiv.core.clusters.sums import Clusters, sum_clusters
 from jaxiv.core.numerics.algebra import diagonal, outer, reciprocal
-from jaxiv.core.numerics.namespace import Array, dot, segment_sum
-from jaxiv.core.numerics.shapes import Bool, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, segment_sum
 from jaxiv.core.resampling.replicates import Problem, Replicate, Task, count_rows, from_clusters, from_gram
 
 _FOR_PRODUCTS, _FOR_ROWS = 1e-9, 1e-13  # tolerances; cross-products err by the square, and the rows' residuals do not

@@ -1,24 +1,62 @@
-"""Draws of the pairs cluster bootstrap, in memory that is bounded."""
+"""Draws of the pairs cluster bootstrap, in memory that is bounded.
+
+Effects that cross the clusters have to be absorbed again from the rows in each replicate.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxiv.core.clusters.sums import Clusters
+from jaxiv.core.absorption.derivatives import absorb
+from jaxiv.core.clusters.moments import Clusters, group_rows
+from jaxiv.core.clusters.segments import group
 from jaxiv.core.numerics.device import widening
-from jaxiv.core.numerics.namespace import Array, in_batches, stack
-from jaxiv.core.resampling.crossed import CrossedRows, from_rows
+from jaxiv.core.numerics.namespace import Array, Float, in_batches, stack
 from jaxiv.core.resampling.levels import EffectRows, LevelSystem, from_the_fit
-from jaxiv.core.resampling.replicates import AdditiveTable, Problem, Replicate, Task, from_clusters, from_sums
-from jaxiv.core.resampling.rounding import RoundedTable
+from jaxiv.core.resampling.replicates import (
+    AdditiveTable,
+    Problem,
+    Replicate,
+    RoundedTable,
+    Task,
+    from_clusters,
+    from_sums,
+)
 from jaxiv.core.resampling.weights import cluster_weights, resampled_sums
 
 _REWEIGHTED_AT_ONCE = 1 << 20  # entries of the clusters' arrays, over the draws of a batch
 _SUMMED_AT_ONCE = 1 << 23  # entries of the draws' sums
 
 Table = AdditiveTable | RoundedTable
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CrossedRows:
+    values: Array  # (rows, columns)
+    weights: Array
+    cluster: Array
+    codes: tuple[Array, ...]  # of each grouping
+    variables: tuple[Array, ...]  # of each varying slope
+    effects: int = field(metadata={"static": True})
+    terms: tuple[int, ...] = field(metadata={"static": True})  # the grouping of each effect, and then of each slope
+    levels: tuple[int, ...] = field(metadata={"static": True})  # of each term
+
+
+def from_rows(
+    task: Task, problem: Problem, rows: CrossedRows, sizes: Array, counts: Float[Array, " clusters"], *, se: bool
+) -> Replicate:
+    """`from_clusters`, after absorbing the effects under these counts."""
+    codes, weights = [rows.codes[at] for at in rows.terms], rows.weights * counts[rows.cluster]
+    slopes = list(zip(codes[rows.effects :], rows.variables, strict=True))
+    absorbed = absorb(rows.values, tuple(codes[: rows.effects]), levels=rows.levels, weights=weights, slopes=slopes)
+    clusters = group_rows(absorbed.values, group(rows.weights, rows.cluster, len(counts)), rows.cluster)
+    return from_clusters(task, problem, clusters, sizes, counts, se=se)._replace(converged=absorbed.converged)
+
+
 Population = Table | Clusters | LevelSystem | EffectRows | CrossedRows  # the forms in which clusters can be drawn
 
 _REFITS: dict[type, Callable[..., Replicate]] = {

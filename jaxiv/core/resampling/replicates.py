@@ -2,27 +2,31 @@
 
 Sums of the clusters' `additive_table` are the fast route. Reweighting the clusters themselves needs no table, and
 also serves standard errors and the estimators that read each cluster. The two agree up to rounding.
+
+The additive table may be held in float32, for devices that multiply it much faster than float64.
+Only each cluster's departure from a typical cluster is rounded. The bulk of every sum, which is the typical row times
+the number of clusters drawn, keeps all its digits.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv.core.absorption.effects import power_of_two
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.moments import Moments, Totals, pair_products, unpack
-from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import Clusters, sum_clusters
-from jaxiv.core.estimators.fitting import fit
-from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.clusters.moments import Clusters, Moments, Totals, pair_products, sum_clusters, unpack
+from jaxiv.core.clusters.sample import ClusterSample, Layout
 from jaxiv.core.estimators.scores import sandwich
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
 from jaxiv.core.numerics.algebra import as_float, batched, diagonal, outer, rank_tolerance, reciprocal, root
-from jaxiv.core.numerics.namespace import Array, constant, dot, namespace
-from jaxiv.core.numerics.shapes import Bool, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, constant, dot, in_batches, namespace, widened
 
 _TABLE_ALLOWANCE = 1 << 25  # numbers; a table this small is worth making whatever it is made from
 _SOLVED_AT_ONCE = 1 << 17  # entries of cross-product matrices; the solver holds about ten arrays of that size
+
+_PROBE = 1001  # clusters that are looked at to find a typical one
+_BLUR = 1e-4  # of a column's sum of squares; what is left of it below this has too few digits in float32
 
 
 class Task(NamedTuple):
@@ -195,3 +199,44 @@ def from_clusters(
     return _replicate(
         task, problem, totals, count_rows(sizes, counts), se=se, dust=dust, blocks=(clusters,), counts=counts
     )
+
+
+def others(rows: Float[Array, "clusters width"]) -> Float[Array, "clusters width"]:
+    """For each row, the sum of the other rows. Nothing is subtracted, so a dominant cluster leaves no trace."""
+    xp = namespace(rows)
+    before, after = xp.cumsum(rows[:-1], axis=0), xp.cumsum(rows[:0:-1], axis=0)[::-1]
+    return xp.pad(before, [(1, 0), (0, 0)]) + xp.pad(after, [(0, 1), (0, 0)])
+
+
+@functools.singledispatch
+def leave_one_out(sample: ClusterSample, task: Task, problem: Problem) -> Replicate:
+    """With the clusters as the leading axis. A table's samples register a way that works piece by piece."""
+    (clusters,), centre = sample.blocks, constant(sample.totals.mean)
+    table = additive_table(clusters.as_moments(), centre, sample.sizes if task.counts_rows else None)
+    size = widened(task.solves_at_once, table)
+    return in_batches(lambda sums: from_sums(task, problem, sums, centre), others(table), size)
+
+
+class RoundedTable(NamedTuple):
+    rows: Float[Array, "slots wider"]  # (row - typical) / unit, and then a 1 that counts the clusters
+    typical: Float[Array, " width"]
+    unit: Float[Array, " width"]  # keeps the entries within the range of float32
+    centre: Float[Array, " columns"]
+
+    def restored(self, sums: Float[Array, "draws wider"]) -> Float[Array, "draws width"]:
+        """From sums of these rows to sums of the table's."""
+        return sums[:, :-1] * self.unit[None, :] + sums[:, -1:] * self.typical[None, :]
+
+
+def rounded(table: AdditiveTable, *, clusters: int) -> RoundedTable:
+    """Of a table whose leading rows are these clusters. The median leaves a column that is mostly zero as it is."""
+    xp, probe = namespace(table.rows), table.rows[: clusters : clusters // _PROBE + 1]
+    typical = xp.sort(probe, axis=0)[len(probe) // 2]
+    unit = power_of_two(xp.maximum(table.rows.max(axis=0), -table.rows.min(axis=0)))
+    rows = ((table.rows - typical[None, :]) * (1 / unit)[None, :]).astype(np.float32)
+    return RoundedTable(xp.pad(rows, [(0, 0), (0, 1)], constant_values=1), typical, unit, table.centre)
+
+
+def blurred(problem: Problem, weight: Array) -> Problem:
+    """The problem in which variation that float32 cannot resolve counts as none, for resamples of about this weight."""
+    return problem._replace(floor=problem.floor + _BLUR * weight * problem.spread**2)

@@ -1,18 +1,110 @@
 """CR2: Bell and McCaffrey's (2002) sandwich on the second stage, with each term's degrees of freedom.
 
 Effects that are nested in the clusters change neither (Pustejovsky and Tipton 2018), so they may stay absorbed.
+
+Scores that are corrected for each cluster's leverage, and the distribution of the sum of their squares.
+
+For the contrast c'U'y and a power p, let t_g = (I - H_g)^-p c and f_g = H_g t_g. A cluster's score is t_g'U_g'e_g.
+Under independent errors of variance one the scores have the covariance B = diag(t_g'f_g) - (f_g'f_h), so the sum of
+their squares has the mean tr B and (tr B)^2 / tr B^2 degrees of freedom (Satterthwaite 1946). B is never formed.
 """
 
+from typing import NamedTuple
+
+import numpy as np
+
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.leverage import INVERSE_ROOT
+from jaxiv.core.clusters.leverage import INVERSE_ROOT, Power, for_leverage, least_gap, leverage_of
+from jaxiv.core.clusters.moments import Clusters, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedure, Procedures
-from jaxiv.core.estimators.second_stage import second_stage
-from jaxiv.core.estimators.two_stage import Fitted
-from jaxiv.core.numerics.namespace import Array, stack, take
+from jaxiv.core.estimators.instruments import second_stage
+from jaxiv.core.estimators.two_stage import Fitted, Procedure, Procedures
+from jaxiv.core.numerics.algebra import cross, reciprocal, root
+from jaxiv.core.numerics.distributions import wald_pvalue
+from jaxiv.core.numerics.namespace import Array, Bool, Float, constant, dot, in_batches, namespace, stack, take
 from jaxiv.core.variances.covariance import Spread
-from jaxiv.core.variances.satterthwaite import CorrectedScores, corrected_scores
 from jaxiv.errors import JaxivError
+
+_AT_ONCE = 1 << 21  # numbers in the vectors of the contrasts that are treated together
+
+
+class CorrectedScores(NamedTuple):
+    covariance: Float[Array, "contrasts residuals contrasts residuals"]  # the sum of the products of the scores
+    df: Float[Array, " contrasts"]
+    bias: Float[Array, " contrasts"]  # the expected sum of squared scores over the true variance
+    essential: Bool[Array, " contrasts"]  # without one of the clusters the contrast is not identified
+
+
+class _ScoreSums(NamedTuple):
+    covariance: Array
+    trace: Array  # of B
+    diagonal_squares: Array
+    own_squares: Array  # the sum of |f_g|^4
+    spread: Float[Array, "contrasts size size"]  # the sum of f_g f_g'
+    dropped: Array  # at the power 1, the contrast's squared length in directions that one cluster alone determines
+
+
+def _score_sums(
+    block: Clusters, basis: Array, contrasts: Array, residuals: Array, centre: Array, *, within: bool, power: Power
+) -> _ScoreSums:
+    leverage = leverage_of(block, basis, centre, within=within)
+    correct, moments = leverage.function(power), cluster_products(block, basis, residuals, centre, within=within)
+
+    def some(chosen: Float[Array, "some size"]) -> tuple[Array, ...]:
+        corrected = correct(chosen.T[None])
+        moved = leverage.times(corrected)
+        left = corrected - moved
+        diagonal, lengths, by_contrast = (moved * left).sum(axis=1), (moved**2).sum(axis=1), moved.transpose(2, 1, 0)
+        dropped = ((chosen.T[None] - left) ** 2).sum(axis=(0, 1))
+        scores = (corrected[..., None] * moments[:, :, None, :]).sum(axis=1).transpose(1, 2, 0)
+        sums = diagonal.sum(axis=0), (diagonal**2).sum(axis=0), (lengths**2).sum(axis=0)
+        return scores, *sums, dot(by_contrast, by_contrast.mT), dropped
+
+    scores, *sums = in_batches(some, contrasts.T, max(_AT_ONCE // (len(moments) * basis.shape[1]), 1))
+    scores = scores.reshape(-1, len(moments)).T
+    return _ScoreSums(cross(scores, scores), *sums)
+
+
+def corrected_scores(
+    sample: ClusterSample,
+    basis: Float[Array, "_ size"],
+    contrasts: Float[Array, "size contrasts"],
+    residuals: Float[Array, "columns residuals"],
+    *,
+    within: bool,
+    power: Power,
+) -> CorrectedScores:
+    """The power 1/2 gives Bell and McCaffrey's (2002) scores, and 1 the changes on leaving out each cluster."""
+    xp, lengths = namespace(basis, contrasts), constant(root((contrasts**2).sum(axis=0)))
+    units = contrasts * reciprocal(lengths)[None, :]
+    sums = for_leverage(sample).total(
+        _score_sums, basis, units, residuals, sample.totals.mean, within=within, power=power
+    )
+    squares = (units**2).sum(axis=0)
+    # The difference loses its digits only where one cluster outweighs all others, and df is then 1.
+    off_diagonal = xp.maximum((sums.spread**2).sum(axis=(1, 2)) - sums.own_squares, 0)
+    df = xp.maximum(sums.trace**2 * reciprocal(sums.diagonal_squares + off_diagonal), 1)
+    # At the power 1/2 it is tr B that lacks just what was dropped.
+    dropped = sums.dropped if power.exponent == 1 else squares - sums.trace
+    covariance = sums.covariance.reshape(2 * (len(lengths), residuals.shape[1]))
+    return CorrectedScores(
+        covariance * lengths[:, None, None, None] * lengths[None, None, :, None],
+        df,
+        sums.trace * reciprocal(squares),
+        dropped > least_gap(basis.dtype) ** 0.5,
+    )
+
+
+def satterthwaite_pvalue(wald: Array, restrictions: Array, df: Array) -> Array:
+    """`wald_pvalue` for degrees of freedom that depend on the data.
+
+    JAX has no derivative of the distribution in them, so a central difference supplies it.
+    """
+    if namespace(wald, df) is np:
+        return wald_pvalue(wald, restrictions, df)
+    fixed, step = constant(df), float(np.finfo(df.dtype).eps) ** (1 / 3)
+    above, below = (wald_pvalue(constant(wald), restrictions, fixed * (1 + side * step)) for side in (1, -1))
+    return wald_pvalue(wald, restrictions, fixed) + (above - below) / (2 * step * fixed) * (df - fixed)
 
 
 def bias_reduced(sample: ClusterSample, procedure: Procedure, fitted: Fitted, report: Array) -> CorrectedScores:

@@ -2,8 +2,7 @@
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted, cross_products
+from jaxiv.core.estimators.two_stage import Fitted, Procedures, cross_products
 from jaxiv.core.numerics.algebra import as_float, diagonal, quadratic, rank_tolerance, reciprocal
 from jaxiv.core.numerics.namespace import Array, namespace
 from jaxiv.core.variances.covariance import Spread

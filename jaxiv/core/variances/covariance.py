@@ -7,12 +7,10 @@ import numpy as np
 
 from jaxiv.core.choices import Choice, Variance, formula
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.scores import sandwich
-from jaxiv.core.estimators.two_stage import Fitted, cross_products
+from jaxiv.core.estimators.two_stage import Fitted, Procedures, cross_products
 from jaxiv.core.numerics.algebra import as_float, diagonal, rank_tolerance, reciprocal
-from jaxiv.core.numerics.namespace import Array, dot, namespace
-from jaxiv.core.numerics.shapes import Bool, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace
 from jaxiv.core.numerics.status import first_failure
 
 

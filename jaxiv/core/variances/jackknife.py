@@ -4,12 +4,9 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import Fitted
-from jaxiv.core.numerics.namespace import Array, dot, namespace
-from jaxiv.core.numerics.shapes import Float
-from jaxiv.core.resampling.leaving_out import leave_one_out
-from jaxiv.core.resampling.replicates import Task, problem_of
+from jaxiv.core.estimators.two_stage import Fitted, Procedures
+from jaxiv.core.numerics.namespace import Array, Float, dot, namespace
+from jaxiv.core.resampling.replicates import Task, leave_one_out, problem_of
 from jaxiv.core.variances.covariance import Spread
 
 

@@ -8,12 +8,10 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import least_gap
-from jaxiv.core.clusters.rows import Points
+from jaxiv.core.clusters.moments import Points, affine
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.clusters.sums import affine
-from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.second_stage import SecondStage, second_stage
-from jaxiv.core.estimators.two_stage import Fitted
+from jaxiv.core.estimators.instruments import SecondStage, second_stage
+from jaxiv.core.estimators.two_stage import Fitted, Procedures
 from jaxiv.core.numerics.algebra import cross, root
 from jaxiv.core.numerics.namespace import Array, dot, namespace, stack, take
 from jaxiv.core.variances.covariance import Spread

@@ -1,4 +1,4 @@
-"""Wilkinson's operators: `a*b + (c + d):e` as a list of terms.
+"""Wilkinson's operators, `a*b + (c + d):e`, and fixed effects or clusters, `unit[t] + state^year`, as lists of terms.
 
 The terms and their order are formulaic's, and the tests hold them to that. They are worked out here for three reasons,
 measured with formulaic 1.2.2. Importing it, and SciPy with it, takes 0.29 s of CPU time, in which some two hundred
@@ -10,14 +10,15 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from jaxiv.data.formula.dialects import explain_operand
-from jaxiv.data.formula.syntax import excerpt, outline
-from jaxiv.data.formula.variables import Term, parse_variable, term_name
+from jaxiv.data.formula.syntax import excerpt, explain_operand, outline, split
+from jaxiv.data.formula.variables import Term, Variable, parse_variable, term_name
 from jaxiv.errors import JaxivError
 from jaxiv.limits import MAX_COLUMNS
 
 _OPERAND = re.compile(r"`_*`|\{_*\}|[^\s+\-*/:^~|,=<>!&%$@#`'\"()\[\]{}]+(?:\s*\(_*\)(?:\(_*\)|\[_*\]|\.\w+)*)?")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
+
+Cells = tuple[str, ...]  # the columns whose combinations make a grouping: ("state", "year") for state^year
 
 
 @dataclass(frozen=True)
@@ -152,3 +153,92 @@ def _operand(text: str, notes: list[str]) -> list[Term]:
             "inside I(), and put a column's name in backticks if it has spaces or signs, as in `household income`."
         )
     return [(parse_variable(text),)]
+
+
+@dataclass(frozen=True)
+class SlopeTerm:
+    """A slope on `variable` in each of the cells."""
+
+    cells: Cells
+    variable: Variable
+
+
+@dataclass(frozen=True)
+class EffectsPart:
+    effects: tuple[Cells, ...] = ()
+    slopes: tuple[SlopeTerm, ...] = ()
+    # Effects written a:b, each with its columns that are outside C(). In felm such a column is a slope, if numeric.
+    colons: tuple[tuple[Cells, Cells], ...] = ()
+
+
+def parse_effects(text: str) -> EffectsPart:
+    effects: dict[frozenset[str], Cells] = {}
+    slopes: dict[tuple[frozenset[str], Variable], SlopeTerm] = {}
+    colons = []
+    for piece in split(text, "+"):
+        if piece in ("0", "1"):
+            continue
+        grouping, varying, has_effect = _cut_slopes(piece)
+        variables = [_grouping_column(name, text) for name in split(grouping, "^:")]
+        cells = tuple(dict.fromkeys(variable.columns[0] for variable in variables))
+        if has_effect:
+            effects.setdefault(frozenset(cells), cells)
+        for variable in varying:
+            slopes.setdefault((frozenset(cells), variable), SlopeTerm(cells, variable))
+        if ":" in outline(grouping) and not varying and len(cells) > 1:
+            colons.append((cells, tuple(variable.columns[0] for variable in variables if variable.is_column)))
+    return EffectsPart(tuple(effects.values()), tuple(slopes.values()), tuple(colons))
+
+
+def parse_clusters(text: str) -> tuple[Cells, ...]:
+    """The ways of clustering in "a^b", "a + b" or "~a". Stata's a#b gives cells too."""
+    pieces = split(text.strip().removeprefix("~"), "+,")
+    ways = tuple(tuple(dict.fromkeys(map(_cluster_column, split(piece, "^:#")))) for piece in pieces)
+    if "*" in outline(text) or not all(all(way) for way in ways):
+        raise JaxivError(
+            f"cluster={excerpt(text)} is neither a column nor a combination of columns. "
+            "Write 'a^b' to cluster by the cells of a and b, or ['a', 'b'] for two-way clustering."
+        )
+    return ways
+
+
+def _cluster_column(name: str) -> str:
+    wrapped = re.fullmatch(r"C\((.*)\)", name, re.DOTALL)
+    return (wrapped[1].strip() if wrapped else name).strip("`")
+
+
+def _cut_slopes(piece: str) -> tuple[str, list[Variable], bool]:
+    """The grouping of `a^b[t, s]`, the variables of its slopes, and whether it is an effect too."""
+    shape = outline(piece)
+    if "[" not in shape:
+        return piece, [], True
+    start = shape.index("[")
+    if not start or not re.fullmatch(r"\[_*\]", shape[start:]):
+        raise JaxivError(
+            f"{excerpt(piece)} is no varying slope. Write unit[t] for an effect and a slope, unit[[t]] for the slope "
+            "alone, and a^b[t] for the cells of a and b."
+        )
+    inside = piece[start + 1 : -1].strip()
+    alone = re.fullmatch(r"\[_*\]", outline(inside)) is not None
+    variables = [_slope_variable(name, piece) for name in split(inside[1:-1] if alone else inside, ",")]
+    return piece[:start].strip(), variables, not alone
+
+
+def _slope_variable(name: str, piece: str) -> Variable:
+    match expand(name).terms if name else ():
+        case ((variable,),) if not variable.is_factor:
+            return variable
+    raise JaxivError(
+        f"The slopes in {excerpt(piece)} must be numeric columns or expressions, separated by commas, as in "
+        "unit[t, I(t**2)]. For an effect of each unit in each level of g, write unit^g."
+    )
+
+
+def _grouping_column(name: str, text: str) -> Variable:
+    match expand(name).terms if name and not re.search(r"[-*/]", outline(name)) else ():
+        case ((Variable(code=None) as variable,),):
+            return variable
+    raise JaxivError(
+        f"The fixed effects {excerpt(text)} must be columns, joined by + or interacted by ^, as in unit + state^year. "
+        "Compute any other grouping as a column of the data."
+    )

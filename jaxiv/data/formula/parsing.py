@@ -4,10 +4,8 @@ import functools
 import re
 from dataclasses import dataclass
 
-from jaxiv.data.formula.dialects import explain_operand, explain_parts, explain_two_parts
-from jaxiv.data.formula.effects import Cells, EffectsPart, SlopeTerm, parse_effects
-from jaxiv.data.formula.expansion import Expansion, expand
-from jaxiv.data.formula.syntax import excerpt, outline, split
+from jaxiv.data.formula.expansion import Cells, EffectsPart, Expansion, SlopeTerm, expand, parse_effects
+from jaxiv.data.formula.syntax import excerpt, explain_operand, explain_parts, explain_two_parts, outline, split
 from jaxiv.data.formula.variables import Term, Variable
 from jaxiv.errors import JaxivError
 from jaxiv.limits import MAX_COLUMNS, MAX_FORMULA_LENGTH

@@ -7,10 +7,8 @@ import re
 import warnings
 from dataclasses import dataclass, field
 
-from jaxiv.data.formula.dialects import explain_function, explain_python
-from jaxiv.data.formula.operations import Reach, called, reach
-from jaxiv.data.formula.rewriting import Input, rewrite
-from jaxiv.data.formula.syntax import QUOTED, excerpt
+from jaxiv.data.formula.rewriting import Input, Reach, called, reach, rewrite
+from jaxiv.data.formula.syntax import QUOTED, excerpt, explain_function, explain_python
 from jaxiv.errors import JaxivError
 
 

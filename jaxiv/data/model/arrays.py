@@ -1,12 +1,42 @@
-"""The checked arrays of a model, and their names."""
+"""The checked arrays of a model, their names, and the recipe that makes the same columns of other rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.recipe import ModelRecipe
+from jaxiv.data.formula.expansion import Cells
+from jaxiv.data.formula.variables import Variable
+from jaxiv.data.model.coding import Block
+
+# What an expression learnt from the data, such as a mean or a spline's knots, by the place of its call in the code.
+State = dict[tuple[int, int | None], Any]
+
+
+class Clock(NamedTuple):
+    """How a panel's time is counted. One period is `step` units."""
+
+    unit: Literal["numbers", "months", "local time", "universal time"]
+    step: int
+
+
+class KnownGroups(NamedTuple):
+    cells: Cells  # as the table spelt them
+    labels: pd.Index  # of the fitted `Grouping`
+
+
+@dataclass(frozen=True)
+class ModelRecipe:
+    blocks: tuple[Block, ...]  # of the treatments and then the covariates
+    levels: Mapping[Variable, pd.Index]  # of each factor
+    states: Mapping[Variable, State]
+    effects: tuple[KnownGroups, ...]
+    slopes: tuple[tuple[KnownGroups, Variable], ...]
+    spelling: Mapping[str, str]
+    panel: tuple[str, str] | None
+    clock: Clock | None
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""Factors: their levels in the rows that are used, and their dummy or contrast columns."""
+"""Factors: their levels in the rows that are used, and their dummy or contrast columns.
+
+The other arguments of `C(g, contrasts, levels=)`.
+
+Choosing the base level is done here, since importing formulaic for it takes hundreds of times as long as the model.
+"""
 
 import re
 from dataclasses import dataclass
@@ -9,14 +14,54 @@ import pandas as pd
 
 from jaxiv.data.formula.variables import Variable
 from jaxiv.data.model.arrays import Grouping
-from jaxiv.data.model.contrasts import BaseLevel, evaluate_coding
-from jaxiv.data.model.grouping import Values, group, label_order
-from jaxiv.data.model.lookalikes import label_notes
-from jaxiv.data.model.matching import find_labels
+from jaxiv.data.model.expressions.columns import TermError
+from jaxiv.data.model.expressions.evaluation import evaluate_constant
+from jaxiv.data.model.grouping import Values, find_labels, group, label_notes, label_order
 from jaxiv.errors import JaxivError
 
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+
+
+@dataclass(frozen=True)
+class BaseLevel:
+    base: Any = None  # None for the first
+
+
+class _Registry:
+    """`contr` in a formula."""
+
+    treatment = BaseLevel
+
+    def __getattr__(self, name: str) -> Any:
+        from formulaic.transforms.contrasts import ContrastsRegistry
+
+        return getattr(ContrastsRegistry, name)
+
+
+def evaluate_coding(variable: Variable) -> tuple[Any, list[Any] | None]:
+    """The contrasts, as a `BaseLevel` or one of formulaic's objects, and the levels if they are listed."""
+    if variable.coding is None:
+        return BaseLevel(), None
+    names = {"C": _coding, "contr": _Registry(), "Treatment": lambda reference=None: BaseLevel(reference)}
+    if patsy := re.findall(r"\b(?:Sum|Poly|Helmert|Diff)\b", variable.coding):
+        from formulaic.transforms import TRANSFORMS
+
+        names |= {name: TRANSFORMS[name] for name in patsy}
+    return evaluate_constant(variable, variable.coding, names)
+
+
+def _coding(contrasts: Any = None, *others: Any, levels: Any = None, **options: Any) -> tuple[Any, list[Any] | None]:
+    if others or options or isinstance(contrasts, str | int | float):
+        raise TermError("C() takes a column, its contrasts and levels=. Write C(g, contr.treatment('a')) for a base.")
+    contrasts = BaseLevel() if contrasts is None else contrasts() if callable(contrasts) else contrasts
+    if not isinstance(contrasts, BaseLevel):
+        from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+        contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
+    elif not (contrasts.base is None or pd.api.types.is_scalar(contrasts.base)):
+        raise TermError("the base must be one level, as in C(g, contr.treatment('a')).")
+    return contrasts, None if levels is None else list(dict.fromkeys(levels))
 
 
 @dataclass(frozen=True)

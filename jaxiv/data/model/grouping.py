@@ -1,8 +1,15 @@
-"""From ids of any kind to integer codes that follow the sorted labels."""
+"""From ids of any kind to integer codes that follow the sorted labels.
+
+Values are found among known labels although they may have come by another route, and so in another type. Labels that
+differ although a reader would take them for one get a note.
+"""
 
 import decimal
 import functools
 import numbers
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +24,11 @@ Values = np.ndarray | ExtensionArray
 
 _PIECE = 1 << 16  # rows at a time: temporaries then stay in the cache, and no fresh pages are touched
 EXACT_FLOATS = 2**53
+
+_TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
+
+_EXACT_FLOAT32 = 2**24
+_TYPED_BY_HAND = 20_000  # more labels than this are a machine's, and letter case may well tell them apart
 
 
 def as_values(column: pd.Series) -> Values:
@@ -228,3 +240,89 @@ def _mixed_order(labels: list[Any]) -> np.ndarray:
     if exact and all(number.is_finite() for number in exact):
         keys = [(number, *key) for number, key in zip(exact, keys, strict=True)]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.intp)
+
+
+def find_labels(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """The place of each of `wanted` among the distinct `labels`, or -1.
+
+    The number 7 finds the text "7" or "07", provided that there is only one such. One text finds no other.
+    """
+    if labels.dtype == wanted.dtype and labels.dtype != object:
+        places = labels.get_indexer(wanted)
+        if labels.inferred_type != "string" or (places >= 0).all():
+            return places
+    known, sought = _items(labels), _items(wanted)
+    exact = {label: at for at, label in enumerate(known)}
+    is_text = all(isinstance(label, str) for label in (*known, *sought))
+    key = str.strip if is_text else _meaning
+    counts = Counter(keys := list(map(key, known)))
+    alike = {found: at for at, found in enumerate(keys) if counts[found] == 1}
+    return np.array([exact.get(label, alike.get(key(label), -1)) for label in sought], np.intp)
+
+
+def _items(labels: pd.Index) -> list:
+    return [float(str(label)) for label in labels.to_numpy()] if labels.dtype == np.float32 else labels.tolist()
+
+
+def _meaning(label: object) -> object:
+    if isinstance(label, numbers.Number | np.bool_):
+        return label
+    text = str(label).strip()
+    if re.fullmatch(r"[-+]?\d{1,30}", text):
+        return int(text)
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+        return float(text)
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        return text.replace("T", " ").removesuffix(" 00:00:00")
+    return _TRUTH.get(text.casefold(), text)
+
+
+def lookalike_notes(groupings: Sequence[Grouping]) -> tuple[str, ...]:
+    named = {name: labels for grouping in groupings for name, labels in _columns(grouping)}
+    return tuple(note for name, labels in named.items() for note in label_notes(name, labels, "groups"))
+
+
+def _columns(grouping: Grouping) -> Iterator[tuple[str, pd.Index]]:
+    if not isinstance(labels := grouping.labels, pd.MultiIndex):
+        return iter([(grouping.name, labels)])
+    names = grouping.name.split("^")
+    return zip(names if len(names) == labels.nlevels else [grouping.name] * labels.nlevels, labels.levels, strict=True)
+
+
+def label_notes(name: str, labels: pd.Index, things: str) -> Iterator[str]:
+    """For the distinct labels of one column, which count as so many `things`."""
+    if labels.dtype.kind in "biu":
+        return
+    if labels.inferred_type in ("mixed", "mixed-integer"):
+        text = labels.map(str)
+        if len(twins := text[text.duplicated()]):
+            yield (
+                f"{name!r} holds {twins[0]} both as text and as another type, and these count as two {things}. "
+                "Convert the column to text if they are one."
+            )
+    elif labels.dtype == "float32" and abs(labels.to_numpy()).max(initial=0) >= _EXACT_FLOAT32:
+        yield (
+            f"{name!r} is stored as float32, which cannot tell neighbouring ids apart above {_EXACT_FLOAT32:,}. "
+            f"{things.capitalize()} may have been merged: store the ids as integers or text."
+        )
+    elif labels.inferred_type == "string" and len(labels) <= _TYPED_BY_HAND and (pair := _respelt(labels)):
+        yield (
+            f"{name!r} holds both {pair[0]!r} and {pair[1]!r}, and these count as two {things}. "
+            "Write them in one way if they are one."
+        )
+
+
+def fold(label: str) -> str:
+    """What labels share that differ only in letter case, character width, spacing or full stops."""
+    text = " ".join(unicodedata.normalize("NFKD", label).casefold().split())
+    if "." not in text:
+        return text
+    return text.rstrip(".") if any(map(str.isdigit, text)) else text.replace(".", "")
+
+
+def _respelt(labels: pd.Index) -> tuple[str, str] | None:
+    first: dict[str, str] = {}
+    for label in labels.tolist():
+        if (twin := first.setdefault(fold(label), label)) != label:
+            return twin, label
+    return None

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.operations import Reach
+from jaxiv.data.formula.rewriting import Reach
 from jaxiv.data.formula.variables import Variable
+from jaxiv.data.model.arrays import Clock, State
 from jaxiv.data.model.expressions.columns import Column, from_table
 from jaxiv.data.model.expressions.evaluation import Evaluated, evaluate
 from jaxiv.data.model.expressions.panel import Panel, make_panel
 from jaxiv.data.model.grouping import EXACT_FLOATS, Values, as_values
-from jaxiv.data.model.recipe import Clock, State
 from jaxiv.data.table import NeedsAllRows, Role, Table, TableColumns
 
 Use = tuple[str, Role]  # a column as the table spells it, and a way of reading it

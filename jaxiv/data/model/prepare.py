@@ -6,17 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxiv.data.formula.effects import Cells
-from jaxiv.data.model.arrays import Grouping, ModelData, VaryingSlope
-from jaxiv.data.model.effect_checks import continuous_notes
+from jaxiv.data.formula.expansion import Cells
+from jaxiv.data.model.arrays import Clock, Grouping, KnownGroups, ModelData, ModelRecipe, VaryingSlope
 from jaxiv.data.model.expressions.panel import explain_no_neighbours
-from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels
+from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels, lookalike_notes
 from jaxiv.data.model.inputs import read_twice
-from jaxiv.data.model.lookalikes import lookalike_notes
-from jaxiv.data.model.recipe import Clock, KnownGroups, ModelRecipe
 from jaxiv.data.model.rows import UsedRows, complete_rows
 from jaxiv.data.model.spec import ModelSpec, make_plan
-from jaxiv.data.model.terms import ModelMatrix, evaluate_terms
+from jaxiv.data.model.terms import ModelMatrix, continuous_notes, evaluate_terms
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
 from jaxiv.limits import MAX_ROWS

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.expressions.arithmetic import Operator
+from jaxiv.data.model.expressions.arithmetic import Operator, looks_like_dates, on_dates
 from jaxiv.data.model.expressions.columns import (
     Column,
     TermError,
@@ -21,8 +21,7 @@ from jaxiv.data.model.expressions.columns import (
     plain,
     subject,
 )
-from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
-from jaxiv.data.model.lookalikes import fold
+from jaxiv.data.model.grouping import fold
 
 _MATCHING = (operator.eq, operator.ne)
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")

@@ -11,18 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.operations import BUILTINS, Reach, called, has_column, is_conversion, reach
+from jaxiv.data.formula.rewriting import BUILTINS, Reach, called, has_column, is_conversion, reach
 from jaxiv.data.formula.syntax import excerpt
 from jaxiv.data.formula.variables import Variable
-from jaxiv.data.model.expressions import gaps, whole
+from jaxiv.data.model.arrays import State
+from jaxiv.data.model.expressions import functions, missing_values
 from jaxiv.data.model.expressions.arithmetic import calculate
 from jaxiv.data.model.expressions.columns import Column, TermError, as_shown, by_row, is_missing, is_numeric, plain
 from jaxiv.data.model.expressions.comparisons import absence_note, compare, is_among
-from jaxiv.data.model.expressions.fitted import transform
-from jaxiv.data.model.expressions.functions import COMPARISONS, call_on_rows, through
+from jaxiv.data.model.expressions.functions import COMPARISONS, call_on_rows, through, transform
 from jaxiv.data.model.expressions.panel import Panel, shift
 from jaxiv.data.model.grouping import Values
-from jaxiv.data.model.recipe import State
 from jaxiv.errors import JaxivError
 
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
@@ -132,13 +131,13 @@ class _Walk:
                 scope = scope._replace(as_shown=True) if isinstance(op, ast.FloorDiv | ast.Mod) else scope
                 return by_row(calculate, _OPERATORS[type(op)], self.value(left, scope), self.value(right, scope))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return gaps.negate(self.value(operand, scope))
+                return missing_values.negate(self.value(operand, scope))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
                 return by_row(
                     calculate, operator.mul, -1 if isinstance(op, ast.USub) else 1, self.value(operand, scope)
                 )
             case ast.BoolOp(op=op, values=values):
-                return gaps.connect(isinstance(op, ast.Or), *(self.value(value, scope) for value in values))
+                return missing_values.connect(isinstance(op, ast.Or), *(self.value(value, scope) for value in values))
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
                 return by_row(self.compare, _OPERATORS[type(op)], *self.sides(left, right, scope))
             case ast.List(elts=items) | ast.Set(elts=items):
@@ -156,7 +155,7 @@ class _Walk:
             case ast.Attribute(value=ast.Attribute(value=owner, attr="cat"), attr="codes"):
                 return by_row(lambda column: pd.Series(column.values).cat.codes, self.value(owner, scope))
             case ast.Attribute(value=owner, attr=name):
-                return whole.attribute(self.value(owner, scope), name, self.size)
+                return functions.attribute(self.value(owner, scope), name, self.size)
             case ast.Call() if (reached := reach(node)) is not Reach.COLUMN:
                 return self.call(node, reached, scope)
             case ast.Call() | ast.Subscript() | ast.BinOp(op=ast.MatMult()):
@@ -218,7 +217,7 @@ class _Walk:
         if owner is not node.func:
             operands.insert(0, self.value(owner, scope))
             if not isinstance(operands[0], Column):  # such as x.mean().round(2)
-                return whole.call(operator.attrgetter(name[1:])(operands[0]), operands[1:], options, self.size)
+                return functions.call(operator.attrgetter(name[1:])(operands[0]), operands[1:], options, self.size)
         if reached is Reach.SAMPLE:
             state = self.state.setdefault((node.col_offset, node.end_col_offset), {})
             return transform(name, state, scope.sample, *operands, **options)
@@ -235,19 +234,21 @@ class _Walk:
             return self.state[place]
         scope = scope._replace(sample=None)
         if isinstance(node, ast.Subscript):
-            result = whole.subscript(self.value(node.value, scope), self.value(node.slice, scope), self.size)
+            result = functions.subscript(self.value(node.value, scope), self.value(node.slice, scope), self.size)
         elif isinstance(node, ast.BinOp):
-            result = whole.call(np.dot, [self.value(side, scope) for side in (node.left, node.right)], {}, self.size)
+            result = functions.call(
+                np.dot, [self.value(side, scope) for side in (node.left, node.right)], {}, self.size
+            )
         else:
             scope = scope._replace(as_shown=True) if called(node).rpartition(".")[2] in _JUMPING else scope
             operands, options = self.arguments(node, scope)
             if isinstance(node.func, ast.Attribute):
                 owner = self.value(node.func.value, scope)
-                result = whole.call_method(owner, node.func.attr, operands, options, self.size)
+                result = functions.call_method(owner, node.func.attr, operands, options, self.size)
             else:
-                result = whole.call(self.value(node.func, scope), operands, options, self.size)
+                result = functions.call(self.value(node.func, scope), operands, options, self.size)
         self.spans_rows |= has_column(node) and not is_conversion(node)
         name = called(node).rpartition(".")[2] if isinstance(node, ast.Call) else ""
-        if whole.is_summary(name, result) or not (has_column(node) or isinstance(result, Column)):
+        if functions.is_summary(name, result) or not (has_column(node) or isinstance(result, Column)):
             self.state[place] = result
         return result

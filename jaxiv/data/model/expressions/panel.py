@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.expressions.arithmetic import calculate
+from jaxiv.data.model.arrays import Clock
+from jaxiv.data.model.expressions.arithmetic import calculate, looks_like_dates, on_dates
 from jaxiv.data.model.expressions.columns import Column, TermError, by_row, is_numeric, is_text, plain, union
-from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
 from jaxiv.data.model.grouping import group
-from jaxiv.data.model.recipe import Clock
 from jaxiv.errors import JaxivError
 
 _NUMBER_THEM = "Number the periods 1, 2, 3, ... in a column, or make them periods, as with day.dt.to_period('M')."

@@ -13,16 +13,16 @@ import pyarrow.csv
 
 from jaxiv.data.sources.columns import Chunk
 from jaxiv.data.sources.files.decoding import decode, decode_column, encoding_note, is_utf8
-from jaxiv.data.sources.files.part import ALL_ROWS, regroup, tidy_names
-from jaxiv.data.sources.files.quoting import LineFeed, swallows_rows
 from jaxiv.data.sources.files.sniffing import (
+    LineFeed,
     Record,
     TextLayout,
     is_blank,
     spell_separator,
     split_records,
+    swallows_rows,
 )
-from jaxiv.data.sources.files.storage import BLOCK, Stored, blaming, read_blocks
+from jaxiv.data.sources.files.storage import ALL_ROWS, BLOCK, Stored, blaming, read_blocks, regroup, tidy_names
 from jaxiv.data.table import Role
 from jaxiv.errors import JaxivError
 

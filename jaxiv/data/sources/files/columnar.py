@@ -12,8 +12,7 @@ from jaxiv.data.options import ReadOptions
 from jaxiv.data.sources.arrow import PANDAS_EXTENSIONS
 from jaxiv.data.sources.categories import LEVEL_ROLES, restore_factor, sort_levels
 from jaxiv.data.sources.columns import Chunk
-from jaxiv.data.sources.files.part import Part, number_rows, regroup, tidy_names
-from jaxiv.data.sources.files.storage import BLOCK, Stored, blaming
+from jaxiv.data.sources.files.storage import BLOCK, Part, Stored, blaming, number_rows, regroup, tidy_names
 from jaxiv.data.table import Role
 
 

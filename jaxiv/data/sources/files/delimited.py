@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from jaxiv.data.options import ReadOptions, spell_option
 from jaxiv.data.sources.files.body import Body
 from jaxiv.data.sources.files.decoding import decode, encoding_note, wide_encoding, with_byte_order
-from jaxiv.data.sources.files.part import Part
 from jaxiv.data.sources.files.sniffing import (
     SEPARATORS,
     TextLayout,
     sniff_layout,
     spell_separator,
 )
-from jaxiv.data.sources.files.storage import BLOCK, Stored, spool
+from jaxiv.data.sources.files.storage import BLOCK, Part, Stored, spool
 from jaxiv.errors import JaxivError
 
 _SAMPLE_LINES = 60

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from jaxiv.data.options import ReadOptions
 from jaxiv.data.sources.files.columnar import open_feather, open_parquet
 from jaxiv.data.sources.files.delimited import open_delimited
-from jaxiv.data.sources.files.part import Part
 from jaxiv.data.sources.files.statistical import open_statistical
-from jaxiv.data.sources.files.storage import Stored, blaming
+from jaxiv.data.sources.files.storage import Part, Stored, blaming
 from jaxiv.data.sources.files.workbooks import open_workbook
 from jaxiv.errors import JaxivError
 

@@ -1,14 +1,21 @@
-"""From a path, a folder or a glob to the files that it stands for."""
+"""From a path, a folder or a glob to the files that it stands for, and the columns that `key=value` folders supply."""
 
+import contextlib
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
-from jaxiv.data.sources.files.keys import partition_keys
+import pyarrow as pa
+
+from jaxiv.data.sources.categories import sort_levels
 from jaxiv.data.sources.files.storage import blaming, data_suffix, is_hidden
 from jaxiv.errors import JaxivError, suggest
+
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 _PART_SUFFIXES = (".parquet", ".pq", ".parq", ".csv", ".tsv", ".tab")
 # What marks a folder whose log, and not its listing, says which files and rows are alive.
@@ -18,6 +25,52 @@ _TABLE_FORMATS = {
     "an Iceberg table": "metadata/*.metadata.json*",
     "a Paimon table": "snapshot/snapshot-*",
 }
+
+
+def partition_keys(file: Path) -> dict[str, str]:
+    pairs = (folder.partition("=") for folder in file.parent.parts)
+    return {
+        unquote(key): "" if value == _NULL_PARTITION else unquote(value) for key, is_pair, value in pairs if is_pair
+    }
+
+
+def key_values(texts: Sequence[str], described: Mapping[str, Any]) -> tuple[pa.ChunkedArray, bool]:
+    """One key's value for each file, and whether that has the type that pandas recorded when it wrote the files.
+
+    Without such a record the values are text, to be read as those of a text file are.
+    """
+    text = pa.chunked_array([[value or None for value in texts]], pa.string())
+    kind = str(described.get("pandas_type"))
+    if kind == "categorical":
+        return sort_levels(_as_levels(text)), True
+    if kind == "unicode" or str(described.get("numpy_type")) in ("str", "string"):
+        return text, True
+    types = {"date": pa.date32(), "datetime": pa.timestamp("us"), "datetimetz": pa.timestamp("us", "UTC")}
+    with contextlib.suppress(ValueError, pa.ArrowException):
+        return text.cast(types.get(kind) or pa.type_for_alias(kind)), True
+    return text, False
+
+
+def _as_levels(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """pandas does not record the type of a categorical's levels. They have one if it spells them just as they are."""
+    for datatype in (pa.int64(), pa.float64(), pa.bool_()):
+        with contextlib.suppress(pa.ArrowInvalid):
+            levels = text.cast(datatype)
+            if levels.cast(pa.string()).equals(text):
+                return levels
+    return text
+
+
+def order_notes(name: str, values: pa.ChunkedArray, described: Mapping[str, Any]) -> tuple[str, ...]:
+    """Folders cannot hold the order of an ordered categorical, and that of words is seldom the alphabet's."""
+    if not (pa.types.is_dictionary(values.type) and (described.get("metadata") or {}).get("ordered")):
+        return ()
+    if not pa.types.is_string(values.type.value_type):
+        return ()
+    return (
+        f"The folders do not keep the order of the levels of {name!r}, so they were sorted. "
+        f"To choose the base, write C({name}, levels=[...]).",
+    )
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Telling the separator and the header of a text file from its first lines."""
+"""Telling the separator and the header of a text file, and a value of several lines from a stray quotation mark."""
 
 import csv
 import functools
@@ -17,6 +17,10 @@ SAMPLE_ROWS = 200
 SEPARATORS = (",", ";", "\t", "|")
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
 _DECLARATION = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)  # Excel's way to state the separator
+
+_LONG = 50_000  # characters; the csv module's limit on a cell can be raised only for everyone
+_QUOTED = re.compile(r'(?:"[^"]*")+')
+_LINE_END = re.compile(r"\r\n?|\n")
 
 
 @dataclass(frozen=True)
@@ -167,3 +171,49 @@ def _merit(layout: TextLayout) -> tuple[bool, float, int]:
     numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
     worded = not any(map(_NUMBER.fullmatch, layout.names))
     return worded and bool(layout.sample), _evenness(layout) + numeric, len(layout.names)
+
+
+class LineFeed:
+    """Lines for the csv module, with long quoted values such as polygons cut. It keeps those of the present row."""
+
+    def __init__(self, lines: Iterable[str]) -> None:
+        self._lines = lines
+        self._row: list[str] = []
+        self.size = 0  # of the present row, before it was cut
+
+    def __iter__(self) -> Iterator[str]:
+        for line in self._lines:
+            is_inside = self.size > _LONG and '"' not in line.replace('""', "")
+            self.size += len(line)
+            if is_inside:
+                yield ""
+                continue
+            if len(line) > _LONG:
+                line = _QUOTED.sub(lambda value: value[0] if len(value[0]) < _LONG else '"..."', line)
+            self._row.append(line)
+            yield line
+
+    def take(self) -> list[str]:
+        """The lines of the row that has just ended."""
+        row, self._row, self.size = self._row, [], 0
+        return row
+
+
+def swallows_rows(lines: list[str], cells: list[str], layout: TextLayout) -> bool:
+    """Whether a row's quotation is never properly closed, or its lines would be rows of the table without it."""
+    if len(lines) < 2:
+        return False
+    separator = layout.separator
+    try:
+        # Spaces may follow a closing mark, and so may the Ctrl-Z with which DOS ends a file.
+        tidied = (re.sub(r'" +(?=[,;|\t\r\n]|$)', '"', line.rstrip("\x1a")) for line in lines)
+        list(csv.reader(tidied, delimiter=separator, strict=True))
+    except csv.Error:
+        return True
+    for at, cell in enumerate(cells):
+        first, *others = (line.split(separator) for line in _LINE_END.split(cell))
+        if others and layout.could_be_row(cells[:at] + first):
+            others[-1] += cells[at + 1 :]
+            if any(map(layout.could_be_row, others)):
+                return True
+    return False

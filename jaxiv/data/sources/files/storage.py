@@ -1,26 +1,35 @@
-"""The bytes of a file: standard input, pipes, compression and archives, and what to say when they cannot be read."""
+"""The bytes of a file, and what the reader of each format provides for it.
+
+Bytes may come from standard input, pipes, compressed files and archives; errors say why they cannot be read.
+"""
 
 import contextlib
+import functools
 import lzma
 import os
 import shutil
 import sys
 import tempfile
+import unicodedata
 import weakref
 import zipfile
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 
+from jaxiv.data.sources.columns import Chunk
+from jaxiv.data.table import Role
 from jaxiv.errors import JaxivError
 
 BLOCK = 1 << 20  # bytes
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".zst", ".xz", ".zip")
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", **{b"BZh%d1AY&SY" % n: "bz2" for n in range(1, 10)}}
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+ALL_ROWS = 2**62
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,3 +154,56 @@ def _unzip(stored: Stored) -> Stored:
             )
         with archive.open(members[0]) as stream:
             return spool(stored.name, data_suffix(members[0]), read_blocks(stream))
+
+
+@dataclass(frozen=True)
+class Part:
+    """A file that has been opened. `chunks(roles, rows)` yields at least one chunk, each of at most `rows` rows."""
+
+    name: str
+    format: str  # files that are read together must agree on it
+    names: Sequence[str]
+    chunks: Callable[[Mapping[str, Role], int], Iterator[Chunk]]
+    origin: str = ""  # sentences on where in the file the names were found, and how to look elsewhere
+    divisible: bool = True  # a chunk can be read without the others
+    rows: int | None = None  # these two, if the file states them apart from its data
+    types: Sequence[pa.DataType] | None = None
+    described: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # pandas' record of each column
+    labels: Mapping[str, str] = field(default_factory=dict)
+    typed: bool = True  # the format tells numbers from text
+    separator: str | None = None
+    sample: Sequence[Sequence[str]] = ()  # the first rows as text, from which the usual decimal mark is learnt
+    notes: tuple[str, ...] = ()
+
+
+def tidy_names(names: Iterable[str]) -> list[str]:
+    """Names as a user would type them: trimmed, on one line, with accents composed. A blank is named as in pandas."""
+    trimmed = (" ".join(name.strip("\ufeff\u200b").strip().splitlines()).replace("\u00a0", " ") for name in names)
+    return [unicodedata.normalize("NFC", name) or f"Unnamed: {position}" for position, name in enumerate(trimmed)]
+
+
+def regroup(batches: Iterable[pa.RecordBatch], empty: pa.Table, rows: int) -> Iterator[pa.Table]:
+    """Tables of `rows` rows, and then one of the rest, which is `empty` if there are no rows at all."""
+    pending: list[pa.RecordBatch] = []
+    count = 0
+    for batch in batches:
+        while count + len(batch) > rows:
+            yield pa.Table.from_batches([*pending, batch[: rows - count]])
+            batch, pending, count = batch[rows - count :], [], 0
+        pending.append(batch)
+        count += len(batch)
+    yield pa.Table.from_batches(pending) if count else empty
+
+
+def number_rows(name: str, tables: Iterable[pa.Table], names: Sequence[str], rows: int) -> Iterator[Chunk]:
+    """Chunks of consecutive tables, for a format whose users count rows from 1."""
+    start = 0
+    for table in tables:
+        for offset in range(0, max(table.num_rows, 1), rows):
+            columns = dict(zip(names, table.slice(offset, rows).columns, strict=True))
+            yield Chunk(columns, functools.partial(_locate, name, start + offset))
+        start += table.num_rows
+
+
+def _locate(name: str, start: int, position: int) -> str:
+    return f"row {start + position + 1} of {name}"

@@ -15,10 +15,8 @@ from jaxiv.data.sources.arrow import is_text
 from jaxiv.data.sources.categories import LEVEL_ROLES
 from jaxiv.data.sources.columns import Chunk, ColumnReading, Piece, read_chunks
 from jaxiv.data.sources.files.formats import open_part
-from jaxiv.data.sources.files.keys import key_values, order_notes
-from jaxiv.data.sources.files.part import ALL_ROWS, Part
-from jaxiv.data.sources.files.paths import Listing, expand
-from jaxiv.data.sources.files.storage import store_file, store_standard_input
+from jaxiv.data.sources.files.paths import Listing, expand, key_values, order_notes
+from jaxiv.data.sources.files.storage import ALL_ROWS, Part, store_file, store_standard_input
 from jaxiv.data.table import Header, Role, TableColumns, WrongGuessError, find_column
 from jaxiv.data.text.reading import Conventions
 from jaxiv.data.text.spelling import Kind, survey

@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from jaxiv.data.options import ReadOptions, spell_option
 from jaxiv.data.sources.columns import Chunk
-from jaxiv.data.sources.files.part import Part, tidy_names
 from jaxiv.data.sources.files.sniffing import SAMPLE_ROWS, find_header
-from jaxiv.data.sources.files.storage import Stored
+from jaxiv.data.sources.files.storage import Part, Stored, tidy_names
 from jaxiv.data.sources.series import as_text
 from jaxiv.data.table import Role
 from jaxiv.errors import JaxivError, suggest

@@ -1,5 +1,0 @@
-"""Absorbing fixed effects and varying slopes from NumPy columns, compiled or not."""
-
-from jaxiv.execution.absorption.solving import SolvedEffects, absorb_columns, solve_effects
-
-__all__ = ["SolvedEffects", "absorb_columns", "solve_effects"]

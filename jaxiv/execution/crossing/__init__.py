@@ -1,1 +1,0 @@
-"""Resampling and leaving out clusters where effects cross them, starting from the fit's own solution."""

@@ -1,0 +1,200 @@
+"""Whether the instruments identify the effects, whether they are needed, and Hansen's test of whether they agree."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxiv.core.inference.diagnostics import endogeneity_test, hansen_test, rank_tests
+from jaxiv.core.numerics.distributions import chi_square_pvalue
+from jaxiv.core.numerics.status import Status
+from jaxiv.errors import JaxivError
+from jaxiv.methods.instruments import instruments_of, reason_for, require_instruments, sample_instruments
+from jaxiv.methods.printable import Finding
+from jaxiv.pipeline.constructed import expanded, factor_stage, require_columns
+from jaxiv.pipeline.estimation import Estimation
+from jaxiv.pipeline.messages import why_singular
+from jaxiv.report.document import Facts, Part
+from jaxiv.report.summary import describe_endogeneity, describe_identification
+from jaxiv.report.values import format_number, format_pvalue
+
+_EXACT = "the instruments and covariates determine the treatment exactly, as under full compliance"
+
+_NAME = "Hansen's J"
+
+
+@dataclass(frozen=True, repr=False)
+class Identification(Finding):
+    """The statistics of Stata's ivreg2 on the rank of the first stage.
+
+    Attributes:
+        procedure: The fit that they describe.
+        kp_lm: Kleibergen and Paap's LM statistic; under classical errors, Anderson's.
+        kp_lm_df: Its degrees of freedom, instruments - treatments + 1.
+        kp_lm_pvalue: A small value rejects that the model is under-identified.
+        kp_F: Kleibergen and Paap's Wald F, with ivreg2's small-sample factor whatever the fit's `vcov`.
+        cd_F: Cragg and Donald's F, which takes errors to be independent and of one variance.
+        reason: Why a statistic is NaN or infinite, if one is.
+
+    Examples:
+        >>> import jaxiv
+        >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+        >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+        >>> round(fit.identification().kp_F)
+        548
+    """
+
+    procedure: str
+    kp_lm: float
+    kp_lm_df: int
+    kp_lm_pvalue: float
+    kp_F: float
+    cd_F: float
+    reason: str | None = None
+
+    def _parts(self) -> list[Part]:
+        facts = describe_identification(self.to_dict())
+        return [*([Facts(facts)] if facts else []), *([self.reason] if self.reason else [])]
+
+
+@dataclass(frozen=True, repr=False)
+class Endogeneity(Finding):
+    """The test that the treatments are exogenous, as by the option endog() of Stata's ivreg2.
+
+    Attributes:
+        procedure: The fit that it describes.
+        statistic: A difference of two of Hansen's J, against chi-square(df).
+        df: The number of treatments.
+        pvalue: A small value says that OLS and the instruments estimate different things.
+        reason: Why the test is undefined, if it is.
+
+    Examples:
+        >>> import jaxiv
+        >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+        >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
+        >>> fit.endogeneity().pvalue < 0.05
+        True
+    """
+
+    procedure: str
+    statistic: float
+    df: int
+    pvalue: float
+    reason: str | None = None
+
+    def _parts(self) -> list[Part]:
+        return [self.reason] if self.reason else [Facts([describe_endogeneity(self.to_dict())])]
+
+
+def identification(estimation: Estimation) -> Identification:
+    estimation = expanded(estimation, "The rank test")
+    lm, kp_F, cd_F, status = rank_tests(instruments_of(estimation, "The rank test"))
+    if status == Status.EXACT_FIT:
+        reason: str | None = f"The F statistics are infinite: {_EXACT}."
+    else:
+        cause = reason_for(status or lm.status, estimation)
+        reason = cause and f"A Kleibergen-Paap statistic is undefined: {cause}."
+    return Identification(
+        estimation.name, float(lm.statistic), int(lm.df), float(lm.pvalue), float(kp_F), float(cd_F), reason
+    )
+
+
+def endogeneity(estimation: Estimation) -> Endogeneity:
+    estimation = expanded(estimation, "The endogeneity test")
+    regressions = instruments_of(estimation, "The endogeneity test")
+    test = endogeneity_test(regressions)
+    cause = why_singular(int(test.status), estimation.context, int(regressions.count + test.df)) if test.df else _EXACT
+    reason = cause and f"The endogeneity test is undefined: {cause}."
+    return Endogeneity(estimation.name, float(test.statistic), int(test.df), float(test.pvalue), reason)
+
+
+def identification_records(estimation: Estimation) -> dict[str, Any]:
+    """For a summary, which leaves out what does not apply, and does not stop to expand an absorbed instrument."""
+    try:
+        require_columns(estimation, "The rank test")
+        return {
+            "identification": identification(estimation)._record(),
+            "endogeneity": endogeneity(estimation)._record(),
+        }
+    except JaxivError:
+        return {"identification": None, "endogeneity": None}
+
+
+@dataclass(frozen=True, repr=False)
+class HansenJ(Finding):
+    """The criterion of two-step efficient GMM at its minimum (Hansen 1982), as `Fit.hansen_j` returns it.
+
+    The weight is the inverse of the uncentred covariance of the moments at the 2SLS residuals, with no small-sample
+    factor under any `vcov`. Valid instruments that have different compliers can also be rejected.
+
+    Attributes:
+        procedure: The fit that it describes.
+        statistic: J, against chi-square(df).
+        df: The instruments less the treatments.
+        pvalue: A small value says that the instruments do not agree on one effect.
+        reason: Why the test is undefined and its numbers NaN, if they are.
+
+    Examples:
+        >>> import jaxiv
+        >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+        >>> jaxiv.fit("y ~ x_unit | d ~ z + z:x_unit", data, "cluster").hansen_j().pvalue > 0.01
+        True
+    """
+
+    procedure: str
+    statistic: float
+    df: int
+    pvalue: float
+    reason: str | None = None
+
+    def _parts(self) -> list[Part]:
+        if self.reason:
+            return [self.reason]
+        test = f"chi-square({self.df}) = {format_number(self.statistic)}, p-value {format_pvalue(self.pvalue)}"
+        return [
+            Facts([(f"{_NAME} of {self.procedure}", test)]),
+            "A small p-value says that the instruments estimate different effects: one is invalid, or their compliers "
+            "differ.",
+        ]
+
+
+def _restrictions(estimation: Estimation) -> int:
+    return int(instruments_of(estimation, _NAME).count) - len(estimation.context.terms.treatments)
+
+
+def _sargan_of_factor(estimation: Estimation) -> HansenJ | None:
+    """Under classical errors the statistic needs no more of an absorbed factor than the sample holds."""
+    stage, classical = factor_stage(estimation), estimation.context.choice.variance.classical
+    if stage is None or not classical or (df := (stage.instruments or 0) - estimation.sample.layout.treatments) < 1:
+        return None
+    test = hansen_test(sample_instruments(estimation))
+    if test.status:
+        return None
+    return HansenJ(estimation.name, float(test.statistic), df, float(chi_square_pvalue(test.statistic, np.int32(df))))
+
+
+def hansen_j(estimation: Estimation) -> HansenJ:
+    require_instruments(estimation, _NAME)
+    if sargan := _sargan_of_factor(estimation):
+        return sargan
+    estimation = expanded(estimation, _NAME)
+    instruments = instruments_of(estimation, _NAME)
+    if not _restrictions(estimation):
+        dropped = len(estimation.context.terms.instruments) - instruments.count
+        raise JaxivError(
+            f"{_NAME} needs more instruments than treatments, and this model has {instruments.count} of each"
+            + (f" after dropping {dropped} (see the notes)" if dropped else "")
+            + ". A just-identified model has no restriction to test."
+        )
+    test = hansen_test(instruments)
+    reason = reason_for(test.status, estimation)
+    found = float(test.statistic), int(test.df), float(test.pvalue)
+    return HansenJ(estimation.name, *found, reason and f"{_NAME} is undefined: {reason}.")
+
+
+def hansen_record(estimation: Estimation) -> dict[str, Any] | None:
+    """The test of an identified IV estimation as a record; None if it has none, or would need expanding."""
+    if factor_stage(estimation):
+        sargan = _sargan_of_factor(estimation)
+        return None if sargan is None else sargan._record()
+    return hansen_j(estimation)._record() if _restrictions(estimation) else None

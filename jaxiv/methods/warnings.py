@@ -1,0 +1,355 @@
+"""Warnings that large-sample inference is unreliable, each with what to use: weak instruments, few or uneven clusters.
+
+docs/inference.md gives the rules.
+
+A warning holds no number that differs between procedures, so that a comparison can merge those that are the same.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jaxiv.core.choices import VARIANCES
+from jaxiv.core.clusters.leverage import cluster_squares
+from jaxiv.core.clusters.moments import Clusters
+from jaxiv.core.estimators.instruments import SecondStage, second_stage
+from jaxiv.core.inference import reliability
+from jaxiv.core.inference.diagnostics import conditional_treatments, strength
+from jaxiv.core.inference.reliability import FEW_CLUSTERS, MOST_LEVERAGE, WEAK_F
+from jaxiv.core.numerics.distributions import t_critical
+from jaxiv.core.numerics.namespace import special
+from jaxiv.core.numerics.status import Status
+from jaxiv.core.variances.covariance import small_sample
+from jaxiv.data.model.grouping import interact
+from jaxiv.data.model.level_counts import few_clusters_doubt
+from jaxiv.errors import JaxivError
+from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments, sample_instruments
+from jaxiv.pipeline.constructed import AbsorbedContext, FactorStage, factor_stage
+from jaxiv.pipeline.dummies import crossing_effects
+from jaxiv.pipeline.estimation import INTERCEPT, Clustering, Estimation
+from jaxiv.pipeline.messages import quoted
+
+FEW_FOR_ANY_METHOD = 5
+
+_FEW_INFORMATIVE = 25  # under two-way clustering, for which no coverage is predicted
+_LONE_LEVERAGE = 0.6  # with two clusters of equal importance each has at most a half
+_HARMLESS = 0.03  # a bound on the sandwich's relative bias, under which its coverage need not be predicted
+_MOST_PREDICTED = 8  # terms, each of which takes a pass
+
+_NAME = "The first stage"
+_EXACT = "the instruments and covariates determine the treatment exactly, as under full compliance"
+
+FEW_FOR_SIGNS = 10  # fewer clusters have so few patterns of signs that the steps of a wild p-value matter
+MANY_INSTRUMENTS = 5
+_F_FOR_MANY = 20
+_WEAK_F_OF_FACTOR = 10  # what the critical value tends to as the instruments grow many
+
+
+class ClusterDoubts(NamedTuple):
+    causes: tuple[str, ...] = ()
+    terms: tuple[int, ...] = ()  # the places of those that are in doubt
+    lone: tuple[int, ...] = ()  # of those that rest mostly on a single cluster
+
+
+def _judged_terms(estimation: Estimation) -> np.ndarray:
+    """The treatments; or in a model that has none, every slope with a standard error."""
+    places = np.arange(len(estimation.terms))
+    if estimation.context.terms.treatments:
+        return places[estimation.treatments]
+    return places[(np.array(estimation.terms) != INTERCEPT) & (estimation.defect == 0)]
+
+
+def _by_way(clustering: Clustering, values: np.ndarray) -> list[np.ndarray]:
+    """Values of the sample's clusters, summed within the clusters of each clustering variable."""
+    return [np.bincount(codes, values) for codes in clustering.ways] or [values]
+
+
+def _dominant(estimation: Estimation) -> str | None:
+    clustering, weighted = estimation.context.clustering, estimation.context.weights
+    if not clustering.names:
+        return None
+    weight = estimation.sample.cluster_means()[0] if weighted else clustering.sizes
+    for name, weights in zip(clustering.names, _by_way(clustering, weight), strict=False):
+        share = weights.max() / weights.sum()
+        if share > max(MOST_LEVERAGE, 2 / len(weights)):
+            return f"one cluster of {name!r} has {share:.0%} of the {'weight' if weighted else 'rows'}"
+    return None
+
+
+def _squares(block: Clusters, levers: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return cluster_squares(block, levers, centre, within=False).T
+
+
+def _two_way(estimation: Estimation, stage: SecondStage) -> tuple[np.ndarray, np.ndarray]:
+    """Which terms rest on few clusters of either variable, by Kish's number; and their largest leverage."""
+    sample, clustering, levers = estimation.sample, estimation.context.clustering, stage.basis @ stage.contrasts
+    squares = sample.each(_squares, levers / abs(levers).max(axis=0), sample.totals.mean)
+    shares = [_by_way(clustering, column / column.sum()) for column in squares.T]
+    effective = np.array([min(1 / (way @ way) for way in ways) for ways in shares])
+    fewest = clustering.count / 2 if clustering.count < FEW_CLUSTERS else _FEW_INFORMATIVE
+    return effective < fewest, np.array([max(way.max() for way in ways) for ways in shares])
+
+
+def _one_way(estimation: Estimation, stage: SecondStage, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which terms rest on few clusters, and their largest leverage."""
+    sample, within, variance = estimation.sample, estimation.procedure.within, estimation.context.choice.variance
+    count, plain = estimation.context.clustering.count, variance.module is None
+    rho = reliability.cluster_variance(sample, estimation.fitted.residual, within=within)
+    shares = reliability.shares(sample, stage, rho, within=within)
+    uneven = shares.leverage > _LONE_LEVERAGE
+    if variance.own_df:
+        return uneven, shares.leverage
+    if count < FEW_CLUSTERS:  # this is news only if fewer still matter
+        return uneven | (shares.effective < count / 2), shares.leverage
+    uneven |= plain & (shares.leverage > max(MOST_LEVERAGE, 2 / count))
+    unsure = np.flatnonzero(~uneven & (shares.largest * stage.basis.shape[1] > _HARMLESS))
+    for at in unsure[np.argsort(-shares.largest[unsure])][:_MOST_PREDICTED]:
+        law = reliability.sandwich_law(sample, stage._replace(contrasts=stage.contrasts[:, [at]]), rho, within=within)
+        critical = t_critical(0.05, estimation.df[places[at]]) * math.sqrt(estimation.factor if plain else 1)
+        # The other variances correct the sandwich's bias, but not its degrees of freedom.
+        uneven[at] = reliability.undercovers(law if plain else law._replace(scale=1), critical).item()
+    return uneven, shares.leverage
+
+
+def _judge(estimation: Estimation) -> ClusterDoubts:
+    context, places = estimation.context, _judged_terms(estimation)
+    clustering, variance = context.clustering, context.choice.variance
+    few = clustering.count < (FEW_FOR_ANY_METHOD if variance.own_df else FEW_CLUSTERS)
+    causes = [f"there are only {clustering.count} {clustering.unit}s"] * few
+    if variance.classical or not len(places):  # its errors do not come from the clusters' scores
+        return ClusterDoubts(tuple(causes), tuple(places.tolist()) * few)
+    dominant = None if variance.own_df else _dominant(estimation)
+    stage = second_stage(estimation.sample, estimation.procedure, estimation.fitted, estimation.transform[places])
+    uneven, leverage = _two_way(estimation, stage) if clustering.ways else _one_way(estimation, stage, places)
+    lone = tuple(places[leverage > _LONE_LEVERAGE].tolist())
+    if dominant:
+        causes.append(dominant)
+    elif uneven.any():
+        names = quoted((estimation.terms[at] for at in places[uneven]), most=4)
+        holders = (
+            f"one {clustering.unit} holds"
+            if leverage[uneven].min() > _LONE_LEVERAGE
+            else f"few {clustering.unit}s hold"
+        )
+        causes.append(f"{holders} most of the variation in {names if estimation.procedure.ols else 'the instrument'}")
+    return ClusterDoubts(tuple(causes), tuple((places if few or dominant else places[uneven]).tolist()), lone)
+
+
+# A summary asks twice, for its notes and for its further intervals, and each answer is a pass over the clusters.
+_KNOWN_WARNINGS: WeakKeyDictionary[Estimation, ClusterDoubts] = WeakKeyDictionary()
+
+
+def cluster_doubts(estimation: Estimation) -> ClusterDoubts:
+    """Of an estimation that is identified."""
+    if estimation not in _KNOWN_WARNINGS:
+        _KNOWN_WARNINGS[estimation] = _judge(estimation)
+    return _KNOWN_WARNINGS[estimation]
+
+
+def auxiliary_doubts(estimation: Estimation) -> ClusterDoubts:
+    """The same for the regressions on its instruments, whose variance makes no correction for leverage."""
+    context, choice = estimation.context, estimation.context.choice
+    if choice.auxiliary == choice.vcov:
+        return cluster_doubts(estimation)
+    choice = choice._replace(vcov=choice.auxiliary)
+    factor, df = small_sample(choice.variance, estimation.sample, np.array(estimation.slopes), estimation.coef)
+    df = np.full(len(estimation.terms), df)
+    return _judge(replace(estimation, context=replace(context, choice=choice), factor=float(factor), df=df))
+
+
+class TreatmentStrength(NamedTuple):
+    """`reason` says why F is NaN or infinite. F has the fit's kind of variance, unless it is `classical`."""
+
+    F: float
+    effective_F: float  # defined for a lone treatment
+    reason: str | None = None
+    variances: tuple[float, ...] = ()  # the eigenvalues of the coefficients' covariance, with a finite effective F
+    classical: bool = False  # as for a factor that was absorbed
+
+    @property
+    def explanation(self) -> str | None:
+        return (
+            self.reason and f"The first-stage F is {'undefined' if math.isnan(self.F) else 'infinite'}: {self.reason}."
+        )
+
+    def critical_value(self, bias: float, alpha: float) -> float:
+        """Montiel Olea and Pflueger's simplified critical value: Patnaik's approximation to a noncentral form."""
+        if not self.variances:
+            return math.nan
+        shares, noncentrality = np.array(self.variances) / sum(self.variances), 1 / bias
+        df = (1 + 2 * noncentrality) / (shares @ shares + 2 * noncentrality * shares.max())
+        return float(special().chndtrix(1 - alpha, df, noncentrality * df) / df)
+
+
+def _of_factor(estimation: Estimation, stage: FactorStage) -> tuple[TreatmentStrength, ...]:
+    """The robust F would invert a covariance of all the levels. The classical and the effective F need sums alone."""
+    regressions, choice, rows = sample_instruments(estimation), estimation.context.choice, estimation.context.nobs
+    variables = conditional_treatments(regressions).T
+    if stage.instruments is None or stage.rank is None or stage.rank >= rows:
+        reason = stage.obstacle if stage.rank is None else "the instruments, covariates and effects fit every row"
+        return (TreatmentStrength(math.nan, math.nan, reason, classical=True),) * len(variables)
+    slopes = np.int32(estimation.slopes - len(variables) + stage.instruments)
+    factor = float(small_sample(VARIANCES[choice.auxiliary], estimation.sample, slopes, regressions.gram)[0])
+
+    def measure(variable: np.ndarray, count: int, rank: int) -> TreatmentStrength:
+        explained, residual = regressions.coefficients(variable), regressions.residuals(variable)
+        if regressions.fits_exactly(residual):
+            return TreatmentStrength(math.inf, math.inf if len(variables) == 1 else math.nan, _EXACT, classical=True)
+        ratio = float(explained @ explained / (residual @ regressions.gram @ residual))
+        if choice.variance.classical:
+            statistic = effective = ratio * rows / factor / count
+        else:
+            statistic, effective = ratio * (rows - rank) / count, ratio / factor / stage.variance_share
+        return TreatmentStrength(statistic, effective if len(variables) == 1 else math.nan, classical=True)
+
+    return tuple(measure(variable, stage.instruments - len(variables) + 1, stage.rank) for variable in variables)
+
+
+# A summary asks twice, for its table and for its warnings, and each answer is a pass over the clusters.
+_KNOWN_STRENGTHS: WeakKeyDictionary[Estimation, tuple[TreatmentStrength, ...]] = WeakKeyDictionary()
+
+
+def strengths(estimation: Estimation) -> tuple[TreatmentStrength, ...]:
+    """One for each treatment of an identified IV estimation."""
+    if estimation not in _KNOWN_STRENGTHS:
+        require_instruments(estimation, _NAME)
+        if stage := factor_stage(estimation):
+            return _of_factor(estimation, stage)
+        try:
+            regressions = regressions_of(estimation, _NAME)
+        except JaxivError as error:  # too few rows for the small-sample factor
+            return (TreatmentStrength(math.nan, math.nan, str(error).removesuffix(".")),) * len(
+                estimation.context.terms.treatments
+            )
+        kept, found = np.ix_(regressions.kept, regressions.kept), strength(regressions)
+        _KNOWN_STRENGTHS[estimation] = tuple(
+            TreatmentStrength(
+                float(statistic),
+                float(effective),
+                _EXACT if status == Status.EXACT_FIT else reason_for(status, estimation),
+                tuple(np.linalg.eigvalsh(covariance[kept]).tolist()) if math.isfinite(effective) else (),
+            )
+            for statistic, effective, covariance, status in zip(*found, strict=True)
+        )
+    return _KNOWN_STRENGTHS[estimation]
+
+
+def _has_columns(estimation: Estimation) -> bool:
+    """Whether its instruments are columns, or can be made so, as the Anderson-Rubin test needs."""
+    return not isinstance(estimation.context, AbsorbedContext) or estimation.context.expand is not None
+
+
+def _robust_test(estimation: Estimation) -> str:
+    context = estimation.context
+    arguments = ["null=..."] * (len(context.terms.treatments) > 1) + ['method="jackknife"'] * (
+        not context.clustering.ways
+    )
+    return f"anderson_rubin({', '.join(arguments)})"
+
+
+def _remedy(estimation: Estimation) -> str:
+    context, choice = estimation.context, estimation.context.choice
+    if context.clustering.ways:
+        return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
+    candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
+    better = [name for name in candidates if name not in choice.rule.refused][:1]
+    remedies = [f'vcov="{name}"' for name in better if name != choice.vcov]
+    if estimation.procedure.ols:
+        remedies.append('wild_bootstrap(term=..., scheme="webb")')
+    elif _has_columns(estimation) and not is_confined(estimation):
+        remedies.insert(0, _robust_test(estimation))
+    remedy = f"Use {' or '.join(remedies)}." if remedies else "Read the interval as too short."
+    if context.clustering.count < FEW_FOR_ANY_METHOD or cluster_doubts(estimation).lone:
+        remedy += f" With so few {context.clustering.unit}s to go on, no method is dependable."
+    return remedy
+
+
+def effect_doubts(estimation: Estimation) -> list[str]:
+    rows, notes = estimation.context.rows, list[str]()
+    refits = estimation.context.choice.variance.refits_effects
+    for cluster in () if rows is None or refits else rows.groupings.clusters:
+        for effect in crossing_effects(estimation):
+            cells = interact(effect, cluster)
+            level = np.empty(cells.size, np.intp)
+            level[cells.codes] = effect.codes
+            notes += few_clusters_doubt(effect.name, np.bincount(level), cluster.size)
+    return notes
+
+
+def count_instruments(estimation: Estimation) -> int:
+    return int(estimation.fitted.factor.kept[estimation.sample.layout.z].sum())
+
+
+def is_confined(estimation: Estimation) -> bool:
+    """Whether each of many instruments lies within about one cluster."""
+    if stage := factor_stage(estimation):
+        return stage.confined
+    return bool(estimation.context.clustering.names) and bool(sample_instruments(estimation).confined)
+
+
+def strength_doubts(estimation: Estimation) -> list[str]:
+    """The warnings about many and about weak instruments."""
+    if estimation.procedure.ols:
+        return []
+    found, context, notes = strengths(estimation), estimation.context, []
+    if len(found) > 1:
+        terms = [term for term, one in zip(context.terms.treatments, found, strict=True) if one.F < WEAK_F]
+        return [
+            f"The instruments may be weak: the conditional first-stage F of {quoted(terms)} is below {WEAK_F:.2f}, "
+            "so the estimates may be biased and their intervals misleading. Test values jointly with "
+            f"{_robust_test(estimation)}."
+        ] * bool(terms)
+    if is_confined(estimation):
+        return [
+            "The instruments' strength cannot be judged with these clusters, since each lies within about one. If they "
+            "are weak, the estimate is biased towards OLS and its interval too short. Cluster at a level that crosses "
+            'the instruments, such as the case, and use estimator="ujive".'
+        ]
+    effective, pooling = found[0].effective_F, context.choice.rule.module is None and not context.clustering.ways
+    if pooling and effective < _F_FOR_MANY and count_instruments(estimation) >= MANY_INSTRUMENTS:
+        notes.append(
+            f"With many instruments and an effective first-stage F below {_F_FOR_MANY}, 2SLS is biased towards OLS. "
+            'Use estimator="ujive".'
+        )
+    if factor_stage(estimation):
+        weak = effective < _WEAK_F_OF_FACTOR
+        limit = f"{_WEAK_F_OF_FACTOR}"
+    else:
+        weak = effective < WEAK_F and (len(found[0].variances) == 1 or effective < found[0].critical_value(0.1, 0.05))
+        limit = "the critical value that first_stage() shows"
+    if weak:
+        notes.append(
+            f"The instrument may be weak: the effective first-stage F is below {limit}, so the estimate may be biased "
+            "and its interval misleading." + f" Use {_robust_test(estimation)}." * _has_columns(estimation)
+        )
+    return notes
+
+
+def doubts(estimation: Estimation) -> list[str]:
+    """The warnings about one estimation; none if it has no estimate."""
+    if estimation.failure is not None:
+        return []
+    notes = [
+        f"Large-sample inference is doubtful: {it}. {_remedy(estimation)}" for it in cluster_doubts(estimation).causes
+    ]
+    notes += effect_doubts(estimation)
+    if not estimation.procedure.ols:
+        notes += dict.fromkeys(one.explanation for one in strengths(estimation) if one.explanation)
+    return notes + strength_doubts(estimation)
+
+
+def anderson_rubin_doubts(estimation: Estimation, instruments: int) -> list[str]:
+    """The Wald form inverts the covariance of the instruments' coefficients, so each needs its own clusters."""
+    context, clustering = estimation.context, estimation.context.clustering
+    causes = list(auxiliary_doubts(estimation).causes)
+    if instruments > 1 and FEW_CLUSTERS <= clustering.count < FEW_CLUSTERS * instruments:
+        causes += [f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments"] * (
+            not context.choice.variance.classical
+        )
+    advice = " Cluster one way for" if clustering.ways else " Use"
+    return [
+        f'This is a large-sample test, and may reject too often: {"; ".join(causes)}.{advice} method="jackknife".'
+    ] * bool(causes)

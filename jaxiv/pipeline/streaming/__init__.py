@@ -1,0 +1,1 @@
+"""Estimating on data that come in batches, in one pass or two."""

@@ -1,0 +1,177 @@
+"""Streaming a model whose effects are nested in the clusters, or have so few levels that they are dummies.
+
+An effect that is constant in a cell moves the cell's mean and nothing inside it. So absorbing effects from the cells'
+weighted means, and then pooling the cells of each cluster, gives the very moments that the rows would.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxiv.core.clusters.moments import Moments
+from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.data.formula.expansion import Cells
+from jaxiv.data.model.arrays import Grouping, ModelData
+from jaxiv.data.model.grouping import interact, join_labels, lookalike_notes
+from jaxiv.data.model.level_counts import few_clusters_doubt
+from jaxiv.data.model.prepare import require_clusters
+from jaxiv.data.model.spec import ModelSpec
+from jaxiv.data.model.terms import continuous_notes
+from jaxiv.data.sources.streams import Stream
+from jaxiv.data.table import ChangedDataError
+from jaxiv.execution.backends import is_compiled
+from jaxiv.execution.blocks import Partition
+from jaxiv.execution.merging import pool
+from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.summarizing import Rebasing, from_moments
+from jaxiv.pipeline import effects
+from jaxiv.pipeline.estimation import Clustering, Estimation, ModelContext
+from jaxiv.pipeline.fitting import estimate_columns
+from jaxiv.pipeline.request import Request
+from jaxiv.pipeline.streaming.batches import Account, BatchRecipe, CellMoments, CellTally, Coding, Reduced, take_pass
+
+
+class StreamedOutcome(NamedTuple):
+    """One outcome's model, ready to be solved."""
+
+    context: ModelContext
+    sets: list[effects.ColumnSet]
+    doubts: Mapping[str, Sequence[str]]  # about the effects of each procedure, which only the passes could tell
+
+    def estimate(self) -> dict[str, Estimation]:
+        found = estimate_columns(self.context, self.sets)
+        if self.context.choice.variance.refits_effects:
+            return found
+        return {
+            name: one if one.failure else replace(one, notes=(*one.notes, *self.doubts[name]))
+            for name, one in found.items()
+        }
+
+
+def columns_in(groupings: Sequence[Cells]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for cells in groupings for name in cells))
+
+
+def stand_in(
+    recipe: BatchRecipe, absorbed: Sequence[Cells], ids: Sequence[Grouping], ready: Mapping[Cells, Grouping]
+) -> ModelData:
+    """A model without columns. Its clusters and these effects are `ready`, or are made of the id columns."""
+    plan, made = recipe.coding.plan, {(it.name,): it for it in ids} | dict(ready)
+    for cells in {*plan.cluster_cells, *absorbed} - set(made):
+        made[cells] = functools.reduce(interact, [next(it for it in ids if it.name == name) for name in cells])
+    clusters = tuple(join_labels(made[cells]) for cells in plan.cluster_cells)
+    for cluster in clusters:
+        require_clusters(cluster)
+    return ModelData(recipe.terms, (), None, clusters, tuple(made[cells] for cells in absorbed), None, ())
+
+
+def group_cells(model: ModelData, cells: CellMoments) -> tuple[Clustering, Partition]:
+    """The clusters, with the number of rows in each, and where their cells are."""
+    clustering, clusters = effects.group_clusters(model)
+    return replace(clustering, sizes=np.add.reduceat(cells.sizes[clusters.order], clusters.starts[:-1])), clusters
+
+
+def procedures_of(request: Request, recipe: BatchRecipe, model: ModelData) -> tuple[str, ...]:
+    cluster_effects, any_effects = effects.has_cluster_effects(model), bool(recipe.coding.plan.effects)
+    return request.procedures(recipe.terms, cluster_effects=cluster_effects, any_effects=any_effects)
+
+
+def streamed_context(
+    request: Request, recipe: BatchRecipe, model: ModelData, clustering: Clustering, account: Account
+) -> ModelContext:
+    plan, width = recipe.coding.plan, recipe.layout.columns
+    rows = np.broadcast_to(np.int32(0), int(clustering.sizes.sum()))  # the checks look at their number alone
+    absorbed = [replace(effect, codes=rows) for effect in model.effects]
+    absorbed += [Grouping("^".join(cells), rows, levels) for cells, levels in recipe.coding.dummies.items()]
+    notes = [*plan.notes, *account.drops.notes(), *account.notes, *lookalike_notes([*model.clusters, *absorbed])]
+    notes += continuous_notes(plan, absorbed)
+    return ModelContext(
+        formula=request.formula,
+        terms=recipe.terms,
+        clustering=clustering,
+        weights=request.weights,
+        effects=tuple("^".join(effect) for effect in plan.effects),
+        effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
+        choice=request.choice,
+        compiled=is_compiled(request.backend, len(clustering.sizes) * (width * (width + 1) // 2)),
+        notes=tuple(dict.fromkeys(notes)),
+        comparing=request.comparing,
+        files=request.files,
+        labels=plan.in_both_spellings(recipe.labels),
+    )
+
+
+class NotNestedError(Exception):
+    """An effect was nested in the clusters in each batch, and is not in all of them together."""
+
+
+def _absorbed(recipe: BatchRecipe) -> list[Cells]:
+    return [cells for cells in recipe.coding.plan.effects if cells not in recipe.coding.dummies]
+
+
+def _tally(recipe: BatchRecipe, basis: np.ndarray | None = None) -> partial[CellTally]:
+    return partial(CellTally, recipe, columns_in([*recipe.coding.plan.cluster_cells, *_absorbed(recipe)]), basis)
+
+
+@dataclass(frozen=True)
+class _CellSamples:
+    """Samples from the cells. New coordinates take another pass over the data."""
+
+    stream: Stream
+    recipe: BatchRecipe
+    cells: CellMoments
+    clusters: Partition  # of the cells
+    context: ModelContext
+
+    def make(self, absorbed: tuple[Grouping, ...], rebasing: Rebasing | None) -> BlockedSample:
+        moments, scale, compiled = self.cells.moments, self.recipe.scale, self.context.compiled
+        if rebasing is not None:
+            ((again, _),) = take_pass(self.stream, self.recipe.coding.plan, [_tally(self.recipe, rebasing.basis)])
+            if again is None:
+                raise ChangedDataError
+            self.cells.require_like(again)
+            moments = again.moments
+        if absorbed:
+            means = list(np.asarray(moments.mean).T)
+            solved, scale = effects.solve(means, np.asarray(moments.weight), absorbed, scale, compiled=compiled)
+            # The outcome's variance lies within the cells too.
+            scale = scale._replace(variance=scale.variance + moments.within[:, 0].sum() / moments.weight.sum())
+            moments = Moments._make((moments.weight, solved.residuals(slice(None), means).T.copy(), moments.within))
+        pooled, sizes = pool(moments, self.clusters.rows, self.clusters.starts), self.context.clustering.sizes
+        return from_moments(pooled, sizes, self.recipe.layout, scale, rebasing, compiled=compiled)
+
+
+def _doubts(coding: Coding, procedure: str, clusters: int) -> list[str]:
+    """The clusters' own effects leave nothing to an effect that has one level in each of them."""
+    homes, within = coding.census.shared_homes(), PROCEDURES[procedure].within
+    fitted = [cells for cells in coding.dummies if not within or homes[cells].sum() != clusters]
+    return [note for cells in fitted for note in few_clusters_doubt("^".join(cells), homes[cells], clusters)]
+
+
+def _outcome(request: Request, stream: Stream, recipe: BatchRecipe, reduced: Reduced) -> StreamedOutcome:
+    cells, account = reduced
+    if cells is None:
+        raise ChangedDataError
+    recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(account.precision)))
+    model = stand_in(recipe, _absorbed(recipe), cells.ids, {})
+    if len(model.clusters) == 1 and effects.crossed_effects(model.effects, model):
+        raise NotNestedError
+    clustering, clusters = group_cells(model, cells)
+    context = streamed_context(request, recipe, model, clustering, account)
+    samples = _CellSamples(stream, recipe, cells, clusters, context)
+    families = effects.families(model, procedures_of(request, recipe, model))
+    sets = [effects.ColumnSet(names, recipe.layout, partial(samples.make, it), it) for names, it in families]
+    doubts = {name: _doubts(recipe.coding, name, clustering.count) for names, _ in families for name in names}
+    return StreamedOutcome(context, sets, doubts)
+
+
+def stream_once(
+    request: Request, stream: Stream, plan: ModelSpec, recipes: Sequence[BatchRecipe]
+) -> list[StreamedOutcome]:
+    """For each outcome's recipe."""
+    reduced = take_pass(stream, plan, list(map(_tally, recipes)))
+    return list(map(partial(_outcome, request, stream), recipes, reduced))
