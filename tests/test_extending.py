@@ -12,15 +12,15 @@ from jaxiv.cli import main
 from jaxiv.core import choices
 from jaxiv.core.estimators.scores import sandwich
 from jaxiv.core.numerics.namespace import namespace
-from jaxiv.core.variances.covariance import Spread
+from jaxiv.core.variances.covariance import RawCovariance
 from tests.closeness import assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
-def covariance(sample, procedures, choice, fitted, report):
+def covariance(sample, procedures, choice, fitted, contrasts):
     """Four times the sandwich."""
-    return Spread(4 * sandwich(sample, procedures, choice, fitted, report)[0])
+    return RawCovariance(4 * sandwich(sample, procedures, choice, fitted, contrasts)[0])
 
 
 def adjust(sample, procedures, choice, fitted):

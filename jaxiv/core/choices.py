@@ -152,7 +152,7 @@ class Choice(NamedTuple):
     fuller: float = 0.0
 
     @property
-    def rule(self) -> Estimator:
+    def estimator_row(self) -> Estimator:
         return ESTIMATORS[self.estimator]
 
     @property
@@ -170,16 +170,16 @@ def corrected(variance: Variance) -> Variance:
     return VARIANCES["CR1" if variance.clustered else "HC1"]
 
 
-def formula(folder: str, module: str, function: str) -> Callable[..., Any]:
+def load(folder: str, module: str, function: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(f"jaxiv.core.{folder}.{module}"), function)
 
 
-def _check_fuller(fuller: object, rule: Estimator) -> float:
+def _check_fuller(fuller: object, estimator_row: Estimator) -> float:
     if isinstance(fuller, bool) or not isinstance(fuller, numbers.Real) or not 0 <= float(fuller) < math.inf:
         raise JaxivError(f"fuller must be a number from 0, usually 1 or 4; got {fuller!r}.")
-    if not rule.shifted and fuller != 1:
-        raise JaxivError(f'fuller={fuller} is the constant of estimator="fuller", and {rule.label} has none.')
-    return float(fuller) * rule.shifted
+    if not estimator_row.shifted and fuller != 1:
+        raise JaxivError(f'fuller={fuller} is the constant of estimator="fuller", and {estimator_row.label} has none.')
+    return float(fuller) * estimator_row.shifted
 
 
 def choose(estimator: object = "2sls", vcov: object = "CR0", fuller: object = 1.0, *, ways: int | None = 1) -> Choice:
@@ -190,7 +190,7 @@ def choose(estimator: object = "2sls", vcov: object = "CR0", fuller: object = 1.
     estimator, vcov = check_choice("estimator", estimator, ESTIMATORS), check_choice("vcov", vcov, VARIANCES)
     if ways == 0:
         vcov = check_choice("vcov", VARIANCES[vcov].by_row or vcov, VARIANCES)
-    rule, variance = ESTIMATORS[estimator], VARIANCES[vcov]
+    estimator_row, variance = ESTIMATORS[estimator], VARIANCES[vcov]
     if ways and not variance.clustered:
         raise JaxivError(
             f'vcov="{vcov}" takes the rows to be independent, and so ignores clusters. Use it in fit with no cluster, '
@@ -201,10 +201,10 @@ def choose(estimator: object = "2sls", vcov: object = "CR0", fuller: object = 1.
             f"{vcov} ({variance.description}) does not apply to two-way clustering. Cluster one way, or use one of "
             f"{', '.join(name for name in CLUSTERED if VARIANCES[name].two_way)}."
         )
-    if vcov in rule.refused:
+    if vcov in estimator_row.refused:
         others = [name for name, row in VARIANCES.items() if row.clustered == variance.clustered]
         raise JaxivError(
-            f"{vcov} is not defined for {rule.label}: {rule.why}. Use one of "
-            f"{', '.join(name for name in others if name not in rule.refused)}."
+            f"{vcov} is not defined for {estimator_row.label}: {estimator_row.why}. Use one of "
+            f"{', '.join(name for name in others if name not in estimator_row.refused)}."
         )
-    return Choice(estimator, vcov, _check_fuller(fuller, rule))
+    return Choice(estimator, vcov, _check_fuller(fuller, estimator_row))

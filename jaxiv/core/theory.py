@@ -8,7 +8,7 @@ broadcast. Theorem 2 lets clusters differ, and its arguments have one entry per 
 import math
 from typing import NamedTuple
 
-from jaxiv.core.numerics.namespace import Array, Float, constant, namespace
+from jaxiv.core.numerics.namespace import Array, Float, namespace, stop_gradient
 
 ArrayLike = Array
 
@@ -45,7 +45,7 @@ def _design_effect(sizes: Array, correlation: Array) -> Array:
     effect = xp.where(sizes > 0, 1 + (sizes - 1) * correlation, 0)
     # The stratified correlation, -1 / (n - 1), is rounded. The dust that it leaves would decide the cutoff.
     dust = xp.where(xp.abs(effect) < 4 * xp.finfo(effect.dtype).eps, effect, 0)
-    return effect - constant(dust)
+    return effect - stop_gradient(dust)
 
 
 def assignment(sizes: ArrayLike, correlation: ArrayLike) -> Assignment:

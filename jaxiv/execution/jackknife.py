@@ -11,9 +11,9 @@ from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import concatenate, stack, take, to_host
 from jaxiv.core.resampling.levels import from_the_fit
 from jaxiv.core.resampling.replicates import (
-    Problem,
     Replicate,
-    Task,
+    ResampleArrays,
+    ResampleSpec,
     from_clusters,
     from_sums,
     leave_one_out,
@@ -22,7 +22,7 @@ from jaxiv.core.resampling.replicates import (
 )
 from jaxiv.execution.compiling import compiled, effort_for
 from jaxiv.execution.effects.absorption import absorb_columns
-from jaxiv.execution.mending import mended
+from jaxiv.execution.mending import redo_unconverged
 from jaxiv.execution.padding import pad
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.runtime import map_blocks
@@ -45,7 +45,9 @@ def _collected(pieces: Iterable[Replicate], clusters: int) -> Replicate:
     return concatenate(parts)
 
 
-def _solver(sample: BlockedSample, task: Task, problem: Problem, centre: np.ndarray) -> tuple[Callable, int]:
+def _solver(
+    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, centre: np.ndarray
+) -> tuple[Callable, int]:
     """From rows of sums to their replicates, and how many to give it at a time."""
     if not sample.compiled:
         return partial(from_sums, task, problem, centre=centre), max(task.solves_at_once, 4)
@@ -56,7 +58,7 @@ def _solver(sample: BlockedSample, task: Task, problem: Problem, centre: np.ndar
     return lambda sums: take(to_host(run(task, problem, pad(sums, size), centre)), slice(len(sums))), size
 
 
-def _from_moments(sample: BlockedSample, task: Task, problem: Problem) -> Replicate:
+def _from_moments(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     table = Tabulator(sample, task)
     solve, size = _solver(sample, task, problem, table.centre)
     pieces = table.pieces(max(size, _FEWEST_SOLVED))
@@ -77,7 +79,9 @@ def _one_by_one(refit: Callable[[np.ndarray], Replicate], slots: int, chosen: np
     )
 
 
-def _absorbed_again(sample: BlockedSample, task: Task, problem: Problem, chosen: np.ndarray) -> Replicate:
+def _absorbed_again(
+    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray
+) -> Replicate:
     """Plain refits without each of these clusters."""
     rows = sample.crossed
     assert rows is not None
@@ -94,7 +98,9 @@ def _absorbed_again(sample: BlockedSample, task: Task, problem: Problem, chosen:
     return _one_by_one(refit, sample.size, chosen)
 
 
-def _with_crossing_effects(sample: BlockedSample, task: Task, problem: Problem, rows: Unabsorbed) -> Replicate:
+def _with_crossing_effects(
+    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, rows: Unabsorbed
+) -> Replicate:
     """By changes of low rank if possible, and otherwise by iterating."""
     # scipy.sparse is slow to import
     from jaxiv.execution.effects.refit import fastest_form, fit_residuals, updated_replicates
@@ -124,10 +130,10 @@ def _whole(found: Replicate, sample: BlockedSample) -> Replicate:
 
 
 @leave_one_out.register
-def run_jackknife(sample: BlockedSample, task: Task, problem: Problem) -> Replicate:
+def run_jackknife(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     if sample.crossed is not None:
         found = _whole(_with_crossing_effects(sample, task, problem, sample.crossed), sample)
-        return _whole(mended(found, partial(_absorbed_again, sample, task, problem)), sample)
+        return _whole(redo_unconverged(found, partial(_absorbed_again, sample, task, problem)), sample)
     if not _fits_on_accelerator(sample):
         return _from_moments(sample, task, problem)
     from jaxiv.execution.resampling import leave_out_on_device

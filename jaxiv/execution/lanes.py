@@ -31,7 +31,7 @@ class Placement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LanePlan:
+class TileLayout:
     clusters: Partition
     length: int
     lanes: Partition | None  # where each cluster's lanes are; None if each has one
@@ -81,7 +81,7 @@ class LanePlan:
         return gathered.reshape(len(columns), *self._shape(span))
 
 
-def plan_lanes(clusters: Partition, columns: int) -> LanePlan:
+def tile_layout(clusters: Partition, columns: int) -> TileLayout:
     """With the length that wastes least, on padding and on scatters."""
     sizes, rows = clusters.sizes, block_rows_for(columns)
     length, longest = _LENGTHS[0], int(sizes.max())
@@ -93,6 +93,6 @@ def plan_lanes(clusters: Partition, columns: int) -> LanePlan:
             slots = bucket(rows // longest << 16, smallest=1) >> 16
             slots = -(-slots // _SIDE_BY_SIDE) * _SIDE_BY_SIDE
             spans = [Span(first, min(first + slots, len(sizes)), slots, slots) for first in range(0, len(sizes), slots)]
-            return LanePlan(clusters, longest, None, spans)
+            return TileLayout(clusters, longest, None, spans)
     lanes = Partition(None, np.concatenate([[0], np.cumsum(-(-sizes // length))]))
-    return LanePlan(clusters, length, lanes, lanes.cut(rows // length, fewest=2 * _SIDE_BY_SIDE))
+    return TileLayout(clusters, length, lanes, lanes.cut(rows // length, fewest=2 * _SIDE_BY_SIDE))

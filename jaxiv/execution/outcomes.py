@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxiv.core.clusters.moments import Clusters, Moments, Rows, Totals, merge_totals, sum_clusters
 from jaxiv.core.clusters.reducing import along_lanes, by_cluster, from_anchors
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, dot, to_host
 from jaxiv.execution.blocks import Block, Span
 from jaxiv.execution.compiling import compiled, effort_for
-from jaxiv.execution.lanes import Placement, plan_lanes
+from jaxiv.execution.lanes import Placement, tile_layout
 from jaxiv.execution.runtime import in_float64, map_blocks
 from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.summarizing import Rebasing, RowSet, block_rows, in_basis, summarize
+from jaxiv.execution.summarizing import Rebasing, RowSet, block_rows, build_sample, in_basis
 
 
 class _Outcome(NamedTuple):
@@ -78,7 +78,7 @@ def _weighted_deviations(shared: Moments, values: Array, placement: Placement, b
     return ((in_basis(values, basis) - means[:, :, None]) * weights[None])[1:].swapaxes(0, 1)
 
 
-def _outcome_in_lanes(
+def _outcome_in_tiles(
     shared: Moments, totals: Totals, held: tuple[Array, Placement], outcome: Array
 ) -> tuple[Array, Array, Totals]:
     """One pass, about a row of each cluster. The other columns' deviations sum to zero, so they need no correction."""
@@ -90,7 +90,7 @@ def _outcome_in_lanes(
         along_lanes(lambda at: shifted(at) * deviations[:, :, at], length),
     ]
     sums = by_cluster(pieces, owner, len(anchor))
-    offset = sums[:, 0] * reciprocal(shared.weight)
+    offset = sums[:, 0] * safe_reciprocal(shared.weight)
     mean, products = anchor[:, 0] + offset, sums[:, 1:].at[:, 0].add(-offset * sums[:, 0])
     return mean, products, _with_outcome(shared, totals, mean, dot(jnp.ones_like(mean), products))
 
@@ -107,19 +107,19 @@ class Outcomes:
     def _pass(self, rebasing: Rebasing | None) -> tuple[BlockedSample, list[list[tuple[_Outcome, Totals]]]]:
         """The first outcome's sample, and in each of its blocks every outcome's part."""
         rows, own, clusters = self.rows, self.rows.with_outcome(0), self.rows.clusters
-        first, width = summarize(own, rebasing), own.layout.columns
-        lanes, effort = (
-            None if first.form is Rows else plan_lanes(clusters, width),
+        first, width = build_sample(own, rebasing), own.layout.columns
+        tiling, effort = (
+            None if first.form is Rows else tile_layout(clusters, width),
             effort_for(first.numbers * self.count),
         )
-        reduce = compiled(_outcome_in_lanes if lanes else _outcome_in_rows, effort)
+        reduce = compiled(_outcome_in_tiles if tiling else _outcome_in_rows, effort)
         effects = [rows.effects and rows.effects.select([at]) for at in range(self.count)]
 
         def parts(job: tuple[Span, Clusters]) -> list[tuple[_Outcome, Totals]]:
             (span, block), found = job, []
-            if lanes:
-                places, placement = lanes.place(span, own.weights)
-                gather, placement = partial(lanes.gather, span, places), jax.device_put(placement)
+            if tiling:
+                places, placement = tiling.place(span, own.weights)
+                gather, placement = partial(tiling.gather, span, places), jax.device_put(placement)
                 values = gather(own.columns, own.scale.origin, own.effects)
                 held = compiled(_weighted_deviations, effort)(block, values, placement, first.basis), placement
             else:
@@ -132,10 +132,10 @@ class Outcomes:
                 found.append((_Outcome(block, mean, products), to_host(changed)))
             return found
 
-        spans = lanes.spans if lanes else clusters.spans(width)
+        spans = tiling.spans if tiling else clusters.spans(width)
         return first, list(map_blocks(parts, list(zip(spans, first.blocks, strict=True))))
 
-    def summarize(self, outcome: int, rebasing: Rebasing | None) -> BlockedSample:
+    def build_sample(self, outcome: int, rebasing: Rebasing | None) -> BlockedSample:
         key = b"" if rebasing is None else rebasing.basis.tobytes()
         if key not in self._passes:
             self._passes[key] = self._pass(rebasing)
@@ -143,5 +143,10 @@ class Outcomes:
         parts, each = zip(*(block[outcome] for block in blocks), strict=True)
         totals = merge_totals(each)
         scale = self.rows.with_outcome(outcome).scale if rebasing is None else rebasing.scale
-        own: dict[str, Any] = {"totals": totals, "scale": scale, "origin": scale.origin, "floor": scale.floor(totals)}
+        own: dict[str, Any] = {
+            "totals": totals,
+            "scale": scale,
+            "origin": scale.origin,
+            "rounding_ss": scale.rounding_ss(totals),
+        }
         return replace(first, blocks=_Blocks(parts), **own)

@@ -15,12 +15,12 @@ import numpy as np
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.core.resampling.levels import EffectRows, LevelSystem
-from jaxiv.core.resampling.pairs import CrossedRows, Population, Table, draw, reweighted
+from jaxiv.core.resampling.pairs import CrossedRows, ResampleData, Table, draw, reweighted
 from jaxiv.core.resampling.replicates import (
-    Problem,
     Replicate,
+    ResampleArrays,
+    ResampleSpec,
     RoundedTable,
-    Task,
     blurred,
     from_sums,
     is_table_affordable,
@@ -29,7 +29,7 @@ from jaxiv.core.resampling.replicates import (
 )
 from jaxiv.errors import JaxivError
 from jaxiv.execution.compiling import Effort, compiled, effort_for
-from jaxiv.execution.mending import mended
+from jaxiv.execution.mending import redo_unconverged
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.replications import replicate
 from jaxiv.execution.runtime import in_float64
@@ -45,7 +45,7 @@ _TABLE_WORK = 1 << 34  # multiplications by the table
 _ROW_WORK = 1 << 26  # numbers reweighted
 _PASSES = {CrossedRows: 30, EffectRows: 10, LevelSystem: 2}  # over its numbers, in a replicate
 
-Job = tuple[BlockedSample, Task, Problem]
+Job = tuple[BlockedSample, ResampleSpec, ResampleArrays]
 
 
 def _numbers(tree: Any) -> int:
@@ -71,8 +71,8 @@ def _padded(rows: Unabsorbed) -> CrossedRows:
     )
 
 
-def _fastest(sample: BlockedSample, task: Task, studentized: bool) -> Population:
-    from_totals = task.choice.rule.from_totals and not studentized
+def _fastest(sample: BlockedSample, task: ResampleSpec, studentized: bool) -> ResampleData:
+    from_totals = task.choice.estimator_row.from_totals and not studentized
     advice = "Use fewer columns, or a robust variance in its place."
     if (rows := sample.crossed) is not None:
         from jaxiv.execution.effects.refit import (
@@ -90,12 +90,14 @@ def _fastest(sample: BlockedSample, task: Task, studentized: bool) -> Population
     return one_block(sample)
 
 
-def _careful(sample: BlockedSample, task: Task) -> Population:
+def _careful(sample: BlockedSample, task: ResampleSpec) -> ResampleData:
     return whole_table(sample, task) if sample.crossed is None else _padded(sample.crossed)
 
 
 @in_float64
-def _in_float32(sample: BlockedSample, problem: Problem, population: Population) -> tuple[Problem, RoundedTable]:
+def _in_float32(
+    sample: BlockedSample, problem: ResampleArrays, population: ResampleData
+) -> tuple[ResampleArrays, RoundedTable]:
     if not isinstance(population, Table):
         raise JaxivError(
             'precision="float32" applies to draws that are products with a table of the clusters\' moments. These are '
@@ -106,7 +108,7 @@ def _in_float32(sample: BlockedSample, problem: Problem, population: Population)
     return blurred(problem, sample.totals.weight), table
 
 
-def _chunk(task: Task, population: Population, count: int) -> int:
+def _chunk(task: ResampleSpec, population: ResampleData, count: int) -> int:
     work = _TABLE_WORK if isinstance(population, Table) else _ROW_WORK // _PASSES.get(type(population), 1)
     most = min(work * widening() // _numbers(population), 32 * task.solves_at_once, _MOST_IN_CHUNK)
     return min(1 << max(most, 1).bit_length() - 1, bucket(count, smallest=32))
@@ -120,7 +122,7 @@ def _draws(
     sizes: Array,
     work: list,
     *,
-    tasks: tuple[Task, ...],
+    tasks: tuple[ResampleSpec, ...],
     **settings: Any,
 ) -> list[Replicate]:
     """The draws with these indices; or, if some were `chosen`, those at these positions among them."""
@@ -147,7 +149,7 @@ def run_bootstrap(
     """Each job's draws, of the same resamples. There are fewer than `draws` after Ctrl-C."""
     first = jobs[0][0]
 
-    def run(tasks: tuple[Task, ...], work: list, chosen: np.ndarray | None = None) -> list[Replicate]:
+    def run(tasks: tuple[ResampleSpec, ...], work: list, chosen: np.ndarray | None = None) -> list[Replicate]:
         count = draws if chosen is None else len(chosen)
         effort = effort_for(_numbers(work) * (draws // _MOST_IN_CHUNK + 1))
         return replicate(
@@ -162,43 +164,53 @@ def run_bootstrap(
             client=client,
         ).values
 
-    def again(sample: BlockedSample, task: Task, problem: Problem, chosen: np.ndarray) -> Replicate:
+    def again(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray) -> Replicate:
         return run((task,), [(problem, _careful(sample, task))], chosen)[0]
 
-    def fastest(sample: BlockedSample, task: Task, problem: Problem) -> tuple[Problem, Population]:
+    def fastest(
+        sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays
+    ) -> tuple[ResampleArrays, ResampleData]:
         population = _fastest(sample, task, studentized)
         return _in_float32(sample, problem, population) if precision == "float32" else (problem, population)
 
     found = run(tuple(task for _, task, _ in jobs), [fastest(*job) for job in jobs])
-    found = [mended(one, partial(again, *job)) for one, job in zip(found, jobs, strict=True)]
+    found = [redo_unconverged(one, partial(again, *job)) for one, job in zip(found, jobs, strict=True)]
     finished = min(len(one.coef) for one in found)
     return [take(one, slice(finished)) for one in found]
 
 
-def _each_cluster(kernel: Callable[..., Replicate], arrays: tuple, task: Task, count: int, chunk: int) -> Replicate:
+def _each_cluster(
+    kernel: Callable[..., Replicate], arrays: tuple, task: ResampleSpec, count: int, chunk: int
+) -> Replicate:
     effort = effort_for(_numbers(arrays) * count)
     return replicate(kernel, arrays, {"task": task}, count=count, chunk=chunk, unit="clusters", effort=effort).values
 
 
-def _without_each(indices: Array, problem: Problem, population: Population, sizes: Array, *, task: Task) -> Replicate:
+def _without_each(
+    indices: Array, problem: ResampleArrays, population: ResampleData, sizes: Array, *, task: ResampleSpec
+) -> Replicate:
     def counts_of(chunk: Array) -> Array:
         return (jnp.arange(len(sizes))[None, :] != chunk[:, None]).astype(float)
 
     return reweighted(task, problem, population, sizes, counts_of, indices, se=False)
 
 
-def leave_out_by_counts(sample: BlockedSample, task: Task, problem: Problem, levels: Population) -> Replicate:
+def leave_out_by_counts(
+    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, levels: ResampleData
+) -> Replicate:
     """The replicates that give each cluster in turn the count zero. Fewer after Ctrl-C."""
     arrays = problem, levels, padded_sizes(sample)
     return _each_cluster(_without_each, arrays, task, sample.size, _chunk(task, levels, sample.size))
 
 
-def _from_others(indices: Array, problem: Problem, sums: Array, centre: Array, *, task: Task) -> Replicate:
+def _from_others(
+    indices: Array, problem: ResampleArrays, sums: Array, centre: Array, *, task: ResampleSpec
+) -> Replicate:
     return from_sums(task, problem, sums[indices], centre)
 
 
 @in_float64
-def leave_out_on_device(sample: BlockedSample, task: Task, problem: Problem) -> Replicate:
+def leave_out_on_device(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     """The replicates without each cluster, from a table that never leaves the device. Fewer after Ctrl-C."""
     table = whole_table(sample, task)
     arrays = problem, compiled(others, Effort.FULL)(table.rows), table.centre

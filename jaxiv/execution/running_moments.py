@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.clusters.moments import Moments, pair_products
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import in_blocks
 from jaxiv.execution.effects.absorption.passes import centred
@@ -42,7 +42,7 @@ def _add(sums: Any, anchors: Any, columns: Any, weights: Any, groups: Any, *, ti
 def _moments(sums: Any, anchors: Any, groups: Any) -> Moments:
     sums, width = sums.at[groups].get(**_VALID), anchors.shape[1]
     weight = sums[:, 0]
-    offset = sums[:, 1 : width + 1] * reciprocal(weight)[:, None]
+    offset = sums[:, 1 : width + 1] * safe_reciprocal(weight)[:, None]
     within = sums[:, width + 1 :] - pair_products(offset) * weight[:, None]
     return Moments(weight, anchors.at[groups].get(**_VALID) + offset, within)
 

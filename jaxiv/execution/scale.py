@@ -20,14 +20,16 @@ class Scale(NamedTuple):
     error: np.ndarray  # the variance of a further, absolute error in a value
     variance: np.ndarray  # of a column before effects were absorbed from it; NaN if none were
 
-    def floor(self, totals: Totals) -> np.ndarray:
+    def rounding_ss(self, totals: Totals) -> np.ndarray:
         """The sum of squares of each column's error. Variation below it is not variation."""
         squares = np.diagonal(totals.pooled) + totals.weight * (self.origin + totals.mean) ** 2
         return self.precision**2 * squares + totals.weight * self.error
 
-    def rebase(self, basis: np.ndarray, floor_per_weight: np.ndarray) -> "Scale":
+    def rebase(self, basis: np.ndarray, rounding_ss_per_weight: np.ndarray) -> "Scale":
         """The scale of the columns times `basis`, which inherit the errors of the columns that they combine."""
-        return Scale(self.origin @ basis, np.zeros_like(self.precision), floor_per_weight @ basis**2, self.variance)
+        return Scale(
+            self.origin @ basis, np.zeros_like(self.precision), rounding_ss_per_weight @ basis**2, self.variance
+        )
 
 
 def is_rounded(column: np.ndarray) -> bool:

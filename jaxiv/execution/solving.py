@@ -7,13 +7,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.sample import MOST_REBASINGS, separate
+from jaxiv.core.clusters.sample import MOST_REBASINGS, reorthogonalize
 from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.summarizing import Rebasing
 
 # A pass over the rows, in the user's coordinates (None) or in new ones.
-Summarize = Callable[[Rebasing | None], BlockedSample]
+BuildSample = Callable[[Rebasing | None], BlockedSample]
 
 
 class Solved(NamedTuple):
@@ -24,27 +24,29 @@ class Solved(NamedTuple):
     fitted: Fitted  # in the sample's coordinates
 
 
-def _refine(sample: BlockedSample, summarize: Summarize, *, within: bool) -> BlockedSample:
+def _refine(sample: BlockedSample, build_sample: BuildSample, *, within: bool) -> BlockedSample:
     original = sample
     for _ in range(MOST_REBASINGS):
-        step, needed = separate(sample.gram(within), sample.floor, sample.layout)
+        step, needed = reorthogonalize(sample.gram(within), sample.rounding_ss, sample.layout)
         if not needed:
             break
         basis = sample.coordinates @ step
-        sample = summarize(Rebasing(basis, original.scale.rebase(basis, original.floor / original.totals.weight)))
+        sample = build_sample(
+            Rebasing(basis, original.scale.rebase(basis, original.rounding_ss / original.totals.weight))
+        )
     return sample
 
 
-def fit_procedures(summarize: Summarize, procedures: Procedures, choice: Choice) -> list[Solved]:
+def fit_procedures(build_sample: BuildSample, procedures: Procedures, choice: Choice) -> list[Solved]:
     """They share one pass over the rows unless a pass has to be repeated."""
-    sample = summarize(None)
+    sample = build_sample(None)
     fitted = fit(sample, procedures, choice)
-    doubtful = fitted.factor.doubtful.any(axis=1)
-    if not doubtful.any():
+    ill_conditioned = fitted.factor.ill_conditioned.any(axis=1)
+    if not ill_conditioned.any():
         return [Solved(list(range(len(procedures))), sample, fitted)]
     solved = []
     for within in sorted({one.within for one in procedures}):
         indices = [at for at, one in enumerate(procedures) if one.within == within]
-        refined = _refine(sample, summarize, within=within) if doubtful[indices].any() else sample
+        refined = _refine(sample, build_sample, within=within) if ill_conditioned[indices].any() else sample
         solved.append(Solved(indices, refined, fit(refined, tuple(procedures[at] for at in indices), choice)))
     return solved

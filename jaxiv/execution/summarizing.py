@@ -7,19 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows, Totals, group_rows, merge_totals, sum_clusters
+from jaxiv.core.clusters.moments import (
+    Clusters,
+    IndependentRows,
+    Moments,
+    Rows,
+    Totals,
+    group_rows,
+    merge_totals,
+    sum_clusters,
+)
 from jaxiv.core.clusters.sample import Layout
-from jaxiv.core.clusters.segments import Lanes, Segments
+from jaxiv.core.clusters.segments import Accumulators, Segments
 from jaxiv.core.numerics.namespace import Array, dot, namespace, segment_sum, to_host, tree_map
 from jaxiv.execution import compiling
 from jaxiv.execution.blocks import Block, Partition, Span
 from jaxiv.execution.effects.absorption import SolvedEffects
-from jaxiv.execution.lanes import Placement, plan_lanes
+from jaxiv.execution.lanes import Placement, tile_layout
 from jaxiv.execution.padding import aligned_empty, bucket, pad
 from jaxiv.execution.runtime import map_blocks
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.scale import Scale
-from jaxiv.execution.watching import Watched
+from jaxiv.execution.watching import ChecksummedColumns
 from jaxiv.memory import require_memory
 
 _WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over rows beat scattering every pair of columns
@@ -60,8 +69,8 @@ def block_rows(block: Block, basis: Array) -> Rows:
     values, count = in_basis(block.columns, basis).T, len(block.first_row)
     xp = namespace(values)
     cluster = block.cluster.astype(np.intp) if xp is np else block.cluster  # or NumPy would convert it for each use
-    lanes = Lanes(cluster, None, xp.arange(count))
-    segments = Segments(block.weights, segment_sum(block.weights, cluster, count), block.first_row, lanes)
+    accumulators = Accumulators(cluster, None, xp.arange(count))
+    segments = Segments(block.weights, segment_sum(block.weights, cluster, count), block.first_row, accumulators)
     return group_rows(values, segments, cluster)
 
 
@@ -75,10 +84,10 @@ def in_basis(values: Array, basis: Array) -> Array:
     return values if basis is None else dot(basis.T, values.reshape(len(values), -1)).reshape(values.shape)
 
 
-def _reduce_lanes(values: Array, placement: Placement, basis: Array) -> tuple[Clusters, Totals]:
-    from jaxiv.core.clusters.reducing import lane_moments
+def _reduce_tiles(values: Array, placement: Placement, basis: Array) -> tuple[Clusters, Totals]:
+    from jaxiv.core.clusters.reducing import tile_moments
 
-    moments = lane_moments(in_basis(values, basis), *placement)
+    moments = tile_moments(in_basis(values, basis), *placement)
     return moments, sum_clusters(moments)
 
 
@@ -97,7 +106,7 @@ def _assemble(
         layout=layout,
         totals=merged,
         origin=scale.origin,
-        floor=scale.floor(merged),
+        rounding_ss=scale.rounding_ss(merged),
         nobs=int(sizes.sum()),
         nclusters=len(sizes),
         blocks=blocks,
@@ -110,21 +119,21 @@ def _assemble(
 
 
 @dataclass(frozen=True)
-class _GatheredRows(Sequence[Points]):
+class _GatheredRows(Sequence[IndependentRows]):
     """Independent rows, read from the model's columns for each pass. A copy would be as large as the table."""
 
     rows: RowSet
     spans: list[Span]
     basis: np.ndarray | None
-    watched: Watched | None = None  # the columns, and then any weights; None once they have been checked
+    checksummed: ChecksummedColumns | None = None  # the columns, and then any weights; None once they have been checked
     leverage: np.ndarray | None = None
 
     def opened(self) -> "_GatheredRows":
-        if self.watched is None:
+        if self.checksummed is None:
             return self
-        columns, width = self.watched.columns(), self.rows.layout.columns
+        columns, width = self.checksummed.columns(), self.rows.layout.columns
         rows = self.rows._replace(columns=columns[:width], weights=(*columns[width:], None)[0])
-        return replace(self, rows=rows, watched=None)
+        return replace(self, rows=rows, checksummed=None)
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -135,7 +144,7 @@ class _GatheredRows(Sequence[Points]):
         if self.basis is not None:
             columns = np.matmul(self.basis.T, columns, out=aligned_empty(columns.shape))
         leverage = None if self.leverage is None else rows.clusters.gather_weights(span, self.leverage)
-        return Points(rows.clusters.gather_weights(span, rows.weights), columns, leverage)
+        return IndependentRows(rows.clusters.gather_weights(span, rows.weights), columns, leverage)
 
 
 def with_leverage(sample: BlockedSample, leverage: np.ndarray) -> BlockedSample:
@@ -143,45 +152,47 @@ def with_leverage(sample: BlockedSample, leverage: np.ndarray) -> BlockedSample:
     if isinstance(sample.blocks, _GatheredRows):
         return replace(sample, blocks=replace(sample.blocks, leverage=leverage))
     pairs = zip(sample.blocks, np.split(leverage, np.cumsum(sample.lengths)[:-1]), strict=True)
-    return replace(sample, blocks=[Points(it.weight, it.mean.T, pad(own, len(it.weight))) for it, own in pairs])
+    return replace(
+        sample, blocks=[IndependentRows(it.weight, it.mean.T, pad(own, len(it.weight))) for it, own in pairs]
+    )
 
 
-def _summarize_points(rows: RowSet, spans: list[Span], rebasing: Rebasing | None) -> BlockedSample:
+def _build_independent_sample(rows: RowSet, spans: list[Span], rebasing: Rebasing | None) -> BlockedSample:
     gathered = _GatheredRows(rows, spans, None if rebasing is None else rebasing.basis)
     effort = compiling.effort_for(len(rows.clusters.sizes) * rows.layout.columns)
     run = compiling.compiled(sum_clusters, effort) if rows.compiled else sum_clusters
     totals = list(map_blocks(lambda at: to_host(run(gathered[at])), range(len(spans)), compiled=rows.compiled))
     held = [*rows.columns, *([] if rows.weights is None else [rows.weights])]
-    blocks = tuple(gathered) if len(spans) == 1 else replace(gathered, watched=Watched(held))
+    blocks = tuple(gathered) if len(spans) == 1 else replace(gathered, checksummed=ChecksummedColumns(held))
     lengths = (span.stop - span.first for span in spans)
     return _assemble(blocks, totals, lengths, rows.clusters.sizes, rows.layout, rows.scale, rebasing, rows.compiled)
 
 
-def summarize(rows: RowSet, rebasing: Rebasing | None = None, *, keep_rows: bool | None = None) -> BlockedSample:
+def build_sample(rows: RowSet, rebasing: Rebasing | None = None, *, keep_rows: bool | None = None) -> BlockedSample:
     """One pass over the rows. It keeps the clusters' moments, or a copy of the rows where that is smaller or faster."""
     clusters, width = rows.clusters, rows.layout.columns
     if clusters.each_row:
-        return _summarize_points(rows, clusters.spans(width, padded=rows.compiled), rebasing)
+        return _build_independent_sample(rows, clusters.spans(width, padded=rows.compiled), rebasing)
     values, sizes = int(clusters.starts[-1]) * width, clusters.sizes
     if keep_rows is None:
         moments = len(sizes) * (width + 1) // 2 * width
         keep_rows = not rows.compiled or width > _WIDEST_MOMENTS or moments > max(values, _SMALL)
-    lanes = plan_lanes(clusters, width) if rows.compiled and not keep_rows else None
-    spans = lanes.spans if lanes else clusters.spans(width, padded=rows.compiled)
+    tiling = tile_layout(clusters, width) if rows.compiled and not keep_rows else None
+    spans = tiling.spans if tiling else clusters.spans(width, padded=rows.compiled)
     held = values if keep_rows else len(sizes) * (width + 1) * (width + 2) // 2
-    working = max(span.row_slots for span in spans) * width * (lanes.length if lanes else 1)
+    working = max(span.row_slots for span in spans) * width * (tiling.length if tiling else 1)
     needed = 8 * (held + working * _WORKING_COPIES)
     require_memory(needed, f"Fitting {width:,} columns", _ADVICE, on_device=rows.compiled)
     basis, effort = None if rebasing is None else rebasing.basis, compiling.effort_for(values, small=_FEW_VALUES)
     run: Callable[..., Any] = partial(_reduce_rows, keep_rows=keep_rows)
     if rows.compiled:
-        run = compiling.compiled(_reduce_lanes if lanes else _reduce_rows, effort)
+        run = compiling.compiled(_reduce_tiles if tiling else _reduce_rows, effort)
 
     def one(span: Span) -> tuple[Clusters, Totals]:
-        if lanes:
-            places, placement = lanes.place(span, rows.weights)
+        if tiling:
+            places, placement = tiling.place(span, rows.weights)
             reduced, totals = run(
-                lanes.gather(span, places, rows.columns, rows.scale.origin, rows.effects), placement, basis
+                tiling.gather(span, places, rows.columns, rows.scale.origin, rows.effects), placement, basis
             )
         else:
             reduced, totals = run(

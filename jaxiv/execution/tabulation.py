@@ -7,9 +7,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows
 from jaxiv.core.numerics.namespace import Array, concatenate, namespace, take, to_host, tree_map
-from jaxiv.core.resampling.replicates import AdditiveTable, Task, additive_table
+from jaxiv.core.resampling.replicates import AdditiveTable, ResampleSpec, additive_table
 from jaxiv.execution.compiling import Effort, compiled
 from jaxiv.execution.padding import aligned_empty, bucket, pad
 from jaxiv.execution.runtime import in_float64, map_blocks, on_cpu
@@ -49,8 +49,8 @@ def _moments(block: Clusters, first: int, stop: int) -> Moments:
     some = slice(first, stop)
     if isinstance(block, Moments):
         return take(block, some)
-    if isinstance(block, Points):
-        return Points(block.weight[some], block.columns[:, some]).as_moments()
+    if isinstance(block, IndependentRows):
+        return IndependentRows(block.weight[some], block.columns[:, some]).as_moments()
     rows = slice(*np.searchsorted(block.cluster[: _real_rows(block)], [first, stop]))
     own = block.deviations[rows], block.row_weight[rows], block.cluster[rows] - first
     return Rows(block.weight[some], block.mean[some], *own).as_moments()
@@ -64,7 +64,7 @@ def _median(means: Array) -> Array:
 class Tabulator:
     """Makes a sample's additive table on the host."""
 
-    def __init__(self, sample: BlockedSample, task: Task) -> None:
+    def __init__(self, sample: BlockedSample, task: ResampleSpec) -> None:
         self._sample, self._task, self._blocks = sample, task, sample.opened()
         self._last: tuple[int, Clusters] | None = None
         step, blocks = sample.size // _PROBE + 1, zip(self._blocks, sample.lengths, strict=True)
@@ -108,8 +108,8 @@ def _joined(blocks: list[Clusters], *, lengths: tuple[int, ...]) -> Clusters:
     if isinstance(first, Moments):
         return tree_map(join, *blocks)
     weight, mean = tree_map(join, *((block.weight, block.mean) for block in blocks))
-    if isinstance(first, Points):
-        return Points(weight, mean.T)
+    if isinstance(first, IndependentRows):
+        return IndependentRows(weight, mean.T)
     starts = np.cumsum([0, *lengths[:-1]]).tolist()
     pairs = zip(cast(list[Rows], blocks), starts, strict=True)
     parts = [(it.deviations, it.row_weight, xp.where(it.row_weight > 0, it.cluster + start, 0)) for it, start in pairs]
@@ -122,7 +122,7 @@ def _tabulated(clusters: Clusters, sizes: Array, *, count: int) -> AdditiveTable
 
 
 @in_float64
-def whole_table(sample: BlockedSample, task: Task) -> AdditiveTable:
+def whole_table(sample: BlockedSample, task: ResampleSpec) -> AdditiveTable:
     """Padded to `cluster_slots`, and held where the sample is."""
     if not is_on_accelerator(sample):
         return Tabulator(sample, task).whole()
@@ -139,8 +139,8 @@ def one_block(sample: BlockedSample) -> Clusters:
     if sample.form is Moments:
         return Moments._make(pad(array, slots) for array in sample.moments())
     weight, mean = (pad(array, slots) for array in sample.cluster_means())
-    if sample.form is Points:
-        return Points(weight, mean.T)
+    if sample.form is IndependentRows:
+        return IndependentRows(weight, mean.T)
     parts = []
     for block, start in zip(map(to_host, sample.opened()), np.cumsum([0, *sample.lengths[:-1]]), strict=True):
         assert isinstance(block, Rows)

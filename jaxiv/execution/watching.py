@@ -19,7 +19,7 @@ def _fingerprint(column: np.ndarray) -> np.ndarray:
     return np.concatenate([*sums, column[whole:]], dtype=np.float64)
 
 
-class Watched:
+class ChecksummedColumns:
     """Columns as they were when a model was fitted. Small ones are copied; a change in a large one is an error."""
 
     def __init__(self, columns: Sequence[np.ndarray]) -> None:
@@ -28,7 +28,7 @@ class Watched:
         self._prints = [] if small else list(map(_fingerprint, columns))
 
     def __reduce__(self) -> tuple[type, tuple[tuple[np.ndarray, ...]]]:
-        return Watched, (self.columns(),)
+        return ChecksummedColumns, (self.columns(),)
 
     def columns(self) -> tuple[np.ndarray, ...]:
         for column, before in zip(self._columns, self._prints, strict=False):

@@ -23,7 +23,7 @@ from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackkn
 from jaxiv.errors import JaxivError, check_choice, check_probability
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding, check_null, describe_set, plain_set
-from jaxiv.methods.warnings import anderson_rubin_doubts
+from jaxiv.methods.warnings import anderson_rubin_warnings
 from jaxiv.pipeline.constructed import expanded
 from jaxiv.pipeline.dummies import with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
@@ -166,7 +166,7 @@ def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
                 "At some effects the two-way covariance is not positive definite. They cannot be tested, and are left "
                 "out of the set. Cluster one way to test them."
             )
-    notes += anderson_rubin_doubts(estimation, int(regressions.count))
+    notes += anderson_rubin_warnings(estimation, int(regressions.count))
     return _Found(test, intervals, notes, regressions.choice.auxiliary)
 
 

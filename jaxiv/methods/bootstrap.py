@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.numerics.status import Status
-from jaxiv.core.resampling.replicates import Task, problem_of
+from jaxiv.core.resampling.replicates import ResampleSpec, problem_of
 from jaxiv.core.resampling.weights import SCHEMES
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability
 from jaxiv.execution.resampling import PRECISIONS, Job, run_bootstrap
@@ -18,7 +18,7 @@ from jaxiv.methods.heterogeneity import Heterogeneity, compare_estimations
 from jaxiv.methods.printable import Finding, critical_value, interval_labels
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import quoted
-from jaxiv.pipeline.replicating import SharedSample, families_of
+from jaxiv.pipeline.replicating import SharedSample, resampling_samples
 from jaxiv.report.document import STYLES, Part, render_document
 from jaxiv.report.summary import bootstrap_parts, plot_draws
 from jaxiv.report.values import SCHEMA_VERSION, plain
@@ -74,16 +74,16 @@ class PairsBootstrap(Finding):
         self._requested = check_integer("draws", draws, 2, min(MAX_DRAWS, MAX_DRAWN_VALUES // len(self._keys)))
         self._estimate = np.concatenate([one.coef[self._rows[one.name]] for one in estimations])
 
-        families = families_of(estimations, "The pairs bootstrap", drawn=True)
-        jobs = [self._job(family) for family in families]
+        shared_samples = resampling_samples(estimations, "The pairs bootstrap", drawn=True)
+        jobs = [self._job(shared) for shared in shared_samples]
         options = {"seed": self.seed, "scheme": self.scheme, "progress": progress, "client": client}
         found = run_bootstrap(jobs, draws=self._requested, studentized=studentized, precision=self.precision, **options)
         count = len(found[0].coef)
         values = np.full((count, len(self._keys)), np.nan)
         self._errors = values.copy() if studentized else None
         failed = dict.fromkeys(self._estimations, count)
-        for family, replicates in zip(families, found, strict=True):
-            for at, name in enumerate(one.name for one in family.members):
+        for shared, replicates in zip(shared_samples, found, strict=True):
+            for at, name in enumerate(one.name for one in shared.members):
                 values[:, self._columns(name)] = replicates.coef[:, at]
                 if self._errors is not None and replicates.se is not None:
                     self._errors[:, self._columns(name)] = replicates.se[:, at]
@@ -93,11 +93,11 @@ class PairsBootstrap(Finding):
         self.draws = pd.DataFrame(values, index=pd.RangeIndex(count, name="draw"), columns=self._index(), copy=False)
         self.failed = pd.Series(failed, name="failed").rename_axis("procedure")
 
-    def _job(self, family: SharedSample) -> Job:
+    def _job(self, shared: SharedSample) -> Job:
         """A comparison reports the treatments, whose rows all its procedures share; a fit has one procedure."""
-        first, sample = family.members[0], family.sample
-        problem = problem_of(sample, family.fitted, first.transform[self._rows[first.name]])
-        return sample, Task(sample.layout, family.procedures, self._context.choice), problem
+        first, sample = shared.members[0], shared.sample
+        problem = problem_of(sample, shared.fitted, first.transform[self._rows[first.name]])
+        return sample, ResampleSpec(sample.layout, shared.procedures, self._context.choice), problem
 
     @property
     def _interrupted(self) -> bool:

@@ -12,7 +12,7 @@ from jaxiv.errors import JaxivError
 from jaxiv.methods.instruments import require_instruments
 from jaxiv.methods.partialling import used_columns
 from jaxiv.methods.printable import Finding, counted
-from jaxiv.methods.warnings import count_instruments, doubts
+from jaxiv.methods.warnings import count_instruments, fit_warnings
 from jaxiv.pipeline.constructed import require_columns
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import quoted
@@ -128,6 +128,6 @@ def compliers(estimation: Estimation, columns: str | Sequence[str]) -> Compliers
     }
     table = pd.DataFrame([row for row, _ in found.values()], pd.Index(list(found), name="column"), list(_COLUMNS))
     notes = [note for _, own in found.values() for note in own]
-    if any("doubtful" in note or "weak" in note for note in doubts(estimation)):
+    if any("doubtful" in note or "weak" in note for note in fit_warnings(estimation)):
         notes.append("These are IV estimates, so the fit's doubts about its standard errors apply to them too.")
     return Compliers(estimation.name, estimation.context.choice.vcov, tuple(notes), table)

@@ -197,7 +197,7 @@ def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
     clustering, raw = pooled.context.clustering, unabsorbed_sample(pooled, within, "decomposition")
     z, (mass, means) = total.instrument, raw.cluster_means()
     share = means[:, z] + raw.scale.origin[z]
-    constant = within_products(raw, z, z) <= mass / mass.sum() * raw.floor[z]
+    constant = within_products(raw, z, z) <= mass / mass.sum() * raw.rounding_ss[z]
     columns = _by_cluster(inner)
     weight, varies = columns["weight"], ~np.isnan(columns["first_stage"])
     shares = np.sort(np.abs(weight))[::-1] / np.abs(weight).sum()

@@ -16,7 +16,7 @@ def goodness(estimation: Estimation) -> dict[str, float]:
     total = sample.totals.pooled[0, 0] if math.isnan(before) else before * sample.totals.weight
 
     def explained(squares: float) -> float:
-        return float(1 - residual / squares) if squares > sample.floor[0] else math.nan
+        return float(1 - residual / squares) if squares > sample.rounding_ss[0] else math.nan
 
     return {
         "r2": explained(total),

@@ -23,7 +23,7 @@ from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.core.variances.jackknife import changes
 from jaxiv.errors import JaxivError, check_choice
 from jaxiv.methods.printable import Finding
-from jaxiv.methods.warnings import MANY_INSTRUMENTS, count_instruments, strength_doubts
+from jaxiv.methods.warnings import MANY_INSTRUMENTS, count_instruments, strength_warnings
 from jaxiv.pipeline.constructed import expanded, factor_stage
 from jaxiv.pipeline.dummies import crossing_effects, with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
@@ -146,9 +146,9 @@ def _labelled(
 
 
 def _power_notes(pooled: Estimation, within: Estimation) -> tuple[str, ...]:
-    if not any(map(strength_doubts, (pooled, within))):
+    if not any(map(strength_warnings, (pooled, within))):
         return ()
-    if count_instruments(pooled) >= MANY_INSTRUMENTS and pooled.context.choice.rule.module is None:
+    if count_instruments(pooled) >= MANY_INSTRUMENTS and pooled.context.choice.estimator_row.module is None:
         return (
             "With many instruments both estimators are biased, by unequal amounts, and the test compares that too.",
         )
@@ -161,7 +161,7 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
     if reason is None and covariance is not None and np.isnan(covariance).any():
         reason = "fewer than two draws identify both estimators."
     if reason is None:
-        sides = pooled.contender, within.contender
+        sides = pooled.estimate_with_scores, within.estimate_with_scores
         covariance = covariance_of_difference(pooled.sample, *sides) if covariance is None else covariance
         test = HeterogeneityFTest(*heterogeneity_test(*sides, covariance, _is_stratified(pooled)), math.inf)
         reason = None if test.df else _why_degenerate(pooled, covariance, variance_floor(*sides))
@@ -169,38 +169,40 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
 
 
 def _refits(pair: list[Estimation]) -> list[LeftOut]:
-    from jaxiv.pipeline.replicating import families_of
+    from jaxiv.pipeline.replicating import resampling_samples
 
     found, choice = dict[str, LeftOut](), pair[0].context.choice
-    for family in families_of(pair, _NAME):
-        if family.sample.crossed is None:
-            sides = left_out(family.sample, family.procedures, choice, family.fitted)
+    for shared in resampling_samples(pair, _NAME):
+        if shared.sample.crossed is None:
+            sides = left_out(shared.sample, shared.procedures, choice, shared.fitted)
         else:  # the refits absorb the effects anew, but the degrees of freedom need them as dummies
-            explicit = [with_explicit_effects(one, _NAME) for one in family.members]
-            report = family.members[0].transform[family.members[0].treatments]
-            moved = changes(family.sample, family.procedures, choice, family.fitted, report)
+            explicit = [with_explicit_effects(one, _NAME) for one in shared.members]
+            contrasts = shared.members[0].transform[shared.members[0].treatments]
+            moved = changes(shared.sample, shared.procedures, choice, shared.fitted, contrasts)
             sides = [
                 LeftOut(moved[:, at], bias_reduced(it.sample, it.procedure, it.fitted, it.transform[it.treatments]).df)
                 for at, it in enumerate(explicit)
             ]
-        found |= {member.name: side for member, side in zip(family.members, sides, strict=True)}
+        found |= {member.name: side for member, side in zip(shared.members, sides, strict=True)}
     return [found[one.name] for one in pair]
 
 
 def _by_jackknife(pooled: Estimation, within: Estimation) -> Heterogeneity:
     pooled, within = expanded(pooled, _NAME), expanded(within, _NAME)
-    context, rule = pooled.context, pooled.context.choice.rule
+    context, estimator_row = pooled.context, pooled.context.choice.estimator_row
     context.require_one_way(_NAME)
-    if not rule.from_totals:
+    if not estimator_row.from_totals:
         raise JaxivError(
-            f"{_NAME} does not apply to {rule.label}, each refit of which reads every cluster. Use "
+            f"{_NAME} does not apply to {estimator_row.label}, each refit of which reads every cluster. Use "
             "bootstrap().heterogeneity()."
         )
     plain = compare_estimations(pooled, within)
     if plain.reason is not None:
         return replace(plain, method="jackknife", df_denominator=math.nan)
     refits = _refits([pooled, within])
-    test = jackknife_heterogeneity((pooled.contender, within.contender), refits, context.clustering.count, False)
+    test = jackknife_heterogeneity(
+        (pooled.estimate_with_scores, within.estimate_with_scores), refits, context.clustering.count, False
+    )
     reason = None if test.df else "leaving out any cluster moves the two estimators alike."
     for one, side in zip((pooled, within), refits, strict=True):
         if len(lost := np.flatnonzero(np.isnan(side.changes).any(axis=1))):

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxiv.core.variances.jackknife import changes
 from jaxiv.errors import JaxivError
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.replicating import families_of
+from jaxiv.pipeline.replicating import resampling_samples
 
 _NAME = "The jackknife"
 
@@ -13,13 +13,13 @@ _NAME = "The jackknife"
 def leave_one_out(estimation: Estimation) -> pd.DataFrame:
     estimation.require_identified()
     choice, clustering = estimation.context.choice, estimation.context.clustering
-    if not choice.rule.from_totals:
+    if not choice.estimator_row.from_totals:
         raise JaxivError(
-            f"{_NAME} does not apply to {choice.rule.label}, each refit of which reads every "
+            f"{_NAME} does not apply to {choice.estimator_row.label}, each refit of which reads every "
             f"{clustering.unit}. Use bootstrap()."
         )
-    (family,) = families_of([estimation], _NAME)
-    moved = changes(family.sample, family.procedures, choice, family.fitted, family.members[0].transform)[:, 0]
+    (shared,) = resampling_samples([estimation], _NAME)
+    moved = changes(shared.sample, shared.procedures, choice, shared.fitted, shared.members[0].transform)[:, 0]
     named = clustering.names and clustering.labels.nlevels == 1
     index = clustering.labels.set_names(clustering.names[0]) if named else clustering.labels
     return pd.DataFrame(moved, index=index, columns=pd.Index(estimation.terms, name="term"))

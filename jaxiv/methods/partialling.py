@@ -36,7 +36,7 @@ class Partialled:
 
     def noise(self, combination: np.ndarray) -> float:
         """The sum of squares of a combination's rounding error."""
-        return float(self.sample.floor @ combination**2)
+        return float(self.sample.rounding_ss @ combination**2)
 
     def _column(self, index: int) -> np.ndarray:
         return self.net(np.eye(1, self.sample.layout.columns, index)[0])

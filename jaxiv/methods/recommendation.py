@@ -13,7 +13,7 @@ from jaxiv.methods.efficiency import efficiency
 from jaxiv.methods.heterogeneity import compare_estimations, heterogeneity
 from jaxiv.methods.partialling import sole_instrument
 from jaxiv.methods.printable import Finding, describe_set, plain_set
-from jaxiv.methods.warnings import cluster_doubts, strength_doubts
+from jaxiv.methods.warnings import cluster_warnings, strength_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import quoted
 from jaxiv.pipeline.reloading import unabsorbed_sample
@@ -195,9 +195,9 @@ def _interval(chosen: Estimation, alpha: float) -> tuple[Intervals | None, list[
         found, caveats = test.intervals, list(test.notes)
     except JaxivError as error:
         return None, [f"No interval is recommended. {error}"]
-    if strength_doubts(chosen):
+    if strength_warnings(chosen):
         caveats.append("The estimate may be biased by a weak first stage. The set allows for that, so report it.")
-    elif cluster_doubts(chosen).causes:
+    elif cluster_warnings(chosen).causes:
         caveats.append("The usual interval is in doubt with these clusters. The set allows for that, so report it.")
     return found, caveats
 

@@ -95,13 +95,13 @@ def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
     weight, mean, inner = (part[kept] for part in sample.moments())
     scaled, sizes = Moments(weight * factors[kept], mean, inner * factors[kept, None]), clustering.sizes[kept]
 
-    def summarize(rebasing: Rebasing | None) -> BlockedSample:
+    def build_sample(rebasing: Rebasing | None) -> BlockedSample:
         if rebasing is not None:
             raise _streamed("when columns are nearly collinear")
         return from_moments(scaled, sizes, sample.layout, sample.scale, None, compiled=sample.compiled)
 
     context = replace(within.context, clustering=replace(clustering, labels=clustering.labels[kept], sizes=sizes))
-    found = estimate_columns(context, [ColumnSet((within.name,), sample.layout, summarize, within.absorbed)])
+    found = estimate_columns(context, [ColumnSet((within.name,), sample.layout, build_sample, within.absorbed)])
     found[within.name].require_identified()
     return with_chosen_variance(found)[within.name]
 

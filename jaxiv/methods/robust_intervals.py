@@ -11,7 +11,7 @@ from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.errors import JaxivError
 from jaxiv.methods.anderson_rubin import JACKKNIFE, jackknife_form_of
 from jaxiv.methods.printable import plain_set
-from jaxiv.methods.warnings import cluster_doubts, effect_doubts, strength_doubts
+from jaxiv.methods.warnings import cluster_warnings, effect_warnings, strength_warnings
 from jaxiv.pipeline.constructed import AbsorbedContext
 from jaxiv.pipeline.dummies import count_dummies, with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
@@ -46,17 +46,17 @@ def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]
     context = estimation.context
     if estimation.failure is not None or context.clustering.ways:
         return []
-    places, weak = list(cluster_doubts(estimation).terms), bool(strength_doubts(estimation))
-    if weak or (not places and effect_doubts(estimation)):
+    places, weak = list(cluster_warnings(estimation).terms), bool(strength_warnings(estimation))
+    if weak or (not places and effect_warnings(estimation)):
         slopes = range(estimation.treatments.start, len(estimation.terms))
         places = list(slopes[: len(context.terms.treatments) or None])
-    places = [at for at in places if not estimation.defect[at] or not estimation.procedure.ols]
+    places = [at for at in places if not estimation.missing_se[at] or not estimation.procedure.ols]
     if not places or not _is_affordable(estimation):
         return []
     try:
         if not estimation.procedure.ols and len(context.terms.treatments) == 1:
             method, sets = JACKKNIFE, [jackknife_set(jackknife_form_of(estimation), alpha)]
-        elif weak or (context.choice.rule.module is not None and not estimation.procedure.ols):
+        elif weak or (context.choice.estimator_row.module is not None and not estimation.procedure.ols):
             return []
         else:
             method = f"{'CR2' if context.clustering.names else 'HC2'} with Satterthwaite's df"

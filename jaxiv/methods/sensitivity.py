@@ -264,8 +264,8 @@ def _refit(estimation: Estimation, model: ModelData, term: str, clusters: np.nda
     estimate, std_error = float(refit.coef[at]), float(refit.std_error[at])
     notes = ["Without them there is no standard error."] if math.isnan(std_error) else []
     if lost:
-        caution = "" if term in estimation.context.terms.treatments else f", which may change what {term!r} measures"
-        notes.append(f"The refit drops {quoted(lost)} as collinear{caution}.")
+        warning = "" if term in estimation.context.terms.treatments else f", which may change what {term!r} measures"
+        notes.append(f"The refit drops {quoted(lost)} as collinear{warning}.")
     return {
         "estimate": estimate,
         "std_error": std_error,
@@ -315,10 +315,10 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     estimation = expanded(estimation, "sensitivity")
     context, alpha = estimation.context, check_probability("alpha", alpha)
     context.require_one_way("sensitivity")
-    if context.choice.rule.module is not None or context.choice.variance.classical:
+    if context.choice.estimator_row.module is not None or context.choice.variance.classical:
         raise JaxivError(
             "sensitivity differentiates 2SLS and its robust variance, and this fit is "
-            f"{context.choice.rule.label} with {context.choice.vcov}. Fit by 2SLS with a robust variance."
+            f"{context.choice.estimator_row.label} with {context.choice.vcov}. Fit by 2SLS with a robust variance."
         )
     at = _find_term(estimation, term)
     name, estimate, std_error = estimation.terms[at], float(estimation.coef[at]), float(estimation.std_error[at])

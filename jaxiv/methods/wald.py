@@ -297,16 +297,16 @@ def _inferred_anew(estimation: Estimation, given: Restrictions) -> tuple[np.ndar
     """`_gaps` from the clusters themselves, for equivalent restrictions that are as near uncorrelated as can be."""
     sample, fitted, choice = estimation.sample, stack([estimation.fitted]), estimation.context.choice
     procedures: Procedures = (estimation.procedure,)
-    if choice.variance.refits_effects or choice.rule.refits_effects:
-        from jaxiv.pipeline.replicating import families_of
+    if choice.variance.refits_effects or choice.estimator_row.refits_effects:
+        from jaxiv.pipeline.replicating import resampling_samples
 
-        (family,) = families_of([estimation], choice.vcov)
-        estimation, sample, procedures, fitted = family.members[0], family.sample, family.procedures, family.fitted
-    report, mixing = given.matrix @ estimation.transform, np.eye(len(given.values))
-    if len(report) > 1:
-        mixing = np.linalg.inv(np.linalg.qr((report * np.sqrt(np.abs(fitted.bread[0].diagonal()))).T).R.T)
-    found = infer(sample, procedures, choice, fitted, mixing @ report)
-    known = found.defect[0] == 0
+        (shared,) = resampling_samples([estimation], choice.vcov)
+        estimation, sample, procedures, fitted = shared.members[0], shared.sample, shared.procedures, shared.fitted
+    contrasts, mixing = given.matrix @ estimation.transform, np.eye(len(given.values))
+    if len(contrasts) > 1:
+        mixing = np.linalg.inv(np.linalg.qr((contrasts * np.sqrt(np.abs(fitted.bread[0].diagonal()))).T).R.T)
+    found = infer(sample, procedures, choice, fitted, mixing @ contrasts)
+    known = found.missing_se[0] == 0
     return found.coef[0] - mixing @ given.values, found.covariance[0] * np.outer(known, known), found.df[0]
 
 

@@ -24,7 +24,7 @@ from jaxiv.core.numerics.namespace import special
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import small_sample
 from jaxiv.data.model.grouping import interact
-from jaxiv.data.model.level_counts import few_clusters_doubt
+from jaxiv.data.model.level_counts import few_clusters_warning
 from jaxiv.errors import JaxivError
 from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments, sample_instruments
 from jaxiv.pipeline.constructed import AbsorbedContext, FactorStage, factor_stage
@@ -48,7 +48,7 @@ _F_FOR_MANY = 20
 _WEAK_F_OF_FACTOR = 10  # what the critical value tends to as the instruments grow many
 
 
-class ClusterDoubts(NamedTuple):
+class ClusterWarnings(NamedTuple):
     causes: tuple[str, ...] = ()
     terms: tuple[int, ...] = ()  # the places of those that are in doubt
     lone: tuple[int, ...] = ()  # of those that rest mostly on a single cluster
@@ -59,7 +59,7 @@ def _judged_terms(estimation: Estimation) -> np.ndarray:
     places = np.arange(len(estimation.terms))
     if estimation.context.terms.treatments:
         return places[estimation.treatments]
-    return places[(np.array(estimation.terms) != INTERCEPT) & (estimation.defect == 0)]
+    return places[(np.array(estimation.terms) != INTERCEPT) & (estimation.missing_se == 0)]
 
 
 def _by_way(clustering: Clustering, values: np.ndarray) -> list[np.ndarray]:
@@ -79,14 +79,14 @@ def _dominant(estimation: Estimation) -> str | None:
     return None
 
 
-def _squares(block: Clusters, levers: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    return cluster_squares(block, levers, centre, within=False).T
+def _squares(block: Clusters, score_weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return cluster_squares(block, score_weights, centre, within=False).T
 
 
 def _two_way(estimation: Estimation, stage: SecondStage) -> tuple[np.ndarray, np.ndarray]:
     """Which terms rest on few clusters of either variable, by Kish's number; and their largest leverage."""
-    sample, clustering, levers = estimation.sample, estimation.context.clustering, stage.basis @ stage.contrasts
-    squares = sample.each(_squares, levers / abs(levers).max(axis=0), sample.totals.mean)
+    sample, clustering, score_weights = estimation.sample, estimation.context.clustering, stage.basis @ stage.contrasts
+    squares = sample.each(_squares, score_weights / abs(score_weights).max(axis=0), sample.totals.mean)
     shares = [_by_way(clustering, column / column.sum()) for column in squares.T]
     effective = np.array([min(1 / (way @ way) for way in ways) for ways in shares])
     fewest = clustering.count / 2 if clustering.count < FEW_CLUSTERS else _FEW_INFORMATIVE
@@ -114,13 +114,13 @@ def _one_way(estimation: Estimation, stage: SecondStage, places: np.ndarray) -> 
     return uneven, shares.leverage
 
 
-def _judge(estimation: Estimation) -> ClusterDoubts:
+def _judge(estimation: Estimation) -> ClusterWarnings:
     context, places = estimation.context, _judged_terms(estimation)
     clustering, variance = context.clustering, context.choice.variance
     few = clustering.count < (FEW_FOR_ANY_METHOD if variance.own_df else FEW_CLUSTERS)
     causes = [f"there are only {clustering.count} {clustering.unit}s"] * few
     if variance.classical or not len(places):  # its errors do not come from the clusters' scores
-        return ClusterDoubts(tuple(causes), tuple(places.tolist()) * few)
+        return ClusterWarnings(tuple(causes), tuple(places.tolist()) * few)
     dominant = None if variance.own_df else _dominant(estimation)
     stage = second_stage(estimation.sample, estimation.procedure, estimation.fitted, estimation.transform[places])
     uneven, leverage = _two_way(estimation, stage) if clustering.ways else _one_way(estimation, stage, places)
@@ -135,25 +135,25 @@ def _judge(estimation: Estimation) -> ClusterDoubts:
             else f"few {clustering.unit}s hold"
         )
         causes.append(f"{holders} most of the variation in {names if estimation.procedure.ols else 'the instrument'}")
-    return ClusterDoubts(tuple(causes), tuple((places if few or dominant else places[uneven]).tolist()), lone)
+    return ClusterWarnings(tuple(causes), tuple((places if few or dominant else places[uneven]).tolist()), lone)
 
 
 # A summary asks twice, for its notes and for its further intervals, and each answer is a pass over the clusters.
-_KNOWN_WARNINGS: WeakKeyDictionary[Estimation, ClusterDoubts] = WeakKeyDictionary()
+_KNOWN_WARNINGS: WeakKeyDictionary[Estimation, ClusterWarnings] = WeakKeyDictionary()
 
 
-def cluster_doubts(estimation: Estimation) -> ClusterDoubts:
+def cluster_warnings(estimation: Estimation) -> ClusterWarnings:
     """Of an estimation that is identified."""
     if estimation not in _KNOWN_WARNINGS:
         _KNOWN_WARNINGS[estimation] = _judge(estimation)
     return _KNOWN_WARNINGS[estimation]
 
 
-def auxiliary_doubts(estimation: Estimation) -> ClusterDoubts:
+def auxiliary_warnings(estimation: Estimation) -> ClusterWarnings:
     """The same for the regressions on its instruments, whose variance makes no correction for leverage."""
     context, choice = estimation.context, estimation.context.choice
     if choice.auxiliary == choice.vcov:
-        return cluster_doubts(estimation)
+        return cluster_warnings(estimation)
     choice = choice._replace(vcov=choice.auxiliary)
     factor, df = small_sample(choice.variance, estimation.sample, np.array(estimation.slopes), estimation.coef)
     df = np.full(len(estimation.terms), df)
@@ -255,19 +255,19 @@ def _remedy(estimation: Estimation) -> str:
     if context.clustering.ways:
         return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
     candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
-    better = [name for name in candidates if name not in choice.rule.refused][:1]
+    better = [name for name in candidates if name not in choice.estimator_row.refused][:1]
     remedies = [f'vcov="{name}"' for name in better if name != choice.vcov]
     if estimation.procedure.ols:
         remedies.append('wild_bootstrap(term=..., scheme="webb")')
     elif _has_columns(estimation) and not is_confined(estimation):
         remedies.insert(0, _robust_test(estimation))
     remedy = f"Use {' or '.join(remedies)}." if remedies else "Read the interval as too short."
-    if context.clustering.count < FEW_FOR_ANY_METHOD or cluster_doubts(estimation).lone:
+    if context.clustering.count < FEW_FOR_ANY_METHOD or cluster_warnings(estimation).lone:
         remedy += f" With so few {context.clustering.unit}s to go on, no method is dependable."
     return remedy
 
 
-def effect_doubts(estimation: Estimation) -> list[str]:
+def effect_warnings(estimation: Estimation) -> list[str]:
     rows, notes = estimation.context.rows, list[str]()
     refits = estimation.context.choice.variance.refits_effects
     for cluster in () if rows is None or refits else rows.groupings.clusters:
@@ -275,7 +275,7 @@ def effect_doubts(estimation: Estimation) -> list[str]:
             cells = interact(effect, cluster)
             level = np.empty(cells.size, np.intp)
             level[cells.codes] = effect.codes
-            notes += few_clusters_doubt(effect.name, np.bincount(level), cluster.size)
+            notes += few_clusters_warning(effect.name, np.bincount(level), cluster.size)
     return notes
 
 
@@ -290,7 +290,7 @@ def is_confined(estimation: Estimation) -> bool:
     return bool(estimation.context.clustering.names) and bool(sample_instruments(estimation).confined)
 
 
-def strength_doubts(estimation: Estimation) -> list[str]:
+def strength_warnings(estimation: Estimation) -> list[str]:
     """The warnings about many and about weak instruments."""
     if estimation.procedure.ols:
         return []
@@ -308,7 +308,10 @@ def strength_doubts(estimation: Estimation) -> list[str]:
             "are weak, the estimate is biased towards OLS and its interval too short. Cluster at a level that crosses "
             'the instruments, such as the case, and use estimator="ujive".'
         ]
-    effective, pooling = found[0].effective_F, context.choice.rule.module is None and not context.clustering.ways
+    effective, pooling = (
+        found[0].effective_F,
+        context.choice.estimator_row.module is None and not context.clustering.ways,
+    )
     if pooling and effective < _F_FOR_MANY and count_instruments(estimation) >= MANY_INSTRUMENTS:
         notes.append(
             f"With many instruments and an effective first-stage F below {_F_FOR_MANY}, 2SLS is biased towards OLS. "
@@ -328,23 +331,23 @@ def strength_doubts(estimation: Estimation) -> list[str]:
     return notes
 
 
-def doubts(estimation: Estimation) -> list[str]:
+def fit_warnings(estimation: Estimation) -> list[str]:
     """The warnings about one estimation; none if it has no estimate."""
     if estimation.failure is not None:
         return []
     notes = [
-        f"Large-sample inference is doubtful: {it}. {_remedy(estimation)}" for it in cluster_doubts(estimation).causes
+        f"Large-sample inference is doubtful: {it}. {_remedy(estimation)}" for it in cluster_warnings(estimation).causes
     ]
-    notes += effect_doubts(estimation)
+    notes += effect_warnings(estimation)
     if not estimation.procedure.ols:
         notes += dict.fromkeys(one.explanation for one in strengths(estimation) if one.explanation)
-    return notes + strength_doubts(estimation)
+    return notes + strength_warnings(estimation)
 
 
-def anderson_rubin_doubts(estimation: Estimation, instruments: int) -> list[str]:
+def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[str]:
     """The Wald form inverts the covariance of the instruments' coefficients, so each needs its own clusters."""
     context, clustering = estimation.context, estimation.context.clustering
-    causes = list(auxiliary_doubts(estimation).causes)
+    causes = list(auxiliary_warnings(estimation).causes)
     if instruments > 1 and FEW_CLUSTERS <= clustering.count < FEW_CLUSTERS * instruments:
         causes += [f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments"] * (
             not context.choice.variance.classical

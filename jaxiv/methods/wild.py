@@ -45,7 +45,7 @@ from jaxiv.execution.runtime import in_float64
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.methods.instruments import instruments_of
 from jaxiv.methods.printable import Finding, check_null, describe_set, interval_labels, plain_set
-from jaxiv.methods.warnings import FEW_FOR_SIGNS, cluster_doubts, count_instruments
+from jaxiv.methods.warnings import FEW_FOR_SIGNS, cluster_warnings, count_instruments
 from jaxiv.pipeline.constructed import expanded
 from jaxiv.pipeline.dummies import count_dummies, has_explicit_form, with_explicit_effects
 from jaxiv.pipeline.effects import cluster_codes, split_absorbed
@@ -287,7 +287,11 @@ class WildBootstrap(Finding):
 
 def _place_of(estimation: Estimation, term: object) -> int:
     """Where the term that is tested is among the fit's."""
-    terms, treatments, rule = estimation.terms, estimation.context.terms.treatments, estimation.context.choice.rule
+    terms, treatments, estimator_row = (
+        estimation.terms,
+        estimation.context.terms.treatments,
+        estimation.context.choice.estimator_row,
+    )
     if term is not None and term not in terms:
         raise JaxivError(f"term must be one of {quoted(terms)}; got {term!r}.{suggest(term, terms)}")
     if estimation.procedure.ols:
@@ -295,9 +299,9 @@ def _place_of(estimation: Estimation, term: object) -> int:
         if term is None and len(candidates) > 1:
             raise JaxivError(f"{NAME} tests one coefficient. Name it with term= (--term): one of {quoted(candidates)}.")
         return terms.index(candidates[0] if term is None else term)
-    if rule.module is not None:
+    if estimator_row.module is not None:
         raise JaxivError(
-            f"{NAME} refits 2SLS in each draw, and this fit is {rule.label}. Fit by 2SLS, or use bootstrap()."
+            f"{NAME} refits 2SLS in each draw, and this fit is {estimator_row.label}. Fit by 2SLS, or use bootstrap()."
         )
     better = "CR2" if estimation.context.clustering.names else "HC3"
     if len(treatments) > 1:
@@ -347,7 +351,7 @@ def wild_bootstrap(
     patterns = 2**clustering.count if scheme == "rademacher" and clustering.count < 32 else math.inf
     enumerated, draws = patterns <= draws, int(min(patterns, draws))
     notes = _scheme_notes(estimation, place, patterns) if scheme == "rademacher" else []
-    if place in cluster_doubts(estimation).lone:
+    if place in cluster_warnings(estimation).lone:
         notes.append(f"The estimate rests mostly on one {clustering.unit}, and then the test is unreliable.")
 
     sums, unit = wild_sums(estimation, place)

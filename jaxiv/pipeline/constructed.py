@@ -21,7 +21,7 @@ def fields_of(record: Any, kind: type, **changes: Any) -> dict[str, Any]:
 
 def prefers_dummies(choice: Choice) -> bool:
     """For clustered 2SLS the robust F of all the dummies is the standard, so more is spent on expanding a factor."""
-    return choice.rule.module is None and choice.variance.clustered
+    return choice.estimator_row.module is None and choice.variance.clustered
 
 
 def with_instruments(model: ModelData, instruments: dict[str, np.ndarray]) -> ModelData:

@@ -15,8 +15,8 @@ from jaxiv.data.model.grouping import interact, is_nested
 from jaxiv.execution.blocks import Partition, each_row, partition
 from jaxiv.execution.effects.absorption import SolvedEffects, solve_effects
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
-from jaxiv.execution.solving import Summarize
-from jaxiv.execution.summarizing import RowSet, summarize
+from jaxiv.execution.solving import BuildSample
+from jaxiv.execution.summarizing import RowSet, build_sample
 from jaxiv.pipeline.estimation import INTERCEPT, Clustering
 
 _ABSORPTION_ERROR = 1e-8  # relative to a column's spread: a safe bound on what an iterative absorption leaves
@@ -27,7 +27,7 @@ class ColumnSet(NamedTuple):
 
     names: tuple[str, ...]
     layout: Layout
-    summarize: Summarize
+    build_sample: BuildSample
     absorbed: tuple[Grouping, ...] = ()
 
 
@@ -166,19 +166,23 @@ def absorbed_sets(
     layout, count = layout_of(model.terms, controls), len(model.terms.outcomes)
     whole = RowSet(model.columns, model.weights, rows, layout, scale, compiled, solved)
     if count == 1 or not compiled or rows.each_row:
-        passes = [partial(summarize, whole.with_outcome(at)) for at in range(count)]
+        passes = [partial(build_sample, whole.with_outcome(at)) for at in range(count)]
     else:
         from jaxiv.execution.outcomes import Outcomes
 
         outcomes = Outcomes(whole, count)
-        passes = [partial(outcomes.summarize, at) for at in range(count)]
+        passes = [partial(outcomes.build_sample, at) for at in range(count)]
     return [ColumnSet(tuple(names), layout, one, absorbed) for one in passes]
 
 
-def families(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
+def procedures_by_effects(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
     """The procedures, split by the effects that they absorb: without and with the clusters', where that differs."""
     split = {within: tuple(name for name in names if PROCEDURES[name].within == within) for within in (False, True)}
-    found = [(family, effects_to_absorb(model, within=within)) for within, family in split.items() if family]
+    found = [
+        (procedure_group, effects_to_absorb(model, within=within))
+        for within, procedure_group in split.items()
+        if procedure_group
+    ]
     alike = len({tuple(map(id, absorbed)) for _, absorbed in found}) == 1
     return [(tuple(names), found[0][1])] if alike else found
 
@@ -187,10 +191,11 @@ def column_sets(
     model: ModelData, names: Sequence[str], rows: Partition, *, compiled: bool
 ) -> list[tuple[ColumnSet, ...]]:
     """Each outcome's sets."""
-    by_family = [
-        absorbed_sets(model, family, absorbed, rows, compiled=compiled) for family, absorbed in families(model, names)
+    by_effects = [
+        absorbed_sets(model, procedure_group, absorbed, rows, compiled=compiled)
+        for procedure_group, absorbed in procedures_by_effects(model, names)
     ]
-    return list(zip(*by_family, strict=True))
+    return list(zip(*by_effects, strict=True))
 
 
 def crossed_effects(absorbed: Sequence[Grouping], model: ModelData) -> tuple[Grouping, ...]:

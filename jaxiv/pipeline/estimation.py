@@ -11,12 +11,12 @@ import pandas as pd
 from jaxiv.core.choices import Choice
 from jaxiv.core.estimators.scores import sandwich
 from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted, Procedure
-from jaxiv.core.inference.heterogeneity import Contender
+from jaxiv.core.inference.heterogeneity import EstimateWithScores
 from jaxiv.core.numerics.namespace import stack
 from jaxiv.data.model.arrays import Grouping, ModelData, ModelRecipe, Terms
 from jaxiv.errors import JaxivError
 from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.watching import Watched
+from jaxiv.execution.watching import ChecksummedColumns
 
 INTERCEPT = "Intercept"
 
@@ -46,8 +46,8 @@ class HeldRows:
     """A model's rows as they were when it was fitted."""
 
     groupings: ModelData  # with one outcome, and without its columns and weights
-    outcome: Watched
-    shared: Watched  # the other columns, and then any weights
+    outcome: ChecksummedColumns
+    shared: ChecksummedColumns  # the other columns, and then any weights
 
     def model(self) -> ModelData:
         columns, width = (*self.outcome.columns(), *self.shared.columns()), len(self.groupings.terms.names)
@@ -57,10 +57,10 @@ class HeldRows:
 def hold_rows(model: ModelData) -> list[HeldRows]:
     """For each of a model's outcomes."""
     count, weights = len(model.terms.outcomes), [] if model.weights is None else [model.weights]
-    shared, bare = Watched([*model.columns[count:], *weights]), replace(model, columns=(), weights=None)
+    shared, bare = ChecksummedColumns([*model.columns[count:], *weights]), replace(model, columns=(), weights=None)
     bare = replace(bare, slopes=tuple(replace(it, values=it.values.copy()) for it in model.slopes))
     return [
-        HeldRows(replace(bare, terms=replace(model.terms, outcomes=(name,))), Watched([column]), shared)
+        HeldRows(replace(bare, terms=replace(model.terms, outcomes=(name,))), ChecksummedColumns([column]), shared)
         for name, column in zip(model.terms.outcomes, model.columns, strict=False)
     ]
 
@@ -122,7 +122,7 @@ class Estimation:
     df: np.ndarray  # of each term's reference t; infinite for the normal
     factor: float  # the small-sample factor in `covariance`
     rounding: np.ndarray  # each term's variance if the residuals were nothing but rounding error
-    defect: np.ndarray
+    missing_se: np.ndarray
     kept_scores: np.ndarray | None  # the treatments', unless there would be one for each row
     notes: tuple[str, ...]  # about this procedure alone
     failure: str | None
@@ -154,8 +154,8 @@ class Estimation:
 
     def scores_of(self, terms: slice | list[int]) -> np.ndarray:
         """Each cluster's score for these terms. The plain sandwich is the sum of their products."""
-        report, choice = self.transform[terms], self.context.choice
-        return sandwich(self.sample, (self.procedure,), choice, stack([self.fitted]), report, len(report))[1][0]
+        contrasts, choice = self.transform[terms], self.context.choice
+        return sandwich(self.sample, (self.procedure,), choice, stack([self.fitted]), contrasts, len(contrasts))[1][0]
 
     @property
     def scores(self) -> np.ndarray:
@@ -163,9 +163,11 @@ class Estimation:
         return self.scores_of(self.treatments) if self.kept_scores is None else self.kept_scores
 
     @property
-    def contender(self) -> Contender:
+    def estimate_with_scores(self) -> EstimateWithScores:
         own = self.treatments
-        return Contender(self.coef[own], self.scores, self.rounding[own], self.defect[own], self.fitted.status)
+        return EstimateWithScores(
+            self.coef[own], self.scores, self.rounding[own], self.missing_se[own], self.fitted.status
+        )
 
     def require_identified(self) -> None:
         if self.failure is not None:

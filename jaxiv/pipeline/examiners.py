@@ -21,7 +21,7 @@ from jaxiv.errors import JaxivError
 from jaxiv.execution.blocks import Partition
 from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels
 from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.solving import Summarize
+from jaxiv.execution.solving import BuildSample
 from jaxiv.execution.summarizing import Rebasing
 from jaxiv.limits import MAX_COLUMNS
 from jaxiv.pipeline import effects
@@ -109,8 +109,8 @@ def _explained(short: RowRegression, long: RowRegression, count: int | None) -> 
     return [short.rows.as_given(it * (count is None or at < count)) for at, it in enumerate(found)]
 
 
-def _counting_levels(summarize: Summarize, levels: int, rebasing: Rebasing | None) -> BlockedSample:
-    return replace(summarize(rebasing), absorbed_levels=levels)
+def _counting_levels(build_sample: BuildSample, levels: int, rebasing: Rebasing | None) -> BlockedSample:
+    return replace(build_sample(rebasing), absorbed_levels=levels)
 
 
 def _failure(one: Estimation, factor: Grouping) -> str | None:
@@ -130,7 +130,7 @@ def _stage_notes(context: ModelContext, stage: FactorStage, short: RowRegression
     if stage.obstacle is not None and len(before) == 1:
         notes.append(f"The first-stage F is the classical one, and there is no effective F: {stage.obstacle}.")
     noise = np.fmax(stage.variance_share, stage.instruments / max(context.nobs - stage.rank, 1)) * after
-    if context.choice.rule.module is None and (before - after < _WEAK_F * noise).any():
+    if context.choice.estimator_row.module is None and (before - after < _WEAK_F * noise).any():
         notes.append(
             f"With many instruments and a first-stage F below {_WEAK_F}, 2SLS is biased towards OLS. "
             f'Use estimator="{"liml" if context.clustering.ways or _is_confined(short.rows.model) else "ujive"}".'
@@ -153,11 +153,13 @@ def _estimate_procedure(
     (sets,) = effects.column_sets(model, names, clusters, compiled=context.compiled)
     if choice.fuller:
         if stage.instruments is None:
-            raise JaxivError(f"{choice.rule.label} counts the instruments, and for that {stage.obstacle}. Use LIML.")
+            raise JaxivError(
+                f"{choice.estimator_row.label} counts the instruments, and for that {stage.obstacle}. Use LIML."
+            )
         # The solver counts its own instruments, and the constant or the clusters only where nothing is absorbed.
         levels = stage.instruments - sum(bool(it.any()) for it in explained)
         levels += 0 if sets[0].absorbed else short.effects[0].size
-        sets = (sets[0]._replace(summarize=partial(_counting_levels, sets[0].summarize, levels)), *sets[1:])
+        sets = (sets[0]._replace(build_sample=partial(_counting_levels, sets[0].build_sample, levels)), *sets[1:])
 
     refits = choice.variance.refits_effects
     inner = replace(context, terms=model.terms, rows=hold_rows(model)[0] if refits else context.rows)
@@ -169,7 +171,7 @@ def _estimate_procedure(
         notes = (failure,) if failure else tuple(it for it in one.notes if not any(repr(own) in it for own in labels))
         notes += () if failure or one.procedure.ols else tuple(_stage_notes(context, stage, short, long))
         one = replace(one, context=context, failure=failure, notes=notes)
-        if choice.rule.refits_effects and failure is None and not one.procedure.ols:
+        if choice.estimator_row.refits_effects and failure is None and not one.procedure.ols:
             finished[name] = replace(leave_out(one, short, long), stage=stage)
         else:
             finished[name] = Constructed(**fields_of(one, Estimation), stage=stage)

@@ -16,7 +16,7 @@ from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.solving import Solved, fit_procedures
 from jaxiv.pipeline.effects import ColumnSet, count_columns
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation, ModelContext
-from jaxiv.pipeline.messages import dropped_columns, explain_defects, explain_failure, quoted
+from jaxiv.pipeline.messages import dropped_columns, explain_failure, explain_missing_se, quoted
 
 
 def _in_context(sample: BlockedSample, context: ModelContext, absorbed: Sequence[Grouping]) -> BlockedSample:
@@ -30,14 +30,14 @@ def _in_context(sample: BlockedSample, context: ModelContext, absorbed: Sequence
     )
 
 
-def full_report(sample: BlockedSample) -> np.ndarray:
+def full_contrasts(sample: BlockedSample) -> np.ndarray:
     """Takes the solver's coefficients to the user's treatments, named covariates and intercept."""
     layout = sample.layout
     return np.delete(sample.coefficient_basis(), slice(layout.treatments, layout.treatments + layout.controls), axis=0)
 
 
 def reported_terms(name: str, context: ModelContext, kept: np.ndarray) -> tuple[tuple[str, ...], list[int]]:
-    """A procedure's terms, and their rows in `full_report`. `kept` says which named covariates it used."""
+    """A procedure's terms, and their rows in `full_contrasts`. `kept` says which named covariates it used."""
     terms, count = context.terms, len(context.terms.treatments)
     chosen = [] if PROCEDURES[name].within or context.effects else [(INTERCEPT, count + len(kept))]
     chosen += [(term, at) for at, term in enumerate(terms.treatments)]
@@ -49,17 +49,19 @@ def inferred_fields(
     context: ModelContext, terms: tuple[str, ...], rows: list[int], inference: Inference, at: int
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of an `Estimation` that depend on the variance, and the notes on errors that are missing."""
-    defect, covariance, notes = inference.defect[at, rows], inference.covariance[at][rows][:, rows], []
-    if defect.any():
-        covariance = np.where((defect[:, None] | defect) != 0, np.nan, covariance)
-        notes = explain_defects(context, terms, defect, None if inference.lost is None else inference.lost[:, at, rows])
+    missing_se, covariance, notes = inference.missing_se[at, rows], inference.covariance[at][rows][:, rows], []
+    if missing_se.any():
+        covariance = np.where((missing_se[:, None] | missing_se) != 0, np.nan, covariance)
+        notes = explain_missing_se(
+            context, terms, missing_se, None if inference.lost is None else inference.lost[:, at, rows]
+        )
     fields = {"covariance": covariance, "df": inference.df[at, rows], "factor": float(inference.factor[at])}
-    return fields | {"defect": defect}, notes
+    return fields | {"missing_se": missing_se}, notes
 
 
 def leaves_out_from_rows(context: ModelContext) -> bool:
     """Whether the estimator leaves clusters out, and is to do so in the rows and not in the sample."""
-    return context.choice.rule.refits_effects and context.rows is not None
+    return context.choice.estimator_row.refits_effects and context.rows is not None
 
 
 def explain_lost_instrument(context: ModelContext, lost: np.ndarray | None = None) -> str:
@@ -71,14 +73,14 @@ def explain_lost_instrument(context: ModelContext, lost: np.ndarray | None = Non
         which = f"the {unit} {labels}" if len(lost) == 1 else f"any of the {unit}s {labels}"
     remedy = ", cluster by something that the instruments cross," if context.clustering.names else ","
     return (
-        f"{context.choice.rule.label} predicts the treatment in each {unit} from the other {unit}s, but leaving out "
-        f"{which} loses an instrument, as when all of an examiner's cases are in one "
+        f"{context.choice.estimator_row.label} predicts the treatment in each {unit} from the other {unit}s, "
+        f"but leaving out {which} loses an instrument, as when all of an examiner's cases are in one "
         f"{unit}. Drop such cases{remedy} or use LIML."
     )
 
 
 def _why_failed(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> str | None:
-    if context.choice.rule.refits_effects and fitted.status == Status.SINGULAR_COVARIANCE:
+    if context.choice.estimator_row.refits_effects and fitted.status == Status.SINGULAR_COVARIANCE:
         return explain_lost_instrument(context)
     failure, terms = explain_failure(name, context, sample, fitted), context.terms
     if failure or terms.treatments or fitted.factor.kept[sample.layout.named].any() or not context.effects:
@@ -90,7 +92,7 @@ def _why_failed(name: str, context: ModelContext, sample: BlockedSample, fitted:
 
 def _label(
     name: str, context: ModelContext, columns: ColumnSet, sample: BlockedSample, procedure: Procedure, fitted: Fitted,
-    report: np.ndarray, inference: Inference, at: int,
+    contrasts: np.ndarray, inference: Inference, at: int,
 ) -> Estimation:  # fmt: skip
     failure = _why_failed(name, context, sample, fitted)
     terms, rows = reported_terms(name, context, fitted.factor.kept[sample.layout.named])
@@ -109,7 +111,7 @@ def _label(
         sample=sample,
         fitted=fitted,
         terms=terms,
-        transform=report[rows],
+        transform=contrasts[rows],
         coef=coef,
         rounding=inference.rounding[at, rows],
         kept_scores=inference.scores[at] if context.clustering.names else None,
@@ -126,14 +128,16 @@ def _estimate(context: ModelContext, columns: ColumnSet, choice: Choice) -> dict
     keep, found = columns.layout.treatments * bool(context.clustering.names), {}
 
     def label(solved: Solved) -> None:
-        (indices, sample, fitted), report = solved, full_report(solved.sample)
-        inference = infer(sample, tuple(procedures[at] for at in indices), choice, fitted, report, keep=keep)
+        (indices, sample, fitted), contrasts = solved, full_contrasts(solved.sample)
+        inference = infer(sample, tuple(procedures[at] for at in indices), choice, fitted, contrasts, keep=keep)
         for at, index in enumerate(indices):
             name, own = columns.names[index], take(fitted, at)
-            found[name] = _label(name, context, columns, sample, procedures[index], own, report, inference, at)
+            found[name] = _label(name, context, columns, sample, procedures[index], own, contrasts, inference, at)
 
     for solved in fit_procedures(
-        lambda rebasing: _in_context(columns.summarize(rebasing), context, columns.absorbed), tuple(procedures), choice
+        lambda rebasing: _in_context(columns.build_sample(rebasing), context, columns.absorbed),
+        tuple(procedures),
+        choice,
     ):
         label(solved)
     return found

@@ -57,7 +57,9 @@ def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterato
     count, absorbs = len(model.terms.outcomes), model.instrument_factor is not None
     by_outcome = [()] * count if absorbs else effects.column_sets(model, names, rows, compiled=compiled)
     wide = not model.clusters or clustering.count * len(model.columns) ** 2 > _MOST_LEVERAGES
-    holds = absorbs or any(one.absorbed for one in by_outcome[0]) or (request.choice.rule.refits_effects and wide)
+    holds = (
+        absorbs or any(one.absorbed for one in by_outcome[0]) or (request.choice.estimator_row.refits_effects and wide)
+    )
     held = hold_rows(model) if holds else [None] * count
     effect_parameters = effects.effect_parameters(model)
     for outcome, sets, own in zip(model.terms.outcomes, by_outcome, held, strict=True):
@@ -92,7 +94,7 @@ def _estimate_predictable(
 ) -> Iterator[tuple[str, dict[str, Estimation]]]:
     """The same, but without any rows that an estimator which leaves clusters out can make no prediction for."""
     for outcome, found in _estimate_model(request, table, model):
-        if request.choice.rule.refits_effects and any(one.failure for one in found.values()):
+        if request.choice.estimator_row.refits_effects and any(one.failure for one in found.values()):
             from jaxiv.pipeline.unpredictable import without_unpredictable
 
             if (fewer := without_unpredictable(_one_outcome(model, outcome), found)) is not None:
@@ -104,15 +106,16 @@ def _estimate_predictable(
 def _expands_instrument(request: Request, model: ModelData) -> bool:
     """Whether its `instrument_factor` is to become dummies after all."""
     factor, choice = model.instrument_factor, request.choice
-    if factor is None or choice.rule.refits_effects:
+    if factor is None or choice.estimator_row.refits_effects:
         return False
     fits = len(model.columns) + factor.size - 1 <= MAX_COLUMNS
-    if not choice.rule.two_step and choice.variance.module != "jackknife":
+    if not choice.estimator_row.two_step and choice.variance.module != "jackknife":
         most = _EXPANDED_FOR_CLUSTERS if prefers_dummies(choice) else _QUICKLY_EXPANDED
         return fits and model.nobs * factor.size <= most
     if not fits:
         raise JaxivError(
-            f"{choice.rule.label} with {choice.vcov} needs a column for each instrument, but {factor.name} has "
+            f"{choice.estimator_row.label} with {choice.vcov} needs a column for each instrument, "
+            f"but {factor.name} has "
             f"{factor.size:,} levels and the limit is {MAX_COLUMNS:,} columns. Use 2SLS, LIML or UJIVE with "
             f'vcov="{choice.auxiliary}".'
         )
@@ -132,4 +135,4 @@ def estimate_table(request: Request, table: Table) -> dict[str, dict[str, Estima
     found = dict(pair for model in models for pair in _estimate_predictable(request, table, model))
     if len(models) == 1:
         return found
-    return {outcome.name: found[outcome.name] for outcome in request.plan(table).formula.outcomes}
+    return {outcome.name: found[outcome.name] for outcome in request.spec(table).formula.outcomes}

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted
 from jaxiv.core.numerics.status import Status
-from jaxiv.core.variances.covariance import Defect
+from jaxiv.core.variances.covariance import MissingSE
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.pipeline.estimation import ModelContext
 
@@ -42,7 +42,7 @@ def _original_spread(sample: BlockedSample, *, within: bool) -> tuple[np.ndarray
     """The sum of squares of each of the user's columns, and whether that is nothing but rounding."""
     inverse = np.linalg.inv(sample.coordinates)
     spread = np.sum(inverse * (sample.gram(within) @ inverse), axis=0)
-    return spread, spread <= sample.floor @ inverse**2
+    return spread, spread <= sample.rounding_ss @ inverse**2
 
 
 def _causes(name: str, context: ModelContext, sample: BlockedSample, others: str) -> list[str]:
@@ -88,12 +88,12 @@ def why_singular(status: int, context: ModelContext, instruments: int) -> str | 
     )
 
 
-def explain_defects(
-    context: ModelContext, terms: Sequence[str], defect: np.ndarray, lost: np.ndarray | None
+def explain_missing_se(
+    context: ModelContext, terms: Sequence[str], missing_se: np.ndarray, lost: np.ndarray | None
 ) -> list[str]:
     """Why these terms have no standard error. `lost` says which clusters each of them cannot do without."""
     unit, notes = context.clustering.unit, []
-    negative, zero, needy = (quoted(np.array(terms)[defect == kind].tolist()) for kind in list(Defect)[1:])
+    negative, zero, needy = (quoted(np.array(terms)[missing_se == kind].tolist()) for kind in list(MissingSE)[1:])
     if negative:
         notes.append(
             f"No standard error for {negative}: the two-way variance V(a) + V(b) - V(a and b) is negative, which "
@@ -105,7 +105,7 @@ def explain_defects(
             f"{unit}s identify the coefficient."
         )
     if needy and lost is not None:
-        labels = context.clustering.labels[np.flatnonzero(lost[:, defect == Defect.LOST].any(axis=1))].tolist()
+        labels = context.clustering.labels[np.flatnonzero(lost[:, missing_se == MissingSE.LOST].any(axis=1))].tolist()
         notes.append(
             f"No {context.choice.vcov} standard error for {needy}: not identified once the {unit} "
             f"{quoted(labels, most=3)} {'is' if len(labels) == 1 else '(any one) is'} left out."
@@ -125,7 +125,8 @@ def explain_failure(name: str, context: ModelContext, sample: BlockedSample, fit
     if status in _SINGULAR:
         cause = why_singular(status, context, int(fitted.factor.kept[layout.z].sum()))
         return (
-            f"The weight of {context.choice.rule.label} is undefined: {cause}. Use 2SLS or LIML, or fewer instruments."
+            f"The weight of {context.choice.estimator_row.label} is undefined: {cause}. Use 2SLS or LIML, "
+            "or fewer instruments."
         )
     if status == Status.NO_TREATMENT_VARIATION:
         groups = _grouped(columns[layout.d], names, _causes(name, context, sample, "the covariates"))

@@ -29,7 +29,7 @@ def _gives_the_same_fit(model: ModelData, estimation: Estimation) -> bool:
     again = estimate_columns(context, effects.column_sets(model, [name], rows, compiled=context.compiled)[0])[name]
     (weights, means), (old_weights, old_means) = (one.sample.cluster_means() for one in (again, estimation))
     spread = np.sqrt(
-        (estimation.sample.totals.pooled.diagonal() + estimation.sample.floor / _SAME**2) / old_weights.sum()
+        (estimation.sample.totals.pooled.diagonal() + estimation.sample.rounding_ss / _SAME**2) / old_weights.sum()
     )
     shift = again.sample.origin - estimation.sample.origin
     if not _close(weights, old_weights, old_weights) or not _close(means + shift, old_means, spread):
@@ -66,4 +66,4 @@ def unabsorbed_sample(pooled: Estimation, within: Estimation, purpose: str) -> B
             return estimation.sample
     model = reread(pooled, purpose)
     (columns,) = effects.absorbed_sets(model, (), (), effects.partition_rows(model), compiled=pooled.context.compiled)
-    return columns.summarize(None)
+    return columns.build_sample(None)

@@ -18,7 +18,7 @@ from jaxiv.pipeline.constructed import expanded
 from jaxiv.pipeline.dummies import count_dummies, crossing_effects, explicit_forms, has_explicit_form
 from jaxiv.pipeline.effects import cluster_codes, split_absorbed
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.fitting import full_report, inferred_fields, reported_terms
+from jaxiv.pipeline.fitting import full_contrasts, inferred_fields, reported_terms
 from jaxiv.pipeline.messages import quoted
 
 _FEW_DUMMIES = 20
@@ -34,7 +34,7 @@ class SharedSample(NamedTuple):
     fitted: Fitted
 
     def rows(self, member: Estimation) -> list[int]:
-        """Where a member's terms are in `full_report`."""
+        """Where a member's terms are in `full_contrasts`."""
         return reported_terms(member.name, member.context, member.fitted.factor.kept[self.sample.layout.named])[1]
 
 
@@ -50,7 +50,7 @@ def _prefers_dummies(one: Estimation, drawn: bool) -> bool:
     dummies, cells = count_dummies(one), one.context.nobs * one.sample.layout.columns
     with_dummies = dummies**2 * (one.sample.size + 10 * dummies)
     cheaper = dummies <= _FEW_DUMMIES or (drawn and with_dummies <= _ABSORPTION_COST * cells)
-    needed = one.context.choice.rule.refits_effects or (one.context.choice.variance.own_df and not drawn)
+    needed = one.context.choice.estimator_row.refits_effects or (one.context.choice.variance.own_df and not drawn)
     return has_explicit_form(one) and (cheaper or needed)
 
 
@@ -63,18 +63,19 @@ def _with_rows(one: Estimation) -> BlockedSample:
     return replace(one.sample, crossed=Unabsorbed(values, weights, cluster_codes(model), *split_absorbed(one.absorbed)))
 
 
-def families_of(estimations: Sequence[Estimation], method: str, *, drawn: bool = False) -> list[SharedSample]:
+def resampling_samples(estimations: Sequence[Estimation], method: str, *, drawn: bool = False) -> list[SharedSample]:
     """Of the estimations that are identified. Effects that cross the clusters become dummies, or come with the rows."""
     estimations = [expanded(one, method) for one in estimations if one.failure is None]
-    rule = estimations[0].context.choice.rule
+    estimator_row = estimations[0].context.choice.estimator_row
     estimations[0].context.require_one_way(method)
     ready: list[Estimation] = []
     for members in _by_sample([one for one in estimations if one.failure is None]):
         explicit = explicit_forms(members) if _prefers_dummies(members[0], drawn) else None
-        if explicit is None and rule.refits_effects and (crossing := crossing_effects(members[0])):
+        if explicit is None and estimator_row.refits_effects and (crossing := crossing_effects(members[0])):
             raise JaxivError(
-                f"{method} of {rule.label} needs the effects {quoted(effect.name for effect in crossing)} as dummies, "
-                f"since they cross the {members[0].context.clustering.unit}s, and {count_dummies(members[0]):,} are "
+                f"{method} of {estimator_row.label} needs the effects {quoted(effect.name for effect in crossing)} "
+                f"as dummies, since they cross the {members[0].context.clustering.unit}s, "
+                f"and {count_dummies(members[0]):,} are "
                 "too many for these rows. Use the fit's own standard errors, or coarser effects."
             )
         ready += explicit or members
@@ -107,10 +108,14 @@ def refitted_variances(estimations: Mapping[str, Estimation]) -> dict[str, Estim
     if not (identified := [one for one in found.values() if one.failure is None]):
         return found
     by_cluster = context.choice.variance.clustered
-    for family in families_of(identified, context.choice.vcov) if by_cluster else map(_with_leverage, identified):
-        inference = infer(family.sample, family.procedures, context.choice, family.fitted, full_report(family.sample))
-        for at, member in enumerate(family.members):
+    for shared in (
+        resampling_samples(identified, context.choice.vcov) if by_cluster else map(_with_leverage, identified)
+    ):
+        inference = infer(
+            shared.sample, shared.procedures, context.choice, shared.fitted, full_contrasts(shared.sample)
+        )
+        for at, member in enumerate(shared.members):
             one = found[member.name]
-            fields, notes = inferred_fields(context, one.terms, family.rows(member), inference, at)
+            fields, notes = inferred_fields(context, one.terms, shared.rows(member), inference, at)
             found[one.name] = replace(one, **fields, notes=tuple(dict.fromkeys([*one.notes, *notes])))
     return found

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxiv.core.choices import Choice
 from jaxiv.core.estimators.two_stage import PROCEDURES, Procedure, procedure_names
 from jaxiv.data.model.arrays import Terms
-from jaxiv.data.model.spec import ModelSpec, make_plan
+from jaxiv.data.model.spec import ModelSpec, make_spec
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
 
@@ -26,14 +26,19 @@ class Request:
     files: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.choice.rule.refits_effects and isinstance(self.cluster, list | tuple) and len(self.cluster) == 2:
+        if (
+            self.choice.estimator_row.refits_effects
+            and isinstance(self.cluster, list | tuple)
+            and len(self.cluster) == 2
+        ):
             raise JaxivError(
-                f"{self.choice.rule.label} predicts each cluster from the others, and under two-way clustering those "
-                "share its errors through the other variable. Cluster one way, or use LIML."
+                f"{self.choice.estimator_row.label} predicts each cluster from the others, "
+                "and under two-way clustering those share its errors through the other variable. "
+                "Cluster one way, or use LIML."
             )
 
-    def plan(self, table: Table) -> ModelSpec:
-        return make_plan(
+    def spec(self, table: Table) -> ModelSpec:
+        return make_spec(
             self.formula, table.names, cluster=self.cluster, weights=self.weights, panel=self.panel, slopes=True
         )
 
@@ -48,9 +53,9 @@ class Request:
             return procedure_names(covariates=bool(terms.covariates), ols=self.ols)
         if any_effects and not terms.treatments and not terms.covariates:
             raise JaxivError(f"{self.formula!r} has fixed effects and nothing else to estimate. Add a regressor.")
-        if not terms.treatments and self.choice.rule.module is not None:
+        if not terms.treatments and self.choice.estimator_row.module is not None:
             raise JaxivError(
-                f"{self.choice.rule.label} needs instruments, as in 'y ~ x | d ~ z'; got {self.formula!r}."
+                f"{self.choice.estimator_row.label} needs instruments, as in 'y ~ x | d ~ z'; got {self.formula!r}."
             )
         wanted = Procedure(within=cluster_effects, adjusted=bool(terms.covariates), ols=not terms.treatments)
         return tuple(name for name, procedure in PROCEDURES.items() if procedure == wanted)

@@ -20,7 +20,7 @@ ByProcedure = dict[str, Estimation]
 
 def _may_be_absorbed(request: Request, table: Table, error: JaxivError) -> bool:
     """Whether a lone instrument made too many columns in a batch. In memory it makes none."""
-    return f"the limit is {MAX_COLUMNS:,}" in str(error) and len(request.plan(table).formula.instruments) == 1
+    return f"the limit is {MAX_COLUMNS:,}" in str(error) and len(request.spec(table).formula.instruments) == 1
 
 
 def _read_and_estimate(request: Request, table: Table, stream: bool | None) -> dict[str, ByProcedure]:
@@ -37,7 +37,7 @@ def _read_and_estimate(request: Request, table: Table, stream: bool | None) -> d
 
     try:
         return estimate_stream(
-            request, pieces, request.plan(table), None if stream else partial(read_outcome, request, table)
+            request, pieces, request.spec(table), None if stream else partial(read_outcome, request, table)
         )
     except NeedsAllRows as obstacle:
         if stream:

@@ -62,7 +62,7 @@ def leave_out(start: Estimation, short: RowRegression, long: RowRegression) -> C
     try:
         hats = short.hat, long.hat
     except TooManyLevels as error:
-        return _failed(start, f"{context.choice.rule.label} needs {error}. Use LIML, or fewer effects.")
+        return _failed(start, f"{context.choice.estimator_row.label} needs {error}. Use LIML, or fewer effects.")
     outcome, treatments = short.residuals[0], short.residuals[1:]
     pairs = zip(treatments, long.residuals[1:], strict=True)
     instruments = np.array([hats[0].left_out(first)[0] - hats[1].left_out(second)[0] for first, second in pairs])
@@ -85,7 +85,7 @@ def leave_out(start: Estimation, short: RowRegression, long: RowRegression) -> C
     chosen, carry = start.treatments, _carry(scoring) @ scoring.transform.T
     second = positive_part(inverse @ second @ inverse.T, np.nan_to_num(scoring.covariance[chosen, chosen]))
     fitted = start.fitted.moved((scoring.coef - start.coef)[chosen] @ _carry(start), start.sample.layout)
-    changes = {name: getattr(scoring, name) for name in ("coef", "rounding", "defect", "kept_scores")} | {
+    changes = {name: getattr(scoring, name) for name in ("coef", "rounding", "missing_se", "kept_scores")} | {
         "covariance": scoring.covariance + scoring.factor * carry.T @ second @ carry,
         "fitted": fitted._replace(kappa=np.float64(np.nan)),
         "notes": tuple(dict.fromkeys([*start.notes, *scoring.notes])),

@@ -39,7 +39,7 @@ def without_unpredictable(model: ModelData, found: Mapping[str, Estimation]) -> 
     if (count := int(dropped.sum())) > most * model.nobs:
         return None
     note = (
-        f"Dropped {count:,} row{'s' * (count > 1)} that {context.choice.rule.label} cannot predict from other "
+        f"Dropped {count:,} row{'s' * (count > 1)} that {context.choice.estimator_row.label} cannot predict from other "
         f"{context.clustering.unit}s: {cause}."
     )
     fewer = take_rows(model, np.flatnonzero(~dropped))

@@ -46,9 +46,9 @@ def model_facts(record: Record) -> Facts:
         f"rows, G = {record['nclusters']:,} clusters {clusters}" if cluster else "independent rows"
     )
     facts = [("Model", record["formula"]), ("Sample", sample)]
-    if (rule := ESTIMATORS[record["estimator"]]).module is not None:
+    if (estimator_row := ESTIMATORS[record["estimator"]]).module is not None:
         kappas = [f"{it:.6f}" for name, it in record["kappa"].items() if it and not name.startswith(("ols", "fe"))]
-        facts.append(("Estimator", rule.label + (f", kappa = {', '.join(kappas)}" if kappas else "")))
+        facts.append(("Estimator", estimator_row.label + (f", kappa = {', '.join(kappas)}" if kappas else "")))
     if record["weights"] is not None:
         facts.append(("Weights", f"{record['weights']} (analytic)"))
     return Facts([*facts, ("Variance", _variance(record["vcov"]))])

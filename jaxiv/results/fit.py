@@ -71,9 +71,9 @@ class Fit(Presentation):
     @cached_property
     def notes(self) -> list[str]:
         """What was dropped or is doubtful, and why."""
-        from jaxiv.methods.warnings import doubts
+        from jaxiv.methods.warnings import fit_warnings
 
-        return [*self._estimation.context.notes, *self._estimation.notes, *doubts(self._estimation)]
+        return [*self._estimation.context.notes, *self._estimation.notes, *fit_warnings(self._estimation)]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table of coefficients.

@@ -30,11 +30,12 @@ def _as_design(design: Any) -> Design:
 
 
 def _checked(given: Analysis) -> Analysis:
-    rule, interval = given.choice.rule, check_choice("interval", given.interval, INTERVALS)
+    estimator_row, interval = given.choice.estimator_row, check_choice("interval", given.interval, INTERVALS)
     jackknife = check_choice("method", given.method, ("jackknife", "sandwich", "wald")) == "jackknife"
-    if jackknife and not rule.from_totals:
+    if jackknife and not estimator_row.from_totals:
         raise JaxivError(
-            f'The jackknife heterogeneity test does not apply to {rule.label}. For the set, use interval="jackknife".'
+            f"The jackknife heterogeneity test does not apply to {estimator_row.label}. For the set, "
+            'use interval="jackknife".'
         )
     wild = WildOptions(
         check_integer("draws", given.wild.draws, 1, MAX_DRAWS),
@@ -43,8 +44,8 @@ def _checked(given: Analysis) -> Analysis:
     )
     if interval != "wild_bootstrap" and wild != WildOptions():
         raise JaxivError('draws, scheme and tails are the wild bootstrap\'s. Give interval="wild_bootstrap" too.')
-    if interval == "wild_bootstrap" and rule.module is not None:
-        raise JaxivError(f"The wild bootstrap refits 2SLS in each draw, so it does not apply to {rule.label}.")
+    if interval == "wild_bootstrap" and estimator_row.module is not None:
+        raise JaxivError(f"The wild bootstrap refits 2SLS in each draw, so it does not apply to {estimator_row.label}.")
     reweighted = given.target is not None or given.probability is not None
     return Analysis(
         choice=given.choice,
@@ -138,12 +139,12 @@ def simulate(
         return replicate(run_replications, arrays, settings, count=count, chunk=chunk, **options).values
 
     outcomes = run(request.analysis, request.replications)
-    if outcomes.doubtful.any():  # under vmap every replication would pay for the passes that few designs need
-        careful = run(request.analysis._replace(careful=True), len(outcomes.doubtful))
-        count = len(careful.doubtful)
+    if outcomes.ill_conditioned.any():  # under vmap every replication would pay for the passes that few designs need
+        careful = run(request.analysis._replace(careful=True), len(outcomes.ill_conditioned))
+        count = len(careful.ill_conditioned)
 
         def mended(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            return np.where(outcomes.doubtful[:count], second.T, first[:count].T).T
+            return np.where(outcomes.ill_conditioned[:count], second.T, first[:count].T).T
 
         outcomes = tree_map(mended, outcomes, careful)
     return Simulation(request, outcomes)

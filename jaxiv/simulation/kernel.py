@@ -18,11 +18,11 @@ from jaxiv.core.estimators.reweighting import reweight_rows
 from jaxiv.core.estimators.two_stage import Procedure, Procedures, fit, procedure_names, procedures_named
 from jaxiv.core.inference.anderson_rubin import anderson_rubin_form, jackknife_form
 from jaxiv.core.inference.diagnostics import Regressions
-from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, contender, pair_test
+from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set
 from jaxiv.core.interface.arguments import Arrays
 from jaxiv.core.interface.samples import for_each_outcome
-from jaxiv.core.numerics.algebra import root
+from jaxiv.core.numerics.algebra import safe_sqrt
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, segment_sum, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
@@ -152,7 +152,7 @@ class Outcome(NamedTuple):
     effect: Float[Array, ""]
     nobs: Int[Array, ""]
     nclusters: Int[Array, ""]
-    doubtful: Bool[Array, ""]  # it should be run again with care
+    ill_conditioned: Bool[Array, ""]  # it should be run again with care
 
 
 def _in_one_pass(drawn: Drawn) -> ClusterSample:
@@ -172,12 +172,12 @@ def _in_one_pass(drawn: Drawn) -> ClusterSample:
         (~jnp.all(jnp.isfinite(totals.pooled)), Status.NOT_FINITE),
         (nclusters < 2, Status.TOO_FEW_CLUSTERS),
     )
-    floor = (4 * jnp.finfo(float).eps) ** 2 * (jnp.diagonal(totals.pooled) + totals.weight * totals.mean**2)
+    rounding_ss = (4 * jnp.finfo(float).eps) ** 2 * (jnp.diagonal(totals.pooled) + totals.weight * totals.mean**2)
     return ClusterSample(
         layout=drawn.layout,
         totals=totals,
-        origin=jnp.zeros_like(floor),
-        floor=floor,
+        origin=jnp.zeros_like(rounding_ss),
+        rounding_ss=rounding_ss,
         nobs=sizes.sum(),
         nclusters=nclusters,
         blocks=(moments,),
@@ -195,7 +195,7 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
     )
 
     def test(at: int) -> HeterogeneityFTest:
-        sides, pair = [contender(found, status, at + side) for side in (0, 1)], slice(at, at + 2)
+        sides, pair = [estimate_with_scores(found, status, at + side) for side in (0, 1)], slice(at, at + 2)
         return pair_test(sample, procedures[pair], choice, take(fitted, pair), sides, analysis.method)
 
     tests = [test(at) for at, one in enumerate(procedures) if not one.ols and not one.within]
@@ -203,7 +203,7 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
     regressions = [Regressions(sample, one, take(fitted, at), choice) for at, one in enumerate(procedures)]
     return Outcome(
         estimate=nan_unless_success(status, found.coef[:, 0] * unit),
-        std_error=nan_unless_success(status | found.defect[:, 0], root(found.covariance[:, 0, 0]) * unit),
+        std_error=nan_unless_success(status | found.missing_se[:, 0], safe_sqrt(found.covariance[:, 0, 0]) * unit),
         df=found.df[:, 0],
         status=status,
         forms=[INTERVALS[analysis.interval].form(one, replication) for one in regressions],
@@ -213,7 +213,7 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
         effect=drawn.effect,
         nobs=jnp.asarray(sample.nobs).astype(int),
         nclusters=sample.nclusters,
-        doubtful=fitted.factor.doubtful.any(),
+        ill_conditioned=fitted.factor.ill_conditioned.any(),
     )
 
 
@@ -249,7 +249,9 @@ def _fit_all(drawn: Drawn, analysis: Analysis, trial: Trial) -> Outcome:
     further = _fit(_reweight(drawn, analysis.target, analysis.probability), (procedure,), analysis, trial)
     rows = ("estimate", "std_error", "df", "status")
     joined: dict[str, Any] = {name: jnp.concatenate([getattr(found, name), getattr(further, name)]) for name in rows}
-    return found._replace(**joined, forms=found.forms + further.forms, doubtful=found.doubtful | further.doubtful)
+    return found._replace(
+        **joined, forms=found.forms + further.forms, ill_conditioned=found.ill_conditioned | further.ill_conditioned
+    )
 
 
 def _when(condition: Array, function: Callable[[T], R], operand: T) -> R:

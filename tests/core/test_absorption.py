@@ -7,7 +7,7 @@ from jaxiv.core.absorption.derivatives import TOLERANCE, absorb
 from jaxiv.core.interface.estimates import absorb as public_absorb
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import absorb_columns, solve_effects, solving, sparse_system
-from jaxiv.execution.effects.absorption.design import design_of, orthogonal_families
+from jaxiv.execution.effects.absorption.design import design_of, orthogonal_terms
 from tests.closeness import assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -126,7 +126,7 @@ def test_long_runs_of_equal_values_do_not_stall_it(route):
 def test_host_falls_back_to_rows_when_the_system_is_dense():
     rng = np.random.default_rng(2)
     effects, values = tuple(rng.integers(0, 200, (2, 1000))), rng.normal(size=(1000, 1))
-    assert sparse_system.reduce(design_of(orthogonal_families(effects, (), None), None))[1] is None
+    assert sparse_system.reduce(design_of(orthogonal_terms(effects, (), None), None))[1] is None
     assert_close(in_blocks(values, effects, None), by_dummies(values, effects, np.ones(1000)), atol=1e-11)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxiv.core.clusters.leverage import INVERSE, INVERSE_ROOT, Power, leverage_of
-from jaxiv.core.clusters.moments import Points, group_rows
+from jaxiv.core.clusters.moments import IndependentRows, group_rows
 from jaxiv.core.clusters.segments import group
 from tests.closeness import assert_close
 
@@ -57,7 +57,7 @@ def test_every_form_equals_the_decomposition(shape, within, power):
     values, weights, cluster = draw(sizes, columns)
     rows, basis, centre = orthonormal(values, weights, cluster, within)
     block = group_rows(values, group(weights, cluster, len(sizes)), cluster)
-    forms = [block, block.as_moments()] + [Points(block.weight, block.mean.T)] * (shape == "rows")
+    forms = [block, block.as_moments()] + [IndependentRows(block.weight, block.mean.T)] * (shape == "rows")
     vectors = np.random.default_rng(1).normal(size=(len(sizes), len(basis), 2))
     for form in forms:
         leverage = leverage_of(form, basis, centre, within=within)

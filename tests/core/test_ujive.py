@@ -9,8 +9,8 @@ import pytest
 import jaxiv
 from jaxiv.core.choices import choose
 from jaxiv.core.numerics.namespace import stack
-from jaxiv.core.resampling.replicates import Task, from_clusters, problem_of
-from jaxiv.pipeline.replicating import families_of
+from jaxiv.core.resampling.replicates import ResampleSpec, from_clusters, problem_of
+from jaxiv.pipeline.replicating import resampling_samples
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dense_ujive, dummies
 
@@ -53,7 +53,7 @@ def test_a_lost_instrument_is_a_status(x64):
 @pytest.mark.parametrize("cluster", ["g", None])
 def test_a_resample_leaves_out_the_copies_of_a_cluster_together(cluster):
     one = jaxiv.fit("y ~ x | d ~ C(judge)", DATA, cluster, estimator="ujive")._estimation
-    task, sample = Task(one.sample.layout, (one.procedure,), choose("ujive")), one.sample
+    task, sample = ResampleSpec(one.sample.layout, (one.procedure,), choose("ujive")), one.sample
     problem = problem_of(sample, stack([one.fitted]), one.transform)
     found = from_clusters(task, problem, sample.blocks[0], sample.sizes, COUNTS if cluster else COUNTS[DATA.g], se=True)
     assert_close(found.coef[0, [1, 2, 0]], dense_ujive(COPIES.reset_index(), cluster=cluster or "index")[0], rtol=1e-9)
@@ -61,8 +61,10 @@ def test_a_resample_leaves_out_the_copies_of_a_cluster_together(cluster):
 
 
 def test_a_resample_refits_effects_that_cross_the_clusters():
-    (family,) = families_of([jaxiv.fit("y ~ x | year | d ~ C(judge)", DATA, "g", estimator="ujive")._estimation], "")
-    task, sample = Task(family.sample.layout, family.procedures, choose("ujive")), family.sample
+    (family,) = resampling_samples(
+        [jaxiv.fit("y ~ x | year | d ~ C(judge)", DATA, "g", estimator="ujive")._estimation], ""
+    )
+    task, sample = ResampleSpec(family.sample.layout, family.procedures, choose("ujive")), family.sample
     problem = problem_of(sample, family.fitted, family.members[0].transform)
     found = from_clusters(task, problem, sample.blocks[0], sample.sizes, COUNTS, se=False)
     assert_close(found.coef[0], dense_ujive(COPIES, effects=dummies(COPIES, "year"), cluster="g")[0], rtol=1e-9)

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 
 import jaxiv
-from jaxiv.data.model.spec import make_plan
+from jaxiv.data.model.spec import make_spec
 from jaxiv.data.sources import streams
 from jaxiv.data.sources.opening import open_table
 from jaxiv.data.table import Role
@@ -146,7 +146,7 @@ def large(monkeypatch):
 
 def fold(path):
     table = open_table(path)
-    plan = make_plan("y ~ 1", table.names, cluster="g")
+    spec = make_spec("y ~ 1", table.names, cluster="g")
 
     def pairs(batch):
         return list(zip(*(batch.columns.values[name].tolist() for name in "yg"), strict=True))
@@ -155,7 +155,7 @@ def fold(path):
         return [pair for part in parts for pair in part]
 
     stream = streams.as_stream(table)
-    return stream.surely(lambda: stream.fold(plan, lambda batches: joined(map(pairs, batches)), joined))
+    return stream.surely(lambda: stream.fold(spec, lambda batches: joined(map(pairs, batches)), joined))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jaxiv import memory
 from jaxiv.data.model.prepare import prepare
 from jaxiv.data.model.rows import complete_rows
-from jaxiv.data.model.spec import make_plan
+from jaxiv.data.model.spec import make_spec
 from jaxiv.data.model.terms import evaluate_terms, find_levels
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
@@ -131,14 +131,14 @@ def test_names_and_values_are_never_code():
 def test_batches_with_fixed_levels_make_the_whole():
     data = sample().sort_values(["g", "year"], ignore_index=True)
     data.loc[:9, "y"] = np.nan
-    plan = make_plan("y ~ g*log(x) + C(year // 2) + C(size, contr.sum) | d:g ~ z:g", list(data), cluster="id")
+    spec = make_spec("y ~ g*log(x) + C(year // 2) + C(size, contr.sum) | d:g ~ z:g", list(data), cluster="id")
     whole, *batches = (
-        complete_rows(plan, open_table(part).read(plan.roles))[0] for part in (data, data[:10], data[10:20], data[20:])
+        complete_rows(spec, open_table(part).read(spec.roles))[0] for part in (data, data[:10], data[10:20], data[20:])
     )
-    levels = find_levels(plan, whole)
+    levels = find_levels(spec, whole)
     assert set(levels) == {"g", "C(year // 2)", "C(size, contr.sum)"}
-    expected = evaluate_terms(plan, whole)
-    designs = [evaluate_terms(plan, batch, levels=levels) for batch in batches]
+    expected = evaluate_terms(spec, whole)
+    designs = [evaluate_terms(spec, batch, levels=levels) for batch in batches]
     assert all(design.terms == expected.terms for design in designs)
     np.testing.assert_array_equal(np.hstack([design.columns for design in designs]), expected.columns)
     assert batches[0].drops + batches[1].drops + batches[2].drops == whole.drops

@@ -67,7 +67,7 @@ def test_unequal_clusters_and_derivatives():
         ({"complier_share": 0.05}, "weak instrument"),
     ],
 )
-def test_doubts_are_noted(change, note):
+def test_warnings_are_noted(change, note):
     assert plan().notes == []
     (found,) = plan(**change).notes
     assert note in found

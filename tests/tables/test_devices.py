@@ -95,7 +95,7 @@ def test_the_bootstrap_s_transfers_do_not_grow_with_draws(accelerator, transfers
 def test_the_jackknife_s_transfers_do_not_grow_with_pieces(accelerator, transfers, monkeypatch):
     expected = jaxiv.fit(FORMULA, DATA, "g", "w").jackknife()
     accelerator()
-    monkeypatch.setattr(replicates.Task, "solves_at_once", 16)
+    monkeypatch.setattr(replicates.ResampleSpec, "solves_at_once", 16)
     fit = jaxiv.fit(FORMULA, DATA, "g", "w")
     assert_close(fit.jackknife(), expected, rtol=0, atol=1e-12)
     sent, fetched = transfers(fit.jackknife)

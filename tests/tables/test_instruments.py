@@ -156,16 +156,16 @@ def test_several_treatments_get_conditional_f_and_a_joint_test(data):
             fit.anderson_rubin(null=null)
 
 
-def summarize(fit):
+def build_sample(fit):
     first, test = fit.first_stage(), fit.anderson_rubin()
     return np.array([first.F, first.effective_F, fit.hansen_j().statistic]), np.array(test.intervals)
 
 
 @pytest.mark.parametrize("column", ["y", "d", "z", "x1", "w"])
 def test_units_and_offsets_change_nothing(data, column):
-    statistics, intervals = summarize(jaxiv.fit(FORMULA, data, "g", "w"))
+    statistics, intervals = build_sample(jaxiv.fit(FORMULA, data, "g", "w"))
     for scale, offset in ((1e-6, 0), (1e6, 0), (1, 0 if column == "w" else 1e8)):
-        found = summarize(jaxiv.fit(FORMULA, data.assign(**{column: data[column] * scale + offset}), "g", "w"))
+        found = build_sample(jaxiv.fit(FORMULA, data.assign(**{column: data[column] * scale + offset}), "g", "w"))
         assert_close(found[0], statistics, rtol=1e-6)
         assert_close(found[1], intervals * {"y": scale, "d": 1 / scale}.get(column, 1), rtol=1e-6)
 
@@ -173,7 +173,7 @@ def test_units_and_offsets_change_nothing(data, column):
 def test_a_dropped_instrument_is_not_counted(data):
     expected = jaxiv.fit(FORMULA, data, "g")
     fit = jaxiv.fit("y ~ x1 | d ~ z + again + z2", data.assign(again=data["z"] + data["x1"] + 10), "g")
-    assert_close(np.concatenate(summarize(fit), None), np.concatenate(summarize(expected), None))
+    assert_close(np.concatenate(build_sample(fit), None), np.concatenate(build_sample(expected), None))
     pd.testing.assert_frame_equal(fit.first_stage().tidy(), expected.first_stage().tidy())
     with pytest.raises(jaxiv.JaxivError, match="after dropping"):
         jaxiv.fit(FORMULA, data.assign(z2=data["z"] + 10), "g").hansen_j()

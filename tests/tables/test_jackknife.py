@@ -36,7 +36,7 @@ def test_cr3_is_the_exact_jackknife(effects, dummies, monkeypatch):
 
 
 def test_each_cluster_s_influence_over_several_pieces(monkeypatch):
-    monkeypatch.setattr(replicates.Task, "solves_at_once", 16)
+    monkeypatch.setattr(replicates.ResampleSpec, "solves_at_once", 16)
     data = panel(clusters=70).groupby("g").head(3)
     table = jaxiv.fit(FORMULA, data.assign(g=data.g + 100), "g", "w").jackknife()
     assert (table.index.name, table.index[0]) == ("g", 100)

@@ -44,7 +44,7 @@ def test_outcomes_that_are_held_as_rows_in_several_blocks(monkeypatch):
 
 def test_the_other_columns_are_reduced_once(monkeypatch):
     calls = []
-    monkeypatch.setattr(outcomes, "summarize", lambda *given: calls.append(1) or summarizing.summarize(*given))
+    monkeypatch.setattr(outcomes, "build_sample", lambda *given: calls.append(1) or summarizing.build_sample(*given))
     fits = jaxiv.fit("y + large + d2 ~ x1 + x2 | d ~ z", DATA, "g", "w", backend="jax")
     assert (len(fits), len(calls)) == (3, 1)
     assert np.isfinite(fits.tidy()).all(axis=None)

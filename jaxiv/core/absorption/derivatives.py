@@ -12,13 +12,13 @@ from jaxiv.core.absorption.effects import (
     TOLERANCE,
     Effect,
     EffectDesign,
-    Family,
-    families,
+    GroupTerms,
     orthogonal_slope,
     power_of_two,
+    terms_by_group,
 )
 from jaxiv.core.absorption.projection import Absorbed, project
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int
 from jaxiv.errors import JaxivError
 
@@ -51,7 +51,7 @@ def absorb(
     weights and codes out of range. A derivative whose own solve does not converge is NaN.
     """
     _check_shapes(values, effects, slopes, levels, weights)
-    codes, terms = zip(*families(effects, slopes), strict=True)
+    codes, terms = zip(*terms_by_group(effects, slopes), strict=True)
     counts = tuple(levels[it.effects[0] if it.effects else len(effects) + it.slopes[0]] for it in terms)
     variables = tuple(variable for _, variable in slopes)
     return _absorb(values, codes, variables, weights, tolerance, max_iterations, levels=counts, terms=terms)
@@ -74,7 +74,7 @@ def _absorb(
     max_iterations: Array,
     *,
     levels: tuple[int, ...],
-    terms: tuple[Family, ...],
+    terms: tuple[GroupTerms, ...],
 ) -> Absorbed:
     values = values.astype(jnp.promote_types(jnp.result_type(values, float), jnp.float32))
     weights = jnp.ones(len(values), values.dtype) if weights is None else weights.astype(values.dtype)
@@ -98,7 +98,7 @@ def _absorb(
         return jnp.where(valid, found.values, jnp.nan), (found.converged & valid, found.iterations, found.vanished)
 
     def solve_transposed(_: object, columns: Array) -> tuple[Array, tuple[Array, ...]]:
-        residuals, report = solve(None, columns * reciprocal(fixed))
+        residuals, report = solve(None, columns * safe_reciprocal(fixed))
         return residuals * fixed, report
 
     def at_fixed_weights(columns: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -106,7 +106,7 @@ def _absorb(
         return jax.lax.custom_linear_solve(lambda same: same, columns, solve, solve_transposed, has_aux=True)
 
     def reweighted(residuals: Array) -> Array:
-        moved = (weights - fixed) * reciprocal(fixed) * residuals
+        moved = (weights - fixed) * safe_reciprocal(fixed) * residuals
         return residuals + moved - at_fixed_weights(moved)[0]
 
     # At weights W + E the residuals solve r + (I - R) (E / W) r = R v. Here E is 0, so there is nothing to solve,
@@ -121,13 +121,13 @@ def _design(
     effects: tuple[Array, ...],
     variables: tuple[Array, ...],
     levels: tuple[int, ...],
-    terms: tuple[Family, ...],
+    terms: tuple[GroupTerms, ...],
 ) -> EffectDesign:
     """The orthogonal effects of each grouping, the one with most columns apart."""
     groupings = []
-    for codes, count, family in zip(effects, levels, terms, strict=True):
-        found = [Effect(codes, jax.ops.segment_sum(weights, codes, count))] if family.effects else []
-        for at in family.slopes:
+    for codes, count, own_terms in zip(effects, levels, terms, strict=True):
+        found = [Effect(codes, jax.ops.segment_sum(weights, codes, count))] if own_terms.effects else []
+        for at in own_terms.slopes:
             scaled = variables[at] / power_of_two(jnp.abs(variables[at]).max(initial=0))
             found.append(orthogonal_slope(found, codes, count, scaled, weights)[0])
         groupings.append(tuple(found))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.numerics.algebra import reciprocal
-from jaxiv.core.numerics.namespace import Array, Float, Int, namespace, segment_sum, stored
+from jaxiv.core.numerics.algebra import safe_reciprocal
+from jaxiv.core.numerics.namespace import Array, Float, Int, namespace, optimization_barrier, segment_sum
 
 TOLERANCE = 1e-13
 MAX_ITERATIONS = 100_000
@@ -106,20 +106,20 @@ class EffectDesign(NamedTuple):
         return self.largest + self.others
 
 
-class Family(NamedTuple):
+class GroupTerms(NamedTuple):
     """The terms that share one array of codes, as positions among the effects and among the slopes."""
 
     effects: tuple[int, ...]
     slopes: tuple[int, ...]
 
 
-def families(effects: Sequence[Array], slopes: Sequence[tuple[Array, Array]]) -> list[tuple[Array, Family]]:
+def terms_by_group(effects: Sequence[Array], slopes: Sequence[tuple[Array, Array]]) -> list[tuple[Array, GroupTerms]]:
     """Each distinct array of codes, with its terms."""
     distinct = {id(codes): codes for codes in (*effects, *(codes for codes, _ in slopes))}
     return [
         (
             codes,
-            Family(
+            GroupTerms(
                 tuple(at for at, other in enumerate(effects) if other is codes),
                 tuple(at for at, (other, _) in enumerate(slopes) if other is codes),
             ),
@@ -145,7 +145,7 @@ def orthogonal_slope(
     loadings = [xp.zeros_like(whole) for _ in earlier]
     for _ in range(2):
         for at, effect in enumerate(earlier):
-            loading = effect.sums(times(values, weights)) * reciprocal(effect.totals)
+            loading = effect.sums(times(values, weights)) * safe_reciprocal(effect.totals)
             values, loadings[at] = values - effect.spread(loading), loadings[at] + loading
     totals = segment_sum(times(values * values, weights), codes, levels) if earlier else whole
     varies = (totals > (_NO_SLOPE * xp.finfo(values.dtype).eps) ** 2 * whole).astype(values.dtype)
@@ -180,7 +180,7 @@ def sweep(
     """`sums` and those of these rows' residuals. With a `bound` on their absolute sum, they are summed carefully."""
     xp, values = namespace(columns), columns.T
     if coefficients is not None:
-        values = stored(take_out(values, design.effects, coefficients))
+        values = optimization_barrier(take_out(values, design.effects, coefficients))
     weighted = times(values, design.weights)
 
     def add(earlier: Array | None, effect: Effect) -> Array:
@@ -188,7 +188,7 @@ def sweep(
         if xp is not np and earlier is not None and bound is None and 4 * len(earlier) > len(values):
             return earlier.at[effect.codes].add(times(weighted, effect.values), mode="promise_in_bounds")
         own = effect.sums(weighted) if bound is None else effect.careful_sums(weighted, bound)
-        return own if earlier is None else earlier + stored(own)
+        return own if earlier is None else earlier + optimization_barrier(own)
 
     if xp is np:
         squares = np.einsum("rc,rc->c", weighted, values)

@@ -31,7 +31,7 @@ from jaxiv.core.absorption.effects import (
     times,
     weighted_norm,
 )
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
     Bool,
@@ -64,7 +64,7 @@ class ImplicitSystem(NamedTuple):
         def some(columns: Array) -> Array:
             rows = expand(others, columns.T)
             for effect in largest:
-                rows = rows - effect.spread(effect.sums(times(rows, weights)) * reciprocal(effect.totals))
+                rows = rows - effect.spread(effect.sums(times(rows, weights)) * safe_reciprocal(effect.totals))
             return stacked_sums(others, times(rows, weights)).T
 
         return in_batches(some, unknowns.T, max(_AT_ONCE // max(len(others[0].codes), 1), 1)).T
@@ -92,7 +92,7 @@ def implicit_system(design: EffectDesign) -> ImplicitSystem:
         return effect.sums(xp.where(moves[largest.codes], weights, 0))
 
     diagonal = stacked_totals([effect._replace(totals=moving_weight(effect)) for effect in design.others])
-    return ImplicitSystem(design, reciprocal(diagonal))
+    return ImplicitSystem(design, safe_reciprocal(diagonal))
 
 
 def coarse_correction(
@@ -144,7 +144,7 @@ def start_search(
     right_side: Float[Array, "unknowns columns"], scale: Float[Array, "unknowns 1"], target: Float[Array, " columns"]
 ) -> Search:
     xp = namespace(right_side, scale, target)
-    zeros, active = xp.zeros_like(right_side), weighted_norm(right_side, reciprocal(scale)) > target
+    zeros, active = xp.zeros_like(right_side), weighted_norm(right_side, safe_reciprocal(scale)) > target
     return Search(zeros, right_side, zeros, xp.zeros_like(target), active, xp.zeros((), xp.int32))
 
 
@@ -166,17 +166,17 @@ def conjugate_gradients(
     """
     xp = namespace(search.residual)
     epsilon = xp.finfo(search.residual.dtype).eps
-    shift, inverse_scale = _SHIFT * epsilon * scale, reciprocal(scale)
+    shift, inverse_scale = _SHIFT * epsilon * scale, safe_reciprocal(scale)
 
     def step(state: Search) -> Search:
         preconditioned = precondition(state.residual)
         energy = (state.residual * preconditioned).sum(axis=0)
-        direction = xp.where(state.active, preconditioned + energy * reciprocal(state.energy) * state.direction, 0)
+        direction = xp.where(state.active, preconditioned + energy * safe_reciprocal(state.energy) * state.direction, 0)
         image = multiply(direction) + shift * direction
         curvature = (direction * image).sum(axis=0)
         # Less curvature than the shift gives can only be rounding error, and would send the step far astray.
         active = state.active & (2 * curvature > (shift * direction * direction).sum(axis=0))
-        length = xp.where(active, energy * reciprocal(curvature), 0)
+        length = xp.where(active, energy * safe_reciprocal(curvature), 0)
         solution, residual = state.solution + length * direction, state.residual - length * image
         active &= weighted_norm(residual, inverse_scale) > target + ROUNDING * epsilon * weighted_norm(solution, scale)
         return Search(solution, residual, direction, energy, active, state.iterations + 1)
@@ -222,7 +222,7 @@ def project(
         residuals, before = state.values, weighted_norm(state.values, weights)
         bound = root_weight * before  # on sums of weighted absolute values, by Cauchy and Schwarz
         for effect in largest:
-            residuals -= effect.spread(effect.careful_sums(weights * residuals, bound) * reciprocal(effect.totals))
+            residuals -= effect.spread(effect.careful_sums(weights * residuals, bound) * safe_reciprocal(effect.totals))
         size = weighted_norm(residuals, weights)
         noise = xp.maximum(state.noise, ROUNDING * epsilon * before)
         vanished = (size <= noise) & xp.isfinite(noise)
@@ -232,7 +232,7 @@ def project(
 
         totals = stacked_totals(others)
         right_side = xp.concatenate([effect.careful_sums(weights * residuals, bound) for effect in others])
-        converged = vanished | (weighted_norm(right_side, reciprocal(totals)) <= slack)
+        converged = vanished | (weighted_norm(right_side, safe_reciprocal(totals)) <= slack)
         target = xp.where(converged, xp.inf, xp.maximum(tolerance * size / 16, ROUNDING * epsilon * before))
         search = conjugate_gradients(
             system.multiply,

@@ -15,21 +15,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows, affine, cluster_products, triangle
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, affine, cluster_products, triangle
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.numerics.algebra import diagonal, reciprocal, root
+from jaxiv.core.numerics.algebra import diagonal, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.namespace import (
     Array,
     Float,
     Int,
+    cond,
     dot,
-    fold,
     namespace,
+    scan,
     segment_products,
     segment_sum,
     set_at,
     to_host,
-    when,
 )
 
 Operator = Callable[[Array], Array]
@@ -117,10 +117,10 @@ class Leverage:
                 term = self.times(state[1])
                 return state[0] + item[0] * term, term
 
-            return when(largest > item[1], further, lambda: state)
+            return cond(largest > item[1], further, lambda: state)
 
         term = self.times(vectors)
-        return fold(step, (first * vectors + second * term, term), xp.asarray([rest, bounds], dtype).T)[0]
+        return scan(step, (first * vectors + second * term, term), xp.asarray([rest, bounds], dtype).T)[0]
 
     def function(self, power: Power) -> Operator:
         """What multiplies each cluster's vectors by this function of its H_g."""
@@ -251,17 +251,17 @@ def leverage_of(
 ) -> Leverage:
     """For U = rows @ basis, with the rows centred and weighted as in `cluster_products`.
 
-    The columns of U must be orthonormal over the whole sample, or zero. `Points.leverage` is not included.
+    The columns of U must be orthonormal over the whole sample, or zero. `IndependentRows.leverage` is not included.
     """
     xp, count, size = namespace(block.weight, basis), len(block.weight), basis.shape[1]
-    if isinstance(block, Points):
-        return _Short((affine(block.mean - centre[None, :], basis) * root(block.weight)[:, None])[:, None, :])
+    if isinstance(block, IndependentRows):
+        return _Short((affine(block.mean - centre[None, :], basis) * safe_sqrt(block.weight)[:, None])[:, None, :])
     if not isinstance(block, Rows) or size <= 4 or count * size**2 <= max(_SMALL, 2 * block.deviations.size):
         return _Matrices(cluster_products(block, basis, basis, centre, within=within))
     rows = dot(block.deviations, basis[: len(centre)])
     if not within:
         rows = rows + affine(block.mean - centre[None, :], basis)[block.cluster]
-    return (_by_size if xp is np else _Scattered)(rows * root(block.row_weight)[:, None], block.cluster, count)
+    return (_by_size if xp is np else _Scattered)(rows * safe_sqrt(block.row_weight)[:, None], block.cluster, count)
 
 
 def with_constant(directions: Float[Array, "columns size"], sample: ClusterSample, *, within: bool) -> Array:
@@ -269,7 +269,7 @@ def with_constant(directions: Float[Array, "columns size"], sample: ClusterSampl
     if within:
         return directions
     padded = namespace(directions, sample.totals.weight).pad(directions, [(0, 1), (0, 1)])
-    return set_at(padded, (-1, -1), reciprocal(root(sample.totals.weight)))
+    return set_at(padded, (-1, -1), safe_reciprocal(safe_sqrt(sample.totals.weight)))
 
 
 def cluster_offsets(
@@ -305,7 +305,7 @@ def for_leverage(sample: ClusterSample) -> ClusterSample:
     that compiling would take longer than the pass.
     """
     table: Any = sample
-    if not getattr(sample, "compiled", False) or table.form is Points:
+    if not getattr(sample, "compiled", False) or table.form is IndependentRows:
         return sample
     if sample.layout.columns <= _NARROW and (table.form is Rows or table.size > _FEW_CLUSTERS):
         return sample

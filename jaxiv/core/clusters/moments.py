@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.segments import Lanes, Segments
-from jaxiv.core.numerics.algebra import cross, outer, reciprocal
+from jaxiv.core.clusters.segments import Accumulators, Segments
+from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
     Float,
     Int,
-    constant,
     dot,
-    fold,
     in_blocks,
     namespace,
+    scan,
     segment_products,
     stack,
+    stop_gradient,
 )
 
 _UNTILED, _ROW_TILE = 1 << 20, 1024  # values, past which fresh copies cost more than the products; rows
@@ -72,7 +72,7 @@ class Moments(NamedTuple):
             return dot(left.T[None], dot(unpack(self.within, columns), right[None]))
         first, second = triangle(columns)
         # Each side holds the inverse of the columns' units, and their product could leave the dtype's range.
-        sizes = [constant(_largest(side)) for side in (left, right)]
+        sizes = [stop_gradient(_largest(side)) for side in (left, right)]
         left, right = left / sizes[0][None, :], right / sizes[1][None, :]
         mirrored = left[second, :, None] * right[first, None, :]
         form = left[first, :, None] * right[second, None, :]
@@ -105,12 +105,12 @@ class Rows(NamedTuple):
     deviations: Float[Array, "rows columns"]  # from the cluster's mean
     row_weight: Float[Array, " rows"]
     cluster: Int[Array, " rows"]
-    lanes: Lanes | None = None  # which keep long float32 sums accurate
+    accumulators: Accumulators | None = None  # which keep long float32 sums accurate
 
     def _sums(self, left: Array, right: Array) -> Array:
         weighted = right * self.row_weight[:, None]
-        if self.lanes is not None:
-            return self.lanes.sum_products(left, weighted)
+        if self.accumulators is not None:
+            return self.accumulators.sum_products(left, weighted)
         return segment_products(left, weighted, self.cluster, len(self.weight))
 
     def within_products(
@@ -131,7 +131,7 @@ class Rows(NamedTuple):
         start, whole = xp.zeros(2 * self.mean.shape[1:], self.mean.dtype), (self.deviations, weights)
         if xp is np or self.deviations.size <= _UNTILED:
             return add(start, whole)
-        return fold(add, start, tuple(in_blocks(array, _ROW_TILE) for array in whole))
+        return scan(add, start, tuple(in_blocks(array, _ROW_TILE) for array in whole))
 
     def as_moments(self) -> Moments:
         products = self._sums(self.deviations, self.deviations)
@@ -140,11 +140,11 @@ class Rows(NamedTuple):
 
 def group_rows(values: Float[Array, "rows columns"], segments: Segments, cluster: Int[Array, " rows"]) -> Rows:
     mean = segments.cluster_means(values)
-    lanes = None if segments.lanes.owner is None else segments.lanes
-    return Rows(segments.weight, mean, segments.deviations(values, mean), segments.row_weight, cluster, lanes)
+    accumulators = None if segments.accumulators.owner is None else segments.accumulators
+    return Rows(segments.weight, mean, segments.deviations(values, mean), segments.row_weight, cluster, accumulators)
 
 
-class Points(NamedTuple):
+class IndependentRows(NamedTuple):
     """Independent rows. Each is a cluster with nothing inside it, so no matrix is held for any."""
 
     weight: Float[Array, " clusters"]
@@ -166,13 +166,13 @@ class Points(NamedTuple):
         return Moments(self.weight, self.mean, namespace(self.columns).zeros(shape, self.columns.dtype))
 
 
-Clusters = Moments | Rows | Points
+Clusters = Moments | Rows | IndependentRows
 
 
 def _scatter(points: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The total weight, the mean and the centred cross-product of weighted points."""
     weight = weights.sum()
-    mean = cross(weights[:, None], points)[0] * reciprocal(weight)
+    mean = cross(weights[:, None], points)[0] * safe_reciprocal(weight)
     centred = points - mean[None, :]
     return weight, mean, cross(centred * weights[:, None], centred)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxiv.core.clusters.moments import Moments, pair_products
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int, in_blocks
 
 _CACHE_TILE = 1 << 15  # products formed at a time on a CPU: enough to hide the loop, few enough to stay in cache
@@ -51,7 +51,7 @@ def cluster_moments(
 def _about_means(sums: Float[Array, "clusters width"], anchor: Float[Array, "clusters columns"]) -> Moments:
     """From the upper triangle of the products of (1, v - anchor)."""
     weight, columns = sums[:, 0], anchor.shape[1]
-    offset = sums[:, 1 : columns + 1] * reciprocal(weight)[:, None]
+    offset = sums[:, 1 : columns + 1] * safe_reciprocal(weight)[:, None]
     return Moments(weight, anchor + offset, sums[:, columns + 1 :] - _weighted_products(offset, weight))
 
 
@@ -79,7 +79,7 @@ def by_cluster(
     return sums if owner is None else jnp.zeros((clusters, sums.shape[1])).at[owner.ravel()].add(sums, **_VALID_CODES)
 
 
-def lane_moments(
+def tile_moments(
     values: Float[Array, "columns tiles length side"],
     weights: Float[Array, "tiles length side"],
     owner: Array,

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products
-from jaxiv.core.numerics.algebra import as_float, batched, cross, orthogonalize, quadratic, reciprocal
+from jaxiv.core.numerics.algebra import as_float, batched, cross, orthogonalize, quadratic, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, concatenate, dot, namespace, segment_sum, tree_map
 
 MOST_REBASINGS = 3  # each wins back about eleven digits, and float64 data have sixteen
@@ -76,7 +76,7 @@ class ClusterSample:
     layout: Layout
     totals: Totals
     origin: Array  # in these coordinates; it matters to the intercept alone
-    floor: Array  # the sum of squares of each column's rounding error: variation below it is not variation
+    rounding_ss: Array  # the sum of squares of each column's rounding error: variation below it is not variation
     nobs: Array
     nclusters: Array  # G: those with weight, and under two-way clustering the smaller count
     blocks: Sequence[Clusters] = ()  # none if the totals are all that is known
@@ -84,7 +84,7 @@ class ClusterSample:
     status: Array = 0  # of the data, or one for each procedure
     sizes: Array = None  # the rows of each cluster
     counts: Array = None  # in a resample, how many separate clusters each stands for
-    dust: Array = None  # a further floor for pooled cross-products that came from a subtraction
+    cancellation_ss: Array = None  # a further floor for pooled cross-products that came from a subtraction
     ways: tuple[Array, ...] = ()  # two-way clustering: the clusters are cells, with a code under each variable
     effect_parameters: int | Array = 0  # what effects add to K in the small-sample factors
     absorbed_levels: float | Array = 0  # of effects that were taken out of the columns, less those that repeat
@@ -141,27 +141,27 @@ class ClusterSample:
             ((covariance, _),) = self.sandwiches([(left, right)], within=(within,))
             return covariance.reshape(2 * (left.shape[1], right.shape[1]))
         gram, constant = self.gram(within), left[self.layout.columns :]
-        levers = quadratic(gram, left[: len(gram)]) + dot(constant.T, constant) * self.totals.weight
-        errors = quadratic(gram, right) * reciprocal(as_float(self.nobs, gram))
-        return levers[:, None, :, None] * errors[None, :, None, :]
+        score_weights = quadratic(gram, left[: len(gram)]) + dot(constant.T, constant) * self.totals.weight
+        errors = quadratic(gram, right) * safe_reciprocal(as_float(self.nobs, gram))
+        return score_weights[:, None, :, None] * errors[None, :, None, :]
 
     def coefficient_basis(self) -> Float[Array, "coefficients coefficients"]:
         """Takes the slopes and the intercept of these columns to those of the user's."""
-        xp, regressors, dtype = namespace(self.floor), self.layout.regressors, self.floor.dtype
+        xp, regressors, dtype = namespace(self.rounding_ss), self.layout.regressors, self.rounding_ss.dtype
         identity = xp.eye(len(regressors) + 1, dtype=dtype)
         if self.basis is None:
             return identity
         return xp.concatenate([xp.pad(self.basis[regressors][:, regressors], [(0, 0), (0, 1)]), identity[-1:]])
 
 
-def separate(
-    gram: Float[Array, "*batch columns columns"], floor: Float[Array, " columns"], layout: Layout
+def reorthogonalize(
+    gram: Float[Array, "*batch columns columns"], rounding_ss: Float[Array, " columns"], layout: Layout
 ) -> tuple[Float[Array, "*batch columns columns"], Bool[Array, "*batch"]]:
     """The basis that makes covariates orthogonal to one another, and instruments too; and whether it is needed."""
     x, z = layout.mask(layout.x), layout.mask(layout.z)
     apart = namespace(gram).where(batched(np.outer(x, x) | np.outer(z, z), gram.ndim), gram, 0)
-    factor = orthogonalize(apart, floor, order=range(layout.z.start, layout.columns), use=x | z)
-    return factor.remainders, factor.doubtful.any(axis=-1)
+    factor = orthogonalize(apart, rounding_ss, order=range(layout.z.start, layout.columns), use=x | z)
+    return factor.remainders, factor.ill_conditioned.any(axis=-1)
 
 
 def inexact_in_float32(values: Array) -> Array:

@@ -5,64 +5,66 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.numerics.algebra import cross, reciprocal
+from jaxiv.core.numerics.algebra import cross, safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
     Float,
     Int,
     Shaped,
-    constant,
     namespace,
+    optimization_barrier,
     rows_at,
     segment_min,
     segment_products,
     segment_sum,
-    stored,
+    stop_gradient,
 )
 
-_LANE = 256  # rows that a float32 accumulator may always take
+_ACCUMULATOR_ROWS = 256  # rows that a float32 accumulator may always take
 _WIDE = 12  # columns, past which XLA copies rows faster than it looks up each value
 _GOLDEN = np.uint32(2654435761)  # 2^32 / the golden ratio: its multiples fall evenly, whatever the order of the rows
 
 
-class Lanes(NamedTuple):
-    """Accumulators. A segment sum adds terms one after another, so in float32 a large cluster is given several."""
+class Accumulators(NamedTuple):
+    """A segment sum adds terms one after another, so in float32 a large cluster is given several."""
 
     of_row: Int[Array, " rows"]
-    owner: Int[Array, " lanes"] | None  # the cluster of each lane; None if the lanes are the clusters
+    owner: Int[Array, " accumulators"] | None  # the cluster of each; None if they are the clusters
     clusters: Int[Array, " clusters"]
 
     @property
     def size(self) -> int:
         return len(self.clusters if self.owner is None else self.owner)
 
-    def merge(self, per_lane: Array) -> Array:
-        return per_lane if self.owner is None else segment_sum(per_lane, self.owner, len(self.clusters))
+    def merge(self, per_accumulator: Array) -> Array:
+        return per_accumulator if self.owner is None else segment_sum(per_accumulator, self.owner, len(self.clusters))
 
     def sum(self, per_row: Shaped[Array, "rows ..."]) -> Shaped[Array, "clusters ..."]:
         return self.merge(segment_sum(per_row, self.of_row, self.size))
 
     def spread(self, per_cluster: Shaped[Array, "clusters ..."]) -> Shaped[Array, "rows ..."]:
-        """Each row's entry. It goes by way of the lanes, since its reverse derivative is a sum."""
+        """Each row's entry. It goes by way of the accumulators, since its reverse derivative is a sum."""
         spread = rows_at(per_cluster if self.owner is None else per_cluster[self.owner], self.of_row)
-        return stored(spread) if math.prod(spread.shape[1:]) > _WIDE else spread
+        return optimization_barrier(spread) if math.prod(spread.shape[1:]) > _WIDE else spread
 
     def sum_products(self, left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "clusters a b"]:
         """Each cluster's left' right, without holding the products of all rows at once."""
         return self.merge(segment_products(left, right, self.of_row, self.size))
 
 
-def _lanes(cluster: Int[Array, " rows"], num_clusters: int, dtype: np.dtype) -> Lanes:
-    """With about sqrt(rows) rows to a lane, neither the sum in a lane nor that over a cluster's lanes is long."""
+def _accumulators(cluster: Int[Array, " rows"], num_clusters: int, dtype: np.dtype) -> Accumulators:
+    """With about sqrt(rows) rows to an accumulator, neither the sum in one nor that over a cluster's is long."""
     xp = namespace(cluster)
     rows, clusters = len(cluster), xp.arange(num_clusters, dtype=np.int32)
-    if dtype == np.float64 or rows <= 4 * _LANE:
-        return Lanes(cluster, None, clusters)
-    length = max(_LANE, math.isqrt(rows))
+    if dtype == np.float64 or rows <= 4 * _ACCUMULATOR_ROWS:
+        return Accumulators(cluster, None, clusters)
+    length = max(_ACCUMULATOR_ROWS, math.isqrt(rows))
     counts = 1 + segment_sum(xp.ones_like(cluster), cluster, num_clusters) // length
     scrambled = ((xp.arange(rows, dtype=np.uint32) * _GOLDEN) >> 8).astype(np.int32)
     of_row = (xp.cumsum(counts, dtype=np.int32) - counts)[cluster] + scrambled % counts[cluster]
-    return Lanes(of_row, xp.repeat(clusters, counts, total_repeat_length=num_clusters + rows // length), clusters)
+    return Accumulators(
+        of_row, xp.repeat(clusters, counts, total_repeat_length=num_clusters + rows // length), clusters
+    )
 
 
 class Segments(NamedTuple):
@@ -71,38 +73,40 @@ class Segments(NamedTuple):
     row_weight: Float[Array, " rows"]
     weight: Float[Array, " clusters"]
     anchor: Int[Array, " clusters"]  # a row of positive weight, where the cluster has one
-    lanes: Lanes
+    accumulators: Accumulators
 
     @property
     def total(self) -> Float[Array, ""]:
         return self.weight.sum()
 
     def mean(self, values: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
-        return cross(self.row_weight[:, None], values)[0] * reciprocal(self.total)
+        return cross(self.row_weight[:, None], values)[0] * safe_reciprocal(self.total)
 
     def cluster_means(self, values: Float[Array, "rows columns"]) -> Float[Array, "clusters columns"]:
         """Weighted means, summed as differences from one row of each cluster.
 
         So an offset costs no digits, and a column that is constant in a cluster deviates by exactly zero.
         """
-        anchor = constant(values[self.anchor])
-        sums = self.lanes.sum((values - self.lanes.spread(anchor)) * self.row_weight[:, None])
+        anchor = stop_gradient(values[self.anchor])
+        sums = self.accumulators.sum((values - self.accumulators.spread(anchor)) * self.row_weight[:, None])
         # Dividing by a number near 1 keeps 1 / weight^2, which may overflow, out of the derivative.
-        unit = constant(reciprocal(self.weight))
-        return anchor + sums * unit[:, None] * reciprocal(self.weight * unit)[:, None]
+        unit = stop_gradient(safe_reciprocal(self.weight))
+        return anchor + sums * unit[:, None] * safe_reciprocal(self.weight * unit)[:, None]
 
     def deviations(
         self, values: Float[Array, "rows columns"], mean: Float[Array, "clusters columns"] | None = None
     ) -> Float[Array, "rows columns"]:
         """Each row less its cluster's mean; zero in a weightless cluster, where a row with weight would be alone."""
-        occupied = self.lanes.spread(self.weight > 0)[:, None]
+        occupied = self.accumulators.spread(self.weight > 0)[:, None]
         return namespace(values).where(
-            occupied, values - self.lanes.spread(self.cluster_means(values) if mean is None else mean), 0
+            occupied, values - self.accumulators.spread(self.cluster_means(values) if mean is None else mean), 0
         )
 
 
 def group(weights: Float[Array, " rows"], cluster: Int[Array, " rows"], num_clusters: int) -> Segments:
     xp, last = namespace(weights, cluster), len(cluster) - 1
     rows = xp.where(weights > 0, xp.arange(last + 1, dtype=np.int32), np.int32(last))
-    lanes = _lanes(xp.asarray(cluster), num_clusters, weights.dtype)
-    return Segments(weights, lanes.sum(weights), segment_min(rows, cluster, num_clusters, initial=last), lanes)
+    accumulators = _accumulators(xp.asarray(cluster), num_clusters, weights.dtype)
+    return Segments(
+        weights, accumulators.sum(weights), segment_min(rows, cluster, num_clusters, initial=last), accumulators
+    )

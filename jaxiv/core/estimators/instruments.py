@@ -15,7 +15,15 @@ import numpy as np
 from jaxiv.core.clusters.leverage import with_constant
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.two_stage import Fitted, Procedure
-from jaxiv.core.numerics.algebra import as_float, diagonal, orthogonalize, quadratic, rank_tolerance, reciprocal, root
+from jaxiv.core.numerics.algebra import (
+    as_float,
+    diagonal,
+    orthogonalize,
+    quadratic,
+    rank_tolerance,
+    safe_reciprocal,
+    safe_sqrt,
+)
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
@@ -101,7 +109,7 @@ class Instruments:
 
     def error(self, power: int = 1) -> Array:
         """The sum of squares of each column's error: in cross-products, or with `power` 2 in its values."""
-        return self.sample.floor + rank_tolerance(self.gram.dtype) ** power * abs(diagonal(self.gram))
+        return self.sample.rounding_ss + rank_tolerance(self.gram.dtype) ** power * abs(diagonal(self.gram))
 
     def standardized(self) -> tuple[Float[Array, "columns 2"], Float[Array, ""]]:
         """The 2SLS residual and a lone treatment, partialled and of length one; and the ratio of their lengths.
@@ -112,7 +120,7 @@ class Instruments:
         variables = self.partial(xp.stack([self.fitted.initial, self.endogenous[:, 1]], axis=1))
         # The floor keeps a length positive where the model fits exactly.
         squares = xp.maximum(diagonal(quadratic(self.gram, variables)), dot(self.error(), variables**2))
-        lengths = xp.where(squares > 0, root(squares), 1)
+        lengths = xp.where(squares > 0, safe_sqrt(squares), 1)
         return variables / lengths[None, :], lengths[0] / lengths[1]
 
     def covariance(self, residuals: Float[Array, "columns v"]) -> Float[Array, "v instruments v instruments"]:
@@ -140,7 +148,7 @@ class Instruments:
     def whiten(self, covariance: Float[Array, "moments moments"], residual: Array, rank: Array = None) -> Whitening:
         """For a covariance of products with this residual, whose `rank` should be the number of instruments."""
         xp, rank = namespace(covariance), self.count if rank is None else rank
-        rounding = dot(residual**2, self.error(2)) * reciprocal(as_float(self.sample.nobs, covariance))
+        rounding = dot(residual**2, self.error(2)) * safe_reciprocal(as_float(self.sample.nobs, covariance))
         noise = xp.maximum(rounding, rank_tolerance(covariance.dtype) * abs(covariance).max())
         factor = orthogonalize(covariance, noise[None])
         left = diagonal(quadratic(covariance, factor.remainders))
@@ -170,15 +178,15 @@ def covariate_basis(sample: ClusterSample, procedure: Procedure, fitted: Fitted)
 
 
 def second_stage(
-    sample: ClusterSample, procedure: Procedure, fitted: Fitted, report: Float[Array, "terms coefficients"]
+    sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Float[Array, "terms coefficients"]
 ) -> SecondStage:
     xp, gram = namespace(fitted.coef), sample.gram(procedure.within)
     gram = xp.where(xp.isfinite(gram).all(), gram, 0)
     predicted = fitted.influence[:-1, : sample.layout.treatments]
     predicted = dot(predicted, orthogonalize(quadratic(gram, predicted), np.zeros(1, gram.dtype)).orthonormal())
     directions = xp.concatenate([predicted, covariate_basis(sample, procedure, fitted)], axis=1)
-    levers = dot(fitted.influence, report.T)
-    contrasts = dot(directions.T, dot(gram, levers[:-1]))
+    score_weights = dot(fitted.influence, contrasts.T)
+    in_stage = dot(directions.T, dot(gram, score_weights[:-1]))
     if not procedure.within:
-        contrasts = xp.concatenate([contrasts, levers[-1:] * root(sample.totals.weight)])
-    return SecondStage(with_constant(directions, sample, within=procedure.within), contrasts)
+        in_stage = xp.concatenate([in_stage, score_weights[-1:] * safe_sqrt(sample.totals.weight)])
+    return SecondStage(with_constant(directions, sample, within=procedure.within), in_stage)

@@ -17,7 +17,7 @@ from jaxiv.core.numerics.algebra import (
     orthogonalize,
     quadratic,
     rank_tolerance,
-    reciprocal,
+    safe_reciprocal,
     vecmat,
 )
 from jaxiv.core.numerics.namespace import Array, dot, eigh, namespace
@@ -37,7 +37,7 @@ def _residual_rows(sample: ClusterSample, roles: Roles, fitted: Fitted) -> Array
 
 def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted) -> Fitted:
     xp, layout, factor = namespace(fitted.coef), sample.layout, fitted.factor
-    gram, floor, roles = cross_products(sample, procedures)
+    gram, rounding_ss, roles = cross_products(sample, procedures)
     gram, count = xp.where((fitted.status == 0)[..., None, None], gram, 0), layout.treatments
 
     # The 2SLS residual stands for y, which keeps kappa - 1 accurate however small it is.
@@ -47,11 +47,11 @@ def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted
     slopes = xp.where(roles.instruments[..., None], dot(factor.orthonormal().mT, dot(gram, variables)), 0)
     total, explained = quadratic(gram, variables), dot(slopes.mT, slopes)
 
-    error = vecmat(rank_tolerance(gram.dtype) ** 2 * abs(diagonal(gram)) + floor, variables**2)
+    error = vecmat(rank_tolerance(gram.dtype) ** 2 * abs(diagonal(gram)) + rounding_ss, variables**2)
     share = eigh(quadratic(explained, orthogonalize(total, error).orthonormal()))[0][..., 0]
-    excess = share * reciprocal(1 - share)
+    excess = share * safe_reciprocal(1 - share)
     if choice.fuller:
-        excess = excess - choice.fuller * reciprocal(_residual_rows(sample, roles, fitted))
+        excess = excess - choice.fuller * safe_reciprocal(_residual_rows(sample, roles, fitted))
 
     form = explained - excess[..., None, None] * (total - explained)
     second = orthogonalize(form[..., 1:, 1:], rank_tolerance(gram.dtype) * diagonal(explained)[..., 1:])

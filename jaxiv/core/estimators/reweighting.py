@@ -5,7 +5,7 @@ Multiplying its rows' weights by M_g / S_g puts M_g in the place of S_g.
 """
 
 from jaxiv.core.clusters.segments import Segments
-from jaxiv.core.numerics.algebra import as_float, reciprocal
+from jaxiv.core.numerics.algebra import as_float, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int, namespace
 
 TARGETS = ("compliers", "clusters")
@@ -13,25 +13,25 @@ TARGETS = ("compliers", "clusters")
 
 def observed_spread(ones: Float[Array, " clusters"], zeros: Float[Array, " clusters"]) -> Float[Array, " clusters"]:
     """S_g = N_g p_g (1 - p_g), from the weights of the rows in which the instrument is 1 and 0."""
-    return ones * zeros * reciprocal(ones + zeros)
+    return ones * zeros * safe_reciprocal(ones + zeros)
 
 
 def expected_spread(probability: Array, weight: Array, squares: Array, sizes: Array) -> Float[Array, " clusters"]:
     """The mean of S_g if rows are assigned independently. `squares` sums the squares of the weights."""
-    spread = probability * (1 - probability) * (weight - squares * reciprocal(weight))
+    spread = probability * (1 - probability) * (weight - squares * safe_reciprocal(weight))
     return namespace(spread).where(sizes > 1, spread, 0)
 
 
 def multipliers(weight: Array, spread: Array, target: str) -> Float[Array, " clusters"]:
     """M_g / S_g, or zero where S_g is. M_g is the cluster's weight for "compliers", and 1 for "clusters"."""
-    return (weight if target == "compliers" else 1) * reciprocal(spread)
+    return (weight if target == "compliers" else 1) * safe_reciprocal(spread)
 
 
 def reweight_rows(
     segments: Segments, cluster: Int[Array, " rows"], instrument: Array, target: str, probability: Array = None
 ) -> Float[Array, " rows"]:
     """The rows' new weights; NaN where the instrument is not 0 or 1, or a probability is out of range."""
-    xp, weights, total = namespace(segments.row_weight), segments.row_weight, segments.lanes.sum
+    xp, weights, total = namespace(segments.row_weight), segments.row_weight, segments.accumulators.sum
     valid = (instrument == 0) | (instrument == 1)
     if probability is None:
         spread = observed_spread(*(total(xp.where(instrument == value, weights, 0)) for value in (1, 0)))

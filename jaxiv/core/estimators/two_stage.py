@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.choices import Choice, formula
+from jaxiv.core.choices import Choice, load
 from jaxiv.core.clusters.sample import ClusterSample, Layout
 from jaxiv.core.numerics.algebra import (
     Orthogonal,
@@ -21,10 +21,10 @@ from jaxiv.core.numerics.algebra import (
     outer,
     quadratic,
     rank_tolerance,
-    reciprocal,
+    safe_reciprocal,
     vecmat,
 )
-from jaxiv.core.numerics.namespace import Array, Float, Int, constant, dot, namespace, stack
+from jaxiv.core.numerics.namespace import Array, Float, Int, dot, namespace, stack, stop_gradient
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 
@@ -111,25 +111,27 @@ def cross_products(sample: ClusterSample, procedures: Procedures) -> tuple[Array
     totals, xp = sample.totals, namespace(*sample.totals)
     roles = roles_of(sample.layout, procedures, totals.mean.ndim + 1)
     gram = xp.where(roles.within[..., None], totals.within[..., None, :, :], totals.pooled[..., None, :, :])
-    floor = batched(sample.floor, roles.within.ndim)
+    rounding_ss = batched(sample.rounding_ss, roles.within.ndim)
     return (
         gram,
-        floor if sample.dust is None else xp.where(roles.within, floor, floor + sample.dust[..., None, :]),
+        rounding_ss
+        if sample.cancellation_ss is None
+        else xp.where(roles.within, rounding_ss, rounding_ss + sample.cancellation_ss[..., None, :]),
         roles,
     )
 
 
-def factorize(gram: Array, floor: Array, layout: Layout, roles: Roles) -> Orthogonal:
+def factorize(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> Orthogonal:
     used = roles.covariates | roles.instruments
     wanted = used.reshape(-1, layout.columns).any(axis=0)
     order = [column for role in (layout.x, layout.z, layout.d) for column in layout.columns_of(role) if wanted[column]]
-    return orthogonalize(gram, floor, order=order, use=used)
+    return orthogonalize(gram, rounding_ss, order=order, use=used)
 
 
-def _slope_influence(gram: Array, floor: Array, layout: Layout, roles: Roles) -> tuple[Array, Orthogonal, Array]:
+def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> tuple[Array, Orthogonal, Array]:
     """The matrix L for which the slopes are L' V'Y, the factorisation behind it, and a status. Y plays no part."""
     xp, d, x, tolerance = namespace(gram), layout.d, layout.x, rank_tolerance(gram.dtype)
-    factor = factorize(gram, floor, layout, roles)
+    factor = factorize(gram, rounding_ss, layout, roles)
     partial = factor.inverse(roles.covariates)
     on_covariates = dot(partial, gram[..., d])
 
@@ -139,15 +141,15 @@ def _slope_influence(gram: Array, floor: Array, layout: Layout, roles: Roles) ->
 
     # What rounding alone would explain: the error in a covariance of Z and D, squared, over the variance of Z.
     spread = abs(diagonal(gram))
-    error = vecmat(tolerance**2 * spread + floor, factor.directions**2) * reciprocal(factor.pivots)
+    error = vecmat(tolerance**2 * spread + rounding_ss, factor.directions**2) * safe_reciprocal(factor.pivots)
     error = xp.where(roles.instruments, error, 0).sum(axis=-1, keepdims=True)
-    second = orthogonalize(explained, error * spread[..., d] + floor[..., d])
+    second = orthogonalize(explained, error * spread[..., d] + rounding_ss[..., d])
 
     treatments = dot(dot(factor.directions, loadings), second.inverse())
     slopes = xp.concatenate([treatments, partial[..., x] - dot(treatments, on_covariates[..., x, :].mT)], axis=-1)
 
     free = batched(np.eye(layout.columns, layout.treatments, -1, gram.dtype), gram.ndim) - on_covariates
-    flat = (free * gram[..., d]).sum(axis=-2) <= vecmat(tolerance * spread + floor, free**2)
+    flat = (free * gram[..., d]).sum(axis=-2) <= vecmat(tolerance * spread + rounding_ss, free**2)
     status = first_failure(
         (flat.any(axis=-1), Status.NO_TREATMENT_VARIATION),
         ((factor.kept & roles.instruments).sum(axis=-1) < layout.treatments, Status.NO_INSTRUMENT_VARIATION),
@@ -158,10 +160,10 @@ def _slope_influence(gram: Array, floor: Array, layout: Layout, roles: Roles) ->
 
 def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
     layout, totals, xp = sample.layout, sample.totals, namespace(*sample.totals)
-    gram, floor, roles = cross_products(sample, procedures)
+    gram, rounding_ss, roles = cross_products(sample, procedures)
     finite = xp.isfinite(gram).all(axis=(-2, -1))
     gram = xp.where(finite[..., None, None], gram, 0)
-    influence, factor, status = _slope_influence(gram, floor, layout, roles)
+    influence, factor, status = _slope_influence(gram, rounding_ss, layout, roles)
 
     slopes = vecmat(gram[..., 0, :], influence)
     residual = batched(np.eye(1, layout.columns, 0, gram.dtype), slopes.ndim) - _as_combination(slopes, layout)
@@ -169,7 +171,7 @@ def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
     # The intercept makes the residuals sum to zero. Under fixed effects there is none.
     centre = xp.where(roles.within, 0, (batched(sample.origin, totals.mean.ndim) + totals.mean)[..., None, :])
     centre = xp.where(finite[..., None], centre, 0)
-    share = xp.where(roles.within, 0, reciprocal(totals.weight)[..., None, None])
+    share = xp.where(roles.within, 0, safe_reciprocal(totals.weight)[..., None, None])
     influence = xp.concatenate([influence, -dot(influence, centre[..., layout.regressors, None])], axis=-1)
     constant = xp.concatenate([xp.zeros_like(slopes), share], axis=-1)
     return Fitted(
@@ -187,7 +189,7 @@ def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
 def _refined(sample: ClusterSample, procedures: Procedures, fitted: Fitted) -> Fitted:
     """A step of iterative refinement. It would be zero in exact arithmetic, and so has no derivative."""
     moments = [sample.moments_of(fitted.residual[at], within=one.within) for at, one in enumerate(procedures)]
-    fitted = fitted.moved(constant(vecmat(stack(moments), fitted.influence)), sample.layout)
+    fitted = fitted.moved(stop_gradient(vecmat(stack(moments), fitted.influence)), sample.layout)
     return fitted._replace(initial=fitted.residual)
 
 
@@ -196,6 +198,6 @@ def fit(sample: ClusterSample, procedures: Procedures, choice: Choice) -> Fitted
     fitted = two_stage(sample, procedures)
     if sample.refines:
         fitted = _refined(sample, procedures, fitted)
-    if choice.rule.module is None or all(one.ols for one in procedures):
+    if choice.estimator_row.module is None or all(one.ols for one in procedures):
         return fitted
-    return formula("estimators", choice.rule.module, "adjust")(sample, procedures, choice, fitted)
+    return load("estimators", choice.estimator_row.module, "adjust")(sample, procedures, choice, fitted)

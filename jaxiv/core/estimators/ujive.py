@@ -15,12 +15,20 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import INVERSE, for_leverage, least_gap, leverage_of
-from jaxiv.core.clusters.moments import Clusters, Moments, Points, Rows, cluster_products
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import Instruments
 from jaxiv.core.estimators.two_stage import Fitted, Procedure, Procedures
-from jaxiv.core.numerics.algebra import as_float, cross, orthogonalize, quadratic, rank_tolerance, reciprocal, root
-from jaxiv.core.numerics.namespace import Array, Float, constant, dot, eigh, namespace, set_at, stack, take
+from jaxiv.core.numerics.algebra import (
+    as_float,
+    cross,
+    orthogonalize,
+    quadratic,
+    rank_tolerance,
+    safe_reciprocal,
+    safe_sqrt,
+)
+from jaxiv.core.numerics.namespace import Array, Float, dot, eigh, namespace, set_at, stack, stop_gradient, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError
 
@@ -65,7 +73,7 @@ def _with_copies(block: Clusters, counts: Array) -> Clusters:
 
 
 def _leave_out(block: Clusters, frame: _Frame, within: bool) -> _LeftOut:
-    if isinstance(block, Points) and block.leverage is not None:
+    if isinstance(block, IndependentRows) and block.leverage is not None:
         raise JaxivError(
             "UJIVE on independent rows cannot take within=True, since leaving out a row moves its cluster's effect. "
             "Put the clusters' dummies in x, or use jaxiv.fit."
@@ -93,22 +101,22 @@ def _totals(block: Clusters, frame: _Frame, *, within: bool) -> tuple[Array, Arr
     return left.products.sum(axis=0), left.on_covariates, left.lost
 
 
-def _scores_of(left: _LeftOut, block: Clusters, frame: _Frame, levers: Array, within: bool) -> Array:
-    """Each cluster's P_g'e_g, and then its products of these levers with e."""
+def _scores_of(left: _LeftOut, block: Clusters, frame: _Frame, score_weights: Array, within: bool) -> Array:
+    """Each cluster's P_g'e_g, and then its products of these score weights with e."""
     residual, block = frame.variables[:, :1], _with_copies(block, frame.counts)
-    linear = cluster_products(block, levers, residual, frame.centre, within=within)[:, :, 0]
+    linear = cluster_products(block, score_weights, residual, frame.centre, within=within)[:, :, 0]
     return namespace(linear).concatenate([left.products[:, :, 0], linear], axis=1)
 
 
-def _scores(block: Clusters, frame: _Frame, levers: Array, mixing: Array, *, within: bool) -> Array:
-    return dot(_scores_of(_leave_out(block, frame, within), block, frame, levers, within), mixing)
+def _scores(block: Clusters, frame: _Frame, score_weights: Array, mixing: Array, *, within: bool) -> Array:
+    return dot(_scores_of(_leave_out(block, frame, within), block, frame, score_weights, within), mixing)
 
 
-def _sums(block: Clusters, frame: _Frame, levers: Array, *, within: bool) -> tuple[Array, ...]:
+def _sums(block: Clusters, frame: _Frame, score_weights: Array, *, within: bool) -> tuple[Array, ...]:
     """The totals; the scores' products; the sum of U_g'd_g (L_g U_g'e_g)'; and that of c_gg c_gg'."""
     left = _leave_out(block, frame, within)
-    scores, treatments = _scores_of(left, block, frame, levers, within), left.moments[:, :, 1:]
-    share = namespace(scores).ones_like(block.weight) if frame.counts is None else reciprocal(frame.counts)
+    scores, treatments = _scores_of(left, block, frame, score_weights, within), left.moments[:, :, 1:]
+    share = namespace(scores).ones_like(block.weight) if frame.counts is None else safe_reciprocal(frame.counts)
     errors = left.errors * share[:, None]
     own = (treatments * errors[:, :, None]).sum(axis=1)
     pairs = cross(treatments.mT.reshape(len(errors), -1), errors).reshape(own.shape[1], *2 * errors.shape[1:])
@@ -125,7 +133,7 @@ def _frame(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> tuple
 
     included = xp.pad(instruments.included, [(0, 1), (0, 1)])
     if not procedure.within:
-        included = set_at(included, (-1, -1), reciprocal(root(sample.totals.weight)))
+        included = set_at(included, (-1, -1), safe_reciprocal(safe_sqrt(sample.totals.weight)))
     rest = [(0, included.shape[1])]
     probe = as_float(instruments.kept, slopes) * (2 + np.sin(np.arange(len(slopes)) ** 2.0)).astype(slopes.dtype)
     frame = _Frame(
@@ -164,7 +172,7 @@ def _step(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Fitted
     return fitted.moved(dot(dot(inverse, products[:, 0]), carry), sample.layout)._replace(
         kappa=namespace(carry).full_like(fitted.kappa, np.nan),
         status=first_failure(
-            inherited(fitted.status), (constant(lost) > 0, LOST_INSTRUMENT), (~exists, Status.ZERO_FIRST_STAGE)
+            inherited(fitted.status), (stop_gradient(lost) > 0, LOST_INSTRUMENT), (~exists, Status.ZERO_FIRST_STAGE)
         ),
     )
 
@@ -176,7 +184,7 @@ def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted
 
 
 def sandwich(
-    sample: ClusterSample, procedure: Procedure, fitted: Fitted, report: Array, keep: int
+    sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Array, keep: int
 ) -> tuple[Float[Array, "terms terms"], Float[Array, "clusters keep"]]:
     """One procedure's covariance, with the second sum, and the scores of its `keep` leading terms."""
     xp, sample, count, within = namespace(fitted.coef), for_leverage(sample), sample.layout.treatments, procedure.within
@@ -185,11 +193,11 @@ def sandwich(
 
     # A score is made of P_g'e_g and R_g'e_g. The latter nets P of the covariates, and moves their own coefficients.
     netting = xp.concatenate([xp.eye(count, dtype=carry.dtype), -on_covariates])
-    to_terms = dot(_inverse(products[:, 1:])[0].T, dot(carry, report.T))
+    to_terms = dot(_inverse(products[:, 1:])[0].T, dot(carry, contrasts.T))
     gram, influence = sample.gram(within), fitted.influence
     direct = dot(frame.included[:-1].T, dot(gram, influence[:-1]))
     direct = direct + frame.included[-1:].T * influence[-1:] * sample.totals.weight
-    mixing = dot(netting, to_terms) + xp.pad(dot(direct, report.T), [(count, 0), (0, 0)])
+    mixing = dot(netting, to_terms) + xp.pad(dot(direct, contrasts.T), [(count, 0), (0, 0)])
 
     second = dot(pairs.reshape(count, -1), pairs.mT.reshape(count, -1).T) - own
     covariance = quadratic(plain, mixing) + quadratic(positive_part(second, quadratic(plain, netting)), to_terms)

@@ -25,9 +25,9 @@ from jaxiv.core.clusters.leverage import INVERSE, Power, for_leverage, least_gap
 from jaxiv.core.clusters.moments import Clusters, cluster_products
 from jaxiv.core.estimators.instruments import Instruments, covariate_basis
 from jaxiv.core.inference.diagnostics import Regressions
-from jaxiv.core.numerics.algebra import as_float, cross, outer, reciprocal, root
+from jaxiv.core.numerics.algebra import as_float, cross, outer, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import chi_square_pvalue
-from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, constant, dot, namespace, tree_map, when
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, cond, dot, namespace, stop_gradient, tree_map
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.bias_reduced import corrected_scores, satterthwaite_pvalue
 
@@ -63,8 +63,8 @@ class AndersonRubinForm(NamedTuple):
 def anderson_rubin_test(regressions: Regressions, null: Float[Array, " treatments"]) -> AndersonRubinTest:
     xp = namespace(regressions.gram, null)
     combination = xp.concatenate([xp.ones_like(null[:1]), -null])
-    test = regressions.test(dot(regressions.endogenous, combination / constant(abs(combination).max())))
-    per_df = 1 if regressions.df is None else reciprocal(as_float(regressions.count, null))
+    test = regressions.test(dot(regressions.endogenous, combination / stop_gradient(abs(combination).max())))
+    per_df = 1 if regressions.df is None else safe_reciprocal(as_float(regressions.count, null))
     df = xp.full_like(test.wald, xp.inf) if regressions.df is None else regressions.df
     return AndersonRubinTest(test.wald * per_df, test.pvalue, regressions.count, test.status, df)
 
@@ -156,7 +156,7 @@ def _terms(instruments: Instruments, variables: Float[Array, "columns v"]) -> tu
     if instruments.excluded.shape[1] == 1:
         terms = _for_one(instruments, variables)
     else:
-        terms = when(
+        terms = cond(
             instruments.count > 1,
             lambda: _for_several(instruments, variables),
             lambda: _for_one(instruments, variables),
@@ -178,7 +178,9 @@ def _test(terms: JackknifeTerms, count: Array, status: Array, combination: Array
     signal, variance = (terms.signal * square).sum(), (terms.variance * square).sum()
     pairs = (terms.pairs * square[:, :, None, None] * square[None, None]).sum()
     k, one = as_float(count, signal), count <= 1
-    statistic = xp.where(one, signal * reciprocal(variance), k + root(2 * k) * signal * reciprocal(root(pairs)))
+    statistic = xp.where(
+        one, signal * safe_reciprocal(variance), k + safe_sqrt(2 * k) * signal * safe_reciprocal(safe_sqrt(pairs))
+    )
     pvalue = xp.where(
         one, satterthwaite_pvalue(statistic, 1, xp.where(one, terms.df, 1)), chi_square_pvalue(statistic, count)
     )
@@ -192,14 +194,14 @@ def _test(terms: JackknifeTerms, count: Array, status: Array, combination: Array
 
 def evaluate_form(form: JackknifeForm, null: Float[Array, ""]) -> AndersonRubinTest:
     combination = namespace(form.unit, null).stack([form.unit, form.centre - null])
-    return _test(form.terms, form.count, form.status, combination / constant(abs(combination).max()))
+    return _test(form.terms, form.count, form.status, combination / stop_gradient(abs(combination).max()))
 
 
 def jackknife_test(instruments: Instruments, null: Float[Array, " treatments"]) -> tuple[AndersonRubinTest, Array]:
     """The test of one effect for each treatment, and whether the instruments rest on single clusters."""
     xp = namespace(instruments.gram, null)
     combination = xp.concatenate([xp.ones_like(null[:1]), -null])
-    variable = instruments.partial(dot(instruments.endogenous, combination / constant(abs(combination).max())))
-    length = constant(root(dot(variable, dot(instruments.gram, variable))))
+    variable = instruments.partial(dot(instruments.endogenous, combination / stop_gradient(abs(combination).max())))
+    length = stop_gradient(safe_sqrt(dot(variable, dot(instruments.gram, variable))))
     terms, status = _terms(instruments, variable[:, None] / xp.where(length > 0, length, 1))
     return _test(terms, instruments.count, status, xp.ones_like(null[:1])), terms.essential

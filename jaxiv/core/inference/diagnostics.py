@@ -24,8 +24,8 @@ from jaxiv.core.numerics.algebra import (
     orthogonalize,
     quadratic,
     rank_tolerance,
-    reciprocal,
-    root,
+    safe_reciprocal,
+    safe_sqrt,
 )
 from jaxiv.core.numerics.distributions import chi_square_pvalue, wald_pvalue
 from jaxiv.core.numerics.namespace import Array, Float, Int, dot, eigh, namespace, stack
@@ -71,7 +71,7 @@ class Regressions(Instruments):
     def _to_user(self) -> Array:
         """Takes coefficients on the orthonormal instruments to those on the user's."""
         z, factor = self.sample.layout.z, self.fitted.factor
-        loadings = factor.loadings[z, z] * root(factor.pivots[z])[:, None]
+        loadings = factor.loadings[z, z] * safe_sqrt(factor.pivots[z])[:, None]
         if self.sample.basis is not None:
             loadings = dot(loadings, invert_upper(self.sample.basis[z, z]))
         return invert_upper(loadings)
@@ -82,7 +82,7 @@ class Regressions(Instruments):
         variance = diagonal(quadratic(covariance, to_user.T))
         noise = self.whiten(covariance, self.residuals(variable)).noise * (to_user**2).sum(axis=1)
         return dot(to_user, self.coefficients(variable)), xp.where(
-            (variance > noise) | ~self.kept, root(variance), xp.nan
+            (variance > noise) | ~self.kept, safe_sqrt(variance), xp.nan
         )
 
 
@@ -105,7 +105,7 @@ def conditional_treatments(regressions: Regressions) -> Float[Array, "columns tr
         return treatments
     slopes = regressions.coefficients(treatments)
     inverse = orthogonalize(dot(slopes.T, slopes), np.zeros(1, slopes.dtype)).inverse()
-    return dot(treatments, inverse * reciprocal(diagonal(inverse))[None, :])
+    return dot(treatments, inverse * safe_reciprocal(diagonal(inverse))[None, :])
 
 
 def _measure(regressions: Regressions, variable: Array, covariance: Array, treatments: int) -> Strength:
@@ -114,13 +114,13 @@ def _measure(regressions: Regressions, variable: Array, covariance: Array, treat
     exact = (whitening.status != 0) & regressions.fits_exactly(residual)
     status = first_failure(inherited(regressions.fitted.status), (exact, Status.EXACT_FIT), inherited(whitening.status))
     missing = xp.where(status == Status.EXACT_FIT, np.inf, np.nan).astype(slopes.dtype)
-    statistic = whitening.square(slopes) * reciprocal(as_float(regressions.count - treatments + 1, slopes))
+    statistic = whitening.square(slopes) * safe_reciprocal(as_float(regressions.count - treatments + 1, slopes))
 
     # The effective F inverts nothing, so it exists with more instruments than clusters, where it is needed most.
     trace = xp.trace(covariance)
     exists = (trace > whitening.noise) & ~whitening.indefinite & ~exact & (regressions.fitted.status == 0)
     exists &= ~regressions.confined
-    effective = xp.where(exists, dot(slopes, slopes) * reciprocal(trace), missing)
+    effective = xp.where(exists, dot(slopes, slopes) * safe_reciprocal(trace), missing)
     effective = effective if treatments == 1 else xp.full_like(effective, np.nan)
     return Strength(xp.where(status == 0, statistic, missing), effective, covariance, status)
 
@@ -133,7 +133,7 @@ def _on_own_instruments(regressions: Regressions, variables: Array, at: int, fou
     """
     xp, variable = namespace(variables), variables[:, at]
     slopes, tolerance = regressions.coefficients(variables), rank_tolerance(variables.dtype) ** 0.5
-    slopes = slopes * reciprocal(xp.sqrt((slopes**2).sum(axis=0)))[None, :]
+    slopes = slopes * safe_reciprocal(xp.sqrt((slopes**2).sum(axis=0)))[None, :]
     whitening = regressions.whiten(found.covariance, regressions.residuals(variable))
     rank = (whitening.root != 0).any(axis=0).sum(dtype=np.int32)
 
@@ -145,7 +145,7 @@ def _on_own_instruments(regressions: Regressions, variables: Array, at: int, fou
     singular = (found.status == Status.SINGULAR_COVARIANCE) | (found.status == Status.TOO_MANY_INSTRUMENTS)
     enough = as_float(regressions.sample.nclusters, slopes) > as_float(rank, slopes)
     holds = singular & enough & ~whitening.indefinite & (products[at, at] < tolerance**2) & (df > 0)
-    statistic = whitening.square(regressions.coefficients(variable)) * reciprocal(as_float(df, slopes))
+    statistic = whitening.square(regressions.coefficients(variable)) * safe_reciprocal(as_float(df, slopes))
     return found._replace(F=xp.where(holds, statistic, found.F), status=xp.where(holds, np.int32(0), found.status))
 
 
@@ -196,9 +196,9 @@ class RankTests(NamedTuple):
     status: Int[Array, ""]  # of `kp_F`
 
 
-def _orthonormal(instruments: Instruments, variables: Array, floor: Array = 0.0) -> Array:
+def _orthonormal(instruments: Instruments, variables: Array, rounding_ss: Array = 0.0) -> Array:
     gram = quadratic(instruments.gram, variables)
-    return dot(variables, orthogonalize(gram, namespace(gram).zeros_like(gram[0]) + floor).orthonormal())
+    return dot(variables, orthogonalize(gram, namespace(gram).zeros_like(gram[0]) + rounding_ss).orthonormal())
 
 
 def rank_tests(regressions: Regressions) -> RankTests:
@@ -212,7 +212,7 @@ def rank_tests(regressions: Regressions) -> RankTests:
     slopes = regressions.coefficients(treatments)
     shares, vectors = eigh(dot(slopes.T, slopes))
     weakest, taken = dot(treatments, vectors[:, 0]), dot(slopes, vectors[:, 1:])
-    free = xp.eye(len(slopes), dtype=slopes.dtype) - dot(taken * reciprocal(shares[1:])[None, :], taken.T)
+    free = xp.eye(len(slopes), dtype=slopes.dtype) - dot(taken * safe_reciprocal(shares[1:])[None, :], taken.T)
 
     residuals, df = xp.stack([weakest, regressions.residuals(weakest)], axis=1), count - slopes.shape[1] + 1
     joint, moments = regressions.covariance(residuals), dot(slopes, vectors[:, 0])
@@ -221,11 +221,13 @@ def rank_tests(regressions: Regressions) -> RankTests:
     used = count + regressions.fitted.factor.kept[sample.layout.named].sum(dtype=np.int32)
     factor, _ = small_sample(corrected(regressions.choice.variance), sample, used, slopes)
     rows = as_float(sample.nobs, slopes) - as_float(used, slopes) - 1 - as_float(sample.effect_parameters, slopes)
-    per_instrument, exact = reciprocal(as_float(count, slopes)), regressions.fits_exactly(residuals[:, 1])
+    per_instrument, exact = safe_reciprocal(as_float(count, slopes)), regressions.fits_exactly(residuals[:, 1])
     status = first_failure(inherited(regressions.fitted.status), (exact, Status.EXACT_FIT), inherited(wald.status))
     infinite = status == Status.EXACT_FIT
     kp_F = nan_unless_success(status, wald.square(moments) * per_instrument / factor)
-    cd_F = nan_unless_success(regressions.fitted.status, rows * per_instrument * shares[0] * reciprocal(1 - shares[0]))
+    cd_F = nan_unless_success(
+        regressions.fitted.status, rows * per_instrument * shares[0] * safe_reciprocal(1 - shares[0])
+    )
     test = chi_square_test(lm.square(moments), df, lm.status)
     return RankTests(test, xp.where(infinite, np.inf, kp_F), xp.where(infinite, np.inf, cd_F), status)
 

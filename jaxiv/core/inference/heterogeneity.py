@@ -9,12 +9,12 @@ from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.moments import Clusters
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.two_stage import Fitted, Procedures
-from jaxiv.core.numerics.algebra import as_float, cross, diagonal, orthogonalize, reciprocal, root
+from jaxiv.core.numerics.algebra import as_float, cross, diagonal, orthogonalize, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import chi_square_pvalue, normal_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, segment_sum, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.bias_reduced import bias_reduced, satterthwaite_pvalue
-from jaxiv.core.variances.covariance import Defect, Inference
+from jaxiv.core.variances.covariance import Inference, MissingSE
 from jaxiv.core.variances.jackknife import changes
 
 METHODS = ("sandwich", "jackknife")
@@ -59,30 +59,32 @@ class HeterogeneityFTest(NamedTuple):
     df_denominator: Float[Array, ""]  # infinite for the paper's test
 
 
-class Contender(NamedTuple):
+class EstimateWithScores(NamedTuple):
     """One estimator's side of the test: what it says of the treatments."""
 
     coef: Float[Array, " treatments"]
     scores: Float[Array, "clusters treatments"]
     rounding: Float[Array, " treatments"]
-    defect: Int[Array, " treatments"]
+    missing_se: Int[Array, " treatments"]
     status: Int[Array, ""]
 
 
-def contender(inference: Inference, status: Array, at: int) -> Contender:
+def estimate_with_scores(inference: Inference, status: Array, at: int) -> EstimateWithScores:
     """Procedure `at` of an inference that kept the scores of the treatments, which are its leading terms."""
     scores = inference.scores[at]
     own = at, slice(scores.shape[1])
-    return Contender(inference.coef[own], scores, inference.rounding[own], inference.defect[own], status[at])
+    return EstimateWithScores(
+        inference.coef[own], scores, inference.rounding[own], inference.missing_se[own], status[at]
+    )
 
 
-def variance_floor(pooled: Contender, within: Contender) -> Float[Array, " treatments"]:
+def variance_floor(pooled: EstimateWithScores, within: EstimateWithScores) -> Float[Array, " treatments"]:
     """When every cluster has the same instrument share t is 0/0. A variance below this is taken for that."""
     squares = sum(diagonal(dot(one.scores.T, one.scores)) for one in (pooled, within))
     return np.finfo(pooled.coef.dtype).eps * squares + pooled.rounding + within.rounding
 
 
-def covariance_of_difference(sample: ClusterSample, pooled: Contender, within: Contender) -> Array:
+def covariance_of_difference(sample: ClusterSample, pooled: EstimateWithScores, within: EstimateWithScores) -> Array:
     gaps = pooled.scores - within.scores
     if sample.ways:
         # Identical estimators have the same scores in each cluster of the first variable, though not of the second.
@@ -106,14 +108,17 @@ def is_stratified(sample: ClusterSample) -> Bool[Array, ""]:
 
 
 def heterogeneity_test(
-    pooled: Contender, within: Contender, covariance: Float[Array, "treatments treatments"], stratified: Array = False
+    pooled: EstimateWithScores,
+    within: EstimateWithScores,
+    covariance: Float[Array, "treatments treatments"],
+    stratified: Array = False,
 ) -> HeterogeneityTest:
     """The test, given the covariance of the difference of the two estimates."""
     xp, difference, floor = namespace(covariance), pooled.coef - within.coef, variance_floor(pooled, within)
-    std_error = root(diagonal(covariance))
+    std_error = safe_sqrt(diagonal(covariance))
     if len(difference) == 1:
         df = (diagonal(covariance) > floor).sum(dtype=np.int32)
-        statistic = (difference * reciprocal(std_error))[0]
+        statistic = (difference * safe_reciprocal(std_error))[0]
         pvalue = normal_pvalue(statistic)
     else:
         factor = orthogonalize(covariance, floor)
@@ -121,8 +126,10 @@ def heterogeneity_test(
         statistic = (dot(difference, factor.orthonormal()) ** 2).sum()
         pvalue = chi_square_pvalue(statistic, df)
     status = first_failure(inherited(pooled.status), inherited(within.status))
-    defects = xp.concatenate([pooled.defect, within.defect])
-    df = xp.where((defects == Defect.NEGATIVE).any() | (defects == Defect.ZERO).any() | stratified, np.int32(0), df)
+    missing_ses = xp.concatenate([pooled.missing_se, within.missing_se])
+    df = xp.where(
+        (missing_ses == MissingSE.NEGATIVE).any() | (missing_ses == MissingSE.ZERO).any() | stratified, np.int32(0), df
+    )
     outcome = first_failure(inherited(status), (df == 0, Status.UNDEFINED_TEST))
     return HeterogeneityTest(
         statistic=nan_unless_success(outcome, statistic),
@@ -142,16 +149,16 @@ class LeftOut(NamedTuple):
 
 
 def left_out(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted) -> list[LeftOut]:
-    report = sample.coefficient_basis()[: sample.layout.treatments]
-    moved = changes(sample, procedures, choice, fitted, report)
+    contrasts = sample.coefficient_basis()[: sample.layout.treatments]
+    moved = changes(sample, procedures, choice, fitted, contrasts)
     return [
-        LeftOut(moved[:, at], bias_reduced(sample, one, take(fitted, at), report).df)
+        LeftOut(moved[:, at], bias_reduced(sample, one, take(fitted, at), contrasts).df)
         for at, one in enumerate(procedures)
     ]
 
 
 def jackknife_heterogeneity(
-    sides: Sequence[Contender], refits: Sequence[LeftOut], clusters: Array, stratified: Array
+    sides: Sequence[EstimateWithScores], refits: Sequence[LeftOut], clusters: Array, stratified: Array
 ) -> HeterogeneityFTest:
     """The test of canonical 2SLS against 2SFE with the jackknife's variance of their difference.
 
@@ -167,7 +174,7 @@ def jackknife_heterogeneity(
     )
 
     first, second = (pooled**2).sum(axis=0), (within**2).sum(axis=0)
-    share = first * reciprocal(first + second)
+    share = first * safe_reciprocal(first + second)
     df = xp.minimum((1 / (share**2 / refits[0].df + (1 - share) ** 2 / refits[1].df)).min(), count - 1)
     denominator = xp.maximum(df - as_float(xp.maximum(test.df, 1), df) + 1, 1)
     wald = xp.where(test.status == 0, test.statistic, 0) ** (2 if len(first) == 1 else 1)
@@ -180,7 +187,7 @@ def pair_test(
     procedures: Procedures,
     choice: Choice,
     fitted: Fitted,
-    sides: Sequence[Contender],
+    sides: Sequence[EstimateWithScores],
     method: str,
 ) -> HeterogeneityFTest:
     """Either test, for canonical 2SLS and 2SFE on one sample."""

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.clusters.leverage import cluster_offsets, cluster_squares, for_leverage
-from jaxiv.core.clusters.moments import Clusters, Points, cluster_products
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import SecondStage
-from jaxiv.core.numerics.algebra import as_float, cross, diagonal, reciprocal, root
+from jaxiv.core.numerics.algebra import as_float, cross, diagonal, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import expanded_critical
 from jaxiv.core.numerics.namespace import Array, Float, dot, namespace, stack
 
@@ -53,29 +53,33 @@ def cluster_variance(sample: ClusterSample, residual: Float[Array, " columns"], 
     inside = dot(residual, dot(totals.within, residual))
     between = dot(residual, dot(totals.pooled, residual)) - inside
     clusters = as_float(sample.nclusters, residual)
-    ratio = between * reciprocal(xp.maximum(inside, between / _MOST_CORRELATION))
-    return xp.maximum(ratio * (as_float(sample.nobs, residual) - clusters) - clusters, 0) * reciprocal(totals.weight)
+    ratio = between * safe_reciprocal(xp.maximum(inside, between / _MOST_CORRELATION))
+    return xp.maximum(ratio * (as_float(sample.nobs, residual) - clusters) - clusters, 0) * safe_reciprocal(
+        totals.weight
+    )
 
 
-def _levers(stage: SecondStage) -> Array:
-    return dot(stage.basis, stage.contrasts * reciprocal(root((stage.contrasts**2).sum(axis=0)))[None, :])
+def _score_weights(stage: SecondStage) -> Array:
+    return dot(stage.basis, stage.contrasts * safe_reciprocal(safe_sqrt((stage.contrasts**2).sum(axis=0)))[None, :])
 
 
-def _share_sums(block: Clusters, levers: Array, rho: Array, centre: Array, *, within: bool) -> tuple[Array, ...]:
-    own = cluster_squares(block, levers, centre, within=within)
+def _share_sums(block: Clusters, score_weights: Array, rho: Array, centre: Array, *, within: bool) -> tuple[Array, ...]:
+    own = cluster_squares(block, score_weights, centre, within=within)
     leverage, squares = own.max(axis=1), (own**2).sum(axis=1)
-    if within or isinstance(block, Points):  # there is no cluster effect
+    if within or isinstance(block, IndependentRows):  # there is no cluster effect
         return leverage, squares, leverage, own.sum(axis=1)
-    whole = own + rho * (cluster_offsets(block, levers, centre) * block.weight[None, :]) ** 2
+    whole = own + rho * (cluster_offsets(block, score_weights, centre) * block.weight[None, :]) ** 2
     return leverage, squares, whole.max(axis=1), whole.sum(axis=1)
 
 
 def shares(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: bool) -> LeverageShares:
     """One cheap pass. The sandwich is too small by about the size of U times `largest` at most."""
-    parts = sample.map(_share_sums, _levers(stage), rho, sample.totals.mean, within=within)
+    parts = sample.map(_share_sums, _score_weights(stage), rho, sample.totals.mean, within=within)
     leverage, squares, largest, total = stack(list(parts))
     return LeverageShares(
-        leverage.max(axis=0), reciprocal(squares.sum(axis=0)), largest.max(axis=0) * reciprocal(total.sum(axis=0))
+        leverage.max(axis=0),
+        safe_reciprocal(squares.sum(axis=0)),
+        largest.max(axis=0) * safe_reciprocal(total.sum(axis=0)),
     )
 
 
@@ -96,7 +100,7 @@ def sandwich_law(sample: ClusterSample, stage: SecondStage, rho: Array, *, withi
     xp, sample, found = namespace(stage.contrasts, rho), for_leverage(sample), []
     identity = xp.eye(len(stage.contrasts), dtype=stage.contrasts.dtype)
     for contrast in stage.contrasts.T:
-        unit = contrast[:, None] * reciprocal(root(dot(contrast, contrast)))
+        unit = contrast[:, None] * safe_reciprocal(safe_sqrt(dot(contrast, contrast)))
         variance, squares, gram, weighted, totals = sample.total(
             _law_sums, stage.basis, unit, rho, sample.totals.mean, within=within
         )
@@ -104,7 +108,11 @@ def sandwich_law(sample: ClusterSample, stage: SecondStage, rho: Array, *, withi
         product = dot(middle, gram)
         trace = variance + diagonal(product).sum()
         squares = squares + 2 * (middle * weighted).sum() + (product * product.T).sum()
-        found.append(SandwichLaw(root(trace * reciprocal(variance)), xp.maximum(trace**2 * reciprocal(squares), 1)))
+        found.append(
+            SandwichLaw(
+                safe_sqrt(trace * safe_reciprocal(variance)), xp.maximum(trace**2 * safe_reciprocal(squares), 1)
+            )
+        )
     return stack(found)
 
 

@@ -167,7 +167,7 @@ class Columns(NamedTuple):
     rounded: Bool[Array, " columns"]  # it arrived in float32 beside float64, and its values are not exact there
 
     @property
-    def floor(self) -> Float[Array, "*columns"]:
+    def rounding_ss(self) -> Float[Array, "*columns"]:
         """The sum of squares of each column's rounding error."""
         own = float(4 * jnp.finfo(self.values.dtype).eps)
         return jnp.where(self.rounded, self.step / 2, own) ** 2 * self.squares
@@ -184,7 +184,7 @@ class Columns(NamedTuple):
         suspected only where a step exceeds 1. In float64, variation of a few tiny steps counts as none.
         """
         gap = self.gap
-        dust = jnp.where((self.step < _SINGLE_STEP) & (gap < 1 / _STEPS), self.floor, 0)
+        dust = jnp.where((self.step < _SINGLE_STEP) & (gap < 1 / _STEPS), self.rounding_ss, 0)
         least = jnp.where(self.step > _SINGLE_STEP, _HALF_STEPS * self.step, _STEPS * self.step)
         faint = [(dust < it) & (it < least**2 * self.squares) for it in (self.spread, spread)]
         return faint[0] | faint[1] | ((self.spread == 0) & (gap > 1))
@@ -236,7 +236,7 @@ def dropped_in_error(
     `factor` has the outcome as its column 0, and the other arguments do not.
     """
     rounding = (columns.step / 2) ** 2 * columns.squares
-    suspects = (factor.doubtful & ~factor.kept)[1:]
+    suspects = (factor.ill_conditioned & ~factor.kept)[1:]
     combinations, centred, weights, error = jax.lax.stop_gradient(
         (factor.remainders[1:, 1:], centred, weights, _REAL_REMAINDER * spread + rounding)
     )
@@ -307,7 +307,7 @@ def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Che
         (~jnp.all(columns.finite), Status.NOT_FINITE),
         ((nobs if independent else nclusters) < 2, Status.TOO_FEW_CLUSTERS),
     )
-    return Checked(segments, codes, segments.lanes.sum(present), columns, layout, nobs, nclusters, status)
+    return Checked(segments, codes, segments.accumulators.sum(present), columns, layout, nobs, nclusters, status)
 
 
 def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments) -> T:

@@ -14,11 +14,17 @@ from jaxiv.core.clusters.moments import Rows
 from jaxiv.core.estimators.two_stage import fit, procedure_names, procedures_named
 from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, static_switch
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
-from jaxiv.core.numerics.algebra import reciprocal, root
+from jaxiv.core.numerics.algebra import safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
-from jaxiv.core.resampling.pairs import Population, draw
-from jaxiv.core.resampling.replicates import AdditiveTable, Task, additive_table, is_table_affordable, problem_of
+from jaxiv.core.resampling.pairs import ResampleData, draw
+from jaxiv.core.resampling.replicates import (
+    AdditiveTable,
+    ResampleSpec,
+    additive_table,
+    is_table_affordable,
+    problem_of,
+)
 from jaxiv.core.resampling.weights import SCHEMES
 from jaxiv.errors import JaxivError, check_choice, check_integer
 from jaxiv.limits import MAX_DRAWS
@@ -48,17 +54,19 @@ class Bootstrap(NamedTuple):
 def _standard_deviation(coef: Array, status: Array) -> Array:
     good = (status == Status.SUCCESS)[:, None]
     count = jnp.sum(good).astype(coef.dtype)
-    centred = jnp.where(good, coef - jnp.sum(jnp.where(good, coef, 0), axis=0, keepdims=True) * reciprocal(count), 0)
-    return jnp.where(count > 1, root(jnp.sum(centred**2, axis=0) * reciprocal(count - 1)), jnp.nan)
+    centred = jnp.where(
+        good, coef - jnp.sum(jnp.where(good, coef, 0), axis=0, keepdims=True) * safe_reciprocal(count), 0
+    )
+    return jnp.where(count > 1, safe_sqrt(jnp.sum(centred**2, axis=0) * safe_reciprocal(count - 1)), jnp.nan)
 
 
-def _population(sample: ArraySample, task: Task) -> tuple[Population, Array]:
+def _population(sample: ArraySample, task: ResampleSpec) -> tuple[ResampleData, Array]:
     """The clusters and their sizes, with those of positive weight in the leading slots and in the order of codes."""
     (rows,), columns = sample.blocks, sample.layout.columns
     assert isinstance(rows, Rows)
     order = jnp.argsort(rows.weight <= 0, stable=True)
     sizes, centre = sample.sizes[order], jnp.zeros_like(sample.origin)
-    if task.choice.rule.from_totals and is_table_affordable(len(order), columns, rows.deviations.size):
+    if task.choice.estimator_row.from_totals and is_table_affordable(len(order), columns, rows.deviations.size):
         table = additive_table(take(rows.as_moments(), order), centre, sizes if task.counts_rows else None)
         return AdditiveTable(table, centre), sizes
     return Rows(
@@ -75,7 +83,7 @@ def _bootstrap(
 
     def one(sample: ArraySample) -> Bootstrap:
         task, whole, count = (
-            Task(sample.layout, procedures, choice),
+            ResampleSpec(sample.layout, procedures, choice),
             fit(sample, procedures, choice),
             sample.layout.treatments,
         )

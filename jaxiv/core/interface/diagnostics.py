@@ -17,7 +17,7 @@ from jaxiv.core.estimators.two_stage import Procedure, fit
 from jaxiv.core.inference.anderson_rubin import METHODS, AndersonRubinTest, anderson_rubin_test, jackknife_test
 from jaxiv.core.inference.diagnostics import ChiSquareTest, Regressions, hansen_test, strength
 from jaxiv.core.inference.heterogeneity import METHODS as HETEROGENEITY_METHODS
-from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, contender, pair_test
+from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
 from jaxiv.core.inference.reliability import cluster_variance, sandwich_law, shares
 from jaxiv.core.interface.arguments import Arrays, admit, admit_null, require_cluster, static_choice, static_switch
 from jaxiv.core.interface.bootstrap import is_one_key
@@ -220,7 +220,7 @@ def _heterogeneity(arrays: Arrays, num_clusters: int, method: str) -> Heterogene
     def one(sample: ArraySample) -> HeterogeneityFTest:
         count, fitted = sample.layout.treatments, fit(sample, procedures, choice)
         found = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:count], keep=count)
-        sides = [contender(found, fitted.status, at) for at in range(2)]
+        sides = [estimate_with_scores(found, fitted.status, at) for at in range(2)]
         test, units = pair_test(sample, procedures, choice, fitted, sides, method), sample.units[:count]
         return test._replace(difference=test.difference * units, std_error=test.std_error * units)
 
@@ -337,12 +337,15 @@ def _reliability(arrays: Arrays, num_clusters: int, within: bool, choice: Choice
     procedure = Procedure(within=within, adjusted=True, ols=False)
 
     def one(sample: ArraySample) -> Reliability:
-        fitted, report = take(fit(sample, (procedure,), choice), 0), sample.coefficient_basis()[:-1]
-        stage, both_kinds = second_stage(sample, procedure, fitted, report), sum_clusters(sample.blocks[0])
+        fitted, contrasts = take(fit(sample, (procedure,), choice), 0), sample.coefficient_basis()[:-1]
+        stage, both_kinds = second_stage(sample, procedure, fitted, contrasts), sum_clusters(sample.blocks[0])
         rho = cluster_variance(replace(sample, totals=both_kinds), fitted.residual, within=within)
         law = sandwich_law(sample, stage, rho, within=within)
         coverage = 1 - satterthwaite_pvalue((law.scale * t_critical(0.05)) ** 2, np.int32(1), law.df)
-        found = bias_reduced(sample, procedure, fitted, report).df, shares(sample, stage, rho, within=within).leverage
+        found = (
+            bias_reduced(sample, procedure, fitted, contrasts).df,
+            shares(sample, stage, rho, within=within).leverage,
+        )
         kept = jnp.pad(fitted.factor.kept[sample.layout.x], (sample.layout.treatments, 0), constant_values=True)
         df, leverage, coverage = (
             nan_unless_success(fitted.status, jnp.where(kept, it, jnp.nan)) for it in (*found, coverage)

@@ -15,10 +15,10 @@ from jaxiv.core.choices import Choice, choose
 from jaxiv.core.estimators.reweighting import TARGETS, reweight_rows
 from jaxiv.core.estimators.two_stage import Procedure, Procedures, fit, procedure_names, procedures_named
 from jaxiv.core.inference.heterogeneity import (
-    Contender,
+    EstimateWithScores,
     HeterogeneityTest,
-    contender,
     covariance_of_difference,
+    estimate_with_scores,
     heterogeneity_test,
     is_stratified,
 )
@@ -33,7 +33,7 @@ from jaxiv.core.interface.arguments import (
     static_switch,
 )
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
-from jaxiv.core.numerics.algebra import root
+from jaxiv.core.numerics.algebra import safe_sqrt
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.covariance import Inference, infer
@@ -103,15 +103,17 @@ def _fit(
         kept = jnp.pad(fitted.factor.kept[at, layout.x], (layout.treatments, 1), constant_values=True)
         units, status = units_and_status(sample, kept.at[-1].set(not procedure.within), fitted.status[at])
         units, kept, covariance = units[own], kept[own], found.covariance[at][own][:, own]
-        coef, se = found.coef[at, own] * units, root(jnp.diagonal(covariance)) * units
+        coef, se = found.coef[at, own] * units, safe_sqrt(jnp.diagonal(covariance)) * units
         status = first_failure(inherited(status), (~jnp.all(jnp.isfinite(coef) & jnp.isfinite(se)), Status.NOT_FINITE))
-        known = (status == 0) & ((found.defect[at, own] == 0) | ~kept)
+        known = (status == 0) & ((found.missing_se[at, own] == 0) | ~kept)
         vcov = jnp.where(known[:, None] & known[None, :], covariance * units[:, None] * units[None, :], jnp.nan)
         estimates.append(Estimate(nan_unless_success(status, coef), jnp.where(known, se, jnp.nan), vcov, kept, status))
     return estimates, found, jnp.stack([one.status for one in estimates])
 
 
-def _pair(sample: ArraySample, pooled: Contender, within: Contender) -> tuple[HeterogeneityTest, Array]:
+def _pair(
+    sample: ArraySample, pooled: EstimateWithScores, within: EstimateWithScores
+) -> tuple[HeterogeneityTest, Array]:
     """The test and the joint covariance."""
     units = sample.units[: sample.layout.treatments]
     units = jnp.where(jnp.isinf(units), 1, units)
@@ -135,7 +137,9 @@ def _compare(arrays: Arrays, num_clusters: int, ols: bool, choice: Choice) -> Ar
 
     def one(sample: ArraySample) -> ArrayComparison:
         estimates, found, status = _fit(sample, procedures, choice, keep=sample.layout.treatments)
-        sides = [contender(found, status, at) for at, procedure in enumerate(procedures) if not procedure.ols]
+        sides = [
+            estimate_with_scores(found, status, at) for at, procedure in enumerate(procedures) if not procedure.ols
+        ]
         pairs = [_pair(sample, *sides[at : at + 2]) for at in range(0, len(sides), 2)]
         return ArrayComparison(dict(zip(names, estimates, strict=True)), pairs[-1][0], pairs[0][0], pairs[-1][1])
 

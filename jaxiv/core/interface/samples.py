@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.moments import Clusters, Points, Totals, affine, group_rows
-from jaxiv.core.clusters.sample import MOST_REBASINGS, ClusterSample, separate
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, Totals, affine, group_rows
+from jaxiv.core.clusters.sample import MOST_REBASINGS, ClusterSample, reorthogonalize
 from jaxiv.core.clusters.segments import Segments
 from jaxiv.core.estimators.two_stage import Procedures, factorize, roles_of
 from jaxiv.core.interface.arguments import Arrays, Checked, Columns, check_arrays, dropped_in_error, map_outcomes
-from jaxiv.core.numerics.algebra import cross, outer, reciprocal
-from jaxiv.core.numerics.namespace import Array, Bool, Float, constant, dot, take
+from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 T = TypeVar("T")
@@ -50,7 +50,7 @@ class ArraySample(ClusterSample):
         if self.by_row:
             return outer(affine(shared, left), weighted)
         with_constant = shared if within else jnp.pad(shared, [(0, 0), (0, 1)], constant_values=1)
-        sums = self.segments.lanes.sum_products(with_constant, weighted)
+        sums = self.segments.accumulators.sum_products(with_constant, weighted)
         size = min(len(left), with_constant.shape[1])
         return jnp.einsum("gcb,ca->gab", sums[:, :size], left[:size], precision="highest")
 
@@ -82,21 +82,21 @@ def _grams(centred: ByKind, weights: Array, basis: Array = None) -> ByKind:
     return {within: jnp.pad(cross(it * weights[:, None], it), [(1, 0), (1, 0)]) for within, it in values.items()}
 
 
-def _rebase(checked: Checked, centred: ByKind, grams: ByKind, floor: Array) -> tuple[Array, ByKind]:
-    """The basis of `separate` and the cross-products in it. Well-conditioned columns cost no further pass."""
+def _rebase(checked: Checked, centred: ByKind, grams: ByKind, rounding_ss: Array) -> tuple[Array, ByKind]:
+    """The basis of `reorthogonalize` and the cross-products in it. Well-conditioned columns cost no further pass."""
     weights = checked.segments.row_weight
-    fixed = constant((centred, weights))
+    fixed = stop_gradient((centred, weights))
 
     def next_step(basis: Array, grams: ByKind) -> tuple[Array, Array]:
-        steps, needed = separate(jnp.stack(list(grams.values())), dot(floor, basis**2), checked.layout)
+        steps, needed = reorthogonalize(jnp.stack(list(grams.values())), dot(rounding_ss, basis**2), checked.layout)
         return steps[jnp.argmax(needed)], needed.any()
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         basis = dot(state[0], state[1])
         return basis, *next_step(basis, _grams(*fixed, basis)), state[3] + 1
 
-    identity = jnp.eye(len(floor), dtype=floor.dtype)
-    start = identity, *next_step(identity, constant(grams)), jnp.int32(0)
+    identity = jnp.eye(len(rounding_ss), dtype=rounding_ss.dtype)
+    start = identity, *next_step(identity, stop_gradient(grams)), jnp.int32(0)
     basis, _, _, rounds = jax.lax.while_loop(lambda it: it[2] & (it[3] < MOST_REBASINGS * len(grams)), advance, start)
     again = jax.checkpoint(lambda: _grams(centred, weights, basis))
     return basis, jax.lax.cond(rounds > 0, again, lambda: grams)
@@ -105,12 +105,12 @@ def _rebase(checked: Checked, centred: ByKind, grams: ByKind, floor: Array) -> t
 def _share(checked: Checked, procedures: Procedures, kinds: list[bool]) -> _Shared:
     layout, columns, weights = checked.layout, checked.columns, checked.segments.row_weight
     centred, mean = _centre(columns.values, checked.segments, kinds)
-    grams, floor, basis = _grams(centred, weights), jnp.pad(columns.floor, (1, 0)), None
+    grams, rounding_ss, basis = _grams(centred, weights), jnp.pad(columns.rounding_ss, (1, 0)), None
     roles, spreads = roles_of(layout, procedures, 2), {within: jnp.diagonal(it)[1:] for within, it in grams.items()}
     used = (roles.covariates | roles.instruments | layout.mask(layout.d))[:, 1:]
     lost = jnp.stack([jnp.any(columns.lost(spreads[one.within]) & used[at]) for at, one in enumerate(procedures)])
     if weights.dtype != jnp.float64:  # float32 has no digits to win back, so it can only tell when it has too few
-        factors = factorize(jnp.stack([grams[one.within] for one in procedures]), floor, layout, roles)
+        factors = factorize(jnp.stack([grams[one.within] for one in procedures]), rounding_ss, layout, roles)
         lost |= jnp.stack(
             [
                 dropped_in_error(take(factors, at), centred[one.within], weights, spreads[one.within], columns)
@@ -118,7 +118,7 @@ def _share(checked: Checked, procedures: Procedures, kinds: list[bool]) -> _Shar
             ]
         )
     elif max(layout.covariates, layout.instruments) > 1:
-        basis, grams = _rebase(checked, centred, grams, floor)
+        basis, grams = _rebase(checked, centred, grams, rounding_ss)
     return _Shared(centred, mean, grams, basis, lost)
 
 
@@ -130,8 +130,8 @@ def _blocks(checked: Checked, sample: ArraySample, y: Array, kinds: list[bool]) 
     values = values if sample.basis is None else dot(values, sample.basis)
     if not sample.by_row:
         return (group_rows(values, segments, checked.cluster),)
-    leverage = segments.row_weight * reciprocal(segments.weight)[checked.cluster] if within else None
-    return (Points(segments.row_weight, (values + sample.totals.mean[None, :]).T, leverage),)
+    leverage = segments.row_weight * safe_reciprocal(segments.weight)[checked.cluster] if within else None
+    return (IndependentRows(segments.row_weight, (values + sample.totals.mean[None, :]).T, leverage),)
 
 
 def _sample(
@@ -162,7 +162,7 @@ def _sample(
         layout=checked.layout,
         totals=Totals(segments.total, joined(mean, shared.mean), bordered(kinds[0]), bordered(kinds[-1])),
         origin=joined(y.origin, columns.origin),
-        floor=joined(y.floor, columns.floor, 2),
+        rounding_ss=joined(y.rounding_ss, columns.rounding_ss, 2),
         nobs=checked.nobs,
         nclusters=checked.nobs if by_row else checked.nclusters,
         basis=shared.basis,

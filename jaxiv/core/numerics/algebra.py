@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, fold, in_blocks, namespace, set_at
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_blocks, namespace, scan, set_at
 
 _BLOCK = 1024  # terms of a float32 product that are added one after another
 _NARROW = 24  # columns, up to which compiled elementwise updates batch better than products do
@@ -53,13 +53,13 @@ def cross(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[
     return dot(in_blocks(left, _BLOCK).mT, in_blocks(right, _BLOCK)).sum(axis=0)
 
 
-def reciprocal(value: Array) -> Array:
+def safe_reciprocal(value: Array) -> Array:
     """1 / value where it is positive and 0 elsewhere, with finite derivatives."""
     xp, positive = namespace(value), value > 0
     return xp.where(positive, 1 / xp.where(positive, value, 1), 0)
 
 
-def root(value: Array) -> Array:
+def safe_sqrt(value: Array) -> Array:
     """The square root where the value is positive and 0 elsewhere, with finite derivatives."""
     xp, positive = namespace(value), value > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, value, 1)), 0)
@@ -78,16 +78,18 @@ class Orthogonal(NamedTuple):
     loadings: Float[Array, "*batch columns columns"]  # row j: the coefficient of every column on direction j
     kept: Bool[Array, "*batch columns"]
     remainders: Float[Array, "*batch columns columns"]  # like `directions`, but not zeroed for dependent columns
-    doubtful: Bool[Array, "*batch columns"]  # rounding in the cross-products may have decided, or cost half the digits
+    ill_conditioned: Bool[
+        Array, "*batch columns"
+    ]  # rounding in the cross-products may have decided, or cost half the digits
 
     def inverse(self, subset: Array = True) -> Float[Array, "*batch columns columns"]:
         """The inverse cross-product of the kept columns, or of a leading subset of them; zero elsewhere."""
-        scale = namespace(self.pivots).where(subset, reciprocal(self.pivots), 0)
+        scale = namespace(self.pivots).where(subset, safe_reciprocal(self.pivots), 0)
         return dot(self.directions * scale[..., None, :], self.directions.mT)
 
     def orthonormal(self) -> Float[Array, "*batch columns columns"]:
         """The directions, scaled to length one."""
-        return self.directions * reciprocal(root(self.pivots))[..., None, :]
+        return self.directions * safe_reciprocal(safe_sqrt(self.pivots))[..., None, :]
 
 
 def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
@@ -103,7 +105,7 @@ def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array
         kept = kept | ((index == column) & keep)
         return left - outer(loading, row), combinations - outer(loading, combination), pending, kept
 
-    left, combinations, _, kept = fold(step, (gram, identity, xp.ones_like(wanted), xp.zeros_like(wanted)), steps)
+    left, combinations, _, kept = scan(step, (gram, identity, xp.ones_like(wanted), xp.zeros_like(wanted)), steps)
     return left, combinations, kept
 
 
@@ -119,7 +121,7 @@ def _eliminate_on_demand(gram: Array, identity: Array, error: Array, wanted: Arr
         inverse = 1 / xp.where(keep, row[..., column], np.inf)
         return set_at(rows, (..., column, slice(None)), row), set_at(inverses, (..., column), inverse)
 
-    rows, inverses = fold(step, (xp.zeros_like(original), xp.zeros_like(error)), steps)
+    rows, inverses = scan(step, (xp.zeros_like(original), xp.zeros_like(error)), steps)
     had_turn = batched(set_at(np.zeros(size, bool), steps, True), wanted.ndim) & wanted
     rows = xp.where(had_turn[..., None], rows, original - dot(rows[..., :size].mT * inverses[..., None, :], rows))
     return rows[..., :size], rows[..., size:], inverses > 0
@@ -127,7 +129,7 @@ def _eliminate_on_demand(gram: Array, identity: Array, error: Array, wanted: Arr
 
 def orthogonalize(
     gram: Float[Array, "*batch columns columns"],
-    floor: Float[Array, "... #columns"],
+    rounding_ss: Float[Array, "... #columns"],
     *,
     order: Sequence[int] | None = None,
     use: Bool[Array, "... columns"] | None = None,
@@ -135,29 +137,29 @@ def orthogonalize(
     """Gram-Schmidt on a cross-product matrix (an LDL' factorisation) that skips dependent columns.
 
     A column is dependent when what is new in it is no larger than the error carried by the combination that isolates
-    it. Each column's error is a share of its own sum of squares plus `floor`, the sum of squares of the rounding in
-    its values. Both scale with the column, so the decision does not depend on units.
+    it. Each column's error is a share of its own sum of squares plus `rounding_ss`, the sum of squares of the rounding
+    in its values. Both scale with the column, so the decision does not depend on units.
     """
-    xp, size, tolerance = namespace(gram, floor), gram.shape[-1], rank_tolerance(gram.dtype)
+    xp, size, tolerance = namespace(gram, rounding_ss), gram.shape[-1], rank_tolerance(gram.dtype)
     gram = xp.asarray(gram)
-    arithmetic, floor = tolerance * abs(diagonal(gram)), batched(floor, gram.ndim - 1)
+    arithmetic, rounding_ss = tolerance * abs(diagonal(gram)), batched(rounding_ss, gram.ndim - 1)
     wanted = xp.ones(arithmetic.shape, bool)
     wanted = wanted if use is None else wanted & batched(use, wanted.ndim)
     identity = xp.zeros_like(gram) + batched(np.eye(size, dtype=gram.dtype), gram.ndim)
     eliminate = _eliminate_at_once if xp is not np and size <= _NARROW else _eliminate_on_demand
     steps = np.array(range(size) if order is None else order, np.int32)
-    left, combinations, kept = eliminate(gram, identity, arithmetic + floor, wanted, steps)
+    left, combinations, kept = eliminate(gram, identity, arithmetic + rounding_ss, wanted, steps)
 
     pivots, squares = xp.where(kept, diagonal(left), 0), combinations**2
     error = (squares * arithmetic[..., None, :]).sum(axis=-1)
-    resolved = error <= (squares * floor[..., None, :]).sum(axis=-1)
+    resolved = error <= (squares * rounding_ss[..., None, :]).sum(axis=-1)
     return Orthogonal(
         directions=xp.where(kept[..., None, :], combinations.mT, 0),
         pivots=pivots,
-        loadings=left * reciprocal(pivots)[..., None],
+        loadings=left * safe_reciprocal(pivots)[..., None],
         kept=kept,
         remainders=combinations.mT,
-        doubtful=wanted & xp.where(kept, pivots * tolerance**0.4 < error, ~resolved),
+        ill_conditioned=wanted & xp.where(kept, pivots * tolerance**0.4 < error, ~resolved),
     )
 
 
@@ -170,4 +172,4 @@ def invert_upper(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]
         pivot = matrix[at, at]
         return set_at(inverse, at, (identity[at] - dot(matrix[at], inverse)) / xp.where(pivot != 0, pivot, np.inf))
 
-    return fold(step, xp.zeros_like(matrix), np.arange(size - 1, -1, -1, dtype=np.int32))
+    return scan(step, xp.zeros_like(matrix), np.arange(size - 1, -1, -1, dtype=np.int32))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiv.core.numerics.algebra import as_float, root
+from jaxiv.core.numerics.algebra import as_float, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, namespace, special
 
 _erfc = np.frompyfunc(math.erfc, 1, 1)
@@ -29,7 +29,7 @@ def normal_pvalue(statistic: Array) -> Array:
 def chi_square_pvalue(statistic: Array, df: Array) -> Array:
     xp = namespace(statistic, df)
     if xp is np and np.all(df == 1):
-        return normal_pvalue(root(statistic))
+        return normal_pvalue(safe_sqrt(statistic))
     positive, shape = statistic > 0, xp.maximum(as_float(df, statistic), 1) / 2
     return xp.where(positive, special(statistic, df).gammaincc(shape, xp.where(positive, statistic, 1) / 2), 1)
 

@@ -77,12 +77,12 @@ def dot(left: Array, right: Array) -> Array:
     return left @ right if xp is np else xp.matmul(left, right, precision="highest")
 
 
-def constant(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """The same values, without a derivative."""
     return tree if namespace(*leaves(tree)) is np else _lax().stop_gradient(tree)
 
 
-def stored(tree: T) -> T:
+def optimization_barrier(tree: T) -> T:
     """The same values, which a compiler is to store rather than work out again for each use."""
     return tree if namespace(*leaves(tree)) is np else _lax().optimization_barrier(tree)
 
@@ -102,7 +102,7 @@ def in_blocks(array: Array, size: int) -> Array:
     return padded.reshape(len(padded) // size, size, *array.shape[1:])
 
 
-def fold(step: Callable[[T, Any], T], state: T, items: Any) -> T:
+def scan(step: Callable[[T, Any], T], state: T, items: Any) -> T:
     """`step` on each entry along the leading axis of `items`, an array or a pytree. JAX compiles it once."""
     count = len(leaves(items)[0])
     if count and namespace(*leaves((state, items))) is not np:
@@ -120,7 +120,7 @@ def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], state
     return state
 
 
-def when(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+def cond(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """Only the branch that is needed runs; but under `vmap` both do."""
     if namespace(condition) is np:
         return then() if condition else otherwise()
@@ -203,7 +203,7 @@ def segment_products(left: Array, right: Array, codes: Array, count: int) -> Arr
     tile = max(_TILE * widening() // max(shape[1] * shape[2], 1), 1)
     if len(left) <= tile or 1 in shape[1:]:
         return add(start, rows)
-    return fold(add, start, tuple(in_blocks(array, tile) for array in rows))
+    return scan(add, start, tuple(in_blocks(array, tile) for array in rows))
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:

@@ -36,9 +36,16 @@ from jaxiv.core.absorption.projection import (
 )
 from jaxiv.core.clusters.moments import Clusters, group_rows, sum_clusters
 from jaxiv.core.clusters.segments import group
-from jaxiv.core.numerics.algebra import diagonal, outer, reciprocal
+from jaxiv.core.numerics.algebra import diagonal, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, segment_sum
-from jaxiv.core.resampling.replicates import Problem, Replicate, Task, count_rows, from_clusters, from_gram
+from jaxiv.core.resampling.replicates import (
+    Replicate,
+    ResampleArrays,
+    ResampleSpec,
+    count_rows,
+    from_clusters,
+    from_gram,
+)
 
 _FOR_PRODUCTS, _FOR_ROWS = 1e-9, 1e-13  # tolerances; cross-products err by the square, and the rows' residuals do not
 _DRIFT = 64  # how far the true residual may exceed the one that conjugate gradients keep
@@ -102,13 +109,13 @@ def _search(multiply: Operator, precondition: Operator, right_side: Array, scale
 
 
 def _meets(left: Array, scale: Array, target: Array) -> Bool[Array, ""]:
-    return (weighted_norm(left, reciprocal(scale)) <= _DRIFT * target).all()
+    return (weighted_norm(left, safe_reciprocal(scale)) <= _DRIFT * target).all()
 
 
 def _taken_out(values: Array, effects: tuple[Effect, ...], weights: Float[Array, "rows 1"]) -> Array:
     """The residuals on effects that are orthogonal under these weights."""
     for effect in effects:
-        values = values - effect.spread(effect.sums(values * weights) * reciprocal(effect.totals))
+        values = values - effect.spread(effect.sums(values * weights) * safe_reciprocal(effect.totals))
     return values
 
 
@@ -117,7 +124,9 @@ def _solved(levels: LevelSystem, counts: Array, target: Array) -> tuple[Array, A
     sides = levels.sides.table(counts, len(levels.diagonal))
     entries = levels.entries.table(counts, levels.layout.size // 2 + len(levels.diagonal) + 1)
     right_side, scale = sides[:, :-1], sides[:, -1:]
-    system = levels.system._replace(entry=entries[levels.layout], inverse_diagonal=reciprocal(entries[levels.diagonal]))
+    system = levels.system._replace(
+        entry=entries[levels.layout], inverse_diagonal=safe_reciprocal(entries[levels.diagonal])
+    )
     solution = _search(system.multiply, system.precondition, right_side, scale, target)
     left = right_side - system.multiply(solution)
     explained = dot(solution.T, right_side + left)  # once made symmetric, it has no error of the first order
@@ -125,7 +134,13 @@ def _solved(levels: LevelSystem, counts: Array, target: Array) -> tuple[Array, A
 
 
 def _from_levels(
-    task: Task, problem: Problem, levels: LevelSystem, sizes: Array, counts: Float[Array, " clusters"], *, se: bool
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    levels: LevelSystem,
+    sizes: Array,
+    counts: Float[Array, " clusters"],
+    *,
+    se: bool,
 ) -> Replicate:
     """Standard errors need `ResidualRows`."""
     rows = levels.residuals
@@ -161,7 +176,13 @@ def _reweighted(design: EffectDesign, weights: Float[Array, "rows 1"]) -> Effect
 
 
 def _from_effect_rows(
-    task: Task, problem: Problem, rows: EffectRows, sizes: Array, counts: Float[Array, " clusters"], *, se: bool
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    rows: EffectRows,
+    sizes: Array,
+    counts: Float[Array, " clusters"],
+    *,
+    se: bool,
 ) -> Replicate:
     assert rows.design.weights is not None
     weights = rows.design.weights * counts[rows.cluster][:, None]
@@ -170,7 +191,7 @@ def _from_effect_rows(
     converged: Array = True
     if design.others:
         system, scale = implicit_system(design), stacked_totals(design.others)
-        target = (_FOR_ROWS if se or not task.choice.rule.from_totals else _FOR_PRODUCTS) * size
+        target = (_FOR_ROWS if se or not task.choice.estimator_row.from_totals else _FOR_PRODUCTS) * size
 
         def precondition(residual: Array) -> Array:
             return system.precondition(residual) + coarse_correction(rows.group, rows.coarse_inverse, residual)
@@ -184,7 +205,13 @@ def _from_effect_rows(
 
 
 def from_the_fit(
-    task: Task, problem: Problem, form: LevelSystem | EffectRows, sizes: Array, counts: Array, *, se: bool
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    form: LevelSystem | EffectRows,
+    sizes: Array,
+    counts: Array,
+    *,
+    se: bool,
 ) -> Replicate:
     """The replicate with these counts of the clusters, from either form."""
     if isinstance(form, LevelSystem):

@@ -18,10 +18,10 @@ from jaxiv.core.numerics.namespace import Array, Float, in_batches, stack
 from jaxiv.core.resampling.levels import EffectRows, LevelSystem, from_the_fit
 from jaxiv.core.resampling.replicates import (
     AdditiveTable,
-    Problem,
     Replicate,
+    ResampleArrays,
+    ResampleSpec,
     RoundedTable,
-    Task,
     from_clusters,
     from_sums,
 )
@@ -47,7 +47,13 @@ class CrossedRows:
 
 
 def from_rows(
-    task: Task, problem: Problem, rows: CrossedRows, sizes: Array, counts: Float[Array, " clusters"], *, se: bool
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    rows: CrossedRows,
+    sizes: Array,
+    counts: Float[Array, " clusters"],
+    *,
+    se: bool,
 ) -> Replicate:
     """`from_clusters`, after absorbing the effects under these counts."""
     codes, weights = [rows.codes[at] for at in rows.terms], rows.weights * counts[rows.cluster]
@@ -57,7 +63,7 @@ def from_rows(
     return from_clusters(task, problem, clusters, sizes, counts, se=se)._replace(converged=absorbed.converged)
 
 
-Population = Table | Clusters | LevelSystem | EffectRows | CrossedRows  # the forms in which clusters can be drawn
+ResampleData = Table | Clusters | LevelSystem | EffectRows | CrossedRows  # the forms in which clusters can be drawn
 
 _REFITS: dict[type, Callable[..., Replicate]] = {
     LevelSystem: from_the_fit,
@@ -67,9 +73,9 @@ _REFITS: dict[type, Callable[..., Replicate]] = {
 
 
 def reweighted(
-    task: Task,
-    problem: Problem,
-    population: Population,
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    population: ResampleData,
     sizes: Array,
     counts_of: Callable[[Array], Array],
     indices: Int[Array, " replicates"],
@@ -90,9 +96,9 @@ def reweighted(
 
 
 def draw(
-    task: Task,
-    problem: Problem,
-    population: Population,
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    population: ResampleData,
     sizes: Array,
     key: PRNGKeyArray,
     indices: Int[Array, " draws"],

@@ -19,8 +19,8 @@ from jaxiv.core.clusters.moments import Clusters, Moments, Totals, pair_products
 from jaxiv.core.clusters.sample import ClusterSample, Layout
 from jaxiv.core.estimators.scores import sandwich
 from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
-from jaxiv.core.numerics.algebra import as_float, batched, diagonal, outer, rank_tolerance, reciprocal, root
-from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, constant, dot, in_batches, namespace, widened
+from jaxiv.core.numerics.algebra import as_float, batched, diagonal, outer, rank_tolerance, safe_reciprocal, safe_sqrt
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, in_batches, namespace, stop_gradient, widened
 
 _TABLE_ALLOWANCE = 1 << 25  # numbers; a table this small is worth making whatever it is made from
 _SOLVED_AT_ONCE = 1 << 17  # entries of cross-product matrices; the solver holds about ten arrays of that size
@@ -29,7 +29,7 @@ _PROBE = 1001  # clusters that are looked at to find a typical one
 _BLUR = 1e-4  # of a column's sum of squares; what is left of it below this has too few digits in float32
 
 
-class Task(NamedTuple):
+class ResampleSpec(NamedTuple):
     """What is compiled into the replicates of a sample."""
 
     layout: Layout
@@ -38,7 +38,7 @@ class Task(NamedTuple):
 
     @property
     def counts_rows(self) -> bool:
-        return bool(self.choice.fuller) or not self.choice.rule.from_totals
+        return bool(self.choice.fuller) or not self.choice.estimator_row.from_totals
 
     @property
     def solves_at_once(self) -> int:
@@ -46,13 +46,13 @@ class Task(NamedTuple):
         return 1 << max(_SOLVED_AT_ONCE // (len(self.procedures) * self.layout.columns**2), 1).bit_length() - 1
 
 
-class Problem(NamedTuple):
+class ResampleArrays(NamedTuple):
     """The arrays that the replicates of a sample have in common."""
 
-    report: Float[Array, "terms coefficients"]  # takes the solver's coefficients to those that are wanted
+    contrasts: Float[Array, "terms coefficients"]  # takes the solver's coefficients to those that are wanted
     kept: Bool[Array, "procedures columns"]  # the columns that the whole sample supports
     origin: Float[Array, " columns"]
-    floor: Float[Array, " columns"]
+    rounding_ss: Float[Array, " columns"]
     spread: Float[Array, " columns"]  # each column's standard deviation in the whole sample
     levels: Float[Array, ""]  # absorbed levels for each cluster, on average
 
@@ -71,10 +71,10 @@ class AdditiveTable(NamedTuple):
     centre: Float[Array, " columns"]
 
 
-def problem_of(sample: ClusterSample, fitted: Fitted, report: Array) -> Problem:
-    spread = constant(root(diagonal(sample.totals.pooled) * reciprocal(sample.totals.weight)))
-    levels = as_float(sample.absorbed_levels, spread) * reciprocal(as_float(sample.nclusters, spread))
-    return Problem(report, fitted.factor.kept, sample.origin, sample.floor, spread, levels)
+def problem_of(sample: ClusterSample, fitted: Fitted, contrasts: Array) -> ResampleArrays:
+    spread = stop_gradient(safe_sqrt(diagonal(sample.totals.pooled) * safe_reciprocal(sample.totals.weight)))
+    levels = as_float(sample.absorbed_levels, spread) * safe_reciprocal(as_float(sample.nclusters, spread))
+    return ResampleArrays(contrasts, fitted.factor.kept, sample.origin, sample.rounding_ss, spread, levels)
 
 
 def table_width(columns: int) -> int:
@@ -99,20 +99,24 @@ def additive_table(
     return namespace(*parts).concatenate(parts, axis=1)
 
 
-def _undetermined(task: Task, problem: Problem, fitted: Fitted, centre: Array) -> Bool[Array, "*batch terms"]:
+def _undetermined(
+    task: ResampleSpec, problem: ResampleArrays, fitted: Fitted, centre: Array
+) -> Bool[Array, "*batch terms"]:
     """The terms that can be moved without changing the fit, since a covariate vanished or became collinear."""
     xp, layout, rank = namespace(fitted.coef), task.layout, fitted.influence.ndim
     lost = batched(problem.kept & layout.mask(layout.x)[None, :], rank - 1) & ~fitted.factor.kept
     null = xp.where(lost[..., None, :], fitted.factor.remainders, 0)
     shifts = xp.concatenate([null[..., layout.regressors, :], -dot(centre[..., None, None, :], null)], axis=-2)
-    units = dot(abs(problem.report), xp.pad(reciprocal(problem.spread)[layout.regressors], (0, 1), constant_values=1))
+    units = dot(
+        abs(problem.contrasts), xp.pad(safe_reciprocal(problem.spread)[layout.regressors], (0, 1), constant_values=1)
+    )
     noticeable = rank_tolerance(null.dtype) ** 0.5 * outer(units, problem.spread)
-    return (abs(dot(batched(problem.report, rank), shifts)) > batched(noticeable, rank)).any(axis=-1)
+    return (abs(dot(batched(problem.contrasts, rank), shifts)) > batched(noticeable, rank)).any(axis=-1)
 
 
 def _replicate(
-    task: Task,
-    problem: Problem,
+    task: ResampleSpec,
+    problem: ResampleArrays,
     totals: Totals,
     counted: tuple[Array, Array],
     *,
@@ -125,7 +129,7 @@ def _replicate(
         layout=task.layout,
         totals=totals,
         origin=problem.origin,
-        floor=problem.floor,
+        rounding_ss=problem.rounding_ss,
         nobs=nobs,
         nclusters=nclusters,
         absorbed_levels=problem.levels * nclusters,
@@ -135,10 +139,10 @@ def _replicate(
     fitted = fit(sample, task.procedures, task.choice)
     centre = batched(problem.origin, totals.mean.ndim) + totals.mean
     known = (fitted.status == 0)[..., None] & ~_undetermined(task, problem, fitted, centre)
-    coef, errors = dot(fitted.coef, batched(problem.report.T, fitted.coef.ndim)), None
+    coef, errors = dot(fitted.coef, batched(problem.contrasts.T, fitted.coef.ndim)), None
     if se:
-        variance = diagonal(sandwich(sample, task.procedures, task.choice, fitted, problem.report)[0])
-        errors = xp.where(known, root(variance), np.nan)
+        variance = diagonal(sandwich(sample, task.procedures, task.choice, fitted, problem.contrasts)[0])
+        errors = xp.where(known, safe_sqrt(variance), np.nan)
     settled = xp.ones(totals.weight.shape, bool)
     if rough:
         alike = (fitted.factor.kept == batched(problem.kept, fitted.factor.kept.ndim)).all(axis=-1)
@@ -147,8 +151,8 @@ def _replicate(
 
 
 def from_gram(
-    task: Task,
-    problem: Problem,
+    task: ResampleSpec,
+    problem: ResampleArrays,
     gram: Float[Array, "*batch columns columns"],
     weight: Array,
     counted: tuple[Array, Array],
@@ -162,8 +166,8 @@ def from_gram(
 
 
 def from_sums(
-    task: Task,
-    problem: Problem,
+    task: ResampleSpec,
+    problem: ResampleArrays,
     sums: Float[Array, "*batch width"],
     centre: Float[Array, " columns"],
     *,
@@ -176,13 +180,13 @@ def from_sums(
     columns = task.layout.columns
     edges = np.cumsum([1, columns, *[columns * (columns + 1) // 2] * 2]).tolist()
     weight, first, second, within, counts = namespace(sums).split(sums, edges, axis=-1)
-    offset = first * reciprocal(weight)
+    offset = first * safe_reciprocal(weight)
     shift = outer(first, offset)
     mean, pooled = batched(centre, offset.ndim) + offset, unpack(second + within, columns) - shift
     totals = Totals(weight[..., 0], mean, pooled, unpack(within, columns))
     counted = (counts[..., 0], counts[..., 1]) if task.counts_rows else (totals.weight, totals.weight)
-    dust = constant(rank_tolerance(sums.dtype) * diagonal(shift))
-    return _replicate(task, problem, totals, counted, se=False, rough=rough, dust=dust)
+    cancellation_ss = stop_gradient(rank_tolerance(sums.dtype) * diagonal(shift))
+    return _replicate(task, problem, totals, counted, se=False, rough=rough, cancellation_ss=cancellation_ss)
 
 
 def count_rows(sizes: Array, counts: Float[Array, " clusters"]) -> tuple[Array, Array]:
@@ -191,13 +195,26 @@ def count_rows(sizes: Array, counts: Float[Array, " clusters"]) -> tuple[Array, 
 
 
 def from_clusters(
-    task: Task, problem: Problem, clusters: Clusters, sizes: Array, counts: Float[Array, " clusters"], *, se: bool
+    task: ResampleSpec,
+    problem: ResampleArrays,
+    clusters: Clusters,
+    sizes: Array,
+    counts: Float[Array, " clusters"],
+    *,
+    se: bool,
 ) -> Replicate:
     """The replicate in which each cluster, with `sizes` rows, stands for `counts` separate clusters."""
     totals = sum_clusters(clusters, counts)
-    dust = constant((rank_tolerance(counts.dtype) * totals.mean) ** 2 * totals.weight)
+    cancellation_ss = stop_gradient((rank_tolerance(counts.dtype) * totals.mean) ** 2 * totals.weight)
     return _replicate(
-        task, problem, totals, count_rows(sizes, counts), se=se, dust=dust, blocks=(clusters,), counts=counts
+        task,
+        problem,
+        totals,
+        count_rows(sizes, counts),
+        se=se,
+        cancellation_ss=cancellation_ss,
+        blocks=(clusters,),
+        counts=counts,
     )
 
 
@@ -209,9 +226,9 @@ def others(rows: Float[Array, "clusters width"]) -> Float[Array, "clusters width
 
 
 @functools.singledispatch
-def leave_one_out(sample: ClusterSample, task: Task, problem: Problem) -> Replicate:
+def leave_one_out(sample: ClusterSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     """With the clusters as the leading axis. A table's samples register a way that works piece by piece."""
-    (clusters,), centre = sample.blocks, constant(sample.totals.mean)
+    (clusters,), centre = sample.blocks, stop_gradient(sample.totals.mean)
     table = additive_table(clusters.as_moments(), centre, sample.sizes if task.counts_rows else None)
     size = widened(task.solves_at_once, table)
     return in_batches(lambda sums: from_sums(task, problem, sums, centre), others(table), size)
@@ -237,6 +254,6 @@ def rounded(table: AdditiveTable, *, clusters: int) -> RoundedTable:
     return RoundedTable(xp.pad(rows, [(0, 0), (0, 1)], constant_values=1), typical, unit, table.centre)
 
 
-def blurred(problem: Problem, weight: Array) -> Problem:
+def blurred(problem: ResampleArrays, weight: Array) -> ResampleArrays:
     """The problem in which variation that float32 cannot resolve counts as none, for resamples of about this weight."""
-    return problem._replace(floor=problem.floor + _BLUR * weight * problem.spread**2)
+    return problem._replace(rounding_ss=problem.rounding_ss + _BLUR * weight * problem.spread**2)

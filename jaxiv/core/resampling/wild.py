@@ -23,7 +23,7 @@ from jaxiv.core.clusters.leverage import with_constant
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import Instruments, SecondStage, covariate_basis
 from jaxiv.core.estimators.two_stage import Procedure
-from jaxiv.core.numerics.algebra import quadratic, reciprocal, root
+from jaxiv.core.numerics.algebra import quadratic, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
@@ -73,7 +73,9 @@ def _restricted_first_stage(sums: WildSums, nulls: Float[Array, " nulls"]) -> Fl
     slopes = jnp.sum(sums.excluded[:, :, :2], axis=0)
     (outcome, both), (_, treatment) = sums.errors
     on_outcome, on_treatment = nulls * treatment - both, outcome - nulls * both
-    return dot(slopes, jnp.stack([on_outcome, on_treatment]) * reciprocal(on_treatment + nulls * on_outcome)[None, :])
+    return dot(
+        slopes, jnp.stack([on_outcome, on_treatment]) * safe_reciprocal(on_treatment + nulls * on_outcome)[None, :]
+    )
 
 
 def _studentized(sums: WildSums, weights: Array, nulls: Array) -> tuple[Array, Array, Array]:
@@ -91,7 +93,7 @@ def _studentized(sums: WildSums, weights: Array, nulls: Array) -> tuple[Array, A
     fixed = restricted - dot(total[:, 2:], restricted)
     first_stage, reduced_form = total[:, 1:2] + fixed, total[:, :1] + fixed * nulls[None, :]
     explained = jnp.sum(first_stage**2, axis=0)
-    estimate = jnp.sum(first_stage * reduced_form, axis=0) * reciprocal(explained)
+    estimate = jnp.sum(first_stage * reduced_form, axis=0) * safe_reciprocal(explained)
     residual = jnp.concatenate([jnp.stack([jnp.ones_like(nulls), -estimate]), restricted * (nulls - estimate)[None, :]])
 
     # A cluster's score is its parts times this. With many nulls it pays to sum over the clusters first.
@@ -213,9 +215,9 @@ def wild_test(
     columns = instrument_columns(instruments)
     sums = sums_of(instruments.sample, instruments.procedure, columns)
     first_stage = sums.excluded[:, :, 1].sum(axis=0)
-    scores = dot(sums.excluded[:, :, 0], first_stage) * reciprocal(dot(first_stage, first_stage))
-    std_error, farthest = root(dot(scores, scores)), min(FARTHEST, float(np.finfo(scores.dtype).max) ** 0.125)
-    statistic = (-instruments.fitted.initial[1] - nulls) * reciprocal(std_error * columns.unit)
+    scores = dot(sums.excluded[:, :, 0], first_stage) * safe_reciprocal(dot(first_stage, first_stage))
+    std_error, farthest = safe_sqrt(dot(scores, scores)), min(FARTHEST, float(np.finfo(scores.dtype).max) ** 0.125)
+    statistic = (-instruments.fitted.initial[1] - nulls) * safe_reciprocal(std_error * columns.unit)
     observed, tile = jnp.clip(statistic, -farthest, farthest), min(tile_size(sums, len(nulls)), draws)
     tiles, scheme = (
         jnp.arange(-(-draws // tile), dtype=np.int32),

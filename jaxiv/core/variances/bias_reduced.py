@@ -19,10 +19,10 @@ from jaxiv.core.clusters.moments import Clusters, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import second_stage
 from jaxiv.core.estimators.two_stage import Fitted, Procedure, Procedures
-from jaxiv.core.numerics.algebra import cross, reciprocal, root
+from jaxiv.core.numerics.algebra import cross, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import wald_pvalue
-from jaxiv.core.numerics.namespace import Array, Bool, Float, constant, dot, in_batches, namespace, stack, take
-from jaxiv.core.variances.covariance import Spread
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_batches, namespace, stack, stop_gradient, take
+from jaxiv.core.variances.covariance import RawCovariance
 from jaxiv.errors import JaxivError
 
 _AT_ONCE = 1 << 21  # numbers in the vectors of the contrasts that are treated together
@@ -75,22 +75,22 @@ def corrected_scores(
     power: Power,
 ) -> CorrectedScores:
     """The power 1/2 gives Bell and McCaffrey's (2002) scores, and 1 the changes on leaving out each cluster."""
-    xp, lengths = namespace(basis, contrasts), constant(root((contrasts**2).sum(axis=0)))
-    units = contrasts * reciprocal(lengths)[None, :]
+    xp, lengths = namespace(basis, contrasts), stop_gradient(safe_sqrt((contrasts**2).sum(axis=0)))
+    units = contrasts * safe_reciprocal(lengths)[None, :]
     sums = for_leverage(sample).total(
         _score_sums, basis, units, residuals, sample.totals.mean, within=within, power=power
     )
     squares = (units**2).sum(axis=0)
     # The difference loses its digits only where one cluster outweighs all others, and df is then 1.
     off_diagonal = xp.maximum((sums.spread**2).sum(axis=(1, 2)) - sums.own_squares, 0)
-    df = xp.maximum(sums.trace**2 * reciprocal(sums.diagonal_squares + off_diagonal), 1)
+    df = xp.maximum(sums.trace**2 * safe_reciprocal(sums.diagonal_squares + off_diagonal), 1)
     # At the power 1/2 it is tr B that lacks just what was dropped.
     dropped = sums.dropped if power.exponent == 1 else squares - sums.trace
     covariance = sums.covariance.reshape(2 * (len(lengths), residuals.shape[1]))
     return CorrectedScores(
         covariance * lengths[:, None, None, None] * lengths[None, None, :, None],
         df,
-        sums.trace * reciprocal(squares),
+        sums.trace * safe_reciprocal(squares),
         dropped > least_gap(basis.dtype) ** 0.5,
     )
 
@@ -102,23 +102,25 @@ def satterthwaite_pvalue(wald: Array, restrictions: Array, df: Array) -> Array:
     """
     if namespace(wald, df) is np:
         return wald_pvalue(wald, restrictions, df)
-    fixed, step = constant(df), float(np.finfo(df.dtype).eps) ** (1 / 3)
-    above, below = (wald_pvalue(constant(wald), restrictions, fixed * (1 + side * step)) for side in (1, -1))
+    fixed, step = stop_gradient(df), float(np.finfo(df.dtype).eps) ** (1 / 3)
+    above, below = (wald_pvalue(stop_gradient(wald), restrictions, fixed * (1 + side * step)) for side in (1, -1))
     return wald_pvalue(wald, restrictions, fixed) + (above - below) / (2 * step * fixed) * (df - fixed)
 
 
-def bias_reduced(sample: ClusterSample, procedure: Procedure, fitted: Fitted, report: Array) -> CorrectedScores:
-    """For the terms report @ coef of one procedure."""
-    stage = second_stage(sample, procedure, fitted, report)
+def bias_reduced(sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Array) -> CorrectedScores:
+    """For the terms contrasts @ coef of one procedure."""
+    stage = second_stage(sample, procedure, fitted, contrasts)
     return corrected_scores(sample, *stage, fitted.residual[:, None], within=procedure.within, power=INVERSE_ROOT)
 
 
-def covariance(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, report: Array) -> Spread:
+def covariance(
+    sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
+) -> RawCovariance:
     if getattr(sample, "crossed", None) is not None:
         raise JaxivError(
             f"{choice.vcov} needs the leverage of the effects that cross the clusters, and these cannot be written as "
             "dummies: they have too many levels, or are slopes without their own effect. "
             'Use vcov="CR3", which takes any effects, or clusters that contain them.'
         )
-    found = stack([bias_reduced(sample, one, take(fitted, at), report) for at, one in enumerate(procedures)])
-    return Spread(found.covariance[:, :, 0, :, 0], found.df)
+    found = stack([bias_reduced(sample, one, take(fitted, at), contrasts) for at, one in enumerate(procedures)])
+    return RawCovariance(found.covariance[:, :, 0, :, 0], found.df)

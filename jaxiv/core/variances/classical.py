@@ -3,16 +3,20 @@
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.two_stage import Fitted, Procedures, cross_products
-from jaxiv.core.numerics.algebra import as_float, diagonal, quadratic, rank_tolerance, reciprocal
+from jaxiv.core.numerics.algebra import as_float, diagonal, quadratic, rank_tolerance, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, namespace
-from jaxiv.core.variances.covariance import Spread
+from jaxiv.core.variances.covariance import RawCovariance
 
 
-def covariance(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, report: Array) -> Spread:
+def covariance(
+    sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
+) -> RawCovariance:
     """RSS / N times the bread."""
     gram, _, _ = cross_products(sample, procedures)
     squares = quadratic(gram, fitted.residual[..., None])
     # Cross-products hold half the digits of a residual, so they tell an exact fit less finely than scores do.
     error = rank_tolerance(gram.dtype) / 100 * (fitted.residual**2 * abs(diagonal(gram))).sum(axis=-1)
     squares = namespace(gram).where(squares > error[:, None, None], squares, 0)
-    return Spread(quadratic(fitted.bread, report.T[None]) * squares * reciprocal(as_float(sample.nobs, gram)))
+    return RawCovariance(
+        quadratic(fitted.bread, contrasts.T[None]) * squares * safe_reciprocal(as_float(sample.nobs, gram))
+    )

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.choices import Choice, Variance, formula
+from jaxiv.core.choices import Choice, Variance, load
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.scores import sandwich
 from jaxiv.core.estimators.two_stage import Fitted, Procedures, cross_products
-from jaxiv.core.numerics.algebra import as_float, diagonal, rank_tolerance, reciprocal
+from jaxiv.core.numerics.algebra import as_float, diagonal, rank_tolerance, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace
 from jaxiv.core.numerics.status import first_failure
 
 
-class Defect(enum.IntEnum):
+class MissingSE(enum.IntEnum):
     """Why a coefficient has no standard error."""
 
     NONE = 0
@@ -23,7 +23,7 @@ class Defect(enum.IntEnum):
     LOST = 3  # the coefficient is not identified once a cluster is left out
 
 
-class Spread(NamedTuple):
+class RawCovariance(NamedTuple):
     """What the `covariance` of a file in this folder returns, before any small-sample factor."""
 
     covariance: Float[Array, "procedures terms terms"]
@@ -32,11 +32,11 @@ class Spread(NamedTuple):
 
 
 class Inference(NamedTuple):
-    """Everything is finite but `df`; `defect` and the fit's status say what means anything."""
+    """Everything is finite but `df`; `missing_se` and the fit's status say what means anything."""
 
     coef: Float[Array, "procedures terms"]
     covariance: Float[Array, "procedures terms terms"]
-    defect: Int[Array, "procedures terms"]
+    missing_se: Int[Array, "procedures terms"]
     df: Float[Array, "procedures terms"]  # of the reference t; infinite for the normal
     factor: Float[Array, " procedures"]
     rounding: Float[Array, "procedures terms"]  # the variance if the residuals were nothing but rounding error
@@ -54,11 +54,11 @@ def small_sample(variance: Variance, sample: ClusterSample, slopes: Array, like:
     return factor, variance.df(*counts) if variance.df else xp.full_like(rows, np.inf)
 
 
-def _rounding(sample: ClusterSample, procedures: Procedures, fitted: Fitted, report: Array) -> Array:
-    gram, floor, _ = cross_products(sample, procedures)
-    error = floor + rank_tolerance(gram.dtype) ** 2 * abs(diagonal(gram))
-    variance = (fitted.residual**2 * error).sum(axis=-1) * reciprocal(as_float(sample.nobs, gram))
-    return (dot(report[None], fitted.bread) * report[None]).sum(axis=-1) * variance[:, None]
+def _rounding(sample: ClusterSample, procedures: Procedures, fitted: Fitted, contrasts: Array) -> Array:
+    gram, rounding_ss, _ = cross_products(sample, procedures)
+    error = rounding_ss + rank_tolerance(gram.dtype) ** 2 * abs(diagonal(gram))
+    variance = (fitted.residual**2 * error).sum(axis=-1) * safe_reciprocal(as_float(sample.nobs, gram))
+    return (dot(contrasts[None], fitted.bread) * contrasts[None]).sum(axis=-1) * variance[:, None]
 
 
 def infer(
@@ -66,29 +66,29 @@ def infer(
     procedures: Procedures,
     choice: Choice,
     fitted: Fitted,
-    report: Float[Array, "terms coefficients"],
+    contrasts: Float[Array, "terms coefficients"],
     *,
     keep: int = 0,
 ) -> Inference:
-    """Inference on the terms report @ coef of every procedure."""
+    """Inference on the terms contrasts @ coef of every procedure."""
     xp, layout, variance = namespace(fitted.coef), sample.layout, choice.variance
-    plain, scores = (None, []) if variance.classical else sandwich(sample, procedures, choice, fitted, report, keep)
-    spread = Spread(plain)
+    plain, scores = (None, []) if variance.classical else sandwich(sample, procedures, choice, fitted, contrasts, keep)
+    spread = RawCovariance(plain)
     if variance.module is not None:
-        spread = formula("variances", variance.module, "covariance")(sample, procedures, choice, fitted, report)
+        spread = load("variances", variance.module, "covariance")(sample, procedures, choice, fitted, contrasts)
 
     # A term whose scores are rounding has nothing but rounding in any other variance too.
     rounding, squares = (
-        _rounding(sample, procedures, fitted, report),
+        _rounding(sample, procedures, fitted, contrasts),
         diagonal(spread.covariance if plain is None else plain),
     )
-    defect = first_failure(
-        ((squares < -rounding) & bool(sample.ways), Defect.NEGATIVE),
-        (squares <= rounding, Defect.ZERO),
-        (False if spread.lost is None else spread.lost.any(axis=0), Defect.LOST),
+    missing_se = first_failure(
+        ((squares < -rounding) & bool(sample.ways), MissingSE.NEGATIVE),
+        (squares <= rounding, MissingSE.ZERO),
+        (False if spread.lost is None else spread.lost.any(axis=0), MissingSE.LOST),
     )
     slopes = layout.treatments + fitted.factor.kept[:, layout.named].sum(axis=1)
     factor, df = small_sample(variance, sample, slopes, fitted.coef)
     df = df[:, None] + xp.zeros_like(rounding) if spread.df is None else spread.df
     covariance = spread.covariance * factor[:, None, None]
-    return Inference(dot(fitted.coef, report.T), covariance, defect, df, factor, rounding, scores, spread.lost)
+    return Inference(dot(fitted.coef, contrasts.T), covariance, missing_se, df, factor, rounding, scores, spread.lost)

@@ -8,48 +8,50 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import least_gap
-from jaxiv.core.clusters.moments import Points, affine
+from jaxiv.core.clusters.moments import IndependentRows, affine
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import SecondStage, second_stage
 from jaxiv.core.estimators.two_stage import Fitted, Procedures
-from jaxiv.core.numerics.algebra import cross, root
+from jaxiv.core.numerics.algebra import cross, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, dot, namespace, stack, take
-from jaxiv.core.variances.covariance import Spread
+from jaxiv.core.variances.covariance import RawCovariance
 
 
-def _rows(block: Points, stage: SecondStage, centre: Array) -> tuple[Array, Array, Array]:
+def _rows(block: IndependentRows, stage: SecondStage, centre: Array) -> tuple[Array, Array, Array]:
     """Each row's weight in every term, 1 - its leverage or else 0, and the terms that cannot do without it."""
-    xp, scale = namespace(block.weight, centre), root(block.weight)[:, None]
+    xp, scale = namespace(block.weight, centre), safe_sqrt(block.weight)[:, None]
     rows, least = affine(block.mean - centre[None, :], stage.basis) * scale, least_gap(scale.dtype)
     if block.leverage is None:
         gap = 1 - (rows**2).sum(axis=1)
     else:  # the effects span the constant, and their leverage may come from an iteration
         slopes = rows[:, : rows.shape[1] - (len(stage.basis) - len(centre))]
         gap, least = 1 - block.leverage - (slopes**2).sum(axis=1), max(least, 1e-8)
-    levers = dot(rows, stage.contrasts)
-    lost = (gap <= least)[:, None] & (levers**2 > least * (stage.contrasts**2).sum(axis=0)[None, :])
-    return levers * scale, xp.where(gap > least, gap, 0), lost
+    score_weights = dot(rows, stage.contrasts)
+    lost = (gap <= least)[:, None] & (score_weights**2 > least * (stage.contrasts**2).sum(axis=0)[None, :])
+    return score_weights * scale, xp.where(gap > least, gap, 0), lost
 
 
 def _sandwich(
-    block: Points, stage: SecondStage, residual: Array, centre: Array, *, power: float
+    block: IndependentRows, stage: SecondStage, residual: Array, centre: Array, *, power: float
 ) -> tuple[Array, Array]:
-    xp, (levers, gap, lost) = namespace(block.weight, centre), _rows(block, stage, centre)
+    xp, (score_weights, gap, lost) = namespace(block.weight, centre), _rows(block, stage, centre)
     errors = xp.where(gap > 0, dot(block.mean - centre[None, :], residual) / xp.where(gap > 0, gap, 1) ** power, 0)
-    scores = levers * errors[:, None]
+    scores = score_weights * errors[:, None]
     return cross(scores, scores), lost.sum(dtype=np.int32)
 
 
-def _lost(block: Points, stage: SecondStage, centre: Array) -> Array:
+def _lost(block: IndependentRows, stage: SecondStage, centre: Array) -> Array:
     return _rows(block, stage, centre)[2]
 
 
-def covariance(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, report: Array) -> Spread:
+def covariance(
+    sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
+) -> RawCovariance:
     xp, centre, power = namespace(fitted.coef), sample.totals.mean, choice.variance.leverage_power
-    stages = [second_stage(sample, one, take(fitted, at), report) for at, one in enumerate(procedures)]
+    stages = [second_stage(sample, one, take(fitted, at), contrasts) for at, one in enumerate(procedures)]
     sums, count = stack(
         [sample.total(_sandwich, stage, fitted.residual[at], centre, power=power) for at, stage in enumerate(stages)]
     )
     if xp is np and not count.any():
-        return Spread(sums)
-    return Spread(sums, lost=xp.stack([sample.each(_lost, stage, centre) for stage in stages], axis=1))
+        return RawCovariance(sums)
+    return RawCovariance(sums, lost=xp.stack([sample.each(_lost, stage, centre) for stage in stages], axis=1))

@@ -20,7 +20,7 @@ class Reach(enum.Enum):
     """What an operation needs in order to give one row its value."""
 
     ROW = enum.auto()  # that row's values, none of them missing
-    GAPS = enum.auto()  # that row, even if some of its values are missing
+    ON_MISSING = enum.auto()  # that row, even if some of its values are missing
     SAMPLE = enum.auto()  # the rows that the model uses, to which it is fitted
     PANEL = enum.auto()  # the same unit at another time
     COLUMN = enum.auto()  # perhaps every row of the data, in their order. Whatever is not known is taken to be this.
@@ -40,9 +40,9 @@ _REACH = {
     **dict.fromkeys(_names("np.", "clip round around select isclose datetime64 timedelta64"), Reach.ROW),
     **dict.fromkeys(_names("pd.", "Timestamp Timedelta"), Reach.ROW),
     **dict.fromkeys(_names(".", "abs astype between clip pow round eq ne lt le gt ge"), Reach.ROW),
-    **dict.fromkeys(_names("np.", "where isnan isfinite nan_to_num fmax fmin"), Reach.GAPS),
-    **dict.fromkeys(_names("pd.", "isna isnull notna notnull"), Reach.GAPS),
-    **dict.fromkeys(_names(".", "isna isnull notna notnull fillna combine_first where mask replace"), Reach.GAPS),
+    **dict.fromkeys(_names("np.", "where isnan isfinite nan_to_num fmax fmin"), Reach.ON_MISSING),
+    **dict.fromkeys(_names("pd.", "isna isnull notna notnull"), Reach.ON_MISSING),
+    **dict.fromkeys(_names(".", "isna isnull notna notnull fillna combine_first where mask replace"), Reach.ON_MISSING),
     **dict.fromkeys(_names("", "center scale standardize poly bs cr cs cc"), Reach.SAMPLE),
     **dict.fromkeys(_names("", "lag lead diff"), Reach.PANEL),
 }
@@ -89,7 +89,7 @@ def reach(node: ast.AST) -> Reach:
         case ast.Attribute(attr="cat") | ast.Subscript() | ast.BinOp(op=ast.MatMult()):
             return Reach.COLUMN
         case ast.Attribute(value=ast.Name(id="np"), attr="nan"):
-            return Reach.GAPS
+            return Reach.ON_MISSING
     return Reach.ROW
 
 

@@ -31,7 +31,7 @@ class Variable:
     @property
     def row_wise(self) -> bool:
         """Whether it is certain to depend on no row but its own, and so can be evaluated batch by batch."""
-        return self.reach <= {Reach.GAPS}
+        return self.reach <= {Reach.ON_MISSING}
 
     @property
     def sees_all_rows(self) -> bool:

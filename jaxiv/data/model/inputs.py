@@ -52,7 +52,7 @@ def read_twice(
 
 
 def _may_be_rounded(values: Values) -> bool:
-    """Integers with gaps are read as floats, which lose the last digits of large ones."""
+    """Integers with missing values are read as floats, which lose the last digits of large ones."""
     if not isinstance(values, np.ndarray) or values.dtype != np.float64 or not len(values):
         return False
     return bool(np.isnan(values.min()) and EXACT_FLOATS <= np.fmax.reduce(np.abs(values)) <= 2**64)

@@ -109,14 +109,16 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
         evaluated = inputs.evaluate(variable, state=recipe.states[variable])
     if evaluated.spans_rows:
         obstacles.notes.append(f"{name} is computed from the rows of the new data, and not from those of the fit.")
-    gaps = evaluated.column.gaps
+    missing = evaluated.column.missing
     if not variable.sees_all_rows:
-        gaps = union([gaps, *(np.asarray(pd.isna(inputs.values[inputs.spelling[it]])) for it in variable.columns)])
-    obstacles.add(gaps, f"{name} is missing")
+        missing = union(
+            [missing, *(np.asarray(pd.isna(inputs.values[inputs.spelling[it]])) for it in variable.columns)]
+        )
+    obstacles.add(missing, f"{name} is missing")
     if variable in recipe.levels:
-        codes = _place(name, Column(evaluated.column.values, gaps), recipe.levels[variable], obstacles)
+        codes = _place(name, Column(evaluated.column.values, missing), recipe.levels[variable], obstacles)
         return Factor(variable, np.maximum(codes, 0), recipe.levels[variable], evaluate_coding(variable)[0])
-    present = slice(None) if gaps is None else ~gaps
+    present = slice(None) if missing is None else ~missing
     numbers = {}
     for key, values in evaluated.parts().items():
         numbers[key] = np.zeros(len(values))
@@ -131,7 +133,7 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
 
 def _place(name: str, column: Column, labels: pd.Index, obstacles: _Obstacles) -> np.ndarray:
     """Each row's place among the labels, or -1."""
-    present = np.ones(len(column.values), bool) if column.gaps is None else ~column.gaps
+    present = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
     faulty = present & np.asarray(pd.isna(column.values))
     obstacles.add(faulty, f"{name} is not finite")
     present &= ~faulty
@@ -154,7 +156,7 @@ def _group_codes(known: KnownGroups, ids: Sequence[Values], obstacles: _Obstacle
     parts = []
     for name, values, level in zip(known.cells, ids, levels, strict=True):
         column = from_table(values)
-        obstacles.add(column.gaps, f"{name} is missing")
+        obstacles.add(column.missing, f"{name} is missing")
         parts.append(_place(name, column, level, obstacles))
     if not isinstance(labels, pd.MultiIndex):
         return parts[0]
@@ -215,13 +217,13 @@ def _numbers(variable: Variable, inputs: TermInputs, positions: np.ndarray | Non
         evaluated = inputs.evaluate(variable, sample=sample).take(positions)
     else:
         evaluated = inputs.evaluate(variable, positions)
-    gaps = evaluated.column.gaps
-    present = np.ones(len(evaluated.column.values), bool) if gaps is None else ~gaps
+    missing = evaluated.column.missing
+    present = np.ones(len(evaluated.column.values), bool) if missing is None else ~missing
     if not present.any():
         return {variable.name: np.full(len(present), np.nan)}
     parts = {}
     for name, values in evaluated.take(np.flatnonzero(present)).parts().items():
-        if from_table(values).gaps is not None:
+        if from_table(values).missing is not None:
             raise JaxivError(f"The term {name} is not a number in some rows that have its columns. Change the term.")
         if is_numeric(values) and not variable.is_factor:
             parts[name] = np.asarray(values)

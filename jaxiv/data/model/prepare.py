@@ -12,7 +12,7 @@ from jaxiv.data.model.expressions.panel import explain_no_neighbours
 from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels, lookalike_notes
 from jaxiv.data.model.inputs import read_twice
 from jaxiv.data.model.rows import UsedRows, complete_rows
-from jaxiv.data.model.spec import ModelSpec, make_plan
+from jaxiv.data.model.spec import ModelSpec, make_spec
 from jaxiv.data.model.terms import ModelMatrix, continuous_notes, evaluate_terms
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
@@ -40,35 +40,35 @@ def prepare(
     `panel` names the unit and the time, for `lag`, `lead` and `diff`.
     `slopes` and `absorb_instrument` say that the caller can absorb varying slopes, and an `instrument_factor`.
     """
-    plan = make_plan(formula, table.names, cluster=cluster, weights=weights, panel=panel, slopes=slopes)
-    variables = plan.formula.outcomes + plan.formula.right_side
-    columns, labels = read_twice(table, plan.roles, plan.relabelled, variables, plan.spelling)
+    spec = make_spec(formula, table.names, cluster=cluster, weights=weights, panel=panel, slopes=slopes)
+    variables = spec.formula.outcomes + spec.formula.right_side
+    columns, labels = read_twice(table, spec.roles, spec.relabelled, variables, spec.spelling)
     if (size := len(next(iter(columns.values.values())))) > MAX_ROWS:
         raise JaxivError(f"The data have {size:,} rows, and the limit in memory is {MAX_ROWS:,}. Read them in batches.")
 
     models = []
-    for rows in complete_rows(plan, columns, labels):
+    for rows in complete_rows(spec, columns, labels):
         indexed = rows.inputs.panel
         rows.drops.require_rows("" if indexed is None else explain_no_neighbours(indexed))
-        ids = {name: rows.inputs.as_labels(name) for name in plan.ids}
-        clusters, effects, sloped = _group_all(plan, rows, ids)
+        ids = {name: rows.inputs.as_labels(name) for name in spec.ids}
+        clusters, effects, sloped = _group_all(spec, rows, ids)
         absorbed = (*effects, *clusters[:1]) if cluster_effects or not effects else effects
         if drop_singletons and absorbed and (singletons := find_singletons(absorbed)).any():
             rows = _without_singletons(rows, singletons)
             rows.drops.require_rows()
-            clusters, effects, sloped = _group_all(plan, rows, ids)
+            clusters, effects, sloped = _group_all(spec, rows, ids)
         for grouping in clusters:
             require_clusters(grouping)
-        design = evaluate_terms(plan, rows, absorb_instrument=absorb_instrument)
-        notes = plan.notes + columns.notes + labels.notes + rows.drops.notes() + design.notes
-        notes += (*lookalike_notes(clusters + effects + sloped), *continuous_notes(plan, effects))
+        design = evaluate_terms(spec, rows, absorb_instrument=absorb_instrument)
+        notes = spec.notes + columns.notes + labels.notes + rows.drops.notes() + design.notes
+        notes += (*lookalike_notes(clusters + effects + sloped), *continuous_notes(spec, effects))
         notes += () if indexed is None else indexed.notes
-        names = [slope.variable.name for slope in plan.formula.slopes]
+        names = [slope.variable.name for slope in spec.formula.slopes]
         models.append(
             ModelData(
                 terms=design.terms,
                 columns=design.columns,
-                weights=None if plan.weights is None else np.asarray(rows.take(rows.source[plan.weights])),
+                weights=None if spec.weights is None else np.asarray(rows.take(rows.source[spec.weights])),
                 clusters=clusters,
                 effects=effects,
                 positions=rows.positions,
@@ -76,43 +76,43 @@ def prepare(
                 index=columns.index,
                 slopes=tuple(map(VaryingSlope, sloped, names, design.slopes)),
                 instrument_factor=design.instrument_factor,
-                recipe=_recipe(plan, design, effects, sloped, None if indexed is None else indexed.clock),
-                labels=plan.in_both_spellings(columns.labels),
+                recipe=_recipe(spec, design, effects, sloped, None if indexed is None else indexed.clock),
+                labels=spec.in_both_spellings(columns.labels),
             )
         )
     return models
 
 
 def _recipe(
-    plan: ModelSpec, design: ModelMatrix, effects: _Groupings, sloped: _Groupings, clock: Clock | None
+    spec: ModelSpec, design: ModelMatrix, effects: _Groupings, sloped: _Groupings, clock: Clock | None
 ) -> ModelRecipe:
     def known(cells: Cells, grouping: Grouping) -> KnownGroups:
         return KnownGroups(cells, grouping.labels)
 
-    slopes = zip(map(known, plan.slopes, sloped), (slope.variable for slope in plan.formula.slopes), strict=True)
+    slopes = zip(map(known, spec.slopes, sloped), (slope.variable for slope in spec.formula.slopes), strict=True)
     return ModelRecipe(
         blocks=design.blocks,
         levels=design.levels,
         states=design.states,
-        effects=tuple(map(known, plan.effects, effects)),
+        effects=tuple(map(known, spec.effects, effects)),
         slopes=tuple(slopes),
-        spelling=plan.spelling,
-        panel=plan.panel,
+        spelling=spec.spelling,
+        panel=spec.panel,
         clock=clock,
     )
 
 
-def _group_all(plan: ModelSpec, rows: UsedRows, ids: Mapping[str, Values]) -> tuple[_Groupings, _Groupings, _Groupings]:
+def _group_all(spec: ModelSpec, rows: UsedRows, ids: Mapping[str, Values]) -> tuple[_Groupings, _Groupings, _Groupings]:
     """The groupings of the clusters, the effects and the varying slopes."""
-    made = {frozenset([name]): group(name, rows.take(ids[name])) for name in plan.ids}
+    made = {frozenset([name]): group(name, rows.take(ids[name])) for name in spec.ids}
 
     def grouping(cells: Cells) -> Grouping:
         if (key := frozenset(cells)) not in made:
             made[key] = functools.reduce(interact, [made[frozenset([name])] for name in cells])
         return made[key]
 
-    effects, sloped = tuple(map(grouping, plan.effects)), tuple(map(grouping, plan.slopes))
-    ways = [[made[frozenset([name])] for name in cells] for cells in plan.cluster_cells]
+    effects, sloped = tuple(map(grouping, spec.effects)), tuple(map(grouping, spec.slopes))
+    ways = [[made[frozenset([name])] for name in cells] for cells in spec.cluster_cells]
     return tuple(join_labels(functools.reduce(interact, way)) for way in ways), effects, sloped
 
 

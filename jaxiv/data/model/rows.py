@@ -77,72 +77,72 @@ class UsedRows:
         return self.locate_source(int(row if self.positions is None else self.positions[row]))
 
 
-def complete_rows(plan: ModelSpec, columns: TableColumns, labels: TableColumns | None = None) -> list[UsedRows]:
+def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns | None = None) -> list[UsedRows]:
     """The complete rows of positive weight, for each set of outcomes that have the same ones.
 
     `labels` has the second reading of the plan's `relabelled` columns. Without it, text that needs one is refused.
     An infinite value or a negative weight is an error if it is in a row that would be used.
     """
-    inputs = gather_inputs(columns, labels, plan.spelling, plan.panel)
-    source, formula = inputs.values, plan.formula
+    inputs = gather_inputs(columns, labels, spec.spelling, spec.panel)
+    source, formula = inputs.values, spec.formula
     size = len(next(iter(source.values())))
     variables = formula.outcomes + formula.right_side
-    if labels is None and plan.relabelled:
-        _require_one_reading(plan, variables)
+    if labels is None and spec.relabelled:
+        _require_one_reading(spec, variables)
     evaluated = {variable: inputs.evaluate(variable) for variable in variables if variable.sees_all_rows and size}
 
     def needs(variables: tuple[Variable, ...]) -> set[str | Variable]:
-        """What must not be missing: columns, and the variables that deal with their own columns' gaps."""
+        """What must not be missing: columns, and the variables that deal with their own columns' missing values."""
         plain = tuple(variable for variable in variables if variable not in evaluated)
-        return {*plan.columns_of(plain), *(variable for variable in variables if variable in evaluated)}
+        return {*spec.columns_of(plain), *(variable for variable in variables if variable in evaluated)}
 
-    shared = needs(formula.right_side) | {*plan.ids, *([] if plan.weights is None else [plan.weights])}
+    shared = needs(formula.right_side) | {*spec.ids, *([] if spec.weights is None else [spec.weights])}
     suspects = [name for name, values in source.items() if not _is_surely_clean(values)]
     missing: dict[str | Variable, np.ndarray] = {name: np.asarray(pd.isna(source[name])) for name in suspects}
-    missing |= {variable: it.column.gaps for variable, it in evaluated.items() if it.column.gaps is not None}
+    missing |= {variable: it.column.missing for variable, it in evaluated.items() if it.column.missing is not None}
     weightless = None
-    if plan.weights is not None and size and not np.asarray(source[plan.weights]).min() > 0:
-        weightless = np.asarray(source[plan.weights] == 0)
+    if spec.weights is not None and size and not np.asarray(source[spec.weights]).min() > 0:
+        weightless = np.asarray(source[spec.weights] == 0)
         missing = {name: mask & ~weightless for name, mask in missing.items()}
 
-    shared_gaps = union(mask for name, mask in missing.items() if name in shared)
+    shared_missing = union(mask for name, mask in missing.items() if name in shared)
     sets: dict[bytes, list[Variable]] = {}
     for outcome in formula.outcomes:
         own = union(map(missing.get, needs((outcome,))))
-        if own is not None and shared_gaps is not None:
-            own = own & ~shared_gaps
+        if own is not None and shared_missing is not None:
+            own = own & ~shared_missing
         sets.setdefault(np.packbits(own).tobytes() if own is not None and own.any() else b"", []).append(outcome)
 
     found = []
     for outcomes in map(tuple, sets.values()):
         used = shared | needs(outcomes)
         masks = {name if isinstance(name, str) else name.name: mask for name, mask in missing.items() if name in used}
-        gaps = union(masks.values())
-        unused = union([gaps, weightless])
+        missing_rows = union(masks.values())
+        unused = union([missing_rows, weightless])
         counts = Counter({name: count(mask) for name, mask in masks.items()})
         rows = UsedRows(
             outcomes=outcomes,
             inputs=inputs,
             evaluated=evaluated,
             positions=None if unused is None else np.flatnonzero(~unused),
-            drops=Drops(size, count(weightless), count(gaps), +counts),
+            drops=Drops(size, count(weightless), count(missing_rows), +counts),
             locate_source=columns.locate,
         )
         for name in suspects:
             if name in used and source[name].dtype.kind == "f":
                 values = np.asarray(source[name])
                 _refuse(np.isinf(values), unused, name, values, columns, "Correct it, or make it missing.")
-        if plan.weights is not None and weightless is not None:
-            values = np.asarray(source[plan.weights])
-            _refuse(values < 0, unused, plan.weights, values, columns, "Weights cannot be negative: correct it.")
+        if spec.weights is not None and weightless is not None:
+            values = np.asarray(source[spec.weights])
+            _refuse(values < 0, unused, spec.weights, values, columns, "Weights cannot be negative: correct it.")
         found.append(rows)
     return found
 
 
-def _require_one_reading(plan: ModelSpec, variables: tuple[Variable, ...]) -> None:
+def _require_one_reading(spec: ModelSpec, variables: tuple[Variable, ...]) -> None:
     for variable in variables:
         for column, as_written in variable.inputs:
-            if as_written and plan.spelling[column] in plan.relabelled:
+            if as_written and spec.spelling[column] in spec.relabelled:
                 raise JaxivError(
                     f"{variable.name} needs the text of {column!r}, which batches read as numbers for another use. "
                     "Read the data whole with stream=False (--no-stream)."

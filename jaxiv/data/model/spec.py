@@ -177,7 +177,7 @@ class ModelSpec:
         return tuple(dict.fromkeys(name for cells in self.cluster_cells + self.effects + self.slopes for name in cells))
 
 
-def make_plan(
+def make_spec(
     formula: str,
     names: Sequence[str],
     *,
@@ -220,7 +220,7 @@ def make_plan(
         return orders.setdefault(frozenset(found), found)
 
     notes = [f"{name!r} is read as the column {found!r}." for name, found in spelling.items() if name != found]
-    plan = ModelSpec(
+    spec = ModelSpec(
         formula=parsed,
         spelling=spelling,
         effects=tuple(map(spelt, parsed.effects)),
@@ -232,8 +232,8 @@ def make_plan(
         notes=(*parsed.notes, *notes, *slip_notes(parsed, spelling, has_units=bool(ids) or panel is not None)),
         panel=keys,
     )
-    check_roles(parsed, spelling, plan.cluster_cells, plan.weights)
-    return plan
+    check_roles(parsed, spelling, spec.cluster_cells, spec.weights)
+    return spec
 
 
 def locate_column(name: str, names: Sequence[str]) -> str:

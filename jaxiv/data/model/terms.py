@@ -29,12 +29,12 @@ _PROBE = 100  # values
 MANY_INSTRUMENTS = 200  # levels of a factor, past which it is absorbed and not expanded
 
 
-def colon_notes(plan: ModelSpec, rows: UsedRows) -> list[str]:
+def colon_notes(spec: ModelSpec, rows: UsedRows) -> list[str]:
     """In R's felm and among the terms, k:t with a numeric t is a slope for each k."""
     notes = []
-    for cells, bare in plan.formula.colons:
-        if numeric := [name for name in bare if _are_numbers(rows.source[plan.spelling[name]])]:
-            fractions = [name for name in numeric if _has_fractions(rows.source[plan.spelling[name]])]
+    for cells, bare in spec.formula.colons:
+        if numeric := [name for name in bare if _are_numbers(rows.source[spec.spelling[name]])]:
+            fractions = [name for name in numeric if _has_fractions(rows.source[spec.spelling[name]])]
             slope = (fractions or numeric)[-1]
             groups = "^".join(name for name in cells if name != slope)
             notes.append(
@@ -44,7 +44,7 @@ def colon_notes(plan: ModelSpec, rows: UsedRows) -> list[str]:
     return notes
 
 
-def continuous_notes(plan: ModelSpec, effects: Sequence[Grouping]) -> list[str]:
+def continuous_notes(spec: ModelSpec, effects: Sequence[Grouping]) -> list[str]:
     """An effect of a measurement, whose values hardly repeat, absorbs nearly every row."""
     notes = []
     for effect in effects:
@@ -55,7 +55,7 @@ def continuous_notes(plan: ModelSpec, effects: Sequence[Grouping]) -> list[str]:
         if any(_has_fractions(level.array) for level in levels):
             message = (
                 f"The fixed effect {effect.name} has {effect.size:,} levels in {size:,} rows, as it uses a continuous "
-                f"column. Make that a covariate, or a varying slope as in unit[t].{plan.formula.as_ivreg}"
+                f"column. Make that a covariate, or a varying slope as in unit[t].{spec.formula.as_ivreg}"
             )
             if effect.size == size:
                 raise JaxivError(message)
@@ -93,19 +93,19 @@ class ModelMatrix:
     states: Mapping[Variable, State] = field(default_factory=dict)
 
 
-def find_levels(plan: ModelSpec, rows: UsedRows) -> dict[str, pd.Index]:
+def find_levels(spec: ModelSpec, rows: UsedRows) -> dict[str, pd.Index]:
     """The levels that occur in these rows, for each variable that is a factor, by the variable's name."""
-    return {variable.name: factor.levels for variable, factor in evaluate_variables(plan, rows, {}).factors.items()}
+    return {variable.name: factor.levels for variable, factor in evaluate_variables(spec, rows, {}).factors.items()}
 
 
 def evaluate_terms(
-    plan: ModelSpec, rows: UsedRows, *, levels: Mapping[str, pd.Index] | None = None, absorb_instrument: bool = False
+    spec: ModelSpec, rows: UsedRows, *, levels: Mapping[str, pd.Index] | None = None, absorb_instrument: bool = False
 ) -> ModelMatrix:
     """The model's columns on these rows. Plain numeric columns are not copied unless rows are dropped.
 
     `levels` fixes the levels of factors, as `find_levels` names them, so that every batch gets the same columns.
     """
-    values = evaluate_variables(plan, rows, levels or {})
+    values = evaluate_variables(spec, rows, levels or {})
     found, factors = values.found, values.factors
     for outcome in rows.outcomes:
         if outcome in factors:
@@ -113,24 +113,24 @@ def evaluate_terms(
                 f"The outcome {outcome.name} holds labels such as {factors[outcome].levels[0]!r}. It must be numeric."
             )
     outcomes: list[Block] = [((outcome, False),) for outcome in rows.outcomes]
-    examiner = _examiner(plan, factors) if absorb_instrument else None
-    coded = plan if examiner is None else replace(plan, formula=replace(plan.formula, instruments=()))
-    parts = [outcomes, *_code(coded, factors, plan.formula.covariates)]
+    examiner = _examiner(spec, factors) if absorb_instrument else None
+    coded = spec if examiner is None else replace(spec, formula=replace(spec.formula, instruments=()))
+    parts = [outcomes, *_code(coded, factors, spec.formula.covariates)]
     _check_size([block for part in parts for block in part], found, len(rows))
     made = {block: list(_checked(block, found, rows)) for part in parts for block in part}
     built = [[pair for block in part for pair in made[block]] for part in parts]
     outcome_names, treatments, instruments, covariates = (tuple(name for name, _ in part) for part in built)
-    terms = Terms(outcome_names, treatments, instruments, covariates, _from_float32(plan, rows, made, factors))
-    _check_identification(plan, terms, examiner)
+    terms = Terms(outcome_names, treatments, instruments, covariates, _from_float32(spec, rows, made, factors))
+    _check_identification(spec, terms, examiner)
     _check_names(terms)
     notes = [note for factor in factors.values() for note in factor.notes]
     blocks = (*parts[1], *parts[3])
-    needed = {*(variable for block in blocks for variable, _ in block), *(it.variable for it in plan.formula.slopes)}
+    needed = {*(variable for block in blocks for variable, _ in block), *(it.variable for it in spec.formula.slopes)}
     return ModelMatrix(
         terms=terms,
         columns=tuple(column for part in built for _, column in part),
-        notes=(*notes, *(values.notes if levels is None else ()), *colon_notes(plan, rows)),
-        slopes=tuple(_slope_values(slope.variable, found[slope.variable]) for slope in plan.formula.slopes),
+        notes=(*notes, *(values.notes if levels is None else ()), *colon_notes(spec, rows)),
+        slopes=tuple(_slope_values(slope.variable, found[slope.variable]) for slope in spec.formula.slopes),
         instrument_factor=examiner,
         blocks=blocks,
         levels={variable: factor.levels for variable, factor in factors.items() if variable in needed},
@@ -138,8 +138,8 @@ def evaluate_terms(
     )
 
 
-def _examiner(plan: ModelSpec, factors: Mapping[Variable, Factor]) -> Grouping | None:
-    match plan.formula.instruments:
+def _examiner(spec: ModelSpec, factors: Mapping[Variable, Factor]) -> Grouping | None:
+    match spec.formula.instruments:
         case ((variable,),) if variable in factors and len(factors[variable].levels) > MANY_INSTRUMENTS:
             return factors[variable].grouping
     return None
@@ -157,14 +157,14 @@ def _slope_values(variable: Variable, value: Numbers | Factor) -> np.ndarray:
 
 
 def _from_float32(
-    plan: ModelSpec,
+    spec: ModelSpec,
     rows: UsedRows,
     made: Mapping[Block, list[tuple[str, np.ndarray]]],
     factors: Mapping[Variable, Factor],
 ) -> frozenset[str]:
     def sources(block: Block) -> set[str]:
         numeric = tuple(variable for variable, _ in block if variable not in factors)
-        return set(plan.columns_of(numeric)) if any(column.dtype.kind == "f" for _, column in made[block]) else set()
+        return set(spec.columns_of(numeric)) if any(column.dtype.kind == "f" for _, column in made[block]) else set()
 
     computed = [block for block in made if len(block) > 1 or block[0][0].code is not None]
     inputs = {name: rows.source[name] for block in computed for name in sources(block)}
@@ -172,9 +172,9 @@ def _from_float32(
     return frozenset(name for block in made if rounded and rounded & sources(block) for name, _ in made[block])
 
 
-def _code(plan: ModelSpec, factors: Mapping[Variable, Factor], controls: tuple[Term, ...]) -> list[list[Block]]:
+def _code(spec: ModelSpec, factors: Mapping[Variable, Factor], controls: tuple[Term, ...]) -> list[list[Block]]:
     """The blocks of the treatments, the instruments and the covariates."""
-    formula = plan.formula
+    formula = spec.formula
     if not factors:
         parts = (formula.treatments, formula.instruments, controls)
         return [[tuple((variable, False) for variable in term) for term in part] for part in parts]
@@ -185,9 +185,9 @@ def _code(plan: ModelSpec, factors: Mapping[Variable, Factor], controls: tuple[T
         # A term that is absorbed as a whole stays, for the solver to name. Only its margins go without a word.
         if subspace in whole_terms:
             return False
-        columns = set(plan.columns_of(tuple(subspace)))
+        columns = set(spec.columns_of(tuple(subspace)))
         of_ids = all(variable in factors and variable.code is None for variable in subspace)
-        return subspace in controlled or (of_ids and any(columns.issubset(effect) for effect in plan.effects))
+        return subspace in controlled or (of_ids and any(columns.issubset(effect) for effect in spec.effects))
 
     treatments, endogenous = code_terms(formula.treatments, factors, is_controlled)
     instruments, exogenous = code_terms(formula.instruments, factors, is_controlled)
@@ -195,7 +195,7 @@ def _code(plan: ModelSpec, factors: Mapping[Variable, Factor], controls: tuple[T
     if shared := (endogenous & exogenous) - whole_terms:
         order = formula.regressors.index
         margins = sorted((sorted(margin, key=order) for margin in shared), key=lambda m: (len(m), list(map(order, m))))
-        return _code(plan, factors, controls + tuple(map(tuple, margins)))
+        return _code(spec, factors, controls + tuple(map(tuple, margins)))
     return [treatments, instruments, covariates]
 
 
@@ -251,9 +251,9 @@ def _checked(
         yield name, column
 
 
-def _check_identification(plan: ModelSpec, terms: Terms, examiner: Grouping | None) -> None:
-    if plan.formula.treatments and not terms.treatments:
-        name = plan.formula.treatments[0][0].name
+def _check_identification(spec: ModelSpec, terms: Terms, examiner: Grouping | None) -> None:
+    if spec.formula.treatments and not terms.treatments:
+        name = spec.formula.treatments[0][0].name
         raise JaxivError(
             f"The treatment {name} is constant in the rows that are used, so it has no effect to estimate."
         )

@@ -32,11 +32,11 @@ class VariableValues:
         return {variable: value for variable, value in self.found.items() if isinstance(value, Factor)}
 
 
-def evaluate_variables(plan: ModelSpec, rows: UsedRows, levels: Mapping[str, pd.Index]) -> VariableValues:
+def evaluate_variables(spec: ModelSpec, rows: UsedRows, levels: Mapping[str, pd.Index]) -> VariableValues:
     found: dict[Variable, Numbers | Factor] = {}
     states, notes = {}, []
-    treatments = {term[0] for term in plan.formula.treatments if len(term) == 1 and term[0].is_column}
-    for variable in rows.outcomes + plan.formula.right_side:
+    treatments = {term[0] for term in spec.formula.treatments if len(term) == 1 and term[0].is_column}
+    for variable in rows.outcomes + spec.formula.right_side:
         unused = None
         if variable.code is None:
             source = rows.inputs.bare(variable)
@@ -60,7 +60,7 @@ def evaluate_variables(plan: ModelSpec, rows: UsedRows, levels: Mapping[str, pd.
         if variable.code is None:
             if rows.positions is not None and variable.name not in levels:
                 unused = source.take(np.delete(np.arange(len(source)), rows.positions))
-        elif values.dtype.kind == "f" and all(rows.source[n].dtype.kind in "iu" for n in plan.columns_of((variable,))):
+        elif values.dtype.kind == "f" and all(rows.source[n].dtype.kind in "iu" for n in spec.columns_of((variable,))):
             values = _as_integers(np.asarray(values))
         found[variable] = make_factor(variable, values, unused=unused, levels=levels.get(variable.name))
     return VariableValues(found, states, tuple(notes))
@@ -79,16 +79,16 @@ def _on_used_rows(variable: Variable, rows: UsedRows) -> Evaluated:
 
 def _dropped_rows_notes(variable: Variable, rows: UsedRows) -> list[str]:
     early = rows.evaluated.get(variable)
-    if early is None or not early.spans_rows or len(rows) + count(early.column.gaps) == rows.drops.read:
+    if early is None or not early.spans_rows or len(rows) + count(early.column.missing) == rows.drops.read:
         return []
     return [f"{variable.name} is computed from all {rows.drops.read:,} rows of the data, including those dropped."]
 
 
 def _checked_parts(variable: Variable, evaluated: Evaluated, rows: UsedRows) -> dict[str, Values]:
-    gaps = evaluated.column.gaps
-    if gaps is not None and gaps.any():
+    missing = evaluated.column.missing
+    if missing is not None and missing.any():
         raise JaxivError(
-            f"The term {variable.name} is missing in {rows.locate(int(gaps.argmax()))}{and_others(gaps)}. "
+            f"The term {variable.name} is missing in {rows.locate(int(missing.argmax()))}{and_others(missing)}. "
             "Change the term, or remove such rows from the data."
         )
     parts = evaluated.parts()

@@ -15,7 +15,7 @@ from jaxiv.data.sources.arrow import ID_ROLES, as_series, decode_levels, is_numb
 from jaxiv.data.sources.categories import StoredFactor, from_dictionary, merge_orders, read_factor, recode
 from jaxiv.data.table import Role, TableColumns
 from jaxiv.data.text.reading import Conventions, Reading, apply_reading, choose_reading
-from jaxiv.data.text.spelling import Kind, SpellingEvidence, Tally, find_markers, survey, without
+from jaxiv.data.text.spelling import Kind, KindCounts, SpellingEvidence, find_markers, survey, without
 from jaxiv.errors import JaxivError
 
 Piece: TypeAlias = SpellingEvidence | StoredFactor | pa.ChunkedArray
@@ -46,14 +46,16 @@ class Evidence:
     datatype: pa.DataType
     place: str
     is_empty: bool  # a column without values gets whatever type its writer falls back on
-    tally: Tally = field(default_factory=Tally)
+    kind_counts: KindCounts = field(default_factory=KindCounts)
     orders: tuple[pd.CategoricalDtype, ...] = ()
     integers: tuple[pa.DataType, ...] = _INTEGERS  # the types that hold all its ids exactly
 
     def detached(self) -> "Evidence":
         """With its examples located, so that it can leave the process that holds the rows."""
-        first = {kind: replace(example, place=example.place().__str__) for kind, example in self.tally.first.items()}
-        return replace(self, tally=replace(self.tally, first=first))
+        first = {
+            kind: replace(example, place=example.place().__str__) for kind, example in self.kind_counts.first.items()
+        }
+        return replace(self, kind_counts=replace(self.kind_counts, first=first))
 
 
 @dataclass
@@ -65,7 +67,7 @@ class ColumnReading:
     conventions: Conventions
     keeps_levels: bool = True  # otherwise a stored factor is read as its values
     _seen: dict[tuple[pa.DataType, bool], str] = field(default_factory=dict)
-    _tally: Tally = field(default_factory=Tally)
+    _kind_counts: KindCounts = field(default_factory=KindCounts)
     _orders: list[pd.CategoricalDtype] = field(default_factory=list)
     _integers: tuple[pa.DataType, ...] = _INTEGERS
     _type: pa.DataType = field(default_factory=pa.null)
@@ -86,22 +88,22 @@ class ColumnReading:
             return survey(column, self.role, na=self.conventions.blanks, locate=locate)
         # Ids that were stored as text are taken as they are, so only a doubtful marker is of interest.
         text = without(column, self.conventions.blanks)
-        return SpellingEvidence(text, Tally(markers=find_markers(text)))
+        return SpellingEvidence(text, KindCounts(markers=find_markers(text)))
 
     def evidence(self, piece: Piece, place: str) -> Evidence:
         if isinstance(piece, SpellingEvidence):
-            return Evidence(pa.large_string(), place, piece.text.null_count == len(piece.text), piece.tally)
+            return Evidence(pa.large_string(), place, piece.text.null_count == len(piece.text), piece.kind_counts)
         if isinstance(piece, StoredFactor):
             levels, markers = piece.values.categories, piece.markers.difference(self.conventions.blanks)
             datatype = pa.dictionary(pa.int32(), pa.float64() if levels.dtype.kind in "iuf" else pa.string())
-            return Evidence(datatype, place, not len(levels), Tally(markers=markers), piece.orders)
+            return Evidence(datatype, place, not len(levels), KindCounts(markers=markers), piece.orders)
         if _is_empty(piece):
             return Evidence(piece.type, place, True)
         return Evidence(piece.type, place, False, integers=_exact_integers(piece) if self.role in ID_ROLES else ())
 
     def observe(self, evidence: Evidence) -> None:
         self._seen.setdefault((evidence.datatype, evidence.is_empty), evidence.place)
-        self._tally += evidence.tally
+        self._kind_counts += evidence.kind_counts
         self._integers = tuple(datatype for datatype in self._integers if datatype in evidence.integers)
         for order in evidence.orders:
             if not any(order.categories.equals(known.categories) for known in self._orders[-1:]):
@@ -115,17 +117,19 @@ class ColumnReading:
         numeric = {datatype for datatype in filled if is_number(datatype) or pa.types.is_boolean(datatype)}
         if self.role not in ID_ROLES and numeric and filled - numeric == {pa.large_string()}:
             # One marker of a missing value makes a writer store a whole piece of a numeric column as text.
-            reading = choose_reading(self.name, Role.NUMBER, self._tally, self.conventions)
+            reading = choose_reading(self.name, Role.NUMBER, self._kind_counts, self.conventions)
             self._type, self._reading = pa.float64(), reading
             return reading.notes
         self._type = self._common_type()
         if is_text(self._type):
-            self._reading = choose_reading(self.name, self.role, self._tally, self.conventions)
+            self._reading = choose_reading(self.name, self.role, self._kind_counts, self.conventions)
             return self._reading.notes
         if pa.types.is_dictionary(self._type):
             self._levels = merge_orders(self._orders)
-            if self._tally.markers and self._series(np.empty(0, np.int32)).dtype == "category":
-                return choose_reading(self.name, Role.FACTOR, self._tally, replace(self.conventions, typed=True)).notes
+            if self._kind_counts.markers and self._series(np.empty(0, np.int32)).dtype == "category":
+                return choose_reading(
+                    self.name, Role.FACTOR, self._kind_counts, replace(self.conventions, typed=True)
+                ).notes
         return ()
 
     def _common_type(self) -> pa.DataType:
@@ -145,8 +149,8 @@ class ColumnReading:
     @property
     def is_evident(self) -> bool:
         """Whether there is text to go by, and no number that later ones could make a thousand times as large."""
-        rows = self._tally.rows
-        doubtful = self._tally.count((Kind.EITHER_POINT, Kind.EITHER_COMMA)) and not (
+        rows = self._kind_counts.rows
+        doubtful = self._kind_counts.count((Kind.EITHER_POINT, Kind.EITHER_COMMA)) and not (
             rows[Kind.POINT] or rows[Kind.COMMA]
         )
         return rows.total() > rows[Kind.BLANK] + rows[Kind.MARKER] and (self.role is Role.LABEL or not doubtful)
@@ -154,7 +158,7 @@ class ColumnReading:
     def stays(self) -> bool:
         """Whether the text observed since `settle` leaves the reading as it was."""
         try:
-            return self._reading in (None, choose_reading(self.name, self.role, self._tally, self.conventions))
+            return self._reading in (None, choose_reading(self.name, self.role, self._kind_counts, self.conventions))
         except JaxivError:
             return False
 
@@ -163,9 +167,11 @@ class ColumnReading:
         if isinstance(piece, pa.ChunkedArray) and piece.type == self._type:
             return True
         new = self.evidence(piece, "")
-        if not new.tally.markers <= self._tally.markers:
+        if not new.kind_counts.markers <= self._kind_counts.markers:
             return False
-        if any(new.tally.rows[kind] > self._tally.rows[kind] for kind in (Kind.WORD, Kind.TRUTH, Kind.DRESSED)):
+        if any(
+            new.kind_counts.rows[kind] > self._kind_counts.rows[kind] for kind in (Kind.WORD, Kind.TRUTH, Kind.DRESSED)
+        ):
             return False
         known = None if self._levels is None else self._levels.categories
         for levels in (order.categories for order in new.orders):
@@ -192,7 +198,7 @@ class ColumnReading:
     def _convert(self, piece: Piece, place: str) -> pa.ChunkedArray:
         if self._reading is not None and is_text(self._type):
             if not isinstance(piece, SpellingEvidence):
-                piece = SpellingEvidence(pa.chunked_array([pa.nulls(_rows(piece), self._type)]), Tally())
+                piece = SpellingEvidence(pa.chunked_array([pa.nulls(_rows(piece), self._type)]), KindCounts())
             column = apply_reading(piece, self._reading)
             return column.cast(pa.large_string()) if is_text(column.type) else column
         if self._reading is not None and isinstance(piece, SpellingEvidence):

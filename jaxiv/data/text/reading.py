@@ -22,8 +22,8 @@ from jaxiv.data.text.spelling import (
     TRUTH_INITIALS,
     Example,
     Kind,
+    KindCounts,
     SpellingEvidence,
-    Tally,
     among,
     without,
 )
@@ -78,33 +78,33 @@ class Reading:
     notes: tuple[str, ...] = ()
 
 
-def choose_reading(name: str, role: Role, tally: Tally, conventions: Conventions) -> Reading:
+def choose_reading(name: str, role: Role, kind_counts: KindCounts, conventions: Conventions) -> Reading:
     """How to read a column, given the evidence from all its rows."""
-    numbers, words = tally.count(NUMERIC), tally.count(_NOT_NUMERIC)
-    integers = numbers == tally.rows[Kind.INTEGER]
+    numbers, words = kind_counts.count(NUMERIC), kind_counts.count(_NOT_NUMERIC)
+    integers = numbers == kind_counts.rows[Kind.INTEGER]
     if role in (Role.LABEL, Role.FACTOR):
         if not conventions.typed and not words:
             if integers:
                 return Reading(Target.INTEGER)
-            if role is Role.FACTOR and (decimal := _decimal_of_levels(tally, conventions)):
+            if role is Role.FACTOR and (decimal := _decimal_of_levels(kind_counts, conventions)):
                 return Reading(Target.FLOAT, decimal)
-        notes = _check_ids(name, tally, conventions) if role is Role.LABEL else _floated_notes(name, tally)
-        return _as_labels(name, tally, conventions, notes)
+        notes = _check_ids(name, kind_counts, conventions) if role is Role.LABEL else _floated_notes(name, kind_counts)
+        return _as_labels(name, kind_counts, conventions, notes)
 
     if not words:
-        decimal, notes = _choose_decimal(name, tally, conventions)
+        decimal, notes = _choose_decimal(name, kind_counts, conventions)
         if numbers and conventions.typed and role is Role.TERM:
             notes += (
                 f"Column {name!r} is stored as text and was read as numbers. C({_in_formula(name)}) makes it a factor.",
             )
         return Reading(Target.INTEGER if integers else Target.FLOAT, decimal, notes=notes)
-    initials = words == tally.rows[Kind.WORD] and tally.words in map(frozenset, TRUTH_INITIALS.items())
-    if (initials or words == tally.rows[Kind.TRUTH]) and tally.spellings <= {"0", "1"}:
+    initials = words == kind_counts.rows[Kind.WORD] and kind_counts.words in map(frozenset, TRUTH_INITIALS.items())
+    if (initials or words == kind_counts.rows[Kind.TRUTH]) and kind_counts.spellings <= {"0", "1"}:
         return Reading(Target.TRUTH)
-    mostly_numbers = numbers + tally.rows[Kind.DRESSED] >= tally.count((Kind.WORD, Kind.TRUTH))
-    if role is Role.TERM and not mostly_numbers and len(tally.spellings) <= FEW_NUMBERS:
-        return _as_labels(name, tally, conventions, _mixture_notes(name, tally, conventions))
-    _refuse(name, role, tally, conventions)
+    mostly_numbers = numbers + kind_counts.rows[Kind.DRESSED] >= kind_counts.count((Kind.WORD, Kind.TRUTH))
+    if role is Role.TERM and not mostly_numbers and len(kind_counts.spellings) <= FEW_NUMBERS:
+        return _as_labels(name, kind_counts, conventions, _mixture_notes(name, kind_counts, conventions))
+    _refuse(name, role, kind_counts, conventions)
 
 
 def apply_reading(column: SpellingEvidence, reading: Reading) -> pa.ChunkedArray:
@@ -134,9 +134,9 @@ def _parse_floats(text: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
     return text.cast(pa.float64())
 
 
-def _as_labels(name: str, tally: Tally, conventions: Conventions, notes: tuple[str, ...]) -> Reading:
+def _as_labels(name: str, kind_counts: KindCounts, conventions: Conventions, notes: tuple[str, ...]) -> Reading:
     keep = conventions.typed or conventions.na is not None
-    if markers := [marker for marker in MARKERS if marker in tally.markers]:
+    if markers := [marker for marker in MARKERS if marker in kind_counts.markers]:
         if keep:
             reading = f"a label. If it means missing, {_declare_missing(markers[0], conventions)}"
         else:
@@ -149,8 +149,8 @@ def _declare_missing(value: str, conventions: Conventions) -> str:
     return f"give {spell_option('na', value[:60])}" if conventions.in_file else "replace it with None"
 
 
-def _floated_notes(name: str, tally: Tally) -> tuple[str, ...]:
-    if not ((floated := tally.first.get(Kind.FLOATED)) and tally.rows[Kind.INTEGER]):
+def _floated_notes(name: str, kind_counts: KindCounts) -> tuple[str, ...]:
+    if not ((floated := kind_counts.first.get(Kind.FLOATED)) and kind_counts.rows[Kind.INTEGER]):
         return ()
     return (
         f"Column {name!r} writes some ids with a decimal part and some without. Ids are labels, so "
@@ -158,11 +158,11 @@ def _floated_notes(name: str, tally: Tally) -> tuple[str, ...]:
     )
 
 
-def _check_ids(name: str, tally: Tally, conventions: Conventions) -> tuple[str, ...]:
+def _check_ids(name: str, kind_counts: KindCounts, conventions: Conventions) -> tuple[str, ...]:
     """Ids are taken as they are written, which is not what was meant if a program or a typist has altered them."""
     notes: list[str] = []
-    total, word = tally.first.get(Kind.TOTAL), tally.first.get(Kind.WORD)
-    stray = word if len(tally.words) <= 2 and tally.count(NUMERIC) > tally.rows[Kind.WORD] else None
+    total, word = kind_counts.first.get(Kind.TOTAL), kind_counts.first.get(Kind.WORD)
+    stray = word if len(kind_counts.words) <= 2 and kind_counts.count(NUMERIC) > kind_counts.rows[Kind.WORD] else None
     if total and stray:
         raise JaxivError(
             f"Column {name!r} has {_show(total)} among ids that are numbers, so that row seems to sum up the others. "
@@ -173,8 +173,8 @@ def _check_ids(name: str, tally: Tally, conventions: Conventions) -> tuple[str, 
             f"In column {name!r}, {odd.value[:60]!r} was read as an id like the others. "
             f"To leave its rows out, {_declare_missing(odd.value, conventions)}."
         )
-    notes += _floated_notes(name, tally)
-    if shortened := tally.first.get(Kind.SHORTENED):
+    notes += _floated_notes(name, kind_counts)
+    if shortened := kind_counts.first.get(Kind.SHORTENED):
         notes.append(
             f"Column {name!r} has ids such as {shortened.value}, as a spreadsheet shortens long numbers, so "
             "different ids may have merged. Export them again as text, from the original data."
@@ -182,10 +182,10 @@ def _check_ids(name: str, tally: Tally, conventions: Conventions) -> tuple[str, 
     return tuple(notes)
 
 
-def _mixture_notes(name: str, tally: Tally, conventions: Conventions) -> tuple[str, ...]:
-    """A factor of words that has numbers too, or is mostly yes and no, may be a numeric column with gaps."""
-    word = tally.first.get(Kind.WORD)
-    if word is None or not (tally.count(NUMERIC) or tally.rows[Kind.TRUTH] > tally.rows[Kind.WORD]):
+def _mixture_notes(name: str, kind_counts: KindCounts, conventions: Conventions) -> tuple[str, ...]:
+    """A factor of words that has numbers too, or is mostly yes and no, may be a numeric column with missing values."""
+    word = kind_counts.first.get(Kind.WORD)
+    if word is None or not (kind_counts.count(NUMERIC) or kind_counts.rows[Kind.TRUTH] > kind_counts.rows[Kind.WORD]):
         return ()
     return (
         f"Column {name!r} was read as a factor, since it has words such as {word.value[:60]!r}. "
@@ -193,22 +193,26 @@ def _mixture_notes(name: str, tally: Tally, conventions: Conventions) -> tuple[s
     )
 
 
-def _decimal_of_levels(tally: Tally, conventions: Conventions) -> str | None:
+def _decimal_of_levels(kind_counts: KindCounts, conventions: Conventions) -> str | None:
     """The mark with which a factor's levels are numbers, provided that no two of them become the same number."""
     marks = [
         mark
         for mark, kinds in ((".", (Kind.COMMA, Kind.EITHER_COMMA)), (",", (Kind.POINT, Kind.EITHER_POINT)))
-        if not tally.count(kinds) and conventions.decimal in (None, mark)
+        if not kind_counts.count(kinds) and conventions.decimal in (None, mark)
     ]
-    if not marks or len(tally.spellings) > MAX_COLUMNS:
+    if not marks or len(kind_counts.spellings) > MAX_COLUMNS:
         return None
-    levels = _parse_floats(pa.chunked_array([list(tally.spellings)]), marks[0]).to_pylist()
+    levels = _parse_floats(pa.chunked_array([list(kind_counts.spellings)]), marks[0]).to_pylist()
     return marks[0] if len(set(levels)) == len(levels) else None
 
 
-def _choose_decimal(name: str, tally: Tally, conventions: Conventions) -> tuple[str, tuple[str, ...]]:
+def _choose_decimal(name: str, kind_counts: KindCounts, conventions: Conventions) -> tuple[str, tuple[str, ...]]:
     """The user's decimal mark, or else the one that the column proves, or else the one that its neighbours prove."""
-    proof = {mark: tally.first[kind] for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA)) if kind in tally.first}
+    proof = {
+        mark: kind_counts.first[kind]
+        for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA))
+        if kind in kind_counts.first
+    }
     if conventions.decimal:
         for mark, example in proof.items():
             if mark != conventions.decimal:
@@ -222,7 +226,7 @@ def _choose_decimal(name: str, tally: Tally, conventions: Conventions) -> tuple[
             f"Column {name!r} mixes decimal points, as in {_show(proof['.'])}, with decimal commas, as in "
             f"{_show(proof[','])}. Write all its numbers in one way."
         )
-    point, comma = tally.first.get(Kind.EITHER_POINT), tally.first.get(Kind.EITHER_COMMA)
+    point, comma = kind_counts.first.get(Kind.EITHER_POINT), kind_counts.first.get(Kind.EITHER_COMMA)
     if proof:
         (mark,) = proof
         grouped = comma if mark == "." else point
@@ -259,15 +263,18 @@ def _show(example: Example) -> str:
     return f"{value!r} in {example.place()}"
 
 
-def _refuse(name: str, role: Role, tally: Tally, conventions: Conventions) -> NoReturn:
-    stray, count = next(tally.first[kind] for kind in _NOT_NUMERIC if kind in tally.first), tally.count(_NOT_NUMERIC)
+def _refuse(name: str, role: Role, kind_counts: KindCounts, conventions: Conventions) -> NoReturn:
+    stray, count = (
+        next(kind_counts.first[kind] for kind in _NOT_NUMERIC if kind in kind_counts.first),
+        kind_counts.count(_NOT_NUMERIC),
+    )
     others = f" ({count:,} of its values are not)" if count > 1 else ""
     remedy = f"Correct it or, if it means missing, {_declare_missing(stray.value, conventions)}."
-    if tally.rows[Kind.DRESSED] > 1 and not tally.rows[Kind.WORD]:
+    if kind_counts.rows[Kind.DRESSED] > 1 and not kind_counts.rows[Kind.WORD]:
         remedy = "Write plain numbers: no currency or percent sign, and a leading minus for those below zero."
     if role is Role.TERM:
         remedy += f" To make the column a factor on purpose, write C({_in_formula(name)})."
-    elif tally.rows[Kind.WORD] and not tally.count((*NUMERIC, Kind.DRESSED, Kind.TRUTH)):
+    elif kind_counts.rows[Kind.WORD] and not kind_counts.count((*NUMERIC, Kind.DRESSED, Kind.TRUTH)):
         remedy = f"Code it as numbers. A treatment may also be a factor: write C({_in_formula(name)})."
     raise JaxivError(f"Column {name!r} has {_show(stray)}, which is not a number{others}. {remedy}")
 

@@ -80,7 +80,7 @@ class Example:
 
 
 @dataclass(frozen=True)
-class Tally:
+class KindCounts:
     """Rows of each kind, the first example of each, and some of the distinct values as they are written."""
 
     rows: Counter[Kind] = field(default_factory=Counter)
@@ -89,10 +89,12 @@ class Tally:
     markers: frozenset[str] = frozenset()
     words: frozenset[str] = frozenset()  # in lower case, and enough to tell whether there are more than two
 
-    def __add__(self, later: "Tally") -> "Tally":
+    def __add__(self, later: "KindCounts") -> "KindCounts":
         spellings = self.spellings if len(self.spellings) > MAX_COLUMNS else self.spellings | later.spellings
         words = self.words if len(self.words) > 2 else self.words | later.words
-        return Tally(self.rows + later.rows, later.first | self.first, spellings, self.markers | later.markers, words)
+        return KindCounts(
+            self.rows + later.rows, later.first | self.first, spellings, self.markers | later.markers, words
+        )
 
     def count(self, kinds: Iterable[Kind]) -> int:
         return sum(self.rows[kind] for kind in kinds)
@@ -101,7 +103,7 @@ class Tally:
 @dataclass(frozen=True)
 class SpellingEvidence:
     text: pa.ChunkedArray  # trimmed, with null for what is blank
-    tally: Tally
+    kind_counts: KindCounts
     numbers: pa.ChunkedArray | None = None  # the values, if they were plain enough to be parsed on the way
 
 
@@ -131,7 +133,9 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
         distinct = pc.unique(present[:_PROBE]).drop_null()
         if len(distinct) <= FEW_NUMBERS and role is not Role.LABEL:
             distinct = pc.unique(present).drop_null()
-        return SpellingEvidence(text, Tally(rows, first, frozenset(distinct[:_PROBE].to_pylist()), markers), numbers)
+        return SpellingEvidence(
+            text, KindCounts(rows, first, frozenset(distinct[:_PROBE].to_pylist()), markers), numbers
+        )
 
     distinct, counts = pc.value_counts(present.drop_null()).flatten()
     if (composed := _compose(distinct)) is not None:
@@ -147,7 +151,7 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
     for kind, pattern in _DAMAGE.items() if role in (Role.LABEL, Role.FACTOR) else ():
         if len(damaged := distinct.filter(pc.match_substring_regex(distinct, pattern))):
             first[kind] = example(damaged[0].as_py())
-    return SpellingEvidence(text, Tally(rows, first, frozenset(spellings), markers, frozenset(words)))
+    return SpellingEvidence(text, KindCounts(rows, first, frozenset(spellings), markers, frozenset(words)))
 
 
 def _compose(values: pa.Array) -> pa.Array | None:

@@ -1,8 +1,8 @@
 """Resampling and leaving out clusters where effects cross them, starting from the fit's own solution.
 
 Each cluster has a share in the normal equations of the effects (see `jaxiv.core.resampling.levels`).
-A contact is a cluster and a level that meet in some row. The shares of all clusters are one block-diagonal matrix with
-a row for each contact. A worker who never changes firm adds nothing to it, and has no contact.
+A cluster level is a cluster and a level that meet in some row. The shares of all clusters are one block-diagonal matrix
+with a row for each cluster level. A worker who never changes firm adds nothing to it, and has no cluster level.
 
 Leaving out a cluster is an exact change of low rank in the fit's own system.
 A cluster meets few levels. Let A and B be its shares, and H the block of S^- for its levels. The other clusters' sides
@@ -18,14 +18,14 @@ from scipy import sparse
 from jaxiv.core.absorption.effects import Effect, EffectDesign, stacked_totals, times
 from jaxiv.core.clusters.moments import Moments, Rows, group_rows
 from jaxiv.core.clusters.segments import group
-from jaxiv.core.numerics.algebra import diagonal, reciprocal
+from jaxiv.core.numerics.algebra import diagonal, safe_reciprocal
 from jaxiv.core.numerics.namespace import segment_products, tree_map
 from jaxiv.core.resampling.levels import ClusterShares, EffectRows, LevelSystem, ResidualRows, keeps_digits
-from jaxiv.core.resampling.replicates import Problem, Replicate, Task, from_gram
+from jaxiv.core.resampling.replicates import Replicate, ResampleArrays, ResampleSpec, from_gram
 from jaxiv.execution.blocks import partition
 from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.effects.absorption.dense_system import NEGLIGIBLE
-from jaxiv.execution.effects.absorption.design import OrthogonalFamily, design_of, orthogonal_families
+from jaxiv.execution.effects.absorption.design import OrthogonalTerms, design_of, orthogonal_terms
 from jaxiv.execution.effects.absorption.sparse_system import Bordered, in_strips, preconditioned, reduce, scaled_inverse
 from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.runtime import map_blocks
@@ -38,7 +38,9 @@ _BYTES_PER_SHARE = 64  # while the shares are being sorted into their entries
 
 _MOST_LEVELS = 10_000  # S^- is dense
 _COPIES = 3  # of it, while it is made
-_ITERATION_COST = 20_000  # of a contact in a replicate that iterates, in units of which inverting S costs levels^3
+_ITERATION_COST = (
+    20_000  # of a cluster level in a replicate that iterates, in units of which inverting S costs levels^3
+)
 _ALWAYS_INVERTED = 512  # levels
 _LARGEST_INVERSE = 1e7  # on the scale of the levels' weights; beyond it, rounding in A H would show
 _SHIFT = 1e-11  # I - A H is singular where a cluster alone links two sets of levels, and B has no part there
@@ -46,12 +48,12 @@ _LARGEST_SHIFTED = 1e-9  # of a column's sum of squares: the shift's first-order
 _PIECE = 1 << 19  # entries of the clusters' blocks that are held at a time
 
 
-class Contacts(NamedTuple):
+class ClusterLevels(NamedTuple):
     """In the order of their clusters, and within a cluster of their levels."""
 
     cluster: np.ndarray
     level: np.ndarray  # among the columns of all the `others`
-    own: sparse.csr_array  # the weighted products of the contacts' columns
+    own: sparse.csr_array  # the weighted products of the cluster levels' columns
     coupling: sparse.csr_array  # and their products with the orthonormal columns of `nested`
     sides: np.ndarray  # and with the fit's residuals
     nested: tuple[Effect, ...]  # the grouping that is taken out
@@ -67,7 +69,7 @@ class Contacts(NamedTuple):
         return int(np.sum(np.bincount(self.coupling.indices) ** 2)) // max(len(self.nested), 1)
 
     def shares(self, some: slice = slice(None)) -> sparse.csr_array:
-        """The blocks of these contacts, which must be those of whole clusters."""
+        """The blocks of these cluster levels, which must be those of whole clusters."""
         coupling = self.coupling[some]
         return self.own[some, some] - coupling @ coupling.T
 
@@ -78,8 +80,8 @@ def fit_residuals(rows: Unabsorbed, *, compiled: bool) -> np.ndarray:
     return np.array(found).T
 
 
-def nests_in(family: OrthogonalFamily, cluster: np.ndarray) -> bool:
-    codes, owner = family.effects[0].codes, np.empty(len(family.effects[0].totals), cluster.dtype)
+def nests_in(own_terms: OrthogonalTerms, cluster: np.ndarray) -> bool:
+    codes, owner = own_terms.effects[0].codes, np.empty(len(own_terms.effects[0].totals), cluster.dtype)
     owner[codes] = cluster
     return bool((owner[codes] == cluster).all())
 
@@ -103,19 +105,19 @@ def numbered_together(effects: Sequence[Effect], rows: int) -> np.ndarray:
     return places
 
 
-def find_contacts(rows: Unabsorbed, residuals: np.ndarray, *, eliminate: bool = True) -> Contacts:
+def find_cluster_levels(rows: Unabsorbed, residuals: np.ndarray, *, eliminate: bool = True) -> ClusterLevels:
     """With `eliminate`, the largest of the groupings that are nested in the clusters is taken out."""
-    families, roots = orthogonal_families(rows.effects, rows.slopes, rows.weights), np.sqrt(rows.weights)
-    chosen = next((it for it in families if eliminate and nests_in(it, rows.cluster)), None)
+    group_terms, roots = orthogonal_terms(rows.effects, rows.slopes, rows.weights), np.sqrt(rows.weights)
+    chosen = next((it for it in group_terms if eliminate and nests_in(it, rows.cluster)), None)
     nested = () if chosen is None else chosen.effects
-    others = tuple(effect for it in families if it is not chosen for effect in it.effects)
+    others = tuple(effect for it in group_terms if it is not chosen for effect in it.effects)
 
     unknowns = sum(len(effect.totals) for effect in others)
     keys = numbered_together(others, len(roots)) + unknowns * rows.cluster[:, None].astype(np.int64)
     distinct, places = np.unique(keys, return_inverse=True)
     columns = _columns(places.reshape(keys.shape), others, roots, len(distinct))
     transposed = columns.T.tocsr()
-    units = np.sqrt(reciprocal(stacked_totals(nested)[:, 0])) if nested else np.zeros(0)
+    units = np.sqrt(safe_reciprocal(stacked_totals(nested)[:, 0])) if nested else np.zeros(0)
     coupling = transposed @ _columns(numbered_together(nested, len(roots)), nested, roots, len(units))
     coupling.data *= units[coupling.indices]
 
@@ -123,7 +125,7 @@ def find_contacts(rows: Unabsorbed, residuals: np.ndarray, *, eliminate: bool = 
     kept = np.flatnonzero(own.diagonal() * (1 - NEGLIGIBLE) > coupling.power(2).sum(axis=1))
     sides = (transposed @ (residuals * roots[:, None]))[kept]
     cluster, level = np.divmod(distinct[kept], unknowns)
-    return Contacts(cluster, level, own[kept][:, kept], coupling[kept], sides, nested, others)
+    return ClusterLevels(cluster, level, own[kept][:, kept], coupling[kept], sides, nested, others)
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
@@ -134,11 +136,11 @@ def _shares(cluster: np.ndarray, row: np.ndarray, values: np.ndarray) -> Cluster
     return tree_map(_padded, ClusterShares(cluster.astype(np.int32), row.astype(np.int32), values))
 
 
-def _residual_rows(rows: Unabsorbed, residuals: np.ndarray, contacts: Contacts) -> ResidualRows:
-    places = numbered_together(contacts.others, len(residuals)).astype(np.int32)
-    nested = tuple(effect._replace(codes=effect.codes.astype(np.int32)) for effect in contacts.nested)
+def _residual_rows(rows: Unabsorbed, residuals: np.ndarray, cluster_levels: ClusterLevels) -> ResidualRows:
+    places = numbered_together(cluster_levels.others, len(residuals)).astype(np.int32)
+    nested = tuple(effect._replace(codes=effect.codes.astype(np.int32)) for effect in cluster_levels.nested)
     others = tuple(
-        Effect(codes, np.zeros((0, 1)), it.values) for codes, it in zip(places.T, contacts.others, strict=True)
+        Effect(codes, np.zeros((0, 1)), it.values) for codes, it in zip(places.T, cluster_levels.others, strict=True)
     )
     return tree_map(_padded, ResidualRows(residuals, rows.weights, rows.cluster.astype(np.int32), nested, others))
 
@@ -166,79 +168,86 @@ def _effect_rows(rows: Unabsorbed, residuals: np.ndarray, design: EffectDesign) 
 
 def fastest_form(rows: Unabsorbed, residuals: np.ndarray, slots: int, *, keep_rows: bool) -> LevelSystem | EffectRows:
     """For counts with so many `slots`. With `keep_rows`, a replicate has each cluster's residuals."""
-    families, room = orthogonal_families(rows.effects, rows.slopes, rows.weights), available_memory() / _BYTES_PER_SHARE
-    if nests_in(families[0], rows.cluster):
-        contacts = find_contacts(rows, residuals)
-        if contacts.products <= min(_PRODUCTS_PER_ROW * len(residuals), room):
-            return _level_system(rows, residuals, contacts, slots, keep_rows)
+    group_terms, room = orthogonal_terms(rows.effects, rows.slopes, rows.weights), available_memory() / _BYTES_PER_SHARE
+    if nests_in(group_terms[0], rows.cluster):
+        cluster_levels = find_cluster_levels(rows, residuals)
+        if cluster_levels.products <= min(_PRODUCTS_PER_ROW * len(residuals), room):
+            return _level_system(rows, residuals, cluster_levels, slots, keep_rows)
     # With nothing taken out, a search takes two or three times the iterations. So the shares must be few.
-    contacts = find_contacts(rows, residuals, eliminate=False)
-    if contacts.own.nnz <= _SHARES_PER_ROW * len(residuals):
-        return _level_system(rows, residuals, contacts, slots, keep_rows)
-    return _effect_rows(rows, residuals, design_of(families, rows.weights))
+    cluster_levels = find_cluster_levels(rows, residuals, eliminate=False)
+    if cluster_levels.own.nnz <= _SHARES_PER_ROW * len(residuals):
+        return _level_system(rows, residuals, cluster_levels, slots, keep_rows)
+    return _effect_rows(rows, residuals, design_of(group_terms, rows.weights))
 
 
 def _level_system(
-    rows: Unabsorbed, residuals: np.ndarray, contacts: Contacts, slots: int, keep_rows: bool
+    rows: Unabsorbed, residuals: np.ndarray, cluster_levels: ClusterLevels, slots: int, keep_rows: bool
 ) -> LevelSystem:
-    unknowns, level, scale = contacts.unknowns, contacts.level, contacts.own.diagonal()
+    unknowns, level, scale = cluster_levels.unknowns, cluster_levels.level, cluster_levels.own.diagonal()
 
-    shares = sparse.triu(contacts.shares(), format="coo")
+    shares = sparse.triu(cluster_levels.shares(), format="coo")
     keys, entry = np.unique(level[shares.row] * unknowns + level[shares.col], return_inverse=True)
     upper = sparse.csr_array((np.arange(1.0, len(keys) + 1), np.divmod(keys, unknowns)), shape=(unknowns, unknowns))
     numbers = (upper + sparse.triu(upper, 1).T).tocsr()  # each entry's row in the table of entries
     whole = numbers.copy()
     whole.data = np.bincount(entry, shares.data, len(keys))[numbers.data.astype(np.intp) - 1].astype(float)
 
-    matrix = Bordered(whole, np.zeros((unknowns, 0)), [len(effect.totals) for effect in contacts.others])
+    matrix = Bordered(whole, np.zeros((unknowns, 0)), [len(effect.totals) for effect in cluster_levels.others])
     system = preconditioned(matrix, np.bincount(level, scale, unknowns).astype(float), len(residuals))
     return LevelSystem(
-        entries=_shares(contacts.cluster[shares.row], entry + 1, shares.data[:, None]),
-        sides=_shares(contacts.cluster, level, np.column_stack([contacts.sides, scale])),
+        entries=_shares(cluster_levels.cluster[shares.row], entry + 1, shares.data[:, None]),
+        sides=_shares(cluster_levels.cluster, level, np.column_stack([cluster_levels.sides, scale])),
         layout=in_strips(numbers)[2][..., 0].astype(np.int32),
         diagonal=pad(numbers.diagonal().astype(np.int32), len(system.group)),
         system=system._replace(entry=None, inverse_diagonal=None),
-        residuals=_residual_rows(rows, residuals, contacts) if keep_rows else _clusters(rows, residuals, slots),
+        residuals=_residual_rows(rows, residuals, cluster_levels) if keep_rows else _clusters(rows, residuals, slots),
     )
 
 
 class _Inverted(NamedTuple):
-    contacts: Contacts
-    place: np.ndarray  # of each contact's level in the inverse
+    cluster_levels: ClusterLevels
+    place: np.ndarray  # of each cluster level in the inverse
     inverse: np.ndarray  # of S scaled on both sides
-    unit: np.ndarray  # for each contact, by which it was scaled
+    unit: np.ndarray  # for each cluster level, by which it was scaled
 
 
-def _inverted(contacts: Contacts, clusters: int) -> _Inverted | None:
+def _inverted(cluster_levels: ClusterLevels, clusters: int) -> _Inverted | None:
     """None if the levels are too many, or too faintly linked."""
-    levels, place = np.unique(contacts.level, return_inverse=True)
+    levels, place = np.unique(cluster_levels.level, return_inverse=True)
     count, worthwhile = len(levels), max(_ITERATION_COST * clusters * len(place), _ALWAYS_INVERTED**3)
     if count > _MOST_LEVELS or count**3 > worthwhile or 8 * _COPIES * count**2 > available_memory():
         return None
-    unit = np.bincount(place, contacts.own.diagonal(), count)[place] ** -0.5
+    unit = np.bincount(place, cluster_levels.own.diagonal(), count)[place] ** -0.5
     to_levels = sparse.csr_array((unit, (place, np.arange(len(place)))), shape=(count, len(place)))
-    coupling = to_levels @ contacts.coupling
-    inverse, _ = scaled_inverse((to_levels @ contacts.own @ to_levels.T - coupling @ coupling.T).toarray())
-    return _Inverted(contacts, place, inverse, unit) if inverse.diagonal().max(initial=0) <= _LARGEST_INVERSE else None
+    coupling = to_levels @ cluster_levels.coupling
+    inverse, _ = scaled_inverse((to_levels @ cluster_levels.own @ to_levels.T - coupling @ coupling.T).toarray())
+    return (
+        _Inverted(cluster_levels, place, inverse, unit)
+        if inverse.diagonal().max(initial=0) <= _LARGEST_INVERSE
+        else None
+    )
 
 
 def _explained(system: _Inverted, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the clusters whose contacts start here, the further cross-products, and what the shift did to the squares."""
-    sizes, columns = np.diff(starts), system.contacts.sides.shape[1]
+    """For the clusters whose levels start here, the further cross-products, and what the shift did to the squares."""
+    sizes, columns = np.diff(starts), system.cluster_levels.sides.shape[1]
     explained, shifted = np.zeros((2, len(sizes), columns, columns))
 
     # Every cluster's block, row by row, one after another.
-    shares, lengths = system.contacts.shares(slice(starts[0], starts[-1])).tocoo(), np.repeat(sizes, sizes)
+    shares, lengths = system.cluster_levels.shares(slice(starts[0], starts[-1])).tocoo(), np.repeat(sizes, sizes)
     row_starts, blocks = np.cumsum(lengths) - lengths, np.zeros(lengths.sum())
     blocks[(row_starts - np.repeat(starts[:-1] - starts[0], sizes))[shares.row] + shares.col] = shares.data
     block_starts = np.cumsum(sizes**2) - sizes**2
 
     for size in np.unique(sizes[sizes > 0]):
         members = np.flatnonzero(sizes == size)
-        contacts = starts[members, None] + np.arange(size)
-        place, unit = system.place[contacts], system.unit[contacts][..., None]
+        cluster_levels = starts[members, None] + np.arange(size)
+        place, unit = system.place[cluster_levels], system.unit[cluster_levels][..., None]
         share = blocks[block_starts[members, None] + np.arange(size**2)].reshape(-1, size, size) * unit * unit.mT
-        inverse, sides = system.inverse[place[:, :, None], place[:, None, :]], system.contacts.sides[contacts] * unit
+        inverse, sides = (
+            system.inverse[place[:, :, None], place[:, None, :]],
+            system.cluster_levels.sides[cluster_levels] * unit,
+        )
         solution = np.linalg.solve((1 + _SHIFT) * np.eye(size) - share @ inverse, sides)
         effects = inverse @ solution
         shifted[members] = _SHIFT * solution.mT @ effects
@@ -247,15 +256,15 @@ def _explained(system: _Inverted, starts: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def updated_replicates(
-    task: Task, problem: Problem, rows: Unabsorbed, residuals: np.ndarray
+    task: ResampleSpec, problem: ResampleArrays, rows: Unabsorbed, residuals: np.ndarray
 ) -> Iterator[Replicate] | None:
     """The replicates without each cluster, piece by piece; None if the fit's system is not one to invert."""
     clusters = partition(rows.cluster)
     count, order, columns = len(clusters.sizes), clusters.order, residuals.shape[1]
-    if (system := _inverted(find_contacts(rows, residuals), count)) is None:
+    if (system := _inverted(find_cluster_levels(rows, residuals), count)) is None:
         return None
     whole, weights = (residuals * rows.weights[:, None]).T @ residuals, np.bincount(rows.cluster, rows.weights)
-    starts = np.searchsorted(system.contacts.cluster, np.arange(count + 1))
+    starts = np.searchsorted(system.cluster_levels.cluster, np.arange(count + 1))
     work = np.cumsum(np.diff(starts) ** 2 + 4 * len(task.procedures) * columns**2 + clusters.sizes * columns)
     edges = [0, *(np.flatnonzero(np.diff(work // _PIECE)) + 1).tolist(), count]
 

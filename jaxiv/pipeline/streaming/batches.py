@@ -18,7 +18,7 @@ from jaxiv.core.clusters.sample import Layout
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Grouping, Terms
 from jaxiv.data.model.grouping import group
-from jaxiv.data.model.level_counts import LevelCensus, codes_among, ids_of, rows_of
+from jaxiv.data.model.level_counts import LevelCounts, codes_among, ids_of, rows_of
 from jaxiv.data.model.numbering import Combinations
 from jaxiv.data.model.rows import Drops, UsedRows
 from jaxiv.data.model.spec import ModelSpec
@@ -31,7 +31,7 @@ from jaxiv.execution.blocks import partition
 from jaxiv.execution.effects.absorption.passes import centred
 from jaxiv.execution.merging import MergedMoments, make_room
 from jaxiv.execution.scale import Scale, measure
-from jaxiv.execution.summarizing import RowSet, summarize
+from jaxiv.execution.summarizing import RowSet, build_sample
 from jaxiv.pipeline.effects import layout_of, linked_columns
 from jaxiv.pipeline.streaming.streamed_rows import sums_of_squares
 
@@ -44,14 +44,14 @@ _WIDE = 48  # columns. Compiled code forms every pair of them in every row, wher
 class Coding:
     """How every batch becomes the same columns."""
 
-    plan: ModelSpec  # with one outcome
-    census: LevelCensus  # of all batches, unless the first showed that there is nothing to learn
+    spec: ModelSpec  # with one outcome
+    level_counts: LevelCounts  # of all batches, unless the first showed that there is nothing to learn
     levels: Mapping[str, pd.Index]  # of the factors
     dummies: Mapping[Cells, pd.Index] = field(default_factory=dict)  # the levels of the effects that become dummies
 
     def design(self, rows: UsedRows) -> ModelMatrix:
         """The model's columns, with the dummies as leading covariates that have no names."""
-        design = evaluate_terms(self.plan, rows, levels=self.levels)
+        design = evaluate_terms(self.spec, rows, levels=self.levels)
         dummies = []
         for effect, levels in self.dummies.items():
             codes = codes_among(levels, effect, rows)
@@ -74,7 +74,7 @@ class BatchRecipe(NamedTuple):
 
 
 def make_recipe(coding: Coding, batch: Batch, backend: str, total_rows: float) -> BatchRecipe:
-    rows = rows_of(coding.plan, batch)
+    rows = rows_of(coding.spec, batch)
     design = coding.design(rows)
     layout = layout_of(design.terms, controls=len(design.columns) - len(design.terms.names))
     scale = measure(design.columns, linked_columns(design.terms, layout.controls))
@@ -82,7 +82,7 @@ def make_recipe(coding: Coding, batch: Batch, backend: str, total_rows: float) -
     return BatchRecipe(coding, design.terms, layout, scale, is_compiled(backend, values), batch.columns.labels)
 
 
-class Account(NamedTuple):
+class BatchStats(NamedTuple):
     """What some batches held. Those of several are joined with `and_`."""
 
     drops: Drops = Drops()
@@ -90,10 +90,10 @@ class Account(NamedTuple):
     precision: np.ndarray | float = 0.0  # the coarsest of each column in any batch
     squares: np.ndarray | float = 0.0
 
-    def and_(self, other: "Account") -> "Account":
+    def and_(self, other: "BatchStats") -> "BatchStats":
         notes = tuple(dict.fromkeys(self.notes + other.notes))
         precision = np.maximum(self.precision, other.precision)
-        return Account(self.drops + other.drops, notes, precision, self.squares + other.squares)
+        return BatchStats(self.drops + other.drops, notes, precision, self.squares + other.squares)
 
 
 class BatchColumns(NamedTuple):
@@ -102,12 +102,12 @@ class BatchColumns(NamedTuple):
     weights: np.ndarray | None
 
 
-def read_batch(recipe: BatchRecipe, batch: Batch) -> tuple[BatchColumns | None, Account]:
+def read_batch(recipe: BatchRecipe, batch: Batch) -> tuple[BatchColumns | None, BatchStats]:
     """The model's columns, unless no row of the batch is used."""
-    plan = recipe.coding.plan
-    rows, notes = rows_of(plan, batch), batch.columns.notes + batch.labels.notes
+    spec = recipe.coding.spec
+    rows, notes = rows_of(spec, batch), batch.columns.notes + batch.labels.notes
     if not len(rows):
-        return None, Account(rows.drops, notes)
+        return None, BatchStats(rows.drops, notes)
     design = recipe.coding.design(rows)
     if design.terms != recipe.terms:
         odd = next(iter(set(design.terms.names) ^ set(recipe.terms.names)))
@@ -115,14 +115,14 @@ def read_batch(recipe: BatchRecipe, batch: Batch) -> tuple[BatchColumns | None, 
             f"The term {odd} exists in some batches and not in others (see {rows.locate(0)}), so a column is numbers "
             "in some and words in others. Give it one type throughout, or write C(name) if it is a factor."
         )
-    weights = None if plan.weights is None else np.asarray(rows.take(rows.source[plan.weights]), np.float64)
+    weights = None if spec.weights is None else np.asarray(rows.take(rows.source[spec.weights]), np.float64)
     precision = measure(design.columns, linked_columns(design.terms, recipe.layout.controls)).precision
     squares = sums_of_squares(design.columns, weights, recipe.scale.origin) if recipe.checks else 0.0
-    return BatchColumns(rows, design.columns, weights), Account(rows.drops, notes + design.notes, precision, squares)
+    return BatchColumns(rows, design.columns, weights), BatchStats(rows.drops, notes + design.notes, precision, squares)
 
 
-class BatchTally(Protocol[T]):
-    """Takes in either batches or the results of other tallies of its kind, and then gives its result once."""
+class Accumulator(Protocol[T]):
+    """Takes in either batches or the results of other accumulators of its kind, and then gives its result once."""
 
     def add(self, batch: Batch) -> None: ...
 
@@ -131,29 +131,29 @@ class BatchTally(Protocol[T]):
     def result(self) -> T: ...
 
 
-def _results(tallies: list[BatchTally[T]]) -> list[T]:
-    """Each tally is let go before the next one makes its result."""
-    return [tallies.pop(0).result() for _ in range(len(tallies))]
+def _results(accumulators: list[Accumulator[T]]) -> list[T]:
+    """Each accumulator is let go before the next one makes its result."""
+    return [accumulators.pop(0).result() for _ in range(len(accumulators))]
 
 
-def _reduce(starts: Sequence[Callable[[], BatchTally[T]]], batches: Iterable[Batch]) -> list[T]:
-    tallies = [start() for start in starts]
+def _reduce(starts: Sequence[Callable[[], Accumulator[T]]], batches: Iterable[Batch]) -> list[T]:
+    accumulators = [start() for start in starts]
     for batch in batches:
-        for at in range(len(tallies)):
-            tallies[at].add(batch)
-    return _results(tallies)
+        for at in range(len(accumulators)):
+            accumulators[at].add(batch)
+    return _results(accumulators)
 
 
-def _merge(starts: Sequence[Callable[[], BatchTally[T]]], parts: Iterable[list[T]]) -> list[T]:
-    tallies = [start() for start in starts]
+def _merge(starts: Sequence[Callable[[], Accumulator[T]]], parts: Iterable[list[T]]) -> list[T]:
+    accumulators = [start() for start in starts]
     for part in parts:
         for at, result in enumerate(part):
-            tallies[at].merge(result)
-    return _results(tallies)
+            accumulators[at].merge(result)
+    return _results(accumulators)
 
 
-def take_pass(stream: Stream, wanted: Wanted, starts: Sequence[Callable[[], BatchTally[Any]]]) -> list[Any]:
-    """The result of each tally. `starts` make empty ones, and must be able to travel to a worker."""
+def take_pass(stream: Stream, wanted: Wanted, starts: Sequence[Callable[[], Accumulator[Any]]]) -> list[Any]:
+    """The result of each accumulator. `starts` make empty ones, and must be able to travel to a worker."""
     return stream.fold(wanted, partial(_reduce, starts), partial(_merge, starts)) if starts else []
 
 
@@ -182,10 +182,10 @@ class CellMoments(NamedTuple):
 
 class Reduced(NamedTuple):
     cells: CellMoments | None
-    account: Account
+    batch_stats: BatchStats
 
 
-class CellTally:
+class CellAccumulator:
     """The moments of (V - origin) @ basis, where V is the model's columns or what `residuals` leaves of them."""
 
     def __init__(
@@ -198,7 +198,7 @@ class CellTally:
         self._recipe, self._basis, self._residuals = recipe, basis, residuals
         self._is_raw = basis is None and residuals is None
         self._origin = recipe.scale.origin if self._is_raw else np.zeros(recipe.layout.columns)
-        self._cells, self._sizes, self._account = Combinations(ids), np.zeros(0, np.int64), Account()
+        self._cells, self._sizes, self._batch_stats = Combinations(ids), np.zeros(0, np.int64), BatchStats()
         self._table: Any = None
 
     def _number(self, ids: Sequence[Any], sizes: np.ndarray | int) -> np.ndarray:
@@ -221,8 +221,8 @@ class CellTally:
 
     def add(self, batch: Batch) -> None:
         recipe = self._recipe
-        found, account = read_batch(recipe, batch)
-        self._account = self._account.and_(account)
+        found, batch_stats = read_batch(recipe, batch)
+        self._batch_stats = self._batch_stats.and_(batch_stats)
         if found is None:
             return
         places, columns = self._number(ids_of(self._cells.names, found.rows), 1), self._columns(found)
@@ -234,20 +234,20 @@ class CellTally:
             return
         cells, scale = group("", places), recipe.scale._replace(origin=self._origin)
         rows = RowSet(columns, found.weights, partition(cells.codes), recipe.layout, scale, compiled=False)
-        self._merge(cells.labels.to_numpy(), summarize(rows, keep_rows=False).moments())
+        self._merge(cells.labels.to_numpy(), build_sample(rows, keep_rows=False).moments())
 
     def _merge(self, places: np.ndarray, moments: Moments) -> None:
         self._table = self._table or MergedMoments(len(self._origin))
         self._table.add(places, moments)
 
     def merge(self, part: Reduced) -> None:
-        self._account = self._account.and_(part.account)
+        self._batch_stats = self._batch_stats.and_(part.batch_stats)
         if part.cells is not None:
             self._merge(self._number(part.cells.ids, part.cells.sizes), part.cells.moments)
 
     def result(self) -> Reduced:
         if self._table is None:
-            return Reduced(None, self._account)
+            return Reduced(None, self._batch_stats)
         ids = self._cells.groupings()
         if len(ids) == 1:
             order = np.empty(self._cells.size, np.intp)
@@ -255,4 +255,4 @@ class CellTally:
         else:
             order = np.lexsort([it.codes for it in reversed(ids)])
         ids = tuple(Grouping(it.name, it.codes[order], it.labels) for it in ids)
-        return Reduced(CellMoments(ids, self._sizes[order], self._table.moments(order)), self._account)
+        return Reduced(CellMoments(ids, self._sizes[order], self._table.moments(order)), self._batch_stats)

@@ -17,7 +17,7 @@ from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.model.grouping import interact, join_labels, lookalike_notes
-from jaxiv.data.model.level_counts import few_clusters_doubt
+from jaxiv.data.model.level_counts import few_clusters_warning
 from jaxiv.data.model.prepare import require_clusters
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.model.terms import continuous_notes
@@ -32,7 +32,15 @@ from jaxiv.pipeline import effects
 from jaxiv.pipeline.estimation import Clustering, Estimation, ModelContext
 from jaxiv.pipeline.fitting import estimate_columns
 from jaxiv.pipeline.request import Request
-from jaxiv.pipeline.streaming.batches import Account, BatchRecipe, CellMoments, CellTally, Coding, Reduced, take_pass
+from jaxiv.pipeline.streaming.batches import (
+    BatchRecipe,
+    BatchStats,
+    CellAccumulator,
+    CellMoments,
+    Coding,
+    Reduced,
+    take_pass,
+)
 
 
 class StreamedOutcome(NamedTuple):
@@ -40,14 +48,14 @@ class StreamedOutcome(NamedTuple):
 
     context: ModelContext
     sets: list[effects.ColumnSet]
-    doubts: Mapping[str, Sequence[str]]  # about the effects of each procedure, which only the passes could tell
+    warnings: Mapping[str, Sequence[str]]  # about the effects of each procedure, which only the passes could tell
 
     def estimate(self) -> dict[str, Estimation]:
         found = estimate_columns(self.context, self.sets)
         if self.context.choice.variance.refits_effects:
             return found
         return {
-            name: one if one.failure else replace(one, notes=(*one.notes, *self.doubts[name]))
+            name: one if one.failure else replace(one, notes=(*one.notes, *self.warnings[name]))
             for name, one in found.items()
         }
 
@@ -60,10 +68,10 @@ def stand_in(
     recipe: BatchRecipe, absorbed: Sequence[Cells], ids: Sequence[Grouping], ready: Mapping[Cells, Grouping]
 ) -> ModelData:
     """A model without columns. Its clusters and these effects are `ready`, or are made of the id columns."""
-    plan, made = recipe.coding.plan, {(it.name,): it for it in ids} | dict(ready)
-    for cells in {*plan.cluster_cells, *absorbed} - set(made):
+    spec, made = recipe.coding.spec, {(it.name,): it for it in ids} | dict(ready)
+    for cells in {*spec.cluster_cells, *absorbed} - set(made):
         made[cells] = functools.reduce(interact, [next(it for it in ids if it.name == name) for name in cells])
-    clusters = tuple(join_labels(made[cells]) for cells in plan.cluster_cells)
+    clusters = tuple(join_labels(made[cells]) for cells in spec.cluster_cells)
     for cluster in clusters:
         require_clusters(cluster)
     return ModelData(recipe.terms, (), None, clusters, tuple(made[cells] for cells in absorbed), None, ())
@@ -76,32 +84,37 @@ def group_cells(model: ModelData, cells: CellMoments) -> tuple[Clustering, Parti
 
 
 def procedures_of(request: Request, recipe: BatchRecipe, model: ModelData) -> tuple[str, ...]:
-    cluster_effects, any_effects = effects.has_cluster_effects(model), bool(recipe.coding.plan.effects)
+    cluster_effects, any_effects = effects.has_cluster_effects(model), bool(recipe.coding.spec.effects)
     return request.procedures(recipe.terms, cluster_effects=cluster_effects, any_effects=any_effects)
 
 
 def streamed_context(
-    request: Request, recipe: BatchRecipe, model: ModelData, clustering: Clustering, account: Account
+    request: Request, recipe: BatchRecipe, model: ModelData, clustering: Clustering, batch_stats: BatchStats
 ) -> ModelContext:
-    plan, width = recipe.coding.plan, recipe.layout.columns
+    spec, width = recipe.coding.spec, recipe.layout.columns
     rows = np.broadcast_to(np.int32(0), int(clustering.sizes.sum()))  # the checks look at their number alone
     absorbed = [replace(effect, codes=rows) for effect in model.effects]
     absorbed += [Grouping("^".join(cells), rows, levels) for cells, levels in recipe.coding.dummies.items()]
-    notes = [*plan.notes, *account.drops.notes(), *account.notes, *lookalike_notes([*model.clusters, *absorbed])]
-    notes += continuous_notes(plan, absorbed)
+    notes = [
+        *spec.notes,
+        *batch_stats.drops.notes(),
+        *batch_stats.notes,
+        *lookalike_notes([*model.clusters, *absorbed]),
+    ]
+    notes += continuous_notes(spec, absorbed)
     return ModelContext(
         formula=request.formula,
         terms=recipe.terms,
         clustering=clustering,
         weights=request.weights,
-        effects=tuple("^".join(effect) for effect in plan.effects),
+        effects=tuple("^".join(effect) for effect in spec.effects),
         effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
         choice=request.choice,
         compiled=is_compiled(request.backend, len(clustering.sizes) * (width * (width + 1) // 2)),
         notes=tuple(dict.fromkeys(notes)),
         comparing=request.comparing,
         files=request.files,
-        labels=plan.in_both_spellings(recipe.labels),
+        labels=spec.in_both_spellings(recipe.labels),
     )
 
 
@@ -110,11 +123,11 @@ class NotNestedError(Exception):
 
 
 def _absorbed(recipe: BatchRecipe) -> list[Cells]:
-    return [cells for cells in recipe.coding.plan.effects if cells not in recipe.coding.dummies]
+    return [cells for cells in recipe.coding.spec.effects if cells not in recipe.coding.dummies]
 
 
-def _tally(recipe: BatchRecipe, basis: np.ndarray | None = None) -> partial[CellTally]:
-    return partial(CellTally, recipe, columns_in([*recipe.coding.plan.cluster_cells, *_absorbed(recipe)]), basis)
+def _accumulator(recipe: BatchRecipe, basis: np.ndarray | None = None) -> partial[CellAccumulator]:
+    return partial(CellAccumulator, recipe, columns_in([*recipe.coding.spec.cluster_cells, *_absorbed(recipe)]), basis)
 
 
 @dataclass(frozen=True)
@@ -130,7 +143,7 @@ class _CellSamples:
     def make(self, absorbed: tuple[Grouping, ...], rebasing: Rebasing | None) -> BlockedSample:
         moments, scale, compiled = self.cells.moments, self.recipe.scale, self.context.compiled
         if rebasing is not None:
-            ((again, _),) = take_pass(self.stream, self.recipe.coding.plan, [_tally(self.recipe, rebasing.basis)])
+            ((again, _),) = take_pass(self.stream, self.recipe.coding.spec, [_accumulator(self.recipe, rebasing.basis)])
             if again is None:
                 raise ChangedDataError
             self.cells.require_like(again)
@@ -145,33 +158,37 @@ class _CellSamples:
         return from_moments(pooled, sizes, self.recipe.layout, scale, rebasing, compiled=compiled)
 
 
-def _doubts(coding: Coding, procedure: str, clusters: int) -> list[str]:
+def _warnings(coding: Coding, procedure: str, clusters: int) -> list[str]:
     """The clusters' own effects leave nothing to an effect that has one level in each of them."""
-    homes, within = coding.census.shared_homes(), PROCEDURES[procedure].within
-    fitted = [cells for cells in coding.dummies if not within or homes[cells].sum() != clusters]
-    return [note for cells in fitted for note in few_clusters_doubt("^".join(cells), homes[cells], clusters)]
+    clusters_per_level, within = coding.level_counts.crossing_cluster_counts(), PROCEDURES[procedure].within
+    fitted = [cells for cells in coding.dummies if not within or clusters_per_level[cells].sum() != clusters]
+    return [
+        note for cells in fitted for note in few_clusters_warning("^".join(cells), clusters_per_level[cells], clusters)
+    ]
 
 
 def _outcome(request: Request, stream: Stream, recipe: BatchRecipe, reduced: Reduced) -> StreamedOutcome:
-    cells, account = reduced
+    cells, batch_stats = reduced
     if cells is None:
         raise ChangedDataError
-    recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(account.precision)))
+    recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(batch_stats.precision)))
     model = stand_in(recipe, _absorbed(recipe), cells.ids, {})
     if len(model.clusters) == 1 and effects.crossed_effects(model.effects, model):
         raise NotNestedError
     clustering, clusters = group_cells(model, cells)
-    context = streamed_context(request, recipe, model, clustering, account)
+    context = streamed_context(request, recipe, model, clustering, batch_stats)
     samples = _CellSamples(stream, recipe, cells, clusters, context)
-    families = effects.families(model, procedures_of(request, recipe, model))
-    sets = [effects.ColumnSet(names, recipe.layout, partial(samples.make, it), it) for names, it in families]
-    doubts = {name: _doubts(recipe.coding, name, clustering.count) for names, _ in families for name in names}
-    return StreamedOutcome(context, sets, doubts)
+    procedure_groups = effects.procedures_by_effects(model, procedures_of(request, recipe, model))
+    sets = [effects.ColumnSet(names, recipe.layout, partial(samples.make, it), it) for names, it in procedure_groups]
+    warnings = {
+        name: _warnings(recipe.coding, name, clustering.count) for names, _ in procedure_groups for name in names
+    }
+    return StreamedOutcome(context, sets, warnings)
 
 
 def stream_once(
-    request: Request, stream: Stream, plan: ModelSpec, recipes: Sequence[BatchRecipe]
+    request: Request, stream: Stream, spec: ModelSpec, recipes: Sequence[BatchRecipe]
 ) -> list[StreamedOutcome]:
     """For each outcome's recipe."""
-    reduced = take_pass(stream, plan, list(map(_tally, recipes)))
+    reduced = take_pass(stream, spec, list(map(_accumulator, recipes)))
     return list(map(partial(_outcome, request, stream), recipes, reduced))

@@ -1,15 +1,15 @@
 """Streaming a model whose effects cross the clusters, at any number of levels.
 
-The first pass sums the columns in each link, from which the effects are solved. The second subtracts their estimates
-from each batch, and reduces what is left to the clusters' moments.
+The first pass sums the columns in each effect cell, from which the effects are solved. The second subtracts their
+estimates from each batch, and reduces what is left to the clusters' moments.
 
-A link is a combination of the levels of the large effects that occurs, such as a worker at a firm. An effect of few
-levels, such as the year, would make a link of nearly every row. So it is summed apart: each link holds its weight in
-each of those levels.
+An effect cell is a combination of the levels of the large effects that occurs, such as a worker at a firm. An effect of
+few levels, such as the year, would make a cell of nearly every row. So it is summed apart: each cell holds its weight
+in each of those levels.
 
-The large effects are constant in a link, so their normal equations are those of the links' weighted means. The dummies
+The large effects are constant in a cell, so their normal equations are those of the cells' weighted means. The dummies
 T of the effects with few levels follow by Frisch and Waugh: what the large effects leave of T is its variation within
-the links, which the sums give, and the residuals of its means.
+the cells, which the sums give, and the residuals of its means.
 """
 
 import itertools
@@ -26,7 +26,7 @@ from jaxiv.core.clusters.moments import Moments
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.model.grouping import interact
-from jaxiv.data.model.level_counts import codes_among, few_clusters_doubt, ids_of
+from jaxiv.data.model.level_counts import codes_among, few_clusters_warning, ids_of
 from jaxiv.data.model.numbering import Combinations
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Batch, Stream
@@ -39,14 +39,14 @@ from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.samples import BlockedSample
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale
 from jaxiv.execution.summarizing import Rebasing, from_moments
-from jaxiv.execution.watching import Watched
+from jaxiv.execution.watching import ChecksummedColumns
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.request import Request
 from jaxiv.pipeline.streaming.batches import (
-    Account,
     BatchColumns,
     BatchRecipe,
-    CellTally,
+    BatchStats,
+    CellAccumulator,
     NoRoom,
     Reduced,
     read_batch,
@@ -63,7 +63,7 @@ from jaxiv.pipeline.streaming.one_pass import (
 from jaxiv.pipeline.streaming.streamed_rows import StreamedEffect, StreamedRows, require_same_squares
 
 _VALUES, _FEWEST_COLUMNS = 1 << 25, 4  # of the dummies' means that are solved for at a time
-_SOLVE_PIECE = 1 << 14  # links whose residuals are formed in cache
+_SOLVE_PIECE = 1 << 14  # cells whose residuals are formed in cache
 _COLLINEAR = 1e-12  # the share of the dummies' weight that rounding may leave where they repeat other effects
 _CANCELLED = 1e-4  # below this share of a sum of squares, a difference of two solutions has lost two digits
 
@@ -71,13 +71,13 @@ _EXACT, _ITERATED = ROUNDING * float(np.finfo(np.float64).eps), 1e-8  # what sol
 _PIECE = 1 << 13  # rows whose residuals are formed in cache
 
 
-class LinkSums(NamedTuple):
+class EffectCellSums(NamedTuple):
     """V is the columns less their origin, and all sums are weighted."""
 
-    weight: np.ndarray  # (links,)
-    mean: np.ndarray  # (links, columns)
+    weight: np.ndarray  # (cells,)
+    mean: np.ndarray  # (cells, columns)
     squares: np.ndarray  # of each column over all rows
-    apart: np.ndarray  # (links, dummies): the sums of T
+    apart: np.ndarray  # (cells, dummies): the sums of T
     crossed: np.ndarray  # T'T
     by_level: np.ndarray  # T'V
 
@@ -92,19 +92,19 @@ def _estimates(
     return solve_effects(list(columns), codes, weight, compiled=compiled).estimates()[0]
 
 
-def _dummy_means(sums: LinkSums, links: slice, dummies: np.ndarray) -> np.ndarray:
-    """(dummies, links)"""
-    return np.divide(sums.apart[links].take(dummies, axis=1).T, sums.weight[links], order="C")
+def _dummy_means(sums: EffectCellSums, effect_cells: slice, dummies: np.ndarray) -> np.ndarray:
+    """(dummies, cells)"""
+    return np.divide(sums.apart[effect_cells].take(dummies, axis=1).T, sums.weight[effect_cells], order="C")
 
 
-def _pieces(sums: LinkSums) -> list[slice]:
+def _pieces(sums: EffectCellSums) -> list[slice]:
     return [slice(start, start + _SOLVE_PIECE) for start in range(0, len(sums.weight), _SOLVE_PIECE)]
 
 
 def _net_products(
-    sums: LinkSums, dummies: np.ndarray, codes: Sequence[np.ndarray], tables: Sequence[np.ndarray]
+    sums: EffectCellSums, dummies: np.ndarray, codes: Sequence[np.ndarray], tables: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cross-products of [T, V] net of the large effects: within the links (T's rows only), and between them."""
+    """The cross-products of [T, V] net of the large effects: within the cells (T's rows only), and between them."""
     within, between = np.hstack([sums.crossed[np.ix_(dummies, dummies)], sums.by_level[dummies]]), 0
     for piece in _pieces(sums):
         means, weight = np.hstack([_dummy_means(sums, piece, dummies).T, sums.mean[piece]]), sums.weight[piece, None]
@@ -115,10 +115,10 @@ def _net_products(
     return within, np.asarray(between)
 
 
-def solve_links(
-    sums: LinkSums, codes: Sequence[np.ndarray], dummies: np.ndarray, *, compiled: bool
+def solve_effect_cells(
+    sums: EffectCellSums, codes: Sequence[np.ndarray], dummies: np.ndarray, *, compiled: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The coefficients (levels, columns) of each effect with these codes of the links, and those of these dummies."""
+    """The coefficients (levels, columns) of each effect with these codes of the cells, and those of these dummies."""
     count, width = len(dummies), sums.mean.shape[1]
     if not count:
         return _estimates(sums.mean.T, codes, sums.weight, compiled), np.zeros((0, width))
@@ -150,35 +150,35 @@ def solve_links(
     return tables, slopes
 
 
-class Links(NamedTuple):
-    """The links, and some actual rows that show which groupings are nested in which.
+class EffectCells(NamedTuple):
+    """The cells, and some actual rows that show which groupings are nested in which.
 
-    Those are one row of each link and then the `witnesses`: a row of each combination of the few levels, and one in
-    which a link has a second level of an effect, if any has.
+    Those are one row of each cell and then the `witnesses`: a row of each combination of the few levels, and one in
+    which a cell has a second level of an effect, if any has.
     """
 
-    ids: tuple[Grouping, ...]  # each id column of the large groupings, with the links as its rows
-    sums: LinkSums | None  # None if no row was used
-    few: np.ndarray  # (links, few-level groupings): the levels of each link's row
-    witnesses: np.ndarray  # (rows, 1 + few-level groupings): the link and the levels
-    account: Account
+    ids: tuple[Grouping, ...]  # each id column of the large groupings, with the cells as its rows
+    sums: EffectCellSums | None  # None if no row was used
+    few: np.ndarray  # (cells, few-level groupings): the levels of each cell's row
+    witnesses: np.ndarray  # (rows, 1 + few-level groupings): the cell and the levels
+    batch_stats: BatchStats
 
 
-class LinkTally:
+class EffectCellAccumulator:
     def __init__(self, recipe: BatchRecipe, ids: Sequence[str], few: Mapping[Cells, pd.Index]) -> None:
         self._recipe, self._levels = recipe, few
-        self._links, self._count, self._account = Combinations(ids), 0, Account()
+        self._effect_cells, self._count, self._batch_stats = Combinations(ids), 0, BatchStats()
         self._starts = np.cumsum([0, *map(len, few.values())])
         width, levels = recipe.layout.columns, int(self._starts[-1])
         self._means, self._squares = MergedMoments(width, pairs=False), np.zeros(width)
-        self._apart = np.zeros((0, levels), np.uint8 if recipe.coding.plan.weights is None else np.float64)
+        self._apart = np.zeros((0, levels), np.uint8 if recipe.coding.spec.weights is None else np.float64)
         self._crossed, self._by_level = np.zeros((levels, levels)), np.zeros((levels, width))
         self._few, self._witnesses = np.zeros((0, len(few)), np.uint8), np.zeros((0, 1 + len(few)), np.int32)
 
     def _number(self, ids: Sequence[object], few: np.ndarray) -> np.ndarray:
-        """The link of each row. A new one takes the levels of one of its rows."""
-        known, places = self._count, self._links.add(ids) if ids else np.zeros(len(few), np.int32)  # type: ignore[arg-type]
-        self._count = self._links.size if ids else 1
+        """The cell of each row. A new one takes the levels of one of its rows."""
+        known, places = self._count, self._effect_cells.add(ids) if ids else np.zeros(len(few), np.int32)  # type: ignore[arg-type]
+        self._count = self._effect_cells.size if ids else 1
         if self._count * (len(self._squares) + 1 + len(ids) + self._apart[:1].nbytes / 8) > self._recipe.room:
             raise NoRoom("the effects' levels come in so many combinations that they would take more memory than rows")
         make_room(self._apart, self._count)
@@ -199,27 +199,27 @@ class LinkTally:
 
     def _add_means(self, places: np.ndarray, means: Moments) -> None:
         self._means.add(places, means)
-        if self._apart.dtype.kind == "u":  # counts, of which none exceeds its link's
+        if self._apart.dtype.kind == "u":  # counts, of which none exceeds its cell's
             most = int(self._means.moments().weight[places].max())
             self._apart = self._apart.astype(np.promote_types(self._apart.dtype, np.min_scalar_type(most)), copy=False)
 
     def add(self, batch: Batch) -> None:
-        found, account = read_batch(self._recipe, batch)
-        self._account = self._account.and_(account)
+        found, batch_stats = read_batch(self._recipe, batch)
+        self._batch_stats = self._batch_stats.and_(batch_stats)
         if found is None:
             return
         rows, weights, total = found.rows, found.weights, int(self._starts[-1])
         few = np.empty((len(rows), len(self._levels)), np.uint8)
         for at, (cells, levels) in enumerate(self._levels.items()):
             few[:, at] = codes_among(levels, cells, rows)
-        places = self._number(ids_of(self._links.names, rows), few)
+        places = self._number(ids_of(self._effect_cells.names, rows), few)
         self._witness(places, few)
         values = np.empty((len(found.columns), len(rows)))
         centred(found.columns, self._recipe.scale.origin, slice(None), values)
         weighted = values if weights is None else values * weights
         self._squares += np.einsum("cr,cr->c", values, weighted)
-        codes, links = pd.factorize(places)
-        self._add_means(links, group_means(values, weights, codes, len(links)))
+        codes, effect_cells = pd.factorize(places)
+        self._add_means(effect_cells, group_means(values, weights, codes, len(effect_cells)))
         dummies = [codes + start for codes, start in zip(few.T, self._starts[:-1], strict=True)]
         for dummy in dummies:
             entries = places.astype(np.int64) * total + dummy
@@ -228,8 +228,8 @@ class LinkTally:
         for first, second in itertools.product(dummies, repeat=2):
             self._crossed += np.bincount(first * total + second, weights, total * total).reshape(total, total)
 
-    def merge(self, part: Links) -> None:
-        self._account = self._account.and_(part.account)
+    def merge(self, part: EffectCells) -> None:
+        self._batch_stats = self._batch_stats.and_(part.batch_stats)
         if (sums := part.sums) is None:
             return
         places = self._number(part.ids, part.few)
@@ -241,13 +241,19 @@ class LinkTally:
         self._crossed += sums.crossed
         self._by_level += sums.by_level
 
-    def result(self) -> Links:
+    def result(self) -> EffectCells:
         few, apart = self._few[: self._count], self._apart[: self._count]
         if not self._count:
-            return Links((), None, few, self._witnesses, self._account)
+            return EffectCells((), None, few, self._witnesses, self._batch_stats)
         weight, mean, _ = map(np.asarray, self._means.moments())
-        sums = LinkSums(weight, mean, self._squares, apart, self._crossed, self._by_level)
-        return Links(self._links.groupings() if self._links.names else (), sums, few, self._witnesses, self._account)
+        sums = EffectCellSums(weight, mean, self._squares, apart, self._crossed, self._by_level)
+        return EffectCells(
+            self._effect_cells.groupings() if self._effect_cells.names else (),
+            sums,
+            few,
+            self._witnesses,
+            self._batch_stats,
+        )
 
 
 class _Estimates(NamedTuple):
@@ -270,7 +276,7 @@ class _Estimates(NamedTuple):
         return block
 
 
-class _Family(NamedTuple):
+class _ProcedureGroup(NamedTuple):
     """Procedures that absorb the same effects."""
 
     names: tuple[str, ...]
@@ -284,21 +290,25 @@ class _Solved(NamedTuple):
 
     recipe: BatchRecipe
     model: ModelData
-    families: list[_Family]
-    account: Account
+    procedure_groups: list[_ProcedureGroup]
+    batch_stats: BatchStats
     squares: np.ndarray
     crossing: dict[str, tuple[str, ...]]  # the effects that cross the clusters, and any doubt about each
 
-    def tally(self, family: _Family, basis: np.ndarray | None = None) -> partial[CellTally]:
-        ids, estimates = columns_in(self.recipe.coding.plan.cluster_cells), family.estimates
-        return partial(CellTally, self.recipe, ids, basis, estimates and estimates.residuals)
+    def accumulator(
+        self, procedure_group: _ProcedureGroup, basis: np.ndarray | None = None
+    ) -> partial[CellAccumulator]:
+        ids, estimates = columns_in(self.recipe.coding.spec.cluster_cells), procedure_group.estimates
+        return partial(CellAccumulator, self.recipe, ids, basis, estimates and estimates.residuals)
 
 
-def _link_tally(recipe: BatchRecipe) -> partial[LinkTally]:
-    """A single way of clustering always tells links apart, so that they show the clusters in which a level occurs."""
-    plan, few = recipe.coding.plan, recipe.coding.census.few_levels()
-    large = [cells for cells in plan.cluster_cells + plan.effects if cells not in few]
-    return partial(LinkTally, recipe, columns_in([*large, *plan.cluster_cells * (len(plan.cluster_cells) == 1)]), few)
+def _effect_cell_accumulator(recipe: BatchRecipe) -> partial[EffectCellAccumulator]:
+    """A single way of clustering always tells cells apart, so that they show the clusters in which a level occurs."""
+    spec, few = recipe.coding.spec, recipe.coding.level_counts.few_levels()
+    large = [cells for cells in spec.cluster_cells + spec.effects if cells not in few]
+    return partial(
+        EffectCellAccumulator, recipe, columns_in([*large, *spec.cluster_cells * (len(spec.cluster_cells) == 1)]), few
+    )
 
 
 def _by_labels(cells: Cells, effect: Grouping) -> Combinations:
@@ -308,14 +318,16 @@ def _by_labels(cells: Cells, effect: Grouping) -> Combinations:
 
 
 def _estimate(
-    recipe: BatchRecipe, sums: LinkSums, absorbed: dict[Cells, Grouping], compiled: bool
+    recipe: BatchRecipe, sums: EffectCellSums, absorbed: dict[Cells, Grouping], compiled: bool
 ) -> tuple[_Estimates, Scale]:
-    few, count = recipe.coding.census.few_levels(), len(sums.weight)
+    few, count = recipe.coding.level_counts.few_levels(), len(sums.weight)
     starts = dict(zip(few, np.cumsum([0, *map(len, few.values())]), strict=False))
     large = {cells: effect.codes[:count] for cells, effect in absorbed.items() if cells not in few}
     apart = {cells: starts[cells] + np.arange(1, len(few[cells])) for cells in absorbed if cells in few}
     dummies = np.concatenate([np.empty(0, np.intp), *apart.values()])
-    tables, slopes = solve_links(sums, list(large.values()) or [np.zeros(count, np.int32)], dummies, compiled=compiled)
+    tables, slopes = solve_effect_cells(
+        sums, list(large.values()) or [np.zeros(count, np.int32)], dummies, compiled=compiled
+    )
     constant = 0 if large else tables.pop()
     by_level = np.zeros((sums.apart.shape[1], sums.mean.shape[1]))
     by_level[dummies] = slopes
@@ -328,67 +340,67 @@ def _estimate(
     return _Estimates(scale.origin, levels, tables), Scale(np.zeros(len(spread)), scale.precision, error, spread)
 
 
-def _doubts(recipe: BatchRecipe, effect: Grouping, cells: Cells, cluster: Grouping) -> tuple[str, ...]:
-    homes = recipe.coding.census.shared_homes().get(cells)
-    if homes is None:
+def _warnings(recipe: BatchRecipe, effect: Grouping, cells: Cells, cluster: Grouping) -> tuple[str, ...]:
+    clusters_per_level = recipe.coding.level_counts.crossing_cluster_counts().get(cells)
+    if clusters_per_level is None:
         pairs = interact(effect, cluster)
         level = np.empty(pairs.size, np.int32)
         level[pairs.codes] = effect.codes
-        homes = np.bincount(level)
-    return few_clusters_doubt(effect.name, homes, cluster.size)
+        clusters_per_level = np.bincount(level)
+    return few_clusters_warning(effect.name, clusters_per_level, cluster.size)
 
 
-def _solve(request: Request, recipe: BatchRecipe, links: Links) -> _Solved:
-    if (sums := links.sums) is None:
+def _solve(request: Request, recipe: BatchRecipe, effect_cells: EffectCells) -> _Solved:
+    if (sums := effect_cells.sums) is None:
         raise ChangedDataError
-    recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(links.account.precision)))
-    plan, (extra, *levels) = recipe.coding.plan, links.witnesses.T
-    ids = [replace(it, codes=np.concatenate([it.codes, it.codes[extra]])) for it in links.ids]
+    recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(effect_cells.batch_stats.precision)))
+    spec, (extra, *levels) = recipe.coding.spec, effect_cells.witnesses.T
+    ids = [replace(it, codes=np.concatenate([it.codes, it.codes[extra]])) for it in effect_cells.ids]
     few = {
         cells: Grouping("^".join(cells), np.concatenate([own, more], dtype=np.int32), labels)
         for (cells, labels), own, more in zip(
-            recipe.coding.census.few_levels().items(), links.few.T, levels, strict=True
+            recipe.coding.level_counts.few_levels().items(), effect_cells.few.T, levels, strict=True
         )
     }
-    model = stand_in(recipe, plan.effects, ids, few)
-    cells_of = {"^".join(cells): cells for cells in plan.cluster_cells + plan.effects}
+    model = stand_in(recipe, spec.effects, ids, few)
+    cells_of = {"^".join(cells): cells for cells in spec.cluster_cells + spec.effects}
     # The labels of a cluster such as a^b are text, where batches have its parts.
-    parts = dict(zip(plan.cluster_cells, stand_in(recipe, plan.cluster_cells, ids, few).effects, strict=True))
-    compiled, families = is_compiled(request.backend, sums.mean.size + sums.apart.size), []
-    for names, absorbed in effects.families(model, procedures_of(request, recipe, model)):
+    parts = dict(zip(spec.cluster_cells, stand_in(recipe, spec.cluster_cells, ids, few).effects, strict=True))
+    compiled, procedure_groups = is_compiled(request.backend, sums.mean.size + sums.apart.size), []
+    for names, absorbed in effects.procedures_by_effects(model, procedures_of(request, recipe, model)):
         by_cells = {cells_of[it.name]: parts.get(cells_of[it.name], it) for it in absorbed}
         found = _estimate(recipe, sums, by_cells, compiled) if absorbed else (None, recipe.scale)
-        families.append(_Family(names, absorbed, *found))
-    used = {effect.name: effect for family in families for effect in family.absorbed}
+        procedure_groups.append(_ProcedureGroup(names, absorbed, *found))
+    used = {effect.name: effect for procedure_group in procedure_groups for effect in procedure_group.absorbed}
     crossing = effects.crossed_effects(list(used.values()), model) if len(model.clusters) == 1 else ()
-    doubts = {it.name: _doubts(recipe, it, cells_of[it.name], model.clusters[0]) for it in crossing}
-    return _Solved(recipe, model, families, links.account, sums.squares, doubts)
+    warnings = {it.name: _warnings(recipe, it, cells_of[it.name], model.clusters[0]) for it in crossing}
+    return _Solved(recipe, model, procedure_groups, effect_cells.batch_stats, sums.squares, warnings)
 
 
 @dataclass(frozen=True)
 class _ResidualSamples:
-    """A family's samples. New coordinates take another pass over the data."""
+    """The samples of procedures that absorb the same effects. New coordinates take another pass over the data."""
 
     stream: Stream
     solved: _Solved
-    family: _Family
+    procedure_group: _ProcedureGroup
     compiled: bool
     waiting: list[Reduced] = field(default_factory=list)  # the second pass, which is let go once it is a sample
 
     def make(self, rebasing: Rebasing | None) -> BlockedSample:
-        recipe, scale = self.solved.recipe, self.family.scale
+        recipe, scale = self.solved.recipe, self.procedure_group.scale
         if rebasing is None and self.waiting:
-            cells, account = self.waiting.pop()
+            cells, batch_stats = self.waiting.pop()
         else:
-            tally = self.solved.tally(self.family, None if rebasing is None else rebasing.basis)
-            ((cells, account),) = take_pass(self.stream, recipe.coding.plan, [tally])
-        if cells is None or account.drops != self.solved.account.drops:
+            accumulator = self.solved.accumulator(self.procedure_group, None if rebasing is None else rebasing.basis)
+            ((cells, batch_stats),) = take_pass(self.stream, recipe.coding.spec, [accumulator])
+        if cells is None or batch_stats.drops != self.solved.batch_stats.drops:
             raise ChangedDataError
-        require_same_squares(np.asarray(account.squares), self.solved.squares)
+        require_same_squares(np.asarray(batch_stats.squares), self.solved.squares)
         clustering, clusters = group_cells(stand_in(recipe, (), cells.ids, {}), cells)
         pooled = pool(cells.moments, clusters.rows, clusters.starts)
         sample = from_moments(pooled, clustering.sizes, recipe.layout, scale, rebasing, compiled=self.compiled)
-        if rebasing is not None or not self.family.absorbed:
+        if rebasing is not None or not self.procedure_group.absorbed:
             return sample
         # As in memory, a column made from float32 has vanished if no more is left of it than that would round away.
         rounding = (
@@ -396,7 +408,7 @@ class _ResidualSamples:
         )
         vanished = sample.totals.pooled.diagonal() <= rounding * sample.totals.weight
         scale = scale._replace(error=np.maximum(scale.error, vanished * rounding))
-        return replace(sample, scale=scale, floor=scale.floor(sample.totals))
+        return replace(sample, scale=scale, rounding_ss=scale.rounding_ss(sample.totals))
 
 
 def _outcome(
@@ -406,34 +418,40 @@ def _outcome(
     reduced: Iterator[Reduced],
     read: Callable[[str], ModelData] | None,
 ) -> StreamedOutcome:
-    recipe, own = solved.recipe, [next(reduced) for _ in solved.families]
+    recipe, own = solved.recipe, [next(reduced) for _ in solved.procedure_groups]
     if (cells := own[0].cells) is None:
         raise ChangedDataError
     clustering, _ = group_cells(stand_in(recipe, (), cells.ids, {}), cells)
-    context = streamed_context(request, recipe, solved.model, clustering, solved.account)
-    bare, nothing = replace(solved.model, clusters=(), effects=()), Watched([])
+    context = streamed_context(request, recipe, solved.model, clustering, solved.batch_stats)
+    bare, nothing = replace(solved.model, clusters=(), effects=()), ChecksummedColumns([])
     whole = None if read is None else partial(read, recipe.terms.outcomes[0])
     rows = StreamedRows(
         bare, nothing, nothing, tuple(solved.crossing), whole, clustering.sizes, recipe.scale.origin, solved.squares
     )
-    sets, doubts = [], dict[str, tuple[str, ...]]()
-    for family, first in zip(solved.families, own, strict=True):
-        samples = _ResidualSamples(stream, solved, family, context.compiled, [first])
-        absorbed = tuple(StreamedEffect(effect, rows) for effect in family.absorbed)
-        sets.append(effects.ColumnSet(family.names, recipe.layout, samples.make, absorbed))
-        doubts |= dict.fromkeys(family.names, sum((solved.crossing.get(it.name, ()) for it in absorbed), ()))
-    return StreamedOutcome(replace(context, rows=rows if solved.crossing else None), sets, doubts)
+    sets, warnings = [], dict[str, tuple[str, ...]]()
+    for procedure_group, first in zip(solved.procedure_groups, own, strict=True):
+        samples = _ResidualSamples(stream, solved, procedure_group, context.compiled, [first])
+        absorbed = tuple(StreamedEffect(effect, rows) for effect in procedure_group.absorbed)
+        sets.append(effects.ColumnSet(procedure_group.names, recipe.layout, samples.make, absorbed))
+        warnings |= dict.fromkeys(procedure_group.names, sum((solved.crossing.get(it.name, ()) for it in absorbed), ()))
+    return StreamedOutcome(replace(context, rows=rows if solved.crossing else None), sets, warnings)
 
 
 def stream_twice(
     request: Request,
     stream: Stream,
-    plan: ModelSpec,
+    spec: ModelSpec,
     recipes: Sequence[BatchRecipe],
     read: Callable[[str], ModelData] | None,
 ) -> list[StreamedOutcome]:
     """For each outcome's recipe. `read` gives an outcome's rows whole, if a method may ask for that later."""
-    links = take_pass(stream, plan, list(map(_link_tally, recipes)))
-    solved = [_solve(request, recipe._replace(checks=True), links.pop(0)) for recipe in recipes]
-    reduced = iter(take_pass(stream, plan, [one.tally(family) for one in solved for family in one.families]))
+    effect_cells = take_pass(stream, spec, list(map(_effect_cell_accumulator, recipes)))
+    solved = [_solve(request, recipe._replace(checks=True), effect_cells.pop(0)) for recipe in recipes]
+    reduced = iter(
+        take_pass(
+            stream,
+            spec,
+            [one.accumulator(procedure_group) for one in solved for procedure_group in one.procedure_groups],
+        )
+    )
     return [_outcome(request, stream, one, reduced, read) for one in solved]

@@ -53,7 +53,7 @@ def looks_like_dates(values: Any) -> bool:
 
 
 def on_dates(function: Callable[..., Any], *operands: Any) -> Any:
-    """`function` of constants and columns without gaps, of which those that are text are read as dates."""
+    """`function` of constants and columns without missing values, of which those that are text are read as dates."""
     values = [plain(operand) for operand in operands]
     coded = {at: _distinct(side) for at, side in enumerate(values) if is_text(side)}
     spelt = {tuple(tuple(_respell(text, order) for text in coded[at][1]) for at in coded): None for order in _ORDERS}
@@ -124,7 +124,7 @@ def _no_dates(texts: dict[int, list[str]], operands: tuple[Any, ...]) -> TermErr
 
 
 def calculate(operation: Operator, left: Any, right: Any) -> Any:
-    """One operation on constants, or on columns without gaps."""
+    """One operation on constants, or on columns without missing values."""
     a, b = plain(left), plain(right)
     if is_numeric(a) and is_numeric(b):
         if not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray):

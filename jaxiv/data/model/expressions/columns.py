@@ -1,4 +1,4 @@
-"""A column with its gaps, and how an operation on single rows is carried out around them."""
+"""A column with its missing values, and how an operation on single rows is carried out around them."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -18,26 +18,28 @@ class TermError(Exception):
 
 @dataclass(frozen=True)
 class Column:
-    """A value for each row. A NaN outside `gaps` is no missing value but a fault, such as the logarithm of -1."""
+    """A value for each row. A NaN outside `missing` is no missing value but a fault, such as the logarithm of -1."""
 
-    values: Any  # of NumPy or pandas; anything at the gaps; 2-D for a basis such as poly(x, 2)
-    gaps: np.ndarray | None = None
+    values: Any  # of NumPy or pandas; anything where it is missing; 2-D for a basis such as poly(x, 2)
+    missing: np.ndarray | None = None
     origin: str | None = None  # the table's column, if these are its values
     keys: tuple[str, ...] | None = None  # what names the columns of a basis
     original: Any = None  # pandas' result, if it was a table or in another order, for further methods to work on
 
     def take(self, rows: np.ndarray) -> "Column":
-        return Column(self.values[rows], None if self.gaps is None else self.gaps[rows], self.origin, self.keys)
+        return Column(self.values[rows], None if self.missing is None else self.missing[rows], self.origin, self.keys)
 
 
 def from_table(values: Values, origin: str | None = None) -> Column:
     """Values in which whatever pandas takes for missing is a gap."""
-    gaps: Any = None if isinstance(values, np.ndarray) and values.dtype.kind in "biu" else np.asarray(pd.isna(values))
-    if gaps is not None and gaps.ndim > 1:
-        gaps = gaps.any(axis=1)
+    missing: Any = (
+        None if isinstance(values, np.ndarray) and values.dtype.kind in "biu" else np.asarray(pd.isna(values))
+    )
+    if missing is not None and missing.ndim > 1:
+        missing = missing.any(axis=1)
     if not isinstance(values, np.ndarray) and values.dtype.kind in "biuf" and hasattr(values.dtype, "numpy_dtype"):
         values = values.to_numpy(values.dtype.numpy_dtype, na_value=0)
-    return Column(values, union([gaps]), origin)
+    return Column(values, union([missing]), origin)
 
 
 def union(masks: Iterable[np.ndarray | None]) -> np.ndarray | None:
@@ -74,16 +76,16 @@ def by_row(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
     columns = list(columns_in((operands, options)))
     if not columns:
         return function(*operands, **options)
-    gaps, size = union(column.gaps for column in columns), len(columns[0].values)
-    if gaps is not None:
-        if gaps.all():
-            return Column(np.zeros(size), gaps)
-        operands, options = map_columns(lambda column: column.take(~gaps), (operands, options))
+    missing, size = union(column.missing for column in columns), len(columns[0].values)
+    if missing is not None:
+        if missing.all():
+            return Column(np.zeros(size), missing)
+        operands, options = map_columns(lambda column: column.take(~missing), (operands, options))
     result = function(*operands, **options)
     values = as_values(result) if isinstance(result, pd.Series) else result
-    if not isinstance(values, np.ndarray | ExtensionArray) or values.shape[:1] != (size - count(gaps),):
+    if not isinstance(values, np.ndarray | ExtensionArray) or values.shape[:1] != (size - count(missing),):
         raise TermError("an operation does not give one value per row. Mend it, or compute the term as a column.")
-    return spread(Column(values), gaps)
+    return spread(Column(values), missing)
 
 
 def spread(column: Column, absent: np.ndarray | None) -> Column:
@@ -91,7 +93,7 @@ def spread(column: Column, absent: np.ndarray | None) -> Column:
     if absent is None:
         return column
     whole = column.take(np.maximum(np.cumsum(~absent) - 1, 0))
-    return Column(whole.values, union([absent, whole.gaps]), column.origin, column.keys)
+    return Column(whole.values, union([absent, whole.missing]), column.origin, column.keys)
 
 
 def count(mask: np.ndarray | None) -> int:
@@ -99,7 +101,7 @@ def count(mask: np.ndarray | None) -> int:
 
 
 def plain(operand: Any) -> Any:
-    """A constant, or the values of a column without gaps in the type that they have: no categories and no boxes."""
+    """A constant, or the values of a complete column in the type that they have: no categories and no boxes."""
     if not isinstance(operand, Column):
         return operand
     values = operand.values
@@ -179,16 +181,16 @@ def subject(operand: Any) -> str:
 
 
 def as_series(column: Column) -> Any:
-    """A private copy for pandas and NumPy to work on, with their own marks at the gaps."""
-    values, gaps = column.values, column.gaps
+    """A private copy for pandas and NumPy to work on, with their own marks where it is missing."""
+    values, missing = column.values, column.missing
     if column.original is not None:
         return column.original.copy()
     if values.ndim > 1:
-        return np.where(False if gaps is None else gaps[:, None], np.nan, values)
-    if _would_round(values) and gaps is not None:
-        return pd.Series(pd.arrays.IntegerArray(np.array(values), gaps.copy()))
+        return np.where(False if missing is None else missing[:, None], np.nan, values)
+    if _would_round(values) and missing is not None:
+        return pd.Series(pd.arrays.IntegerArray(np.array(values), missing.copy()))
     series = pd.Series(values, dtype=float if is_numeric(values) and not _would_round(values) else None, copy=True)  # type: ignore[call-overload]
-    return series if gaps is None else series.mask(gaps)
+    return series if missing is None else series.mask(missing)
 
 
 def as_shown(values: np.ndarray) -> np.ndarray:

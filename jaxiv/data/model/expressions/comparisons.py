@@ -28,7 +28,7 @@ _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 def compare(operation: Operator, left: Any, right: Any) -> Any:
-    """Constants, or columns without gaps. The result is NaN where an operand is, so that the fault is reported."""
+    """Constants, or complete columns. The result is NaN where an operand is, so that the fault is reported."""
     if operation not in _MATCHING and (ranked := _by_category(operation, left, right)) is not None:
         return ranked
     a, b = plain(left), plain(right)

@@ -1,4 +1,4 @@
-"""Walking through an expression. Python's own `eval` could not carry gaps, or tell one row's work from a column's."""
+"""Evaluating an expression. `eval` could not carry missing values, or tell one row's work from a column's."""
 
 import ast
 import builtins
@@ -49,7 +49,7 @@ class Evaluated:
         return self if rows is None else replace(self, column=self.column.take(rows))
 
     def parts(self) -> dict[str, Values]:
-        """The named columns, once the gaps have been taken out."""
+        """The named columns, once the missing values have been taken out."""
         values = self.column.values
         if values.ndim == 1:
             return {self.name: plain(self.column) if values.dtype == object else values}

@@ -159,7 +159,7 @@ def _on_numbers(name: str, /, *operands: Any, **options: Any) -> Any:
 
 
 def through(accessor: str, use: Callable[[Any], Any], column: Any) -> Any:
-    """`use` of `column.dt` or `column.str`, for a column without gaps."""
+    """`use` of `column.dt` or `column.str`, for a column without missing values."""
     values = plain(column)
     if accessor == "dt":
         return on_dates(lambda dates: use(getattr(pd.Series(dates), accessor)), column)
@@ -170,13 +170,13 @@ def through(accessor: str, use: Callable[[Any], Any], column: Any) -> Any:
 def transform(
     name: str, state: dict[str, Any], sample: np.ndarray | None, x: Any, *args: Any, **options: Any
 ) -> Column:
-    """Fit to the rows in `sample`, and record that in `state`; or repeat what it holds. Other rows become gaps."""
+    """Fit to the rows in `sample`, and record that in `state`; or repeat what it holds. Other rows become missing."""
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.cast import as_columns
 
     if not isinstance(x, Column) or any(columns_in((args, options))):
         raise TermError(f"{name}() takes one column, and then its options. Write a term for each column.")
-    absent = union([x.gaps, None if sample is None else ~sample])
+    absent = union([x.missing, None if sample is None else ~sample])
     if absent is not None and absent.all():
         raise TermError(f"{name}() has no value to work on, since all are missing. Mend the data, or the term.")
     values = as_floats(x if absent is None else x.take(~absent))
@@ -217,16 +217,16 @@ def call(function: Callable[..., Any], operands: list[Any], options: dict[str, A
         return function(*map_columns(convert, operands), **map_columns(convert, options))
 
     columns = list(columns_in((operands, options)))
-    gaps = union(column.gaps for column in columns)
+    missing = union(column.missing for column in columns)
     # np.median and Python's max give NaN, or worse, for a column with a gap, where pandas' methods skip it.
-    if gaps is not None and function in (min, max, sum, sorted):
-        return run(lambda column: as_series(column.take(~gaps)))
+    if missing is not None and function in (min, max, sum, sorted):
+        return run(lambda column: as_series(column.take(~missing)))
     result = _as_column(run(as_series), size)
     is_numpys = str(getattr(function, "__module__", "")).startswith("numpy")
-    if gaps is not None and is_numpys and is_summary(function.__name__, result) and np.any(pd.isna(result)):
-        return run(lambda column: as_series(column.take(~gaps)))
+    if missing is not None and is_numpys and is_summary(function.__name__, result) and np.any(pd.isna(result)):
+        return run(lambda column: as_series(column.take(~missing)))
     if isinstance(result, Column) and result.values.dtype.kind in "biu":  # these cannot say that they are missing
-        return replace(result, gaps=union([result.gaps, gaps]))
+        return replace(result, missing=union([result.missing, missing]))
     return result
 
 
@@ -241,7 +241,7 @@ def call_method(owner: Any, name: str, operands: list[Any], options: dict[str, A
 
 
 def _complete(column: Column) -> Column:
-    return column if column.gaps is None else column.take(~column.gaps)
+    return column if column.missing is None else column.take(~column.missing)
 
 
 def _to_datetime(operand: Any, size: int) -> Any:
@@ -260,7 +260,7 @@ def attribute(owner: Any, name: str, size: int) -> Any:
 
 def subscript(owner: Any, index: Any, size: int) -> Any:
     if isinstance(index, Column) and index.values.dtype == bool:
-        index = index.values if index.gaps is None else index.values & ~index.gaps
+        index = index.values if index.missing is None else index.values & ~index.missing
     return call(lambda owner, index: owner[index], [owner, index], {}, size)
 
 

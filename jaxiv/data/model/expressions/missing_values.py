@@ -29,7 +29,7 @@ def is_absent(operand: Any) -> Any:
     if not isinstance(operand, Column):
         return pd.isna(operand)
     absent = np.asarray(pd.isna(operand.values))
-    return Column(absent if operand.gaps is None else absent | operand.gaps)
+    return Column(absent if operand.missing is None else absent | operand.missing)
 
 
 def is_present(operand: Any) -> Any:
@@ -56,20 +56,20 @@ def negate(operand: Any) -> Any:
 def connect(decisive: bool, *operands: Any) -> Any:
     """`|` if `decisive` is True, and `&` if it is False. One operand with that value makes the others not matter."""
     conditions = [by_row(_truth, operand) for operand in operands]
-    gaps = union(column.gaps for column in columns_in(conditions))
+    missing = union(column.missing for column in columns_in(conditions))
     decided: Any = False
     faulty: Any = False
     for condition in conditions:
         known: Any = np.True_
         values = condition
         if isinstance(condition, Column):
-            values, known = condition.values, np.True_ if condition.gaps is None else ~condition.gaps
+            values, known = condition.values, np.True_ if condition.missing is None else ~condition.missing
         decided = decided | ((values == decisive) & known)
         faulty = faulty | ((values != values) & known)
     result = decided if decisive else ~decided
     if np.any(faulty := faulty & ~decided):
         result = np.where(faulty, np.nan, result)
-    return Column(result, None if gaps is None else union([gaps & ~decided])) if np.ndim(result) else result
+    return Column(result, None if missing is None else union([missing & ~decided])) if np.ndim(result) else result
 
 
 def choose(condition: Any, a: Any, b: Any) -> Any:
@@ -80,17 +80,17 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
     if any(side.values.ndim > 1 if isinstance(side, Column) else np.ndim(side) for side in (test, a, b)):
         raise TermError("a choice needs single values or columns. Compute the term as a column of the data.")
     chosen = np.asarray(test.values != 0)
-    gaps = union([test.gaps, chosen & _gaps_of(a), ~chosen & _gaps_of(b)])
-    a, b = (other if is_missing(side) or np.all(_gaps_of(side)) else side for side, other in ((a, b), (b, a)))
+    missing = union([test.missing, chosen & _missing_of(a), ~chosen & _missing_of(b)])
+    a, b = (other if is_missing(side) or np.all(_missing_of(side)) else side for side, other in ((a, b), (b, a)))
     values = _merge(chosen, a, b)
     if test.values.dtype != bool:
         values = np.where(np.isnan(test.values), np.nan, values if is_numeric(values) else values.astype(object))
-    return Column(values, gaps, next((column.origin for column in columns_in((a, b))), None))
+    return Column(values, missing, next((column.origin for column in columns_in((a, b))), None))
 
 
-def _gaps_of(operand: Any) -> Any:
+def _missing_of(operand: Any) -> Any:
     if isinstance(operand, Column):
-        return False if operand.gaps is None else operand.gaps
+        return False if operand.missing is None else operand.missing
     return is_missing(operand)
 
 

@@ -54,8 +54,8 @@ def _search(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: Clock | None = None) -> Panel:
     """Index the rows that have a unit and a time. `clock` is that of the data to which a model was fitted."""
-    gaps, size, name = union([unit.gaps, time.gaps]), len(unit.values), str(time.origin)
-    rows = np.arange(size) if gaps is None else np.flatnonzero(~gaps)
+    missing, size, name = union([unit.missing, time.missing]), len(unit.values), str(time.origin)
+    rows = np.arange(size) if missing is None else np.flatnonzero(~missing)
     if not len(rows):
         return Panel(name, clock or Clock("numbers", 1), size, rows, rows, rows, ())
     units, times = group(str(unit.origin), unit.values[rows]), group(name, time.values[rows])
@@ -139,7 +139,7 @@ def shift(name: str, panel: Panel | None, x: Any, k: Any = 1) -> Column:
         raise TermError(f"{name}() takes a column and a whole number of periods, as in {name}(x, 2).")
     rows = panel.earlier(-int(k) if name == "lead" else int(k))
     moved = x.take(rows)
-    moved = replace(moved, gaps=union([moved.gaps, rows < 0]))
+    moved = replace(moved, missing=union([moved.missing, rows < 0]))
     return by_row(calculate, operator.sub, x, moved) if name == "diff" else moved
 
 

@@ -109,13 +109,13 @@ def open_statistical(format: str, stored: Stored, options: ReadOptions) -> Part:
             _as_stored(frame[field], metadata.readstat_variable_types[field], role)
             for field, role in zip(fields, roles.values(), strict=True)
         ]
-        doubts = tuple(
+        notes = tuple(
             note
             for (name, role), field in zip(roles.items(), fields, strict=True)
             for note in _label_notes(name, role, frame[field], metadata.variable_value_labels.get(field), options)
         )
         numbered = number_rows(stored.name, [pa.table(columns, names=fields)], list(roles), rows)
-        return (dataclasses.replace(chunk, notes=doubts) for chunk in numbered)
+        return (dataclasses.replace(chunk, notes=notes) for chunk in numbered)
 
     labels = {name: label.strip() for name, label in zip(names, metadata.column_labels, strict=True) if label}
     return Part(stored.name, format, names, chunks, divisible=False, labels=labels, notes=notes)
@@ -153,7 +153,7 @@ def _label_notes(
 
 
 def _as_stored(series: pd.Series, storage: str, role: Role) -> pa.Array:
-    """pyreadstat widens float32 and boxes integers that have gaps. Rank is judged by the precision that was stored."""
+    """pyreadstat widens float32 and boxes incomplete integers. Rank is judged by the precision that was stored."""
     column = pa.array(series, from_pandas=True).cast(_TYPES.get(storage, pa.int64()))
     if storage == "string":
         return pc.utf8_trim_whitespace(column)

@@ -272,7 +272,7 @@ def _usual_decimal(part: Part, roles: Mapping[str, Role]) -> str | None:
             for mark, other in ((".", ","), (",", "."))
         )
         if could_add and roles.get(name) not in (Role.LABEL, Role.FACTOR):
-            tally = survey(pa.chunked_array([cells], pa.string()), Role.TERM, na=(), locate=str).tally
-            if not tally.rows[Kind.WORD]:
-                marks.update(mark for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA)) if tally.rows[kind])
+            kind_counts = survey(pa.chunked_array([cells], pa.string()), Role.TERM, na=(), locate=str).kind_counts
+            if not kind_counts.rows[Kind.WORD]:
+                marks.update(mark for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA)) if kind_counts.rows[kind])
     return marks.pop() if len(marks) == 1 else None

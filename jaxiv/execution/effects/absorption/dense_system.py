@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv.core.absorption.effects import Effect
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 
 NEGLIGIBLE = 1e-11  # relative to a level's weight, what rounding can leave of an entry or eigenvalue of 0
 _PIECE = 1 << 16
@@ -67,7 +67,7 @@ def through_largest(coupling: np.ndarray, inverse: np.ndarray) -> np.ndarray:
 
 def inverse_root(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, float]:
     """R with R R' a generalised inverse, the rank being judged against `scale`; and the least eigenvalue kept."""
-    unit = reciprocal(np.sqrt(scale))
+    unit = safe_reciprocal(np.sqrt(scale))
     eigenvalues, vectors = np.linalg.eigh(unit * matrix * unit.T)
     kept = eigenvalues > NEGLIGIBLE
     return unit * vectors[:, kept] / np.sqrt(eigenvalues[kept]), float(eigenvalues[kept].min(initial=1))

@@ -5,17 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.absorption.effects import Effect, EffectDesign, Family, families, orthogonal_slope, power_of_two
+from jaxiv.core.absorption.effects import (
+    Effect,
+    EffectDesign,
+    GroupTerms,
+    orthogonal_slope,
+    power_of_two,
+    terms_by_group,
+)
 
 Slopes = Sequence[tuple[np.ndarray, np.ndarray]]
 
 _PIECE = 1 << 16  # rows that NumPy works on in cache
 
 
-class OrthogonalFamily(NamedTuple):
+class OrthogonalTerms(NamedTuple):
     """A grouping's level, if it has one, and then its slopes, each made orthogonal to those before it."""
 
-    terms: Family
+    terms: GroupTerms
     effects: tuple[Effect, ...]
     loadings: tuple[list[np.ndarray], ...]  # of each effect's own variable on the effects before it
     units: tuple[float, ...]  # that each variable was divided by
@@ -46,12 +53,10 @@ def level_totals(codes: np.ndarray, weights: np.ndarray | None, levels: int) -> 
     return totals
 
 
-def orthogonal_families(
-    codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None
-) -> list[OrthogonalFamily]:
+def orthogonal_terms(codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None) -> list[OrthogonalTerms]:
     """Every grouping, the one with most columns first."""
     found = []
-    for grouping, terms in families(codes, slopes):
+    for grouping, terms in terms_by_group(codes, slopes):
         levels = int(grouping.max()) + 1
         effects, loadings, units = [], list[list[np.ndarray]](), []
         if terms.effects:
@@ -65,16 +70,16 @@ def orthogonal_families(
             )
             effects.append(effect)
             loadings.append(loading)
-        found.append(OrthogonalFamily(terms, tuple(effects), tuple(loadings), tuple(units)))
-    return sorted(found, key=lambda family: -len(family.effects) * len(family.effects[0].totals))
+        found.append(OrthogonalTerms(terms, tuple(effects), tuple(loadings), tuple(units)))
+    return sorted(found, key=lambda own_terms: -len(own_terms.effects) * len(own_terms.effects[0].totals))
 
 
 def _column(values: np.ndarray | None) -> np.ndarray | None:
     return None if values is None else values[:, None]
 
 
-def design_of(found: Sequence[OrthogonalFamily], weights: np.ndarray | None) -> EffectDesign:
-    return EffectDesign(_column(weights), found[0].effects, sum((family.effects for family in found[1:]), ()))
+def design_of(found: Sequence[OrthogonalTerms], weights: np.ndarray | None) -> EffectDesign:
+    return EffectDesign(_column(weights), found[0].effects, sum((own_terms.effects for own_terms in found[1:]), ()))
 
 
 def rows_of(effect: Effect, rows: slice | np.ndarray) -> Effect:

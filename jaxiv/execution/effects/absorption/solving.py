@@ -23,9 +23,9 @@ from jaxiv.core.absorption.effects import (
     take_out,
     weighted_norm,
 )
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.absorption.design import OrthogonalFamily, Slopes, design_of, orthogonal_families, rows_of
+from jaxiv.execution.effects.absorption.design import OrthogonalTerms, Slopes, design_of, orthogonal_terms, rows_of
 from jaxiv.execution.effects.absorption.passes import centred, pass_on_host
 from jaxiv.execution.effects.absorption.systems import Equations, equations
 
@@ -39,10 +39,10 @@ _PIECE = 1 << 15  # rows whose residuals are formed in cache
 class SolvedEffects:
     """What the effects explain of some columns. It holds no column, but shares the codes that it was given."""
 
-    families: Sequence[OrthogonalFamily]
+    group_terms: Sequence[OrthogonalTerms]
     absent: np.ndarray | None  # whether each row has weight 0, if any has
     origin: np.ndarray  # taken from each column before anything else
-    coefficients: Sequence[np.ndarray]  # (levels, columns) for each effect of each family
+    coefficients: Sequence[np.ndarray]  # (levels, columns) for each effect of each grouping
     vanished: np.ndarray  # for each column, whether the effects explain it to rounding error
     variance: np.ndarray  # of each column, weighted, before the effects were taken out
     remaining: np.ndarray  # and after
@@ -61,7 +61,7 @@ class SolvedEffects:
             piece = slice(some.start, some.stop) if isinstance(some, range) and some.step == 1 else np.asarray(some)
             block = centred(columns, self.origin, piece, out[:, start : start + _PIECE])
             take_out(
-                block.T, [rows_of(effect, piece) for it in self.families for effect in it.effects], self.coefficients
+                block.T, [rows_of(effect, piece) for it in self.group_terms for effect in it.effects], self.coefficients
             )
             if self.absent is not None:
                 block[:, self.absent[piece]] = 0
@@ -93,13 +93,13 @@ class SolvedEffects:
         levels: dict[int, np.ndarray] = {}
         slopes: dict[int, np.ndarray] = {}
         rest, origin = iter(self.coefficients), self.origin
-        for family in self.families:
-            found = family.as_given([next(rest) for _ in family.effects])
-            if family.terms.effects:
-                first, *repeated = family.terms.effects
+        for own_terms in self.group_terms:
+            found = own_terms.as_given([next(rest) for _ in own_terms.effects])
+            if own_terms.terms.effects:
+                first, *repeated = own_terms.terms.effects
                 levels[first], origin = found.pop(0) + origin, np.zeros_like(origin)
                 levels.update({at: np.zeros_like(levels[first]) for at in repeated})
-            slopes.update(zip(family.terms.slopes, found, strict=True))
+            slopes.update(zip(own_terms.terms.slopes, found, strict=True))
         return [levels[at] for at in sorted(levels)], [slopes[at] for at in sorted(slopes)]
 
 
@@ -134,8 +134,8 @@ def solve_effects(
         weights = np.asarray(weights, np.float64)
         if not 1 / _SAFE**0.25 < (heaviest := weights.max()) < _SAFE**0.25:
             weights = weights / heaviest
-    families = orthogonal_families(codes, slopes, weights)
-    design = design_of(families, weights)
+    group_terms = orthogonal_terms(codes, slopes, weights)
+    design = design_of(group_terms, weights)
     origin = _typical(columns, weights) if len(codes) else np.zeros(len(columns))
     run = pass_on_host
     if compiled:
@@ -170,7 +170,7 @@ def solve_effects(
         sums = run(columns, origin, design, coefficients, np.sqrt(weight * sums.squares) if rounds > 1 else None)
         size, rounds = np.sqrt(sums.squares), rounds + 1
         fitted = _norm(coefficients, [effect.totals for effect in design.effects])
-        means = _norm(sums.by_effect, [reciprocal(effect.totals) for effect in design.effects])
+        means = _norm(sums.by_effect, [safe_reciprocal(effect.totals) for effect in design.effects])
         vanished = size <= np.maximum(noise, ROUNDING * _EPSILON * fitted)
         # The coefficients are themselves rounded, which sets a floor under the means. One refinement reaches it.
         done = vanished | (means <= TOLERANCE * size + (rounds > 2) * _EPSILON * fitted)
@@ -178,7 +178,7 @@ def solve_effects(
             steps, _, more = _correction(design, system, sums, done, MAX_ITERATIONS - spent)
             coefficients, spent = list(map(operator.iadd, coefficients, steps)), spent + more
     absent = None if weights is None or weights.all() else weights == 0
-    return SolvedEffects(families, absent, origin, coefficients, vanished, variance, size**2 / weight)
+    return SolvedEffects(group_terms, absent, origin, coefficients, vanished, variance, size**2 / weight)
 
 
 def _norm(tables: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
@@ -192,7 +192,7 @@ def _correction(
 
     The sums are overwritten: in a short panel they are a good part of the table's size.
     """
-    count, inverse = len(design.largest), reciprocal(stacked_totals(design.largest))
+    count, inverse = len(design.largest), safe_reciprocal(stacked_totals(design.largest))
     means = sums.by_effect[0] if count == 1 else np.concatenate(sums.by_effect[:count])
     explained = weighted_norm(means, inverse) ** 2
     means *= inverse

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxiv.core.absorption.effects import Effect, EffectDesign, stacked_totals
 from jaxiv.core.absorption.projection import SparseSystem
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.effects.absorption.dense_system import (
     NEGLIGIBLE,
     Coupling,
@@ -63,7 +63,7 @@ def _joined(stack: Callable[..., sparse.csr_array], parts: Sequence[sparse.csr_a
 def reduce(design: EffectDesign) -> tuple[Coupling, Bordered | None]:
     """C, and S unless it is too dense."""
     weights, largest, others = design
-    rows, inverse = len(largest[0].codes), reciprocal(stacked_totals(largest))
+    rows, inverse = len(largest[0].codes), safe_reciprocal(stacked_totals(largest))
     levels, split = [len(effect.totals) for effect in others], len(others)
     while split > 1 and (width := sum(levels[split - 1 :])) <= _WIDEST_BORDER:
         if not fits_densely(max(len(inverse), sum(levels)) * width, rows):
@@ -121,7 +121,7 @@ def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSyst
         *in_strips(matrix.inner),
         border,
         np.arange(count, count + few, dtype=np.int32),
-        pad(reciprocal(np.where(linked, diagonal, scale)), unknowns)[:, None],
+        pad(safe_reciprocal(np.where(linked, diagonal, scale)), unknowns)[:, None],
         pad(group, unknowns),
         _coarse_inverse(coarse, np.bincount(group, scale, groups)),
     )
@@ -145,12 +145,12 @@ def _distances(block: sparse.csr_array, generator: np.random.Generator) -> spars
 
     A mover between two distant regions then makes a long link, so that groups do not straddle it.
     """
-    probes, step = generator.random((block.shape[0], 4)) - 0.5, 0.7 * reciprocal(block.diagonal())[:, None]
+    probes, step = generator.random((block.shape[0], 4)) - 0.5, 0.7 * safe_reciprocal(block.diagonal())[:, None]
     for _ in range(_SMOOTHINGS):
         probes -= step * (block @ probes)
     lengths, distances = np.diff(block.indptr), block.copy()
     distances.data = sum(np.square(probe.take(block.indices) - probe.repeat(lengths)) for probe in probes.T.copy())
-    distances.data *= reciprocal(np.abs(block.data))  # weak links are long too
+    distances.data *= safe_reciprocal(np.abs(block.data))  # weak links are long too
     return distances
 
 
@@ -174,7 +174,7 @@ def scaled_inverse(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _coarse_inverse(coarse: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The pseudo-inverse. `scale` sets the rank."""
-    unit = reciprocal(np.sqrt(scale))[:, None]
+    unit = safe_reciprocal(np.sqrt(scale))[:, None]
     scaled = unit * coarse * unit.T
     inverse, dropped = scaled_inverse(scaled)
     # Rounding in the null space would be magnified, and triple the iterations, unless it is projected out.

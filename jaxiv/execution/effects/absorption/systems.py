@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxiv.core.absorption.effects import EffectDesign, expand, stacked_sums, stacked_totals, times
 from jaxiv.core.absorption.projection import Operator, conjugate_gradients, implicit_system, start_search
-from jaxiv.core.numerics.algebra import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.effects.absorption.dense_system import (
     Coupling,
     crossed,
@@ -64,7 +64,7 @@ def _on_host(multiply: Operator, precondition: Operator, scale: np.ndarray) -> S
 
 def _direct(coupling: Coupling, matrix: np.ndarray, scale: np.ndarray) -> Equations:
     root, gap = inverse_root(matrix, scale)
-    inverse_scale = reciprocal(scale)
+    inverse_scale = safe_reciprocal(scale)
     iterate = _on_host(matrix.dot, lambda residual: inverse_scale * residual + root @ (root.T @ residual), scale)
 
     def solve(right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
@@ -78,7 +78,7 @@ def _direct(coupling: Coupling, matrix: np.ndarray, scale: np.ndarray) -> Equati
 
 def equations(design: EffectDesign, *, compiled: bool) -> Equations:
     weights, largest, others = design
-    rows, scale, inverse = len(largest[0].codes), stacked_totals(others), reciprocal(stacked_totals(largest))
+    rows, scale, inverse = len(largest[0].codes), stacked_totals(others), safe_reciprocal(stacked_totals(largest))
     few = len(scale) <= min(max(128, 3 * rows ** (1 / 3)), 512)  # so that decomposing S costs less than a few passes
     if few and fits_densely(len(inverse) * len(scale), rows):
         coupling = crossed(largest, others, weights)

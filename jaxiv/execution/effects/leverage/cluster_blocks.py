@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxiv.core.absorption.effects import reciprocal
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.blocks import Partition
 from jaxiv.execution.effects.leverage.hat_matrix import (
     MOST_DENSE,
@@ -159,12 +159,12 @@ class ClusteredHat:
             curvature = self.sums(direction, image)
             flat = active & (curvature < _LEAST_GAP * self.sums(direction, direction))
             lost, active = lost | (flat & (size > _UNSOLVED * noise)), active & ~flat
-            step = (active * size * reciprocal(curvature)).take(self._cluster)
+            step = (active * size * safe_reciprocal(curvature)).take(self._cluster)
             solved += step * direction
             left -= step * image
             before, size = size, self.sums(left, left)
             active &= size > noise
-            direction *= (active * size * reciprocal(before)).take(self._cluster)
+            direction *= (active * size * safe_reciprocal(before)).take(self._cluster)
             direction += left
         return solved, lost | active
 

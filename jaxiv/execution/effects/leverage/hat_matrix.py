@@ -18,9 +18,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from jaxiv.core.absorption.effects import Effect, reciprocal
+from jaxiv.core.absorption.effects import Effect
+from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.absorption.design import Slopes, orthogonal_families
+from jaxiv.execution.effects.absorption.design import Slopes, orthogonal_terms
 
 Matrix = Any  # a NumPy array, or one of SciPy's sparse arrays
 LookUp = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the entries of a matrix in these rows and columns
@@ -111,7 +112,7 @@ def _columns(effects: Sequence[Effect], roots: np.ndarray) -> sparse.csr_array:
     places, values = np.empty(shape, index), np.empty(shape)
     for at, effect in enumerate(effects):
         places[:, at] = effect.codes + starts[at]
-        values[:, at] = np.sqrt(reciprocal(effect.totals[:, 0])).take(effect.codes) * roots
+        values[:, at] = np.sqrt(safe_reciprocal(effect.totals[:, 0])).take(effect.codes) * roots
         if effect.values is not None:
             values[:, at] *= effect.values[:, 0]
     pointers = (np.arange(len(roots) + 1) * len(effects)).astype(index)
@@ -209,8 +210,8 @@ def effect_hat(codes: Sequence[np.ndarray], weights: np.ndarray | None, slopes: 
     """Of at least one effect or slope. The arguments are those of `solve_effects`."""
     if weights is not None:
         weights = np.asarray(weights, np.float64) / np.max(weights)
-    first, *rest = orthogonal_families(codes, slopes, weights)
-    smaller = [effect for family in rest for effect in family.effects]
+    first, *rest = orthogonal_terms(codes, slopes, weights)
+    smaller = [effect for own_terms in rest for effect in own_terms.effects]
     if (levels := sum(len(effect.totals) for effect in smaller)) > MOST_LEVELS:
         raise TooManyLevels(
             f"the exact leverage of the absorbed effects, and beside the largest they have {levels:,} levels, where "

@@ -19,12 +19,12 @@ def test_rows_are_sorted_stably_a_digit_at_a_time(rows, count, monkeypatch):
 
 
 @pytest.mark.parametrize(("sizes", "one_lane_each"), [("nearly equal", True), ("unequal", False)])
-def test_lanes_give_numpys_answers(sizes, one_lane_each, monkeypatch):
+def test_tiles_give_numpys_answers(sizes, one_lane_each, monkeypatch):
     monkeypatch.setattr(blocks, "_CELLS", 1 << 10)
     data = panel(clusters=900).eval("far = y * x1 + 1e7")
     data["g"] = data.index // 3 if one_lane_each else data.g.where(data.g > 400, 0)  # a cluster beyond a block
     data = data.drop(index=range(7, 900, 30))
-    plan = lanes.plan_lanes(blocks.partition(np.unique(data.g, return_inverse=True)[1].astype(np.int32)), 4)
+    plan = lanes.tile_layout(blocks.partition(np.unique(data.g, return_inverse=True)[1].astype(np.int32)), 4)
     assert (plan.lanes is None, len(plan.spans) > 2) == (one_lane_each, True)
     for table, effects in ((data, ""), (data.sample(frac=1, random_state=0), ""), (data, "| year")):
         found = [
