@@ -20,7 +20,10 @@ _COMMANDS = {
     "reproduce": "compute the paper's Table 1 and Figure 1",
 }
 _STUDIES = ("simulate", "plan", "reproduce")
-_FAILURE, _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
+_FAILURE = 1
+_MISTAKE = 2
+_INTERRUPTED = 130
+_CLOSED_PIPE = 141
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 

@@ -95,7 +95,8 @@ def save_plot(result: Any, path: Path | None) -> None:
 
     from jaxiv.report.page import write_whole
 
-    figure, picture = np.ravel(result.plot())[0].figure, io.BytesIO()
+    figure = np.ravel(result.plot())[0].figure
+    picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
     pyplot.close(figure)
     write_whole(path, picture.getvalue())
@@ -183,7 +184,8 @@ def run_simulate(args: argparse.Namespace) -> None:
 
 def add_plan_arguments(parser: argparse.ArgumentParser) -> None:
     for name, (kind, purpose) in (_REQUIRED | _OPTIONAL).items():
-        flag, metavar = f"--{name.replace('_', '-')}", "N" if kind is int else "X"
+        flag = f"--{name.replace('_', '-')}"
+        metavar = "N" if kind is int else "X"
         parser.add_argument(flag, type=kind, required=name in _REQUIRED, metavar=metavar, help=purpose)
     add_alpha(parser)
     add_format(parser)

@@ -187,10 +187,12 @@ def choose(estimator: object = "2sls", vcov: object = "CR0", fuller: object = 1.
 
     `ways` counts the cluster variables. With None, rows may be taken to be independent in spite of their clusters.
     """
-    estimator, vcov = check_choice("estimator", estimator, ESTIMATORS), check_choice("vcov", vcov, VARIANCES)
+    estimator = check_choice("estimator", estimator, ESTIMATORS)
+    vcov = check_choice("vcov", vcov, VARIANCES)
     if ways == 0:
         vcov = check_choice("vcov", VARIANCES[vcov].by_row or vcov, VARIANCES)
-    estimator_row, variance = ESTIMATORS[estimator], VARIANCES[vcov]
+    estimator_row = ESTIMATORS[estimator]
+    variance = VARIANCES[vcov]
     if ways and not variance.clustered:
         raise JaxivError(
             f'vcov="{vcov}" takes the rows to be independent, and so ignores clusters. Use it in fit with no cluster, '

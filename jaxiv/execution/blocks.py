@@ -75,7 +75,8 @@ class Partition:
 
     def cut(self, limit: int, *, fewest: int = _FEWEST_ROWS) -> list[Span]:
         """Spans of at most `limit` rows, but for a cluster that has more."""
-        rows, clusters = int(self.starts[-1]), len(self.starts) - 1
+        rows = int(self.starts[-1])
+        clusters = len(self.starts) - 1
         if rows <= limit:
             slots = bucket(rows, smallest=fewest)
             return [Span(0, clusters, slots, slots if self.each_row else bucket(clusters))]
@@ -83,7 +84,8 @@ class Partition:
             return [Span(first, min(first + limit, rows), limit, limit) for first in range(0, rows, limit)]
         # Room for the clusters of an average block, in steps of an eighth so that padding stays small.
         slots = bucket(-(-limit * clusters // rows) << 16, smallest=256 << 16) >> 16
-        spans, first = [], 0
+        spans = []
+        first = 0
         while first < clusters:
             fitting = int(np.searchsorted(self.starts, self.starts[first] + limit, side="right")) - 1
             stop = max(min(fitting, first + slots), first + 1)
@@ -96,7 +98,8 @@ class Partition:
         self, span: Span, columns: Sequence[np.ndarray], origin: np.ndarray, effects: SolvedEffects | None = None
     ) -> np.ndarray:
         """The span's rows of some columns in float64, less `origin` or their `effects`: (columns, row_slots)."""
-        start, stop = self.starts[span.first], self.starts[span.stop]
+        start = self.starts[span.first]
+        stop = self.starts[span.stop]
         rows = slice(start, stop) if self.rows is None else self.rows[start:stop].astype(np.intp)
         gathered = aligned_empty((len(columns), span.row_slots))
         if effects is None:
@@ -109,8 +112,10 @@ class Partition:
     def gather_weights(self, span: Span, weights: np.ndarray | None) -> np.ndarray:
         if weights is not None:
             return self.gather(span, [weights], np.zeros(1))[0]
-        ones, size = aligned_empty((span.row_slots,)), self.starts[span.stop] - self.starts[span.first]
-        ones[:size], ones[size:] = 1, 0
+        ones = aligned_empty((span.row_slots,))
+        size = self.starts[span.stop] - self.starts[span.first]
+        ones[:size] = 1
+        ones[size:] = 0
         return ones
 
     def first_rows(self, span: Span) -> np.ndarray:
@@ -126,7 +131,8 @@ class Partition:
         origin: np.ndarray,
         effects: SolvedEffects | None = None,
     ) -> Block:
-        start, stop = self.starts[span.first], self.starts[span.stop]
+        start = self.starts[span.first]
+        stop = self.starts[span.stop]
         block = Block(
             self.gather(span, columns, origin, effects),
             self.gather_weights(span, weights),

@@ -51,10 +51,8 @@ def _solver(
     """From rows of sums to their replicates, and how many to give it at a time."""
     if not sample.compiled:
         return partial(from_sums, task, problem, centre=centre), max(task.solves_at_once, 4)
-    size, run = (
-        min(task.solves_at_once * widening(), cluster_slots(sample.size)),
-        compiled(from_sums, effort_for(sample.numbers), ("task",)),
-    )
+    size = min(task.solves_at_once * widening(), cluster_slots(sample.size))
+    run = compiled(from_sums, effort_for(sample.numbers), ("task",))
     return lambda sums: take(to_host(run(task, problem, pad(sums, size), centre)), slice(len(sums))), size
 
 

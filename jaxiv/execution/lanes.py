@@ -45,11 +45,15 @@ class TileLayout:
         """Each slot's place in cluster order, counted from the span's start. Padding repeats a row of its lane."""
         tiles, length, side = self._shape(span)
         starts = self.clusters.starts[span.first : span.stop + 1] - self.clusters.starts[span.first]
-        first, ends, owner, first_lane = starts[:-1], starts[1:], None, None
+        first = starts[:-1]
+        ends = starts[1:]
+        owner = None
+        first_lane = None
         if self.lanes is not None:
             lane_starts = self.lanes.starts[span.first : span.stop + 1] - self.lanes.starts[span.first]
             own = np.repeat(np.arange(len(first)), np.diff(lane_starts))
-            first, ends = first[own] + (np.arange(len(own)) - lane_starts[own]) * length, ends[own]
+            first = first[own] + (np.arange(len(own)) - lane_starts[own]) * length
+            ends = ends[own]
             owner = np.pad(own.astype(np.int32), (0, tiles * side - len(own))).reshape(tiles, side)
             first_lane = np.pad(lane_starts[:-1].astype(np.int32), (0, span.cluster_slots + 1 - len(lane_starts)))
         first, ends = (np.pad(it, (0, tiles * side - len(it))).reshape(tiles, 1, side) for it in (first, ends))
@@ -69,7 +73,8 @@ class TileLayout:
         effects: SolvedEffects | None = None,
     ) -> np.ndarray:
         """As `Partition.gather`, of shape (columns, tiles, length, side)."""
-        start, stop = self.clusters.starts[span.first], self.clusters.starts[span.stop]
+        start = self.clusters.starts[span.first]
+        stop = self.clusters.starts[span.stop]
         gathered = aligned_empty((len(columns), len(places)))
         if effects is not None:
             in_order = self.clusters.gather(span._replace(row_slots=stop - start), columns, origin, effects)
@@ -83,8 +88,10 @@ class TileLayout:
 
 def tile_layout(clusters: Partition, columns: int) -> TileLayout:
     """With the length that wastes least, on padding and on scatters."""
-    sizes, rows = clusters.sizes, block_rows_for(columns)
-    length, longest = _LENGTHS[0], int(sizes.max())
+    sizes = clusters.sizes
+    rows = block_rows_for(columns)
+    length = _LENGTHS[0]
+    longest = int(sizes.max())
     if clusters.starts[-1] > rows:  # small tables share one program
         probe = sizes[:: len(sizes) // _PROBE + 1]
         costs = {it: np.mean(-(-probe // it)) * (it + _SCATTER) for it in _LENGTHS}

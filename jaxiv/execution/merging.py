@@ -35,8 +35,10 @@ class MergedMoments:
         for start in range(0, len(places), step):
             at = places[start : start + step].astype(np.intp)
             new_weight, new_mean, new_within = (np.asarray(array)[start : start + step] for array in part)
-            old_weight, old_mean = weight[at], mean.take(at, axis=0)
-            gap, share = new_mean - old_mean, new_weight / (old_weight + new_weight)
+            old_weight = weight[at]
+            old_mean = mean.take(at, axis=0)
+            gap = new_mean - old_mean
+            share = new_weight / (old_weight + new_weight)
             weight[at] = old_weight + new_weight
             mean[at] = old_mean + gap * share[:, None]
             if within.size:
@@ -52,9 +54,11 @@ def group_means(columns: np.ndarray, weights: np.ndarray | None, codes: np.ndarr
 
     Sums are taken about one of the group's rows, so the mean of equal values is that value.
     """
-    codes, row = codes.astype(np.intp), np.empty(count, np.intp)
+    codes = codes.astype(np.intp)
+    row = np.empty(count, np.intp)
     row[codes] = np.arange(len(codes))
-    weight, mean = np.bincount(codes, weights, count).astype(float), np.empty((count, len(columns)))
+    weight = np.bincount(codes, weights, count).astype(float)
+    mean = np.empty((count, len(columns)))
     for at, column in enumerate(columns):
         anchor = column[row]
         gaps = column - anchor[codes]
@@ -70,8 +74,10 @@ def pool(moments: Moments, order: np.ndarray | None, starts: np.ndarray) -> Mome
     weight, mean, within = (np.asarray(array) if order is None else np.asarray(array)[order] for array in moments)
     if len(starts) - 1 == len(weight):
         return Moments._make((weight, mean, within))
-    first, counts = starts[:-1], np.diff(starts)
-    anchor, total = mean[first], np.add.reduceat(weight, first)
+    first = starts[:-1]
+    counts = np.diff(starts)
+    anchor = mean[first]
+    total = np.add.reduceat(weight, first)
     gaps = mean - np.repeat(anchor, counts, axis=0)
     offset = np.add.reduceat(gaps * weight[:, None], first) / total[:, None]
     between = pair_products((gaps - np.repeat(offset, counts, axis=0)) * np.sqrt(weight)[:, None])

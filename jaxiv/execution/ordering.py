@@ -24,11 +24,13 @@ def sort_rows(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         order, sizes = _by_low_digits(codes.astype(np.uint16), count)
         return order.astype(np.int32), sizes
 
-    starts, buckets = range(0, len(codes), _PIECE), ((count - 1) >> shift) + 1
+    starts = range(0, len(codes), _PIECE)
+    buckets = ((count - 1) >> shift) + 1
     held = np.array([np.bincount(codes[at : at + _PIECE] >> shift, minlength=buckets) for at in starts])
     edges = np.concatenate([[0], np.cumsum(held.sum(axis=0))])
     places = edges[:-1] + np.cumsum(held, axis=0) - held  # where each piece's share of each bucket goes
-    rows, low = np.empty(len(codes), np.int32), np.empty(len(codes), np.uint16 if shift <= 16 else np.uint32)
+    rows = np.empty(len(codes), np.int32)
+    low = np.empty(len(codes), np.uint16 if shift <= 16 else np.uint32)
 
     def deal(index: int) -> None:
         piece = codes[starts[index] : starts[index] + _PIECE]

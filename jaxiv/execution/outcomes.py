@@ -83,7 +83,8 @@ def _outcome_in_tiles(
 ) -> tuple[Array, Array, Totals]:
     """One pass, about a row of each cluster. The other columns' deviations sum to zero, so they need no correction."""
     deviations, (weights, owner, first_lane) = held
-    (anchor, shifted), length = from_anchors(outcome, owner, first_lane), weights.shape[1]
+    anchor, shifted = from_anchors(outcome, owner, first_lane)
+    length = weights.shape[1]
     pieces = [
         along_lanes(lambda at: shifted(at) * weights[:, at, None], length),
         along_lanes(lambda at: shifted(at) ** 2 * weights[:, at, None], length),
@@ -91,7 +92,8 @@ def _outcome_in_tiles(
     ]
     sums = by_cluster(pieces, owner, len(anchor))
     offset = sums[:, 0] * safe_reciprocal(shared.weight)
-    mean, products = anchor[:, 0] + offset, sums[:, 1:].at[:, 0].add(-offset * sums[:, 0])
+    mean = anchor[:, 0] + offset
+    products = sums[:, 1:].at[:, 0].add(-offset * sums[:, 0])
     return mean, products, _with_outcome(shared, totals, mean, dot(jnp.ones_like(mean), products))
 
 
@@ -106,24 +108,28 @@ class Outcomes:
     @in_float64
     def _pass(self, rebasing: Rebasing | None) -> tuple[BlockedSample, list[list[tuple[_Outcome, Totals]]]]:
         """The first outcome's sample, and in each of its blocks every outcome's part."""
-        rows, own, clusters = self.rows, self.rows.with_outcome(0), self.rows.clusters
-        first, width = build_sample(own, rebasing), own.layout.columns
-        tiling, effort = (
-            None if first.form is Rows else tile_layout(clusters, width),
-            effort_for(first.numbers * self.count),
-        )
+        rows = self.rows
+        own = self.rows.with_outcome(0)
+        clusters = self.rows.clusters
+        first = build_sample(own, rebasing)
+        width = own.layout.columns
+        tiling = None if first.form is Rows else tile_layout(clusters, width)
+        effort = effort_for(first.numbers * self.count)
         reduce = compiled(_outcome_in_tiles if tiling else _outcome_in_rows, effort)
         effects = [rows.effects and rows.effects.select([at]) for at in range(self.count)]
 
         def parts(job: tuple[Span, Clusters]) -> list[tuple[_Outcome, Totals]]:
-            (span, block), found = job, []
+            span, block = job
+            found = []
             if tiling:
                 places, placement = tiling.place(span, own.weights)
-                gather, placement = partial(tiling.gather, span, places), jax.device_put(placement)
+                gather = partial(tiling.gather, span, places)
+                placement = jax.device_put(placement)
                 values = gather(own.columns, own.scale.origin, own.effects)
                 held = compiled(_weighted_deviations, effort)(block, values, placement, first.basis), placement
             else:
-                gather, held = partial(clusters.gather, span), clusters.first_rows(span)  # type: ignore[assignment]
+                gather = partial(clusters.gather, span)
+                held = clusters.first_rows(span)  # type: ignore[assignment]
             totals = compiled(sum_clusters, effort)(block)
             for at in range(self.count):
                 mean, products, changed = reduce(

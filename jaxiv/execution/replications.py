@@ -40,7 +40,8 @@ def _compiled(program: Program, devices: tuple[Any, ...], shapes: tuple) -> Call
 
     if len(devices) == 1:
         return jit(call, program.effort)
-    split, whole = jax.P("replications"), jax.P()
+    split = jax.P("replications")
+    whole = jax.P()
     sharded = jax.shard_map(call, mesh=_mesh(devices), in_specs=(split, whole), out_specs=split, check_vma=False)
     return jit(sharded, program.effort)
 
@@ -66,7 +67,8 @@ def _run_range(program: Program, arrays: tuple[Any, ...], start: int, chunk: int
 @in_float64
 def place(arrays: Any, *, split: bool = False) -> Any:
     """A pytree on the devices in use: whole on each, or shared out along its first axis. What is there stays."""
-    chosen, parts = devices(), jax.P("replications") if split else jax.P()
+    chosen = devices()
+    parts = jax.P("replications") if split else jax.P()
     return jax.device_put(arrays, chosen[0] if len(chosen) == 1 else jax.NamedSharding(_mesh(chosen), parts))
 
 
@@ -82,7 +84,8 @@ def _run_resident(program: Program, arrays: tuple[Any, ...], indices: jax.Array)
 
 
 def _local_chunks(program: Program, arrays: tuple[Any, ...], count: int, chunk: int) -> Generator[Any, None, None]:
-    placed, step = place(arrays), chunk * len(devices())
+    placed = place(arrays)
+    step = chunk * len(devices())
     if on_cpu() and len(devices()) == 1:
         # These kernels are long loops of small steps, which XLA keeps on one core.
         yield from map_blocks(lambda start: _run_range(program, placed, start, step), range(0, count, step))

@@ -126,7 +126,8 @@ def _draws(
     **settings: Any,
 ) -> list[Replicate]:
     """The draws with these indices; or, if some were `chosen`, those at these positions among them."""
-    key, indices = jax.random.key(seed, impl="threefry2x32"), indices if chosen is None else chosen[indices]
+    key = jax.random.key(seed, impl="threefry2x32")
+    indices = indices if chosen is None else chosen[indices]
     pairs = zip(tasks, work, strict=True)
     return [draw(task, problem, drawn, sizes, key, indices, count, **settings) for task, (problem, drawn) in pairs]
 

@@ -40,7 +40,8 @@ def _add(sums: Any, anchors: Any, columns: Any, weights: Any, groups: Any, *, ti
 
 
 def _moments(sums: Any, anchors: Any, groups: Any) -> Moments:
-    sums, width = sums.at[groups].get(**_VALID), anchors.shape[1]
+    sums = sums.at[groups].get(**_VALID)
+    width = anchors.shape[1]
     weight = sums[:, 0]
     offset = sums[:, 1 : width + 1] * safe_reciprocal(weight)[:, None]
     within = sums[:, width + 1 :] - pair_products(offset) * weight[:, None]
@@ -72,9 +73,11 @@ class RunningMoments:
 
     @in_float64
     def __init__(self, origin: np.ndarray) -> None:
-        width, pairs = len(origin), (len(origin) + 1) * (len(origin) + 2) // 2
+        width = len(origin)
+        pairs = (len(origin) + 1) * (len(origin) + 2) // 2
         block = _BLOCK if on_cpu() else _BLOCK * widening()
-        self._origin, self._rows = origin, 1 << (block // width).bit_length() - 1
+        self._origin = origin
+        self._rows = 1 << (block // width).bit_length() - 1
         products = _CACHE_TILE if on_cpu() else block
         self._tile = min(self._rows, 1 << max(products // pairs, 32).bit_length() - 1)
         self._sums: Any = np.zeros((0, pairs))
@@ -89,11 +92,13 @@ class RunningMoments:
         start = 0
         while start < len(groups):
             count = min(len(groups) - start, self._rows - self._filled)
-            rows, places = slice(start, start + count), slice(self._filled, self._filled + count)
+            rows = slice(start, start + count)
+            places = slice(self._filled, self._filled + count)
             block, block_weights, block_groups = self._blocks[0]
             centred(columns, self._origin, rows, block[:, places])
             block_weights[places], block_groups[places] = 1 if weights is None else weights[rows], groups[rows]
-            start, self._filled = rows.stop, places.stop
+            start = rows.stop
+            self._filled = places.stop
             if self._filled == self._rows:
                 self._send()
 
@@ -113,14 +118,16 @@ class RunningMoments:
             self._anchors = anchor(self._anchors, block, groups, self._known)
         self._sums = add(self._sums, self._anchors, block, weights, groups)
         self._blocks.reverse()
-        self._filled, self._known = 0, count
+        self._filled = 0
+        self._known = count
 
     @in_float64
     def moments(self, order: np.ndarray) -> Moments:
         """Of the groups in this order, on the host. Nothing may be added afterwards."""
         if self._filled:
             self._send()
-        width, step = len(self._origin), 8 * self._tile
+        width = len(self._origin)
+        step = 8 * self._tile
         *_, gather = _programs(len(self._sums), width, self._tile)
         found = [np.empty((len(order), *shape)) for shape in ((), (width,), (width * (width + 1) // 2,))]
         for start in range(0, len(order), step):

@@ -125,7 +125,8 @@ def on_cpu() -> bool:
 
 def _as_caller(function: Callable[[T], R]) -> Callable[[T], R]:
     """For another thread, which would not see the caller's device or NumPy's error state."""
-    context, jax = contextvars.copy_context(), sys.modules.get("jax")
+    context = contextvars.copy_context()
+    jax = sys.modules.get("jax")
     chosen = None if jax is None else jax.config.jax_default_device
 
     def call(item: T) -> R:

@@ -89,7 +89,9 @@ class BlockedSample(ClusterSample):
             effort = Effort.SOME if self.form is Moments else effort_for(self.numbers)
             if hasattr(blocks, "parts"):  # they are put together inside the program, where that copies less
                 given = {"function": function, "settings": tuple(settings.items())}
-                blocks, function, settings = blocks.parts, _on_assembled, given
+                blocks = blocks.parts
+                function = _on_assembled
+                settings = given
             function = compiled(function, effort, tuple(settings))
 
         def one(index: int) -> Any:
@@ -118,7 +120,8 @@ class BlockedSample(ClusterSample):
         covariances = [np.zeros(2 * (left.shape[1] * right.shape[1],)) for left, right in sides]
         narrowed = [(left[:, own], right) for (left, right), own in zip(sides, live, strict=True)]
         places = [np.ix_(own, own) if right.shape[1] == 1 else ... for own, (_, right) in zip(live, sides, strict=True)]
-        kept, start = np.empty((len(sides), self.size, keep)), 0
+        kept = np.empty((len(sides), self.size, keep))
+        start = 0
         parts = self.map(_sandwiches, narrowed, self.totals.mean, within=within, keep=keep)
         for part, length in zip(parts, self.lengths, strict=True):
             for at, (covariance, scores) in enumerate(part):

@@ -66,7 +66,8 @@ class RowSet(NamedTuple):
 
 
 def block_rows(block: Block, basis: Array) -> Rows:
-    values, count = in_basis(block.columns, basis).T, len(block.first_row)
+    values = in_basis(block.columns, basis).T
+    count = len(block.first_row)
     xp = namespace(values)
     cluster = block.cluster.astype(np.intp) if xp is np else block.cluster  # or NumPy would convert it for each use
     accumulators = Accumulators(cluster, None, xp.arange(count))
@@ -101,7 +102,8 @@ def _assemble(
     rebasing: Rebasing | None,
     compiled: bool,
 ) -> BlockedSample:
-    (basis, scale), merged = (None, scale) if rebasing is None else rebasing, merge_totals(list(totals))
+    basis, scale = (None, scale) if rebasing is None else rebasing
+    merged = merge_totals(list(totals))
     return BlockedSample(
         layout=layout,
         totals=merged,
@@ -131,7 +133,8 @@ class _GatheredRows(Sequence[IndependentRows]):
     def opened(self) -> "_GatheredRows":
         if self.checksummed is None:
             return self
-        columns, width = self.checksummed.columns(), self.rows.layout.columns
+        columns = self.checksummed.columns()
+        width = self.rows.layout.columns
         rows = self.rows._replace(columns=columns[:width], weights=(*columns[width:], None)[0])
         return replace(self, rows=rows, checksummed=None)
 
@@ -139,7 +142,8 @@ class _GatheredRows(Sequence[IndependentRows]):
         return len(self.spans)
 
     def __getitem__(self, index: Any) -> Any:
-        rows, span = self.opened().rows, self.spans[index]
+        rows = self.opened().rows
+        span = self.spans[index]
         columns = rows.clusters.gather(span, rows.columns, rows.scale.origin, rows.effects)
         if self.basis is not None:
             columns = np.matmul(self.basis.T, columns, out=aligned_empty(columns.shape))
@@ -170,10 +174,12 @@ def _build_independent_sample(rows: RowSet, spans: list[Span], rebasing: Rebasin
 
 def build_sample(rows: RowSet, rebasing: Rebasing | None = None, *, keep_rows: bool | None = None) -> BlockedSample:
     """One pass over the rows. It keeps the clusters' moments, or a copy of the rows where that is smaller or faster."""
-    clusters, width = rows.clusters, rows.layout.columns
+    clusters = rows.clusters
+    width = rows.layout.columns
     if clusters.each_row:
         return _build_independent_sample(rows, clusters.spans(width, padded=rows.compiled), rebasing)
-    values, sizes = int(clusters.starts[-1]) * width, clusters.sizes
+    values = int(clusters.starts[-1]) * width
+    sizes = clusters.sizes
     if keep_rows is None:
         moments = len(sizes) * (width + 1) // 2 * width
         keep_rows = not rows.compiled or width > _WIDEST_MOMENTS or moments > max(values, _SMALL)
@@ -183,7 +189,8 @@ def build_sample(rows: RowSet, rebasing: Rebasing | None = None, *, keep_rows: b
     working = max(span.row_slots for span in spans) * width * (tiling.length if tiling else 1)
     needed = 8 * (held + working * _WORKING_COPIES)
     require_memory(needed, f"Fitting {width:,} columns", _ADVICE, on_device=rows.compiled)
-    basis, effort = None if rebasing is None else rebasing.basis, compiling.effort_for(values, small=_FEW_VALUES)
+    basis = None if rebasing is None else rebasing.basis
+    effort = compiling.effort_for(values, small=_FEW_VALUES)
     run: Callable[..., Any] = partial(_reduce_rows, keep_rows=keep_rows)
     if rows.compiled:
         run = compiling.compiled(_reduce_tiles if tiling else _reduce_rows, effort)

@@ -65,9 +65,12 @@ class Tabulator:
     """Makes a sample's additive table on the host."""
 
     def __init__(self, sample: BlockedSample, task: ResampleSpec) -> None:
-        self._sample, self._task, self._blocks = sample, task, sample.opened()
+        self._sample = sample
+        self._task = task
+        self._blocks = sample.opened()
         self._last: tuple[int, Clusters] | None = None
-        step, blocks = sample.size // _PROBE + 1, zip(self._blocks, sample.lengths, strict=True)
+        step = sample.size // _PROBE + 1
+        blocks = zip(self._blocks, sample.lengths, strict=True)
         self.centre = _median(np.concatenate([to_host(block).mean[:length:step].copy() for block, length in blocks]))
 
     def pieces(self, size: int) -> list[Piece]:
@@ -86,7 +89,8 @@ class Tabulator:
         return additive_table(_moments(last[1], piece.first, piece.stop), self.centre, sizes)
 
     def whole(self) -> AdditiveTable:
-        size, width = self._sample.size, self.rows(Piece(0, 0, 1, 0)).shape[1]
+        size = self._sample.size
+        width = self.rows(Piece(0, 0, 1, 0)).shape[1]
         table = aligned_empty((cluster_slots(size), width))
         table[size:] = 0
 
@@ -99,7 +103,9 @@ class Tabulator:
 
 def _joined(blocks: list[Clusters], *, lengths: tuple[int, ...]) -> Clusters:
     """`one_block` under `jit`. Rows keep their padding, which has no weight."""
-    xp, first, spare = namespace(blocks[0].weight), blocks[0], cluster_slots(sum(lengths)) - sum(lengths)
+    xp = namespace(blocks[0].weight)
+    first = blocks[0]
+    spare = cluster_slots(sum(lengths)) - sum(lengths)
 
     def join(*parts: Array) -> Array:
         real = [part[:length] for part, length in zip(parts, lengths, strict=True)]

@@ -13,7 +13,8 @@ _WEIGHTS = np.sin(np.arange(1.0, _PIECE + 1) ** 2) + 2  # all different, so that
 
 def _fingerprint(column: np.ndarray) -> np.ndarray:
     whole = len(column) - len(column) % _PIECE
-    pieces, step = column[:whole].reshape(-1, _PIECE), _COPIED // _PIECE
+    pieces = column[:whole].reshape(-1, _PIECE)
+    step = _COPIED // _PIECE
     with np.errstate(over="ignore", invalid="ignore"):
         sums = [np.einsum("pv,v->p", pieces[at : at + step], _WEIGHTS) for at in range(0, len(pieces), step)]
     return np.concatenate([*sums, column[whole:]], dtype=np.float64)

@@ -148,8 +148,11 @@ def _require_defined(status: int, estimation: Estimation, name: str, advice: str
 
 
 def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
-    regressions, intervals, notes = regressions_of(estimation, _NAME), None, []
-    test, crowded = anderson_rubin_test(regressions, effects), regressions.count >= estimation.context.clustering.count
+    regressions = regressions_of(estimation, _NAME)
+    intervals = None
+    notes = []
+    test = anderson_rubin_test(regressions, effects)
+    crowded = regressions.count >= estimation.context.clustering.count
     advice = ' Use method="jackknife".' * bool(crowded and not regressions.sample.ways)
     if len(effects) > 1:
         _require_defined(test.status, estimation, _NAME, advice)
@@ -185,12 +188,16 @@ def jackknife_form_of(estimation: Estimation) -> JackknifeForm:
 
 def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
     if len(effects) > 1:
-        (test, essential), intervals = jackknife_test(_explicit_instruments(estimation), effects), None
+        test, essential = jackknife_test(_explicit_instruments(estimation), effects)
+        intervals = None
         _require_defined(test.status, estimation, _JACKKNIFE_NAME)
     else:
         form = jackknife_form_of(estimation)
-        test, essential, intervals = evaluate_form(form, effects[0]), form.terms.essential, jackknife_set(form, alpha)
-    unit, notes = estimation.context.clustering.unit, []
+        test = evaluate_form(form, effects[0])
+        essential = form.terms.essential
+        intervals = jackknife_set(form, alpha)
+    unit = estimation.context.clustering.unit
+    notes = []
     if essential:
         notes.append(
             f"No effect is rejected: leaving out one {unit} loses {'an' if test.df > 1 else 'the'} instrument, so the "
@@ -203,10 +210,13 @@ def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Fo
 
 def anderson_rubin(estimation: Estimation, alpha: float, null: Any, method: str = "wald") -> AndersonRubin:
     require_instruments(estimation, _NAME)
-    method, treatments = check_choice("method", method, METHODS), estimation.context.terms.treatments
-    alpha, effects = check_probability("alpha", alpha), _null_effects(null, treatments)
+    method = check_choice("method", method, METHODS)
+    treatments = estimation.context.terms.treatments
+    alpha = check_probability("alpha", alpha)
+    effects = _null_effects(null, treatments)
     test, intervals, notes, vcov = (_wald if method == "wald" else _jackknife)(estimation, alpha, effects)
-    reason, df = reason_for(test.status, estimation), float(test.df_denominator)
+    reason = reason_for(test.status, estimation)
+    df = float(test.df_denominator)
     return AndersonRubin(
         procedure=estimation.name,
         null=effects.item() if len(effects) == 1 else pd.Series(effects, index=pd.Index(treatments, name="term")),

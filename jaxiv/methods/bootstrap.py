@@ -65,9 +65,11 @@ class PairsBootstrap(Finding):
         progress: bool | None,
         client: Any,
     ) -> None:
-        self.seed, self.scheme = check_integer("seed", seed, 0, MAX_SEED), check_choice("scheme", scheme, SCHEMES)
+        self.seed = check_integer("seed", seed, 0, MAX_SEED)
+        self.scheme = check_choice("scheme", scheme, SCHEMES)
         self.precision = check_choice("precision", precision, PRECISIONS)
-        self._estimations, self._comparing = {one.name: one for one in estimations}, comparing
+        self._estimations = {one.name: one for one in estimations}
+        self._comparing = comparing
         self._context = estimations[0].context
         self._rows = {one.name: one.treatments if comparing else slice(None) for one in estimations}
         self._keys = [(one.name, term) for one in estimations for term in one.terms[self._rows[one.name]]]
@@ -95,7 +97,8 @@ class PairsBootstrap(Finding):
 
     def _job(self, shared: SharedSample) -> Job:
         """A comparison reports the treatments, whose rows all its procedures share; a fit has one procedure."""
-        first, sample = shared.members[0], shared.sample
+        first = shared.members[0]
+        sample = shared.sample
         problem = problem_of(sample, shared.fitted, first.transform[self._rows[first.name]])
         return sample, ResampleSpec(sample.layout, shared.procedures, self._context.choice), problem
 
@@ -160,7 +163,8 @@ class PairsBootstrap(Finding):
         """
         method = check_choice("method", method, ("percentile", "basic", "normal", "studentized"))
         levels = [check_probability("alpha", alpha) / 2, 1 - alpha / 2]
-        values, estimate = self.draws.to_numpy(), self._estimate
+        values = self.draws.to_numpy()
+        estimate = self._estimate
         if method == "normal":
             ends = estimate + np.outer([-1, 1], critical_value(alpha) * self.se().to_numpy())
         elif method != "studentized":
@@ -227,7 +231,9 @@ class PairsBootstrap(Finding):
     @property
     def notes(self) -> list[str]:
         """An interruption, failed draws and heavy tails."""
-        count, table, notes = len(self.draws), self.tidy(), []
+        count = len(self.draws)
+        table = self.tidy()
+        notes = []
         if self._interrupted:
             notes.append(f"Interrupted: these are the {count:,} draws that had finished, of {self._requested:,}.")
         failures = [

@@ -74,7 +74,8 @@ def not_binary(pooled: Estimation, sample: BlockedSample, columns: tuple[int, ..
     weight, mean = sample.cluster_means()[:2]
 
     def has_binary_moments(column: int) -> bool:
-        share, variance = mean[:, column] + sample.scale.origin[column], within_products(sample, column, column)
+        share = mean[:, column] + sample.scale.origin[column]
+        variance = within_products(sample, column, column)
         return bool(np.all(np.abs(variance / weight - share * (1 - share)) <= _ROUNDING))
 
     others = [column for column in columns if not has_binary_moments(column)]
@@ -89,7 +90,8 @@ def _shares(zz: np.ndarray, zd: np.ndarray, z: np.ndarray, d: np.ndarray) -> tup
     """Compliers, always-takers and never-takers, from the cross-products and means of one or more groups."""
     if not zz.sum() > 0:
         return math.nan, math.nan, math.nan
-    compliers, always = zd.sum() / zz.sum(), np.sum(zz * d - zd * z) / zz.sum()
+    compliers = zd.sum() / zz.sum()
+    always = np.sum(zz * d - zd * z) / zz.sum()
     # One-sided noncompliance is common, and its share of zero should not show as rounding dust.
     compliers, always, never = (
         0.0 if abs(it) < 1e-13 else float(it) for it in (compliers, always, 1 - compliers - always)
@@ -114,16 +116,20 @@ def _compliance_notes(context: ModelContext, instrument: str, pooled: float, wit
 
 
 def compliance(pooled: Estimation, within: Estimation) -> Compliance:
-    d, z = 1, sole_instrument(pooled, "compliance")
+    d = 1
+    z = sole_instrument(pooled, "compliance")
     sample = unabsorbed_sample(pooled, within, "compliance")
-    names, others = column_names(pooled.context, sample), not_binary(pooled, sample, (d, z))
+    names = column_names(pooled.context, sample)
+    others = not_binary(pooled, sample, (d, z))
     if others:
         raise JaxivError(
             "compliance needs a treatment and an instrument that are 0 or 1, and there are other values in "
             f"{quoted(names[column] for column in others)}. Recode a two-valued column, or use first_stage()."
         )
-    totals, origin = sample.totals, sample.scale.origin
-    overall, means = totals.mean + origin, sample.cluster_means()[1][:, [z, d]] + origin[[z, d]]
+    totals = sample.totals
+    origin = sample.scale.origin
+    overall = totals.mean + origin
+    means = sample.cluster_means()[1][:, [z, d]] + origin[[z, d]]
     total = _shares(*map(np.atleast_1d, (totals.pooled[z, z], totals.pooled[z, d], overall[z], overall[d])))
     inner = _shares(within_products(sample, z, z), within_products(sample, z, d), *means.T)
     return Compliance(
@@ -188,8 +194,10 @@ class ClusterSizes(Finding):
 
 def cluster_sizes(context: ModelContext) -> ClusterSizes:
     ModelContext.require_one_way(context, "cluster_sizes")  # it reads no instrument, so an absorbed one will do
-    sizes, rows = context.clustering.sizes, context.nobs
-    largest, squares = int(sizes.max()), float(np.sum(sizes.astype(float) ** 2))
+    sizes = context.clustering.sizes
+    rows = context.nobs
+    largest = int(sizes.max())
+    squares = float(np.sum(sizes.astype(float) ** 2))
     return ClusterSizes(
         nobs=rows,
         nclusters=len(sizes),

@@ -81,7 +81,8 @@ def _binary_model(estimation: Estimation) -> ModelData:
             f"{_NAME} needs one treatment and one instrument, since each pair has its own compliers; "
             f"{estimation.context.formula!r} has more. Fit one pair at a time."
         )
-    model, columns = reread(estimation, _NAME), (1, *used_columns(estimation, layout.z))
+    model = reread(estimation, _NAME)
+    columns = (1, *used_columns(estimation, layout.z))
     if others := [
         model.terms.names[at] for at in columns if np.any((model.columns[at] != 0) & (model.columns[at] != 1))
     ]:
@@ -100,11 +101,13 @@ def _without_rows(model: ModelData, rows: np.ndarray) -> ModelData:
 
 
 def _describe(estimation: Estimation, model: ModelData, name: str, values: np.ndarray) -> tuple[list[float], list[str]]:
-    present, notes = ~np.isnan(values), []
+    present = ~np.isnan(values)
+    notes = []
     if not present.any():
         raise JaxivError(f"{name!r} is missing in every row of the fit. Leave it out.")
     if not present.all():
-        model, values = _without_rows(model, np.flatnonzero(~present)), values[present]
+        model = _without_rows(model, np.flatnonzero(~present))
+        values = values[present]
         notes.append(f"{name!r} is missing in {counted(int(np.sum(~present)), 'row')}, and is described on the rest.")
     mean = float(np.average(values, weights=model.weights))
     if np.ptp(values) == 0:
@@ -114,7 +117,8 @@ def _describe(estimation: Estimation, model: ModelData, name: str, values: np.nd
         found = refit(estimation, replace(model, columns=((values - mean) * model.columns[1], *model.columns[1:])))
     except JaxivError as error:
         return [np.nan, np.nan, mean], [*notes, f"No estimate for {name!r}. {error}"]
-    estimate, std_error = found.coef[found.treatments].item() + mean, found.std_error[found.treatments].item()
+    estimate = found.coef[found.treatments].item() + mean
+    std_error = found.std_error[found.treatments].item()
     notes += [f"For {name!r}: {note}" for note in found.notes if np.isnan(std_error)]
     return [estimate, std_error, mean], notes
 

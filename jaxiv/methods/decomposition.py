@@ -145,19 +145,23 @@ class Decomposition(Finding):
 
 def _is_zero(zd: Any, zz: Any, dd: Any, z_noise: Any, d_noise: Any) -> Any:
     """Whether a cross-product of Z and D is no more than rounding, given their sums of squares and their errors'."""
-    z, d = np.sqrt(np.abs(zz)), np.sqrt(np.abs(dd))
+    z = np.sqrt(np.abs(zz))
+    d = np.sqrt(np.abs(dd))
     return np.abs(zd) <= _UNCORRELATED * z * d + np.sqrt(z_noise) * d + np.sqrt(d_noise) * z
 
 
 def _by_cluster(columns: Partialled) -> dict[str, np.ndarray]:
-    z, d = columns.z, columns.d
+    z = columns.z
+    d = columns.d
     zz, zd, zy = columns.cluster_products(np.column_stack([z, d, columns.y]), z).T
     dd = columns.cluster_products(d[:, None], d)[:, 0]
     share = columns.sample.cluster_means()[0] / columns.sample.totals.weight
     z_noise = share * columns.noise(z)
     varies = zz > z_noise
     moves = varies & ~_is_zero(zd, zz, dd, z_noise, share * columns.noise(d))
-    zd, zy, missing = np.where(moves, zd, 0), np.where(varies, zy, 0), np.full(len(zz), np.nan)
+    zd = np.where(moves, zd, 0)
+    zy = np.where(varies, zy, 0)
+    missing = np.full(len(zz), np.nan)
     return {
         "first_stage": np.divide(zd, zz, out=missing.copy(), where=varies),
         "wald": np.divide(zy, zd, out=missing, where=moves),
@@ -168,7 +172,8 @@ def _by_cluster(columns: Partialled) -> dict[str, np.ndarray]:
 
 def _between_weight(columns: Partialled) -> tuple[float, bool]:
     """The share of the covariance of Z and D that lies between clusters, and whether Z varies between them at all."""
-    z, d = columns.z, columns.d
+    z = columns.z
+    d = columns.d
     weight, means = columns.cluster_means(np.column_stack([z, d]))
     (zz, zd), (_, dd) = means.T * weight @ means
     z_noise, d_noise = (columns.noise(it) + _UNCORRELATED**2 * columns.product(it, it) for it in (z, d))
@@ -194,12 +199,15 @@ def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
     canonical 2SLS less 2SFE is Z'alpha / Z'D, which comes from cluster means alone.
     """
     total, inner = partial_pair(pooled, within, "decomposition")
-    clustering, raw = pooled.context.clustering, unabsorbed_sample(pooled, within, "decomposition")
-    z, (mass, means) = total.instrument, raw.cluster_means()
+    clustering = pooled.context.clustering
+    raw = unabsorbed_sample(pooled, within, "decomposition")
+    z = total.instrument
+    mass, means = raw.cluster_means()
     share = means[:, z] + raw.scale.origin[z]
     constant = within_products(raw, z, z) <= mass / mass.sum() * raw.rounding_ss[z]
     columns = _by_cluster(inner)
-    weight, varies = columns["weight"], ~np.isnan(columns["first_stage"])
+    weight = columns["weight"]
+    varies = ~np.isnan(columns["first_stage"])
     shares = np.sort(np.abs(weight))[::-1] / np.abs(weight).sum()
 
     canonical, fixed = (float(one.coef[one.treatments][0]) for one in (pooled, within))

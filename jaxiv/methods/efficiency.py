@@ -101,7 +101,8 @@ def variance_components(pooled: Estimation, within: Estimation, total: Partialle
     """`total` and `inner` are the columns of `pooled` and `within`. tau is 2SFE's, as it allows clusters to differ."""
     if split_absorbed(pooled.absorbed)[1]:
         raise JaxivError("efficiency takes clusters to differ by a constant, so it does not apply with varying slopes.")
-    rows, tau = pooled.context.nobs, within.coef[within.treatments][0]
+    rows = pooled.context.nobs
+    tau = within.coef[within.treatments][0]
     mean_weight = float(total.sample.totals.weight) / rows
     freedom = rows - _parameters(within, inner)
     error = inner.y - tau * inner.d
@@ -232,7 +233,8 @@ def _design_effect(columns: Partialled, rows: int) -> float:
 
 def _adjustment(estimations: Mapping[str, Estimation]) -> _Adjustment:
     """Proposition 2, for the covariates that canonical 2SLS keeps and 2SFE absorbs. The others stay in throughout."""
-    pooled, within = estimations.get("2sls-x"), estimations.get("2sfe-x")
+    pooled = estimations.get("2sls-x")
+    within = estimations.get("2sfe-x")
     if pooled is None or within is None or within.failure is not None:
         return _Adjustment()
     names = tuple(name for name in pooled.context.terms.covariates if name in pooled.terms and name not in within.terms)
@@ -251,7 +253,9 @@ def _adjustment(estimations: Mapping[str, Estimation]) -> _Adjustment:
         c=c, var_cluster=cluster, var_unit=before.penalty * before.unit, var_explained=explained
     )
 
-    z, d, y = reduced.z, reduced.d, reduced.y
+    z = reduced.z
+    d = reduced.d
+    y = reduced.y
     first_stage = reduced.product(z, d)
     with np.errstate(divide="ignore", invalid="ignore"):  # without the covariates the first stage may be zero
         scores = reduced.cluster_products(z[:, None], y - d * reduced.product(z, y) / first_stage) / first_stage
@@ -260,7 +264,8 @@ def _adjustment(estimations: Mapping[str, Estimation]) -> _Adjustment:
 
 
 def _notes(pooled: Estimation, within: Estimation, *, c: float, raw_cluster: float, penalty: float) -> list[str]:
-    context, notes = pooled.context, []
+    context = pooled.context
+    notes = []
     if compare_estimations(pooled, within).pvalue < _LEVEL:
         notes.append(
             f"The heterogeneity test rejects at the {_LEVEL:.0%} level. If clusters differ, Theorem 1 does not apply "
@@ -297,7 +302,8 @@ def _notes(pooled: Estimation, within: Estimation, *, c: float, raw_cluster: flo
 def efficiency(estimations: Mapping[str, Estimation], pooled: Estimation, within: Estimation) -> Efficiency:
     total, inner = partial_pair(pooled, within, "efficiency")
     raw_cluster, unit, penalty = variance_components(pooled, within, total, inner)
-    cluster, c = max(raw_cluster, 0.0), _design_effect(total, pooled.context.nobs)
+    cluster = max(raw_cluster, 0.0)
+    c = _design_effect(total, pooled.context.nobs)
     kappa = min(float(inner.product(inner.z, inner.z) / total.product(total.z, total.z)), 1.0)
     if c == 0 and math.isclose(kappa, 1, rel_tol=1e-7):  # leave no rounding dust in a ratio that is exactly 1
         kappa = 1.0

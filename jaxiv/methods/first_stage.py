@@ -224,7 +224,8 @@ class ReducedForm(_Regression):
 
 def _regress(estimation: Estimation, regressions: Regressions, variable: np.ndarray) -> tuple[pd.Series, np.ndarray]:
     estimate, std_error = regressions.regress(variable, regressions.joint(variable[:, None])[0, :, 0])
-    terms, kept = pd.Index(estimation.context.terms.instruments, name="term"), regressions.kept
+    terms = pd.Index(estimation.context.terms.instruments, name="term")
+    kept = regressions.kept
     return pd.Series(estimate[kept], index=terms[kept]), std_error[kept]
 
 
@@ -240,7 +241,8 @@ def _kind(estimation: Estimation, found: TreatmentStrength) -> str:
 
 
 def _statistics(estimation: Estimation) -> tuple[Any, float | None, str | None, str, TreatmentStrength]:
-    found, treatments = strengths(estimation), estimation.context.terms.treatments
+    found = strengths(estimation)
+    treatments = estimation.context.terms.treatments
     rest = next(filter(None, (one.explanation for one in found)), None), _kind(estimation, found[0]), found[0]
     if len(treatments) == 1:
         return found[0].F, found[0].effective_F, *rest
@@ -249,7 +251,8 @@ def _statistics(estimation: Estimation) -> tuple[Any, float | None, str | None, 
 
 def _with_coefficients(estimation: Estimation, method: str) -> FirstStage:
     estimation = expanded(estimation, method)
-    regressions, treatments = regressions_of(estimation, method), estimation.context.terms.treatments
+    regressions = regressions_of(estimation, method)
+    treatments = estimation.context.terms.treatments
     estimates, errors = zip(
         *(_regress(estimation, regressions, it) for it in regressions.endogenous.T[1:]), strict=True
     )
@@ -265,7 +268,9 @@ def first_stage(estimation: Estimation) -> FirstStage:
         return _with_coefficients(estimation, "The first stage")
     instruments = f"{context.factor.name}, absorbed with its {context.factor.size:,} levels"
     coefficients = partial(_with_coefficients, estimation, "A table of first-stage coefficients")
-    name, vcov, none = estimation.name, context.choice.auxiliary, pd.Series(dtype=float)
+    name = estimation.name
+    vcov = context.choice.auxiliary
+    none = pd.Series(dtype=float)
     return AbsorbedFirstStage(
         name, vcov, math.nan, none, np.empty(0), *_statistics(estimation), instruments, coefficients
     )

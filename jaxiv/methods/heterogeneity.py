@@ -84,7 +84,8 @@ def _why_undefined(pooled: Estimation, within: Estimation) -> str | None:
 
 def _is_stratified(pooled: Estimation) -> bool:
     """Absorbing effects that cross the clusters moves the clusters' means a little, so then the rows decide."""
-    sample, context = pooled.sample, pooled.context
+    sample = pooled.sample
+    context = pooled.context
     if is_stratified(sample):
         return True
     whole, inner = (gram.diagonal()[sample.layout.z] for gram in (sample.totals.pooled, sample.totals.within))
@@ -94,7 +95,8 @@ def _is_stratified(pooled: Estimation) -> bool:
         return False
     with contextlib.suppress(JaxivError):  # the table has changed
         model = context.rows.model()
-        codes, weights = model.clusters[0].codes, np.ones(model.nobs) if model.weights is None else model.weights
+        codes = model.clusters[0].codes
+        weights = np.ones(model.nobs) if model.weights is None else model.weights
         centred = [column - np.average(column, weights=weights) for column in model.columns[sample.layout.z]]
         totals = np.bincount(codes, weights)
         return all(
@@ -157,7 +159,8 @@ def _power_notes(pooled: Estimation, within: Estimation) -> tuple[str, ...]:
 
 def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.ndarray | None = None) -> Heterogeneity:
     """The paper's test. `covariance` is that of the difference, if it is to come from bootstrap draws."""
-    test, reason = None, _why_undefined(pooled, within)
+    test = None
+    reason = _why_undefined(pooled, within)
     if reason is None and covariance is not None and np.isnan(covariance).any():
         reason = "fewer than two draws identify both estimators."
     if reason is None:
@@ -171,7 +174,8 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
 def _refits(pair: list[Estimation]) -> list[LeftOut]:
     from jaxiv.pipeline.replicating import resampling_samples
 
-    found, choice = dict[str, LeftOut](), pair[0].context.choice
+    found = dict[str, LeftOut]()
+    choice = pair[0].context.choice
     for shared in resampling_samples(pair, _NAME):
         if shared.sample.crossed is None:
             sides = left_out(shared.sample, shared.procedures, choice, shared.fitted)
@@ -188,8 +192,10 @@ def _refits(pair: list[Estimation]) -> list[LeftOut]:
 
 
 def _by_jackknife(pooled: Estimation, within: Estimation) -> Heterogeneity:
-    pooled, within = expanded(pooled, _NAME), expanded(within, _NAME)
-    context, estimator_row = pooled.context, pooled.context.choice.estimator_row
+    pooled = expanded(pooled, _NAME)
+    within = expanded(within, _NAME)
+    context = pooled.context
+    estimator_row = pooled.context.choice.estimator_row
     context.require_one_way(_NAME)
     if not estimator_row.from_totals:
         raise JaxivError(

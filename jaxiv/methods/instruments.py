@@ -33,7 +33,8 @@ def regressions_of(estimation: Estimation, method: str) -> Regressions:
     """The same, for a method that uses their small-sample factor. An absorbed factor is expanded if it can be."""
     require_instruments(estimation, method)
     estimation = expanded(estimation, method)
-    regressions, context = instruments_of(estimation, method), estimation.context
+    regressions = instruments_of(estimation, method)
+    context = estimation.context
     if VARIANCES[context.choice.auxiliary].factor:
         slopes = estimation.slopes - len(context.terms.treatments) + int(regressions.count)
         context.require_rows_for(context.choice.auxiliary, slopes)

@@ -12,7 +12,8 @@ _NAME = "The jackknife"
 
 def leave_one_out(estimation: Estimation) -> pd.DataFrame:
     estimation.require_identified()
-    choice, clustering = estimation.context.choice, estimation.context.clustering
+    choice = estimation.context.choice
+    clustering = estimation.context.clustering
     if not choice.estimator_row.from_totals:
         raise JaxivError(
             f"{_NAME} does not apply to {choice.estimator_row.label}, each refit of which reads every "

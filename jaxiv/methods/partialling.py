@@ -92,7 +92,8 @@ def partial_pair(pooled: Estimation, within: Estimation, method: str) -> tuple[P
     instrument = sole_instrument(pooled, method)
 
     def partialled(estimation: Estimation) -> Partialled:
-        factor, used = estimation.fitted.factor, used_columns(estimation, estimation.sample.layout.x)
+        factor = estimation.fitted.factor
+        used = used_columns(estimation, estimation.sample.layout.x)
         span = np.asarray(factor.directions)[:, used] / np.sqrt(np.asarray(factor.pivots)[used])
         return Partialled(estimation.sample, bool(estimation.procedure.within), instrument, span)
 

@@ -32,7 +32,8 @@ class _Effects:
 
 def _linear_part(estimation: Estimation, columns: Mapping[str, np.ndarray], size: int) -> tuple[np.ndarray, float]:
     """The terms times their coefficients, as small values and a constant, so that offsets cost no digits."""
-    values, constant = np.zeros(size), 0.0
+    values = np.zeros(size)
+    constant = 0.0
     for term, coef in zip(estimation.terms, estimation.coef, strict=True):
         if term == INTERCEPT and term not in columns:
             constant += coef
@@ -58,10 +59,8 @@ def _groupings(estimation: Estimation, model: ModelData) -> list[Grouping]:
 
 
 def _solve(estimation: Estimation, model: ModelData, columns: Sequence[np.ndarray]) -> Any:
-    codes, slopes = (
-        [it.codes for it in _groupings(estimation, model)],
-        [(it.grouping.codes, it.values) for it in model.slopes],
-    )
+    codes = [it.codes for it in _groupings(estimation, model)]
+    slopes = [(it.grouping.codes, it.values) for it in model.slopes]
     if not codes:  # slopes alone leave the intercept in the model
         codes = [np.zeros(model.nobs, np.int32)]
     return solve_effects(columns, codes, model.weights, compiled=estimation.context.compiled, slopes=slopes)
@@ -92,7 +91,8 @@ def _effects(estimation: Estimation, purpose: str) -> _Effects:
     plain = _groupings(estimation, model) or [
         Grouping(INTERCEPT, np.zeros(model.nobs, np.int32), pd.Index([INTERCEPT]))
     ]
-    groupings, generator = [*plain, *(it.grouping for it in model.slopes)], np.random.default_rng(0)
+    groupings = [*plain, *(it.grouping for it in model.slopes)]
+    generator = np.random.default_rng(0)
     factors = [1.0] * len(plain) + [it.values for it in model.slopes]
     drawn = [
         generator.normal(size=it.size) / (np.abs(factor).max() or 1)
@@ -125,7 +125,8 @@ def _noted(series: pd.Series, notes: Sequence[str]) -> pd.Series:
 def fixed_effects(estimation: Estimation) -> dict[str, pd.Series]:
     if not estimation.effects:
         return {}
-    effects, found = _effects(estimation, "fixef"), {}
+    effects = _effects(estimation, "fixef")
+    found = {}
     for name, grouping, values, loose in zip(
         effects.names, effects.groupings, effects.estimates, effects.loose, strict=True
     ):
@@ -153,7 +154,9 @@ def predictions(estimation: Estimation, data: Any, read_options: Mapping[str, An
         recipe = replace(recipe, effects=(*recipe.effects, KnownGroups(cells, cluster.labels)))
     new = evaluate_new_rows(recipe, open_table(data, read_options))
     values, constant = _linear_part(estimation, new.columns, len(new.usable))
-    values, usable, notes = values + constant, new.usable, list(new.notes)
+    values = values + constant
+    usable = new.usable
+    notes = list(new.notes)
     if estimation.effects:
         effects = _effects(estimation, "predict")
         codes = [*(new.effects or [np.zeros(len(values), np.intp)]), *new.slope_codes]

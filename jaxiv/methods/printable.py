@@ -118,7 +118,8 @@ def coefficient_table(
     estimate: np.ndarray, std_error: np.ndarray, index: pd.Index, *, df: np.ndarray | float, alpha: float
 ) -> pd.DataFrame:
     """The table that every `tidy` returns."""
-    statistic, margin = estimate / std_error, critical_value(alpha, df) * std_error
+    statistic = estimate / std_error
+    margin = critical_value(alpha, df) * std_error
     values = [estimate, std_error, statistic, t_pvalue(statistic, df), estimate - margin, estimate + margin]
     return pd.DataFrame(np.column_stack(values), index=index, columns=_COLUMN_INDEX.copy())
 

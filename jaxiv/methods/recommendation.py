@@ -192,7 +192,8 @@ def _interval(chosen: Estimation, alpha: float) -> tuple[Intervals | None, list[
     """The set, and what to bear in mind of it."""
     try:
         test = anderson_rubin(chosen, alpha, 0.0, "jackknife")
-        found, caveats = test.intervals, list(test.notes)
+        found = test.intervals
+        caveats = list(test.notes)
     except JaxivError as error:
         return None, [f"No interval is recommended. {error}"]
     if strength_warnings(chosen):
@@ -213,7 +214,9 @@ def recommendation(
     alpha = check_probability("alpha", alpha)
     assignment = None if assignment is None else check_choice("assignment", assignment, ASSIGNMENTS)
     chosen, reasons, caveats = _choose(estimations, pooled, within, alpha, assignment)
-    (interval, further), binary, context = _interval(chosen, alpha), _is_binary(pooled, within), pooled.context
+    interval, further = _interval(chosen, alpha)
+    binary = _is_binary(pooled, within)
+    context = pooled.context
     if binary is not False and (context.terms.covariates or set(context.effects) - set(context.clustering.names)):
         further.append(_COVARIATES)
     return Recommendation(

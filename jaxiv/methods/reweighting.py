@@ -46,7 +46,8 @@ def _streamed(what: str) -> JaxivError:
 def _probabilities(within: Estimation, model: ModelData, column: str) -> np.ndarray:
     if within.context.characteristics is None:
         raise _streamed("for a column of probabilities")
-    found, codes = within.context.characteristics(column, model.positions), cluster_codes(model)
+    found = within.context.characteristics(column, model.positions)
+    codes = cluster_codes(model)
     values = next(iter(found.values()))
     if len(found) > 1 or not np.all((values >= 0) & (values <= 1)):
         raise JaxivError(f"probability must be a number from 0 to 1 in every row, and {column!r} is not.")
@@ -59,7 +60,8 @@ def _probabilities(within: Estimation, model: ModelData, column: str) -> np.ndar
 
 
 def _from_rows(within: Estimation, model: ModelData, column: int, probability: float | str | None) -> _Spreads:
-    codes, instrument = cluster_codes(model), model.columns[column]
+    codes = cluster_codes(model)
+    instrument = model.columns[column]
     if np.any((instrument != 0) & (instrument != 1)):
         raise _not_binary(model.terms.names[column])
     weights = np.ones(model.nobs) if model.weights is None else model.weights.astype(float)
@@ -91,9 +93,12 @@ def _from_moments(pooled: Estimation, within: Estimation, column: int, probabili
 
 def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
     """Where no rows are held, absorbed effects lie within clusters, so scaling a cluster does not move them."""
-    sample, kept, clustering = within.sample, factors > 0, within.context.clustering
+    sample = within.sample
+    kept = factors > 0
+    clustering = within.context.clustering
     weight, mean, inner = (part[kept] for part in sample.moments())
-    scaled, sizes = Moments(weight * factors[kept], mean, inner * factors[kept, None]), clustering.sizes[kept]
+    scaled = Moments(weight * factors[kept], mean, inner * factors[kept, None])
+    sizes = clustering.sizes[kept]
 
     def build_sample(rebasing: Rebasing | None) -> BlockedSample:
         if rebasing is not None:
@@ -107,7 +112,8 @@ def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
 
 
 def _notes(found: _Spreads, target: str, *, by_design: bool) -> list[str]:
-    dropped, aims = found.spread == 0, found.weight if target == "compliers" else np.ones(len(found.weight))
+    dropped = found.spread == 0
+    aims = found.weight if target == "compliers" else np.ones(len(found.weight))
     if not dropped.any():
         return []
     share = aims[dropped].sum() / aims.sum()
@@ -125,7 +131,8 @@ def _notes(found: _Spreads, target: str, *, by_design: bool) -> list[str]:
 
 
 def reweighted(pooled: Estimation, within: Estimation, target: str, probability: float | str | None) -> Estimation:
-    target, context = check_choice("target", target, TARGETS), within.context
+    target = check_choice("target", target, TARGETS)
+    context = within.context
     if isinstance(probability, numbers.Real):
         probability = check_probability("probability", probability)
     elif not isinstance(probability, str | None):
@@ -139,7 +146,8 @@ def reweighted(pooled: Estimation, within: Estimation, target: str, probability:
             f"{len(instruments)}. Use one at a time."
         )
     has_rows = context.reload is not None or context.rows is not None
-    column, model = int(instruments[0]), reread(within, _NAME) if has_rows else None
+    column = int(instruments[0])
+    model = reread(within, _NAME) if has_rows else None
     found = (
         _from_moments(pooled, within, column, probability)
         if model is None

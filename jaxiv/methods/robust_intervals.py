@@ -37,7 +37,8 @@ def _bias_reduced_sets(estimation: Estimation, places: list[int], alpha: float) 
 def _is_affordable(estimation: Estimation) -> bool:
     if isinstance(estimation.context, AbsorbedContext) or isinstance(estimation.context.rows, StreamedRows):
         return False
-    dummies, columns = count_dummies(estimation), estimation.sample.layout.columns
+    dummies = count_dummies(estimation)
+    columns = estimation.sample.layout.columns
     return (columns <= _NARROW and not dummies) or estimation.context.nobs * (columns + dummies) ** 2 <= _AFFORDABLE
 
 
@@ -46,7 +47,8 @@ def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]
     context = estimation.context
     if estimation.failure is not None or context.clustering.ways:
         return []
-    places, weak = list(cluster_warnings(estimation).terms), bool(strength_warnings(estimation))
+    places = list(cluster_warnings(estimation).terms)
+    weak = bool(strength_warnings(estimation))
     if weak or (not places and effect_warnings(estimation)):
         slopes = range(estimation.treatments.start, len(estimation.terms))
         places = list(slopes[: len(context.terms.treatments) or None])

@@ -65,14 +65,19 @@ def _net_of_effects(columns: Sequence[np.ndarray], model: ModelData, *, within: 
 
 def weight_gradient(estimation: Estimation, model: ModelData, term: int) -> Gradient:
     """`model` holds the rows of a one-way clustered `estimation`, and `term` is a position in its terms."""
-    sample, fitted, within = estimation.sample, estimation.fitted, bool(estimation.procedure.within)
-    codes, regressors = cluster_codes(model), sample.layout.regressors
+    sample = estimation.sample
+    fitted = estimation.fitted
+    within = bool(estimation.procedure.within)
+    codes = cluster_codes(model)
+    regressors = sample.layout.regressors
     weights = 1.0 if model.weights is None else np.asarray(model.weights, np.float64)
     values = sample.coordinates.T @ _net_of_effects(model.columns, model, within=within, compiled=sample.compiled)
 
     # These matrices act on combinations of the columns, which `@ values` turns into a value for each row.
-    gram, slopes = sample.gram(within), np.asarray(fitted.influence)[:-1, :-1]
-    directions, pivots = np.asarray(fitted.factor.directions), np.asarray(fitted.factor.pivots)
+    gram = sample.gram(within)
+    slopes = np.asarray(fitted.influence)[:-1, :-1]
+    directions = np.asarray(fitted.factor.directions)
+    pivots = np.asarray(fitted.factor.pivots)
     inverse = directions / np.where(pivots > 0, pivots, 1) @ directions.T
     project = inverse @ gram
     bread = np.zeros_like(gram)
@@ -83,7 +88,8 @@ def weight_gradient(estimation: Estimation, model: ModelData, term: int) -> Grad
         explained = project @ combination
         return explained @ values, (combination - explained) @ values
 
-    chosen, intercept = np.zeros(len(gram)), estimation.transform[term, -1]
+    chosen = np.zeros(len(gram))
+    intercept = estimation.transform[term, -1]
     centre = sample.scale.origin + sample.totals.mean
     chosen[regressors] = estimation.transform[term, :-1] - intercept * centre[regressors]
     h, unexplained = split(bread @ chosen)
@@ -93,7 +99,8 @@ def weight_gradient(estimation: Estimation, model: ModelData, term: int) -> Grad
     scores = np.bincount(codes, weights * h * e)
 
     # A row's weight enters the scores directly, through every residual, and through every h.
-    score_h, score_e = scores[codes] * h, scores[codes] * e
+    score_h = scores[codes] * h
+    score_e = scores[codes] * e
     net_h, net_e = _net_of_effects([score_h, score_e], model, within=within, compiled=sample.compiled)
     projected, rest = split(bread @ (values @ (weights * score_h)))
     through_residuals = (net_h - projected) * e - rest * misfit
@@ -260,8 +267,10 @@ def _refit(estimation: Estimation, model: ModelData, term: str, clusters: np.nda
         return {"note": f"Without them there is no estimate. {error}"}
     if term not in refit.terms:
         return {"note": f"Without them {term!r} is collinear, and has no estimate."}
-    at, lost = refit.terms.index(term), [name for name in estimation.terms if name not in refit.terms]
-    estimate, std_error = float(refit.coef[at]), float(refit.std_error[at])
+    at = refit.terms.index(term)
+    lost = [name for name in estimation.terms if name not in refit.terms]
+    estimate = float(refit.coef[at])
+    std_error = float(refit.std_error[at])
     notes = ["Without them there is no standard error."] if math.isnan(std_error) else []
     if lost:
         warning = "" if term in estimation.context.terms.treatments else f", which may change what {term!r} measures"
@@ -279,11 +288,10 @@ def _removals(
     estimation: Estimation, model: ModelData, term: str, linear: _Linear, alpha: float
 ) -> tuple[bool, Removal | None, Removal | None]:
     """Whether the term is significant, and the removals that overturn its sign and that conclusion."""
-    clustering, critical = (
-        estimation.context.clustering,
-        critical_value(alpha, estimation.df[estimation.terms.index(term)]),
-    )
-    side, significant = math.copysign(1, linear.estimate), abs(linear.estimate) > critical * linear.std_error
+    clustering = estimation.context.clustering
+    critical = critical_value(alpha, estimation.df[estimation.terms.index(term)])
+    side = math.copysign(1, linear.estimate)
+    significant = abs(linear.estimate) > critical * linear.std_error
 
     def removal(candidates: list[np.ndarray | None]) -> Removal | None:
         chosen = min((it for it in candidates if it is not None), key=len, default=None)
@@ -313,7 +321,8 @@ def _removals(
 def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensitivity:
     estimation.require_identified()
     estimation = expanded(estimation, "sensitivity")
-    context, alpha = estimation.context, check_probability("alpha", alpha)
+    context = estimation.context
+    alpha = check_probability("alpha", alpha)
     context.require_one_way("sensitivity")
     if context.choice.estimator_row.module is not None or context.choice.variance.classical:
         raise JaxivError(
@@ -321,11 +330,14 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
             f"{context.choice.estimator_row.label} with {context.choice.vcov}. Fit by 2SLS with a robust variance."
         )
     at = _find_term(estimation, term)
-    name, estimate, std_error = estimation.terms[at], float(estimation.coef[at]), float(estimation.std_error[at])
+    name = estimation.terms[at]
+    estimate = float(estimation.coef[at])
+    std_error = float(estimation.std_error[at])
     if not math.isfinite(std_error):
         raise JaxivError(f"sensitivity needs a standard error, and {name!r} has none. The fit's notes say why.")
     model = reread(estimation, "sensitivity")
-    codes, labels = cluster_codes(model), _labels(context.clustering)
+    codes = cluster_codes(model)
+    labels = _labels(context.clustering)
     gradient = weight_gradient(estimation, model, at)
 
     # CR1 is CR0 times a factor that the weights do not move, and CR3 is treated so.

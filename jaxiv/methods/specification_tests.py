@@ -164,7 +164,8 @@ def _restrictions(estimation: Estimation) -> int:
 
 def _sargan_of_factor(estimation: Estimation) -> HansenJ | None:
     """Under classical errors the statistic needs no more of an absorbed factor than the sample holds."""
-    stage, classical = factor_stage(estimation), estimation.context.choice.variance.classical
+    stage = factor_stage(estimation)
+    classical = estimation.context.choice.variance.classical
     if stage is None or not classical or (df := (stage.instruments or 0) - estimation.sample.layout.treatments) < 1:
         return None
     test = hansen_test(sample_instruments(estimation))

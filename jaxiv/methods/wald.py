@@ -77,7 +77,8 @@ def _linear(node: ast.expr, terms: Sequence[str]) -> np.ndarray:
                 node = node.left
             return unit + _linear(node, terms)
         case ast.BinOp(left=left, op=operator, right=right):
-            first, second = _linear(left, terms), _linear(right, terms)
+            first = _linear(left, terms)
+            second = _linear(right, terms)
             if isinstance(operator, ast.Mult) and not (first[:-1].any() and second[:-1].any()):
                 return first * second[-1] if first[:-1].any() else second * first[-1]
             if isinstance(operator, ast.Div) and not second[:-1].any() and second[-1]:
@@ -278,7 +279,8 @@ def _used_terms(estimation: Estimation, matrix: np.ndarray) -> np.ndarray:
 
 def _independent(estimation: Estimation, given: Restrictions) -> Restrictions:
     """Without the restrictions that follow from earlier ones."""
-    errors, kept = np.nan_to_num(estimation.std_error), list[int]()
+    errors = np.nan_to_num(estimation.std_error)
+    kept = list[int]()
     rows = given.matrix * errors
     for at, row in enumerate(rows):
         weights = np.linalg.lstsq(rows[kept].T, row)[0]
@@ -295,14 +297,20 @@ def _independent(estimation: Estimation, given: Restrictions) -> Restrictions:
 
 def _inferred_anew(estimation: Estimation, given: Restrictions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`_gaps` from the clusters themselves, for equivalent restrictions that are as near uncorrelated as can be."""
-    sample, fitted, choice = estimation.sample, stack([estimation.fitted]), estimation.context.choice
+    sample = estimation.sample
+    fitted = stack([estimation.fitted])
+    choice = estimation.context.choice
     procedures: Procedures = (estimation.procedure,)
     if choice.variance.refits_effects or choice.estimator_row.refits_effects:
         from jaxiv.pipeline.replicating import resampling_samples
 
         (shared,) = resampling_samples([estimation], choice.vcov)
-        estimation, sample, procedures, fitted = shared.members[0], shared.sample, shared.procedures, shared.fitted
-    contrasts, mixing = given.matrix @ estimation.transform, np.eye(len(given.values))
+        estimation = shared.members[0]
+        sample = shared.sample
+        procedures = shared.procedures
+        fitted = shared.fitted
+    contrasts = given.matrix @ estimation.transform
+    mixing = np.eye(len(given.values))
     if len(contrasts) > 1:
         mixing = np.linalg.inv(np.linalg.qr((contrasts * np.sqrt(np.abs(fitted.bread[0].diagonal()))).T).R.T)
     found = infer(sample, procedures, choice, fitted, mixing @ contrasts)
@@ -325,15 +333,19 @@ def wald(estimation: Estimation, restrictions: Any) -> Wald:
     texts = restrictions if isinstance(restrictions, str) or not np.iterable(restrictions) else list(restrictions)
     given = parse_restrictions(texts, estimation.terms)
     _used_terms(estimation, given.matrix)
-    independent, clustering = _independent(estimation, given), estimation.context.clustering
+    independent = _independent(estimation, given)
+    clustering = estimation.context.clustering
     gaps, covariance, dfs = _gaps(estimation, independent)
-    factor, count = orthogonalize(covariance, np.zeros(1)), len(gaps)
+    factor = orthogonalize(covariance, np.zeros(1))
+    count = len(gaps)
     if not factor.kept.all() or count >= clustering.count:
         raise JaxivError(
             f"The covariance of these {count} restrictions is singular: {clustering.count:,} {clustering.unit}s, or "
             "those that identify the terms, are too few to test so many. Test fewer."
         )
-    statistic, df, notes = np.sum((gaps @ factor.orthonormal()) ** 2), float(dfs.min()), []
+    statistic = np.sum((gaps @ factor.orthonormal()) ** 2)
+    df = float(dfs.min())
+    notes = []
     if count < len(given.values):
         notes.append(f"Left out {len(given.values) - count} of the restrictions, which follow from the others.")
     if dfs.min() < dfs.max():

@@ -68,7 +68,8 @@ def _by_way(clustering: Clustering, values: np.ndarray) -> list[np.ndarray]:
 
 
 def _dominant(estimation: Estimation) -> str | None:
-    clustering, weighted = estimation.context.clustering, estimation.context.weights
+    clustering = estimation.context.clustering
+    weighted = estimation.context.weights
     if not clustering.names:
         return None
     weight = estimation.sample.cluster_means()[0] if weighted else clustering.sizes
@@ -85,7 +86,9 @@ def _squares(block: Clusters, score_weights: np.ndarray, centre: np.ndarray) -> 
 
 def _two_way(estimation: Estimation, stage: SecondStage) -> tuple[np.ndarray, np.ndarray]:
     """Which terms rest on few clusters of either variable, by Kish's number; and their largest leverage."""
-    sample, clustering, score_weights = estimation.sample, estimation.context.clustering, stage.basis @ stage.contrasts
+    sample = estimation.sample
+    clustering = estimation.context.clustering
+    score_weights = stage.basis @ stage.contrasts
     squares = sample.each(_squares, score_weights / abs(score_weights).max(axis=0), sample.totals.mean)
     shares = [_by_way(clustering, column / column.sum()) for column in squares.T]
     effective = np.array([min(1 / (way @ way) for way in ways) for ways in shares])
@@ -95,8 +98,11 @@ def _two_way(estimation: Estimation, stage: SecondStage) -> tuple[np.ndarray, np
 
 def _one_way(estimation: Estimation, stage: SecondStage, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which terms rest on few clusters, and their largest leverage."""
-    sample, within, variance = estimation.sample, estimation.procedure.within, estimation.context.choice.variance
-    count, plain = estimation.context.clustering.count, variance.module is None
+    sample = estimation.sample
+    within = estimation.procedure.within
+    variance = estimation.context.choice.variance
+    count = estimation.context.clustering.count
+    plain = variance.module is None
     rho = reliability.cluster_variance(sample, estimation.fitted.residual, within=within)
     shares = reliability.shares(sample, stage, rho, within=within)
     uneven = shares.leverage > _LONE_LEVERAGE
@@ -115,8 +121,10 @@ def _one_way(estimation: Estimation, stage: SecondStage, places: np.ndarray) -> 
 
 
 def _judge(estimation: Estimation) -> ClusterWarnings:
-    context, places = estimation.context, _judged_terms(estimation)
-    clustering, variance = context.clustering, context.choice.variance
+    context = estimation.context
+    places = _judged_terms(estimation)
+    clustering = context.clustering
+    variance = context.choice.variance
     few = clustering.count < (FEW_FOR_ANY_METHOD if variance.own_df else FEW_CLUSTERS)
     causes = [f"there are only {clustering.count} {clustering.unit}s"] * few
     if variance.classical or not len(places):  # its errors do not come from the clusters' scores
@@ -151,7 +159,8 @@ def cluster_warnings(estimation: Estimation) -> ClusterWarnings:
 
 def auxiliary_warnings(estimation: Estimation) -> ClusterWarnings:
     """The same for the regressions on its instruments, whose variance makes no correction for leverage."""
-    context, choice = estimation.context, estimation.context.choice
+    context = estimation.context
+    choice = estimation.context.choice
     if choice.auxiliary == choice.vcov:
         return cluster_warnings(estimation)
     choice = choice._replace(vcov=choice.auxiliary)
@@ -179,14 +188,17 @@ class TreatmentStrength(NamedTuple):
         """Montiel Olea and Pflueger's simplified critical value: Patnaik's approximation to a noncentral form."""
         if not self.variances:
             return math.nan
-        shares, noncentrality = np.array(self.variances) / sum(self.variances), 1 / bias
+        shares = np.array(self.variances) / sum(self.variances)
+        noncentrality = 1 / bias
         df = (1 + 2 * noncentrality) / (shares @ shares + 2 * noncentrality * shares.max())
         return float(special().chndtrix(1 - alpha, df, noncentrality * df) / df)
 
 
 def _of_factor(estimation: Estimation, stage: FactorStage) -> tuple[TreatmentStrength, ...]:
     """The robust F would invert a covariance of all the levels. The classical and the effective F need sums alone."""
-    regressions, choice, rows = sample_instruments(estimation), estimation.context.choice, estimation.context.nobs
+    regressions = sample_instruments(estimation)
+    choice = estimation.context.choice
+    rows = estimation.context.nobs
     variables = conditional_treatments(regressions).T
     if stage.instruments is None or stage.rank is None or stage.rank >= rows:
         reason = stage.obstacle if stage.rank is None else "the instruments, covariates and effects fit every row"
@@ -195,14 +207,16 @@ def _of_factor(estimation: Estimation, stage: FactorStage) -> tuple[TreatmentStr
     factor = float(small_sample(VARIANCES[choice.auxiliary], estimation.sample, slopes, regressions.gram)[0])
 
     def measure(variable: np.ndarray, count: int, rank: int) -> TreatmentStrength:
-        explained, residual = regressions.coefficients(variable), regressions.residuals(variable)
+        explained = regressions.coefficients(variable)
+        residual = regressions.residuals(variable)
         if regressions.fits_exactly(residual):
             return TreatmentStrength(math.inf, math.inf if len(variables) == 1 else math.nan, _EXACT, classical=True)
         ratio = float(explained @ explained / (residual @ regressions.gram @ residual))
         if choice.variance.classical:
             statistic = effective = ratio * rows / factor / count
         else:
-            statistic, effective = ratio * (rows - rank) / count, ratio / factor / stage.variance_share
+            statistic = ratio * (rows - rank) / count
+            effective = ratio / factor / stage.variance_share
         return TreatmentStrength(statistic, effective if len(variables) == 1 else math.nan, classical=True)
 
     return tuple(measure(variable, stage.instruments - len(variables) + 1, stage.rank) for variable in variables)
@@ -224,7 +238,8 @@ def strengths(estimation: Estimation) -> tuple[TreatmentStrength, ...]:
             return (TreatmentStrength(math.nan, math.nan, str(error).removesuffix(".")),) * len(
                 estimation.context.terms.treatments
             )
-        kept, found = np.ix_(regressions.kept, regressions.kept), strength(regressions)
+        kept = np.ix_(regressions.kept, regressions.kept)
+        found = strength(regressions)
         _KNOWN_STRENGTHS[estimation] = tuple(
             TreatmentStrength(
                 float(statistic),
@@ -251,7 +266,8 @@ def _robust_test(estimation: Estimation) -> str:
 
 
 def _remedy(estimation: Estimation) -> str:
-    context, choice = estimation.context, estimation.context.choice
+    context = estimation.context
+    choice = estimation.context.choice
     if context.clustering.ways:
         return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
     candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
@@ -268,7 +284,8 @@ def _remedy(estimation: Estimation) -> str:
 
 
 def effect_warnings(estimation: Estimation) -> list[str]:
-    rows, notes = estimation.context.rows, list[str]()
+    rows = estimation.context.rows
+    notes = list[str]()
     refits = estimation.context.choice.variance.refits_effects
     for cluster in () if rows is None or refits else rows.groupings.clusters:
         for effect in crossing_effects(estimation):
@@ -294,7 +311,9 @@ def strength_warnings(estimation: Estimation) -> list[str]:
     """The warnings about many and about weak instruments."""
     if estimation.procedure.ols:
         return []
-    found, context, notes = strengths(estimation), estimation.context, []
+    found = strengths(estimation)
+    context = estimation.context
+    notes = []
     if len(found) > 1:
         terms = [term for term, one in zip(context.terms.treatments, found, strict=True) if one.F < WEAK_F]
         return [
@@ -308,10 +327,8 @@ def strength_warnings(estimation: Estimation) -> list[str]:
             "are weak, the estimate is biased towards OLS and its interval too short. Cluster at a level that crosses "
             'the instruments, such as the case, and use estimator="ujive".'
         ]
-    effective, pooling = (
-        found[0].effective_F,
-        context.choice.estimator_row.module is None and not context.clustering.ways,
-    )
+    effective = found[0].effective_F
+    pooling = context.choice.estimator_row.module is None and not context.clustering.ways
     if pooling and effective < _F_FOR_MANY and count_instruments(estimation) >= MANY_INSTRUMENTS:
         notes.append(
             f"With many instruments and an effective first-stage F below {_F_FOR_MANY}, 2SLS is biased towards OLS. "
@@ -346,7 +363,8 @@ def fit_warnings(estimation: Estimation) -> list[str]:
 
 def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[str]:
     """The Wald form inverts the covariance of the instruments' coefficients, so each needs its own clusters."""
-    context, clustering = estimation.context, estimation.context.clustering
+    context = estimation.context
+    clustering = estimation.context.clustering
     causes = list(auxiliary_warnings(estimation).causes)
     if instruments > 1 and FEW_CLUSTERS <= clustering.count < FEW_CLUSTERS * instruments:
         causes += [f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments"] * (

@@ -83,7 +83,8 @@ def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarr
     Z_h is an instrument on the rows of cluster h and zero elsewhere. Fitting the effects to a draw takes the weighted
     sum of these over g from the products of cluster h, however many levels there are.
     """
-    codes, count = cluster_codes(model), estimation.sample.size
+    codes = cluster_codes(model)
+    count = estimation.sample.size
     effects, slopes = split_absorbed(estimation.absorbed)
     absorb = partial(
         absorb_columns, codes=effects, weights=model.weights, compiled=estimation.sample.compiled, slopes=slopes
@@ -91,7 +92,8 @@ def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarr
     variables = (estimation.sample.coordinates @ stacked).T @ np.array(absorb(model.columns))
     weighted = variables if model.weights is None else variables * model.weights
     pairs = list(itertools.product(range(count), variables[2:]))
-    step, sums = max(1, _BATCH_VALUES // len(codes)), []
+    step = max(1, _BATCH_VALUES // len(codes))
+    sums = []
     for start in range(0, len(pairs), step):
         pieces = [np.where(codes == code, instrument, 0) for code, instrument in pairs[start : start + step]]
         for piece, residual in zip(pieces, absorb(pieces), strict=True):
@@ -103,7 +105,8 @@ def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarr
 
 def _columns(estimation: Estimation, place: int, *, constant: bool) -> WildColumns:
     """Without the columns that were dropped, and without the `constant` if projected effects stand for it."""
-    sample, procedure = estimation.sample, estimation.procedure
+    sample = estimation.sample
+    procedure = estimation.procedure
     rows = slice(None if constant else sample.layout.columns)
     if procedure.ols:
         basis, contrast = second_stage(sample, procedure, estimation.fitted, estimation.transform[[place]])
@@ -143,7 +146,8 @@ class _Test:
     def __call__(self, distances: np.ndarray) -> np.ndarray:
         """The p-values of the nulls that lie so many standard errors above the estimate."""
         tile = tile_size(self.sums, len(distances))
-        tiles, settings = -(-self.draws // tile), {"tile": tile, "tails": self.tails}
+        tiles = -(-self.draws // tile)
+        settings = {"tile": tile, "tails": self.tails}
         arrays = self.sums, self.scheme, distances * self.std_error, -distances, np.int32(self.draws)
         counts, finished = replicate(
             count_extreme, arrays, settings, count=tiles, chunk=_TILES_PER_CALL, unit="tiles", effort=Effort.SOME
@@ -157,7 +161,8 @@ def _invert(accepts: Callable[[np.ndarray], np.ndarray]) -> Intervals:
     """The set on which `accepts` holds. Each call has as many points as the grid, and so needs no new compilation."""
     inside = accepts(_GRID)
     changes = np.flatnonzero(inside[1:] != inside[:-1])
-    accepted, rejected = _GRID[changes + ~inside[changes]], _GRID[changes + inside[changes]]
+    accepted = _GRID[changes + ~inside[changes]]
+    rejected = _GRID[changes + inside[changes]]
     while np.any(np.abs(rejected - accepted) > _RESOLUTION * np.maximum(np.abs(accepted), 1)):
         points = np.linspace(rejected, accepted, len(_GRID) // len(changes) + 2, axis=1)
         inner = points[:, 1:-1]
@@ -287,11 +292,9 @@ class WildBootstrap(Finding):
 
 def _place_of(estimation: Estimation, term: object) -> int:
     """Where the term that is tested is among the fit's."""
-    terms, treatments, estimator_row = (
-        estimation.terms,
-        estimation.context.terms.treatments,
-        estimation.context.choice.estimator_row,
-    )
+    terms = estimation.terms
+    treatments = estimation.context.terms.treatments
+    estimator_row = estimation.context.choice.estimator_row
     if term is not None and term not in terms:
         raise JaxivError(f"term must be one of {quoted(terms)}; got {term!r}.{suggest(term, terms)}")
     if estimation.procedure.ols:
@@ -318,7 +321,8 @@ def _place_of(estimation: Estimation, term: object) -> int:
 
 def _scheme_notes(estimation: Estimation, place: int, patterns: float) -> list[str]:
     """For Rademacher's weights."""
-    count, unit = estimation.context.clustering.count, estimation.context.clustering.unit
+    count = estimation.context.clustering.count
+    unit = estimation.context.clustering.unit
     if patterns < 2**FEW_FOR_SIGNS:
         return [f'{count} {unit}s have only {patterns} patterns of signs, so p is coarse. Use scheme="webb".']
     (df,) = bias_reduced(estimation.sample, estimation.procedure, estimation.fitted, estimation.transform[[place]]).df
@@ -336,27 +340,34 @@ def wild_bootstrap(
     tails: str = "symmetric",
     term: str | None = None,
 ) -> WildBootstrap:
-    null, scheme, tails = check_null(null), check_choice("scheme", scheme, SCHEMES), check_choice("tails", tails, TAILS)
-    draws, seed = check_integer("draws", draws, 1, MAX_DRAWS), check_integer("seed", seed, 0, MAX_SEED)
-    alpha, clustering = check_probability("alpha", alpha), estimation.context.clustering
+    null = check_null(null)
+    scheme = check_choice("scheme", scheme, SCHEMES)
+    tails = check_choice("tails", tails, TAILS)
+    draws = check_integer("draws", draws, 1, MAX_DRAWS)
+    seed = check_integer("seed", seed, 0, MAX_SEED)
+    alpha = check_probability("alpha", alpha)
+    clustering = estimation.context.clustering
     estimation.require_identified()
     estimation = expanded(estimation, NAME)
     estimation.context.require_one_way(NAME)
     place = _place_of(estimation, term)
-    term, estimate = estimation.terms[place], float(estimation.coef[place])
+    term = estimation.terms[place]
+    estimate = float(estimation.coef[place])
     std_error = float(np.linalg.norm(estimation.scores_of([place])))
     if std_error**2 <= estimation.rounding[place]:
         raise JaxivError(f"{NAME} needs a t statistic, and {term!r} has no standard error; see the notes.")
 
     patterns = 2**clustering.count if scheme == "rademacher" and clustering.count < 32 else math.inf
-    enumerated, draws = patterns <= draws, int(min(patterns, draws))
+    enumerated = patterns <= draws
+    draws = int(min(patterns, draws))
     notes = _scheme_notes(estimation, place, patterns) if scheme == "rademacher" else []
     if place in cluster_warnings(estimation).lone:
         notes.append(f"The estimate rests mostly on one {clustering.unit}, and then the test is unreliable.")
 
     sums, unit = wild_sums(estimation, place)
     weights = WildScheme._make((np.array(divmod(seed, 2**32), np.uint32), SCHEMES[scheme], np.array(enumerated)))
-    test, statistic = _Test(sums, weights, draws, std_error / unit, tails), (estimate - null) / std_error
+    test = _Test(sums, weights, draws, std_error / unit, tails)
+    statistic = (estimate - null) / std_error
     return WildBootstrap(
         procedure=estimation.name,
         term=term,

@@ -63,7 +63,8 @@ def _has_bare_slopes(estimation: Estimation) -> bool:
 
 def has_explicit_form(estimation: Estimation) -> bool:
     """Whether `with_explicit_effects` applies."""
-    dummies, context = count_dummies(estimation), estimation.context
+    dummies = count_dummies(estimation)
+    context = estimation.context
     if _has_bare_slopes(estimation):
         return False
     return not context.clustering.ways and dummies <= _MOST_DUMMIES and dummies * context.nobs <= _MOST_CELLS
@@ -74,7 +75,9 @@ def explicit_forms(estimations: Sequence[Estimation]) -> list[Estimation] | None
 
     None if a column is so nearly collinear with the effects that this would change a fit.
     """
-    first, context, crossing = estimations[0], estimations[0].context, crossing_effects(estimations[0])
+    first = estimations[0]
+    context = estimations[0].context
+    crossing = crossing_effects(estimations[0])
     if not crossing or context.rows is None:
         return list(estimations)
     model = context.rows.model()
@@ -100,7 +103,8 @@ def with_explicit_effects(estimation: Estimation, method: str) -> Estimation:
 
     `method` starts the sentence of the error, as in "The wild bootstrap".
     """
-    context, crossing = estimation.context, crossing_effects(estimation)
+    context = estimation.context
+    crossing = crossing_effects(estimation)
     context.require_one_way(method)
     if _has_bare_slopes(estimation):
         raise JaxivError(

@@ -159,11 +159,13 @@ def absorbed_sets(
     `controls` counts columns of `model` that come before its named covariates and stand for further effects.
     """
     linked = linked_columns(model.terms, controls)
-    solved, scale = None, measure(model.columns, linked)
+    solved = None
+    scale = measure(model.columns, linked)
     if absorbed:
         solved, scale = solve(model.columns, model.weights, absorbed, scale, compiled=compiled)
         solved = _unless_rounding(solved, linked)
-    layout, count = layout_of(model.terms, controls), len(model.terms.outcomes)
+    layout = layout_of(model.terms, controls)
+    count = len(model.terms.outcomes)
     whole = RowSet(model.columns, model.weights, rows, layout, scale, compiled, solved)
     if count == 1 or not compiled or rows.each_row:
         passes = [partial(build_sample, whole.with_outcome(at)) for at in range(count)]

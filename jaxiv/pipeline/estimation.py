@@ -50,14 +50,17 @@ class HeldRows:
     shared: ChecksummedColumns  # the other columns, and then any weights
 
     def model(self) -> ModelData:
-        columns, width = (*self.outcome.columns(), *self.shared.columns()), len(self.groupings.terms.names)
+        columns = (*self.outcome.columns(), *self.shared.columns())
+        width = len(self.groupings.terms.names)
         return replace(self.groupings, columns=columns[:width], weights=(*columns[width:], None)[0])
 
 
 def hold_rows(model: ModelData) -> list[HeldRows]:
     """For each of a model's outcomes."""
-    count, weights = len(model.terms.outcomes), [] if model.weights is None else [model.weights]
-    shared, bare = ChecksummedColumns([*model.columns[count:], *weights]), replace(model, columns=(), weights=None)
+    count = len(model.terms.outcomes)
+    weights = [] if model.weights is None else [model.weights]
+    shared = ChecksummedColumns([*model.columns[count:], *weights])
+    bare = replace(model, columns=(), weights=None)
     bare = replace(bare, slopes=tuple(replace(it, values=it.values.copy()) for it in model.slopes))
     return [
         HeldRows(replace(bare, terms=replace(model.terms, outcomes=(name,))), ChecksummedColumns([column]), shared)
@@ -136,7 +139,8 @@ class Estimation:
     @property
     def effects(self) -> tuple[str, ...]:
         """The names of its fixed effects, with the clusters' where a comparison added them."""
-        cluster, effects = self.context.clustering.names[:1], self.context.effects
+        cluster = self.context.clustering.names[:1]
+        effects = self.context.effects
         added = self.context.comparing and PROCEDURES[self.name].within and cluster[0] not in effects
         return (*cluster, *effects) if added else effects
 
@@ -154,7 +158,8 @@ class Estimation:
 
     def scores_of(self, terms: slice | list[int]) -> np.ndarray:
         """Each cluster's score for these terms. The plain sandwich is the sum of their products."""
-        contrasts, choice = self.transform[terms], self.context.choice
+        contrasts = self.transform[terms]
+        choice = self.context.choice
         return sandwich(self.sample, (self.procedure,), choice, stack([self.fitted]), contrasts, len(contrasts))[1][0]
 
     @property

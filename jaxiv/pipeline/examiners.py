@@ -81,7 +81,8 @@ def _stage(context: ModelContext, short: RowRegression, long: RowRegression) -> 
         if (linked := _ranks_by_links(short, long)) is None:
             return FactorStage(None, None, np.nan, f"it needs {error}")
         return FactorStage(linked[1] - linked[0], linked[1], np.nan, f"it needs {error}")
-    counts, residuals = (ranks[1] - ranks[0], ranks[1]), long.residuals[1]
+    counts = (ranks[1] - ranks[0], ranks[1])
+    residuals = long.residuals[1]
     if len(long.residuals) > 2 or context.choice.variance.classical or not residuals.any():
         return FactorStage(*counts, np.nan)
     if context.clustering.ways:
@@ -101,7 +102,8 @@ def _explained(short: RowRegression, long: RowRegression, count: int | None) -> 
     explained = short.residuals - long.residuals
     squares = np.einsum("cr,cr->c", short.residuals, short.residuals)
     explained[np.einsum("cr,cr->c", explained, explained) <= _NOTHING * squares] = 0
-    outcome, found = explained[0], list(explained[1:])
+    outcome = explained[0]
+    found = list(explained[1:])
     units = np.sqrt(np.where(squares[1:] > 0, squares[1:], 1))[:, None]
     scaled = explained[1:] / units
     outcome = outcome - np.linalg.lstsq(scaled @ scaled.T, scaled @ outcome)[0] @ scaled
@@ -126,7 +128,8 @@ def _failure(one: Estimation, factor: Grouping) -> str | None:
 def _stage_notes(context: ModelContext, stage: FactorStage, short: RowRegression, long: RowRegression) -> list[str]:
     if stage.instruments is None or stage.rank is None:
         return []
-    notes, (before, after) = [], (np.einsum("tr,tr->t", *2 * [it.residuals[1:]]) for it in (short, long))
+    notes = []
+    before, after = (np.einsum("tr,tr->t", *2 * [it.residuals[1:]]) for it in (short, long))
     if stage.obstacle is not None and len(before) == 1:
         notes.append(f"The first-stage F is the classical one, and there is no effective F: {stage.obstacle}.")
     noise = np.fmax(stage.variance_share, stage.instruments / max(context.nobs - stage.rank, 1)) * after
@@ -142,7 +145,9 @@ def _estimate_procedure(
     context: ModelContext, model: ModelData, rows: SortedRows, clusters: Partition, names: Sequence[str]
 ) -> dict[str, Constructed]:
     """The first of these procedures, and any of OLS that ride along."""
-    factor, procedure, choice = model.instrument_factor, PROCEDURES[names[0]], context.choice
+    factor = model.instrument_factor
+    procedure = PROCEDURES[names[0]]
+    choice = context.choice
     assert factor is not None
     covariates = rows.model.columns[1 + len(model.terms.treatments) :] if procedure.adjusted else ()
     short, long = regress_rows(rows, covariates, (), within=procedure.within)
@@ -182,7 +187,9 @@ def estimate_absorbed(
     context: ModelContext, model: ModelData, clusters: Partition, names: Sequence[str]
 ) -> dict[str, Estimation]:
     """For a model with one outcome and an `instrument_factor`, whose rows the context holds."""
-    factor, rows, found = model.instrument_factor, sort_rows(model), dict[str, Constructed]()
+    factor = model.instrument_factor
+    rows = sort_rows(model)
+    found = dict[str, Constructed]()
     assert factor is not None
     for name in names:
         if not (procedure := PROCEDURES[name]).ols:

@@ -38,7 +38,8 @@ def full_contrasts(sample: BlockedSample) -> np.ndarray:
 
 def reported_terms(name: str, context: ModelContext, kept: np.ndarray) -> tuple[tuple[str, ...], list[int]]:
     """A procedure's terms, and their rows in `full_contrasts`. `kept` says which named covariates it used."""
-    terms, count = context.terms, len(context.terms.treatments)
+    terms = context.terms
+    count = len(context.terms.treatments)
     chosen = [] if PROCEDURES[name].within or context.effects else [(INTERCEPT, count + len(kept))]
     chosen += [(term, at) for at, term in enumerate(terms.treatments)]
     chosen += [(term, count + at) for at, term in enumerate(terms.covariates) if kept[at]]
@@ -49,7 +50,9 @@ def inferred_fields(
     context: ModelContext, terms: tuple[str, ...], rows: list[int], inference: Inference, at: int
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of an `Estimation` that depend on the variance, and the notes on errors that are missing."""
-    missing_se, covariance, notes = inference.missing_se[at, rows], inference.covariance[at][rows][:, rows], []
+    missing_se = inference.missing_se[at, rows]
+    covariance = inference.covariance[at][rows][:, rows]
+    notes = []
     if missing_se.any():
         covariance = np.where((missing_se[:, None] | missing_se) != 0, np.nan, covariance)
         notes = explain_missing_se(
@@ -82,7 +85,8 @@ def explain_lost_instrument(context: ModelContext, lost: np.ndarray | None = Non
 def _why_failed(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> str | None:
     if context.choice.estimator_row.refits_effects and fitted.status == Status.SINGULAR_COVARIANCE:
         return explain_lost_instrument(context)
-    failure, terms = explain_failure(name, context, sample, fitted), context.terms
+    failure = explain_failure(name, context, sample, fitted)
+    terms = context.terms
     if failure or terms.treatments or fitted.factor.kept[sample.layout.named].any() or not context.effects:
         return failure
     return " ".join(["No regressor is left to estimate.", *dropped_columns(name, context, sample, fitted)]) + (
@@ -96,7 +100,8 @@ def _label(
 ) -> Estimation:  # fmt: skip
     failure = _why_failed(name, context, sample, fitted)
     terms, rows = reported_terms(name, context, fitted.factor.kept[sample.layout.named])
-    (fields, notes), coef = inferred_fields(context, terms, rows, inference, at), inference.coef[at, rows]
+    fields, notes = inferred_fields(context, terms, rows, inference, at)
+    coef = inference.coef[at, rows]
     if failure is None:
         notes = dropped_columns(name, context, sample, fitted) + notes
         if VARIANCES[context.choice.auxiliary].factor and not context.choice.variance.refits_effects:
@@ -125,13 +130,16 @@ def _estimate(context: ModelContext, columns: ColumnSet, choice: Choice) -> dict
     # With two ways or none, the sample's clusters are cells or rows, and any cluster effects have been absorbed.
     demeans = len(context.clustering.names) == 1
     procedures = [PROCEDURES[name]._replace(within=PROCEDURES[name].within and demeans) for name in columns.names]
-    keep, found = columns.layout.treatments * bool(context.clustering.names), {}
+    keep = columns.layout.treatments * bool(context.clustering.names)
+    found = {}
 
     def label(solved: Solved) -> None:
-        (indices, sample, fitted), contrasts = solved, full_contrasts(solved.sample)
+        indices, sample, fitted = solved
+        contrasts = full_contrasts(solved.sample)
         inference = infer(sample, tuple(procedures[at] for at in indices), choice, fitted, contrasts, keep=keep)
         for at, index in enumerate(indices):
-            name, own = columns.names[index], take(fitted, at)
+            name = columns.names[index]
+            own = take(fitted, at)
             found[name] = _label(name, context, columns, sample, procedures[index], own, contrasts, inference, at)
 
     for solved in fit_procedures(

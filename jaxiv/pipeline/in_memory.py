@@ -19,7 +19,8 @@ from jaxiv.pipeline.fitting import estimate_columns
 from jaxiv.pipeline.request import Request
 
 # Rows times levels, up to which an instrument factor is expanded. Its dummies serve every method and test.
-_QUICKLY_EXPANDED, _EXPANDED_FOR_CLUSTERS = 1 << 22, 1 << 27
+_QUICKLY_EXPANDED = 1 << 22
+_EXPANDED_FOR_CLUSTERS = 1 << 27
 _MOST_LEVERAGES = 1 << 24  # clusters times columns squared, past which it is cheaper to leave them out of the rows
 
 
@@ -54,7 +55,8 @@ def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterato
     )
     clustering, rows = effects.group_clusters(model)
     compiled = is_compiled(request.backend, model.nobs * len(model.columns))
-    count, absorbs = len(model.terms.outcomes), model.instrument_factor is not None
+    count = len(model.terms.outcomes)
+    absorbs = model.instrument_factor is not None
     by_outcome = [()] * count if absorbs else effects.column_sets(model, names, rows, compiled=compiled)
     wide = not model.clusters or clustering.count * len(model.columns) ** 2 > _MOST_LEVERAGES
     holds = (
@@ -105,7 +107,8 @@ def _estimate_predictable(
 
 def _expands_instrument(request: Request, model: ModelData) -> bool:
     """Whether its `instrument_factor` is to become dummies after all."""
-    factor, choice = model.instrument_factor, request.choice
+    factor = model.instrument_factor
+    choice = request.choice
     if factor is None or choice.estimator_row.refits_effects:
         return False
     fits = len(model.columns) + factor.size - 1 <= MAX_COLUMNS

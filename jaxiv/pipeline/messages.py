@@ -92,7 +92,8 @@ def explain_missing_se(
     context: ModelContext, terms: Sequence[str], missing_se: np.ndarray, lost: np.ndarray | None
 ) -> list[str]:
     """Why these terms have no standard error. `lost` says which clusters each of them cannot do without."""
-    unit, notes = context.clustering.unit, []
+    unit = context.clustering.unit
+    notes = []
     negative, zero, needy = (quoted(np.array(terms)[missing_se == kind].tolist()) for kind in list(MissingSE)[1:])
     if negative:
         notes.append(
@@ -115,10 +116,13 @@ def explain_missing_se(
 
 def explain_failure(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> str | None:
     """Why this procedure has no estimate, or None if it has one."""
-    status, layout, terms = Status(int(fitted.status)), sample.layout, context.terms
+    status = Status(int(fitted.status))
+    layout = sample.layout
+    terms = context.terms
     if status == Status.SUCCESS:
         return None
-    names, columns = column_names(context, sample), np.arange(layout.columns)
+    names = column_names(context, sample)
+    columns = np.arange(layout.columns)
     if status == Status.NOT_FINITE:
         overflowed = [names[column] for column in columns[~np.isfinite(np.diagonal(sample.totals.pooled))]]
         return f"The weighted squares of {quoted(overflowed)} overflow float64. Divide by a power of ten."
@@ -158,7 +162,9 @@ def explain_failure(name: str, context: ModelContext, sample: BlockedSample, fit
 
 def dropped_columns(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> list[str]:
     """Notes on the covariates and instruments that this procedure left out, or kept by a narrow margin."""
-    layout, procedure, kept = sample.layout, PROCEDURES[name], np.asarray(fitted.factor.kept)
+    layout = sample.layout
+    procedure = PROCEDURES[name]
+    kept = np.asarray(fitted.factor.kept)
     used = layout.covariates * procedure.adjusted + len(layout.columns_of(procedure.instruments(layout)))
     if sample.basis is None and not layout.controls and np.count_nonzero(kept) == used:
         return []
@@ -167,7 +173,8 @@ def dropped_columns(name: str, context: ModelContext, sample: BlockedSample, fit
         roles.append(("covariate", layout.mask(layout.x), "earlier covariates"))
     if not procedure.ols:
         roles.append(("instrument", layout.mask(layout.z), "the covariates or earlier instruments"))
-    notes, names = [], column_names(context, sample)
+    notes = []
+    names = column_names(context, sample)
     for noun, role, others in roles:
         lost = np.flatnonzero(role & ~kept)
         groups = _grouped(lost, names, _causes(name, context, sample, others)) if len(lost) else {}

@@ -17,7 +17,8 @@ def _close(first: np.ndarray, second: np.ndarray, scale: np.ndarray) -> bool:
 
 
 def _gives_the_same_fit(model: ModelData, estimation: Estimation) -> bool:
-    context, name = estimation.context, estimation.name
+    context = estimation.context
+    name = estimation.name
     clustering, rows = effects.group_clusters(model)
     same_clusters = clustering.labels.equals(context.clustering.labels)
     if (

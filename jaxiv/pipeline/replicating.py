@@ -47,7 +47,8 @@ def _by_sample(estimations: Sequence[Estimation]) -> list[list[Estimation]]:
 
 def _prefers_dummies(one: Estimation, drawn: bool) -> bool:
     """Leaving out a cluster is a change of low rank, which soon beats dummies. A draw has to iterate."""
-    dummies, cells = count_dummies(one), one.context.nobs * one.sample.layout.columns
+    dummies = count_dummies(one)
+    cells = one.context.nobs * one.sample.layout.columns
     with_dummies = dummies**2 * (one.sample.size + 10 * dummies)
     cheaper = dummies <= _FEW_DUMMIES or (drawn and with_dummies <= _ABSORPTION_COST * cells)
     needed = one.context.choice.estimator_row.refits_effects or (one.context.choice.variance.own_df and not drawn)
@@ -89,7 +90,8 @@ def resampling_samples(estimations: Sequence[Estimation], method: str, *, drawn:
 
 def _with_leverage(one: Estimation) -> SharedSample:
     """Of a fit to independent rows."""
-    sample, rows = one.sample, one.context.rows
+    sample = one.sample
+    rows = one.context.rows
     if one.absorbed and rows is not None:
         from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels, effect_hat
 
@@ -104,7 +106,8 @@ def _with_leverage(one: Estimation) -> SharedSample:
 
 def refitted_variances(estimations: Mapping[str, Estimation]) -> dict[str, Estimation]:
     """The estimations with the variance that was asked for, if it is one that refits the effects."""
-    found, context = dict(estimations), next(iter(estimations.values())).context
+    found = dict(estimations)
+    context = next(iter(estimations.values())).context
     if not (identified := [one for one in found.values() if one.failure is None]):
         return found
     by_cluster = context.choice.variance.clustered

@@ -30,10 +30,12 @@ def take_rows(model: ModelData, rows: np.ndarray) -> ModelData:
 
     def regroup(grouping: Grouping) -> Grouping:
         if id(grouping) not in made:
-            codes, labels = grouping.codes.take(rows), grouping.labels
+            codes = grouping.codes.take(rows)
+            labels = grouping.labels
             if len(rows) < len(grouping.codes):
                 present = np.bincount(codes, minlength=grouping.size) > 0
-                codes, labels = (np.cumsum(present, dtype=np.int32) - 1)[codes], labels[present]
+                codes = (np.cumsum(present, dtype=np.int32) - 1)[codes]
+                labels = labels[present]
             made[id(grouping)] = replace(grouping, codes=codes, labels=labels)
         return made[id(grouping)]
 
@@ -127,12 +129,15 @@ def _regress(
     rows: SortedRows, effects: Sequence[Grouping], columns: Sequence[np.ndarray], share: np.ndarray
 ) -> RowRegression:
     """Of the leading columns on the others, for each of which `share` of its size may be error."""
-    model, effects, count = rows.model, _fewest(effects), len(columns) - len(share)
+    model = rows.model
+    effects = _fewest(effects)
+    count = len(columns) - len(share)
     solved = solve_effects(
         columns, [it.codes for it in effects], model.weights, compiled=False, slopes=slopes_of(model)
     )
     left = rows.scaled(solved.residuals(slice(None), columns))
-    spread, origin = np.sqrt(solved.variance[count:]), abs(solved.origin[count:])
+    spread = np.sqrt(solved.variance[count:])
+    origin = abs(solved.origin[count:])
     weight = model.nobs if rows.roots is None else rows.roots @ rows.roots
     basis = _orthonormal(left[count:], np.sqrt(weight) * (_ABSORPTION_ERROR * spread + share * (spread + origin)))
     return RowRegression(rows, effects, basis, left[:count] - (left[:count] @ basis.T) @ basis)

@@ -32,8 +32,10 @@ def _failed(start: Estimation, failure: str, lost: np.ndarray | None = None) -> 
 
 
 def _just_identified(start: Estimation, rows: SortedRows, instruments: np.ndarray) -> Estimation:
-    model, context = rows.model, start.context
-    terms, named = model.terms, dict(zip(model.terms.names, model.columns, strict=True))
+    model = rows.model
+    context = start.context
+    terms = model.terms
+    named = dict(zip(model.terms.names, model.columns, strict=True))
     predictions = tuple(f"leave-out prediction of {name}" for name in terms.treatments)
     covariates = start.terms[start.treatments.stop :]
     columns = (*model.columns[: 1 + len(predictions)], *rows.unscaled(instruments), *map(named.__getitem__, covariates))
@@ -63,7 +65,8 @@ def leave_out(start: Estimation, short: RowRegression, long: RowRegression) -> C
         hats = short.hat, long.hat
     except TooManyLevels as error:
         return _failed(start, f"{context.choice.estimator_row.label} needs {error}. Use LIML, or fewer effects.")
-    outcome, treatments = short.residuals[0], short.residuals[1:]
+    outcome = short.residuals[0]
+    treatments = short.residuals[1:]
     pairs = zip(treatments, long.residuals[1:], strict=True)
     instruments = np.array([hats[0].left_out(first)[0] - hats[1].left_out(second)[0] for first, second in pairs])
     units = np.sqrt(np.einsum("tr,tr->t", treatments, treatments))
@@ -82,7 +85,8 @@ def leave_out(start: Estimation, short: RowRegression, long: RowRegression) -> C
 
     own = np.array([hats[0].sums(treatment, on_all - on_controls) for treatment in treatments])
     second = pair_sums([(hats[1], on_all), (hats[0], -on_controls)], treatments) - own @ own.T
-    chosen, carry = start.treatments, _carry(scoring) @ scoring.transform.T
+    chosen = start.treatments
+    carry = _carry(scoring) @ scoring.transform.T
     second = positive_part(inverse @ second @ inverse.T, np.nan_to_num(scoring.covariance[chosen, chosen]))
     fitted = start.fitted.moved((scoring.coef - start.coef)[chosen] @ _carry(start), start.sample.layout)
     changes = {name: getattr(scoring, name) for name in ("coef", "rounding", "missing_se", "kept_scores")} | {
@@ -95,10 +99,12 @@ def leave_out(start: Estimation, short: RowRegression, long: RowRegression) -> C
 
 def leave_out_each(estimations: Mapping[str, Estimation]) -> dict[str, Estimation]:
     """From 2SLS estimations whose context holds the rows."""
-    found, held = dict(estimations), next(iter(estimations.values())).context.rows
+    found = dict(estimations)
+    held = next(iter(estimations.values())).context.rows
     assert held is not None
     rows = sort_rows(held.model())
-    terms, named = rows.model.terms, dict(zip(rows.model.terms.names, rows.model.columns, strict=True))
+    terms = rows.model.terms
+    named = dict(zip(rows.model.terms.names, rows.model.columns, strict=True))
     for name, start in estimations.items():
         if start.failure is None and not start.procedure.ols:
             kept = start.fitted.factor.kept[start.sample.layout.z]

@@ -19,7 +19,8 @@ def _confined(model: ModelData) -> np.ndarray:
     """The rows of the examiners whose cases are all in one cluster."""
     if (factor := model.instrument_factor) is None:
         return np.zeros(model.nobs, bool)
-    cluster, home = cluster_codes(model), np.empty(factor.size, np.int32)
+    cluster = cluster_codes(model)
+    home = np.empty(factor.size, np.int32)
     home[factor.codes] = cluster
     return (np.bincount(factor.codes, home[factor.codes] != cluster) == 0)[factor.codes]
 
@@ -30,10 +31,12 @@ def without_unpredictable(model: ModelData, found: Mapping[str, Estimation]) -> 
     if not lost:
         return None
     context = next(iter(found.values())).context
-    dropped, most = np.isin(cluster_codes(model), np.concatenate(lost)), _MOST_DROPPED
+    dropped = np.isin(cluster_codes(model), np.concatenate(lost))
+    most = _MOST_DROPPED
     cause = f"an instrument rests on their {context.clustering.unit} alone, as when an examiner has one case"
     if model.clusters and (confined := _confined(model)).any():
-        dropped, cause = confined, f"their level of {context.terms.instruments[0]} is in no other cluster"
+        dropped = confined
+        cause = f"their level of {context.terms.instruments[0]} is in no other cluster"
     elif model.clusters:
         most = _MOST_IN_WHOLE_CLUSTERS
     if (count := int(dropped.sum())) > most * model.nobs:

@@ -74,7 +74,8 @@ def report_title(records: Sequence[Record], names: Mapping[str, str]) -> str:
 
 
 def _ends(low: float | None, high: float | None) -> str:
-    opening, closing = "(" if low == -math.inf else "[", ")" if high == math.inf else "]"
+    opening = "(" if low == -math.inf else "["
+    closing = ")" if high == math.inf else "]"
     return f"{opening}{format_number(low)}, {format_number(high)}{closing}".replace("inf", "\N{INFINITY}")
 
 
@@ -134,7 +135,8 @@ def _headline(conclusions: Sequence[Conclusion], names: Mapping[str, str]) -> li
     rows = [[names[it.record["outcome"]], names[term], *rest] for it in conclusions for term, *rest in _rows(it)]
     if len(rows) == 1:
         outcome, term, estimate, interval = rows[0]
-        term, outcome = _in_prose(term), _in_prose(outcome)
+        term = _in_prose(term)
+        outcome = _in_prose(outcome)
         subject = f"coefficient of {term}" if _is_ols(record) else f"effect of {term} on {outcome}"
         return [f"The estimated {subject} is {estimate}. Its {level} is {interval}."]
     naming = [at for at in (0, 1) if len({row[at] for row in rows}) > 1]

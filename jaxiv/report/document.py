@@ -67,7 +67,8 @@ def _aligned(table: TextTable, cells: list[list[str]]) -> list[list[str]]:
         before = {"left": 0, "center": spare // 2, "right": spare}[side]
         return " " * before + cell + " " * (spare - before)
 
-    widths, sides = [max(3, *map(display_width, column)) for column in zip(*cells, strict=True)], _sides(table)
+    widths = [max(3, *map(display_width, column)) for column in zip(*cells, strict=True)]
+    sides = _sides(table)
     return [list(map(padded, row, widths, sides)) for row in cells]
 
 
@@ -101,13 +102,15 @@ def _latex_table(table: TextTable) -> str:
 
 def _html_table(table: TextTable) -> str:
     def line(at: int, row: Sequence[str]) -> str:
-        tag, rule = "th" if at <= table.subheaders else "td", ";border-top:1px solid" * (at - 1 in table.rules)
+        tag = "th" if at <= table.subheaders else "td"
+        rule = ";border-top:1px solid" * (at - 1 in table.rules)
         pairs = zip(_sides(table), row, strict=True)
         return "<tr>" + "".join(f'<{tag} style="text-align:{it}{rule}">{cell}</{tag}>' for it, cell in pairs) + "</tr>"
 
     cells = _cells(table, html.escape, lambda text, stars: f"{text}<sup>{'*' * stars}</sup>")
     lines = [line(at, row) for at, row in enumerate(cells)]
-    head, body = "\n".join(lines[: 1 + table.subheaders]), "\n".join(lines[1 + table.subheaders :])
+    head = "\n".join(lines[: 1 + table.subheaders])
+    body = "\n".join(lines[1 + table.subheaders :])
     return f"<table>\n<thead>{head}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
 
 

@@ -141,7 +141,8 @@ def _figure(picture: Picture) -> str:
     picture.draw(figure.subplots())
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
-    source, caption = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode(), _escape(picture.caption)
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    caption = _escape(picture.caption)
     return f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
 
 

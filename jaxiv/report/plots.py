@@ -9,7 +9,9 @@ from jaxiv.errors import JaxivError, import_extra
 from jaxiv.report.conclusion import leading_terms
 from jaxiv.report.escaping import legible
 
-POOLED_COLOUR, WITHIN_COLOUR = "#D55E00", "#0072B2"  # from the Okabe-Ito palette, which colour-blind readers can tell
+# from the Okabe-Ito palette, which colour-blind readers can tell
+POOLED_COLOUR = "#D55E00"
+WITHIN_COLOUR = "#0072B2"
 
 _BINS = 60
 
@@ -105,7 +107,8 @@ def plot_statistics(statistics: np.ndarray, *, critical: float, ax: Any = None) 
     if not defined.size:
         raise JaxivError("There is nothing to plot: the heterogeneity test is undefined in every replication.")
     ax = new_axes(ax, size=(6, 4))
-    low, high = min(defined.min(), -4.0), max(defined.max(), 4.0)
+    low = min(defined.min(), -4.0)
+    high = max(defined.max(), 4.0)
     ax.hist(defined, bins=_BINS, range=(low, high), density=True, color=WITHIN_COLOUR, alpha=0.6, label="replications")
     grid = np.linspace(-4, 4, 161)
     ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1, label="standard normal")
@@ -150,7 +153,8 @@ def _range(weight: np.ndarray, wald: np.ndarray, estimates: list[float]) -> tupl
     order = np.argsort(wald)
     mass = np.cumsum(np.abs(weight[order]))
     ends = [*wald[order][np.searchsorted(mass, [_TAIL * mass[-1], (1 - _TAIL) * mass[-1]])], *estimates]
-    low, high = min(ends), max(ends)
+    low = min(ends)
+    high = max(ends)
     margin = 0.3 * (high - low) or 0.1 * abs(high) or 1.0
     return low - margin, high + margin
 
@@ -173,7 +177,8 @@ def plot_cluster_estimates(weight: np.ndarray, wald: np.ndarray, estimates: Mapp
     """
     ax = new_axes(ax)
     defined = ~np.isnan(wald)
-    weight, wald = weight[defined], wald[defined]
+    weight = weight[defined]
+    wald = wald[defined]
     low, high = _range(weight, wald, list(estimates.values()))
     inside = (low <= wald) & (wald <= high)
     if len(wald) > _MOST_POINTS:

@@ -54,7 +54,9 @@ class FitColumn(NamedTuple):
 
 
 def _column(record: Record, name: str, heading: str) -> FitColumn:
-    procedure, cluster, effects = PROCEDURES[name], list(record["cluster"]), list(record["effects"])
+    procedure = PROCEDURES[name]
+    cluster = list(record["cluster"])
+    effects = list(record["effects"])
     comparison = record["kind"] == "compare"
     if comparison and procedure.within and cluster[0] not in effects:
         effects.insert(0, cluster[0])
@@ -325,7 +327,8 @@ class SideBySide:
     def _full_precision(self) -> TextTable:
         rows: list[list[Cell]] = [["", row.label, *row.values] for row in self._subheaders()]
         for term in self._terms:
-            name, found = self._names[term], [estimates.get(term) for estimates in self._estimates]
+            name = self._names[term]
+            found = [estimates.get(term) for estimates in self._estimates]
             for key in ("estimate", "std_error", "p_value"):
                 rows.append([name, key, *(it[key] if it else None for it in found)])
             if self._levels:

@@ -41,7 +41,8 @@ def _describe_test(test: Record, replications: int) -> str:
 
 
 def _describe_interval(record: Record) -> str:
-    label, variance = record["interval_label"], VARIANCES[record["vcov"]]
+    label = record["interval_label"]
+    variance = VARIANCES[record["vcov"]]
     if wild := record["wild_bootstrap"]:
         return f"{label} with {wild['draws']:,} draws of {wild['scheme'].title()} weights and {wild['tails']} tails"
     if record["interval"] == "jackknife":
@@ -52,7 +53,8 @@ def _describe_interval(record: Record) -> str:
 
 
 def simulation_parts(record: Record) -> list[Part]:
-    design, count = record["design"], record["replications"]
+    design = record["design"]
+    count = record["replications"]
     given = [f"{name}={_parameter(value)}" for name, value in design["parameters"].items() if value is not None]
     rows: list[list[Cell]] = []
     for row in record["procedures"]:
@@ -78,7 +80,8 @@ def simulation_parts(record: Record) -> list[Part]:
 
 
 def _efficiency(record: Record) -> list[tuple[str, str]]:
-    ratio, span = record["variance_ratio"], record["correlation_range"]
+    ratio = record["variance_ratio"]
+    span = record["correlation_range"]
     if ratio is None:
         verdict = "Only canonical 2SLS is identified."
     elif abs(ratio - 1) < 1e-9:

@@ -31,7 +31,8 @@ def title_of(record: Record) -> str:
 
 
 def _variance(vcov: Record) -> str:
-    row, factors = VARIANCES[vcov["kind"]], sorted({f"{it:.4f}" for it in vcov["factor"].values() if it is not None})
+    row = VARIANCES[vcov["kind"]]
+    factors = sorted({f"{it:.4f}" for it in vcov["factor"].values() if it is not None})
     factor = f" = {' to '.join(dict.fromkeys([factors[0], factors[-1]]))}" if factors else ""
     scaling = f"x {row.factor_text}{factor}" if row.factor else "with no small-sample factor (1)"
     reference = "normal reference" if vcov["df"] is None else f"t reference with {vcov['df']:,} df"
@@ -153,7 +154,8 @@ def _describe_fit(record: Record) -> str:
 
 
 def checks_of(record: Record) -> list[tuple[str, str]]:
-    checks, variance = [], VARIANCES[record["vcov"]["kind"]]
+    checks = []
+    variance = VARIANCES[record["vcov"]["kind"]]
     if record["kind"] == "fit":
         checks += [("Fit", _describe_fit(record))] * (record["rmse"] is not None)
         for row in record["first_stage"]:
@@ -170,7 +172,8 @@ def checks_of(record: Record) -> list[tuple[str, str]]:
         checks.append((name, f"{row['procedure']}: {value}" if record["kind"] == "compare" else value))
     if record["heterogeneity"] is not None:
         test = record["heterogeneity"]
-        plain, text = test["method"] == "sandwich", describe_test(test, record["alpha"])
+        plain = test["method"] == "sandwich"
+        text = describe_test(test, record["alpha"])
         label = " (CR0)" * (variance.df is not None or variance.own_df) if plain else " (jackknife)"
         if (
             plain
@@ -203,7 +206,8 @@ def _stacked(records: Sequence[Record]) -> TextTable:
     """Comparisons have up to eight procedures each, which would be too many columns."""
     rows = []
     for record in records:
-        table, sizes = estimates_table(record), (f"{record['nobs']:,}", f"{record['nclusters']:,}")
+        table = estimates_table(record)
+        sizes = (f"{record['nobs']:,}", f"{record['nclusters']:,}")
         rows += [[record["outcome"], *row, *sizes] for row in table.rows]
     return TextTable(["outcome", *table.header, "N", "G"], rows, labels=table.labels + 1)
 
@@ -304,7 +308,8 @@ def plot_draws(violins: Mapping[str, tuple[np.ndarray, float, float]], term: str
     >>> plot_draws({"2sls": (np.linspace(0, 2, 50), 1.0, 0.5)}, "d", 0.05, None).get_ylabel()
     'Coefficient of d'
     """
-    ax, hidden = new_axes(ax, size=(8, 4.2)), 0
+    ax = new_axes(ax, size=(8, 4.2))
+    hidden = 0
     for at, (name, (values, estimate, margin)) in enumerate(violins.items()):
         finite = values[np.isfinite(values)]
         if len(finite) > 1 and np.ptp(shown := _inside_fences(finite)) > 0:

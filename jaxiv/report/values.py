@@ -112,7 +112,8 @@ def gather_labels(records: Iterable[Mapping[str, Any]], given: Labels) -> dict[s
 
 def _factors(term: str) -> list[str]:
     """The sides of an interaction of terms, a:b, or of effects, a^b."""
-    sides, depth = [""], 0
+    sides = [""]
+    depth = 0
     for character in term:
         depth += (character in "([") - (character in ")]")
         if character in ":^" and depth == 0:

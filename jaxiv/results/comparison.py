@@ -116,7 +116,8 @@ class Comparison(Presentation, Mapping[str, Fit]):
             >>> both.tidy()["estimate"].round(2).to_dict()
             {('2sls', 'd'): 0.16, ('2sfe', 'd'): 0.01}
         """
-        found, treatments = self._estimations.values(), self._context.terms.treatments
+        found = self._estimations.values()
+        treatments = self._context.terms.treatments
         index = _table_index(tuple(self), treatments).view()
         estimate = np.concatenate([one.coef[one.treatments] for one in found])
         std_error = np.concatenate([one.std_error[one.treatments] for one in found])
@@ -189,7 +190,8 @@ class Comparison(Presentation, Mapping[str, Fit]):
             >>> both.to_dict()["heterogeneity"]["procedures"]
             ['2sls', '2sfe']
         """
-        found, test = list(self._estimations.values()), asdict(self.heterogeneity())
+        found = list(self._estimations.values())
+        test = asdict(self.heterogeneity())
         return result_record("compare", found, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes)
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:

@@ -77,10 +77,8 @@ def fit(
         >>> fit.coef().round(2).to_dict()
         {'d': 0.85, 'x_unit': 1.07}
     """
-    choice, singletons = (
-        choose(estimator, vcov, fuller, ways=_ways(cluster)),
-        check_switch("drop_singletons", drop_singletons),
-    )
+    choice = choose(estimator, vcov, fuller, ways=_ways(cluster))
+    singletons = check_switch("drop_singletons", drop_singletons)
     request = Request(
         formula, cluster, weights, choice, check_backend(backend), singletons, comparing=False, panel=panel
     )
@@ -130,10 +128,8 @@ def compare(
     """
     if not _ways(cluster):
         raise JaxivError("compare needs a cluster, whose effects 2SFE takes out. For independent rows use fit.")
-    choice, singletons = (
-        choose(estimator, vcov, fuller, ways=_ways(cluster)),
-        check_switch("drop_singletons", drop_singletons),
-    )
+    choice = choose(estimator, vcov, fuller, ways=_ways(cluster))
+    singletons = check_switch("drop_singletons", drop_singletons)
     request = Request(
         formula, cluster, weights, choice, check_backend(backend), singletons, True, check_switch("ols", ols), panel
     )

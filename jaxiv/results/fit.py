@@ -41,7 +41,8 @@ class Fit(Presentation):
     """
 
     def __init__(self, estimation: Estimation) -> None:
-        self._estimation, self._context = estimation, estimation.context
+        self._estimation = estimation
+        self._context = estimation.context
 
     @property
     def procedure(self) -> str:

@@ -104,7 +104,8 @@ def _gather(result: Result, alpha: float, draws: object, asked: Sequence[Supplem
         raise JaxivError("bootstrap must be what this result's own .bootstrap() returned.")
     if not isinstance(result, Mapping):
         result._estimation.require_identified()
-    record, found = result.to_dict(alpha), list(sections.diagnostics(result, alpha))
+    record = result.to_dict(alpha)
+    found = list(sections.diagnostics(result, alpha))
     if record["treatments"]:
         tests = sections.anderson_rubin(result, alpha, required=False, method="jackknife")
         refused = all(isinstance(one.finding, str) for one in tests)
@@ -175,7 +176,8 @@ def _side_by_side(records: Sequence[Record], labels: Labels) -> Section:
 
 def _page(reported: Sequence[_Reported], alpha: float, labels: Labels) -> str:
     conclusions = [conclude(one.result, alpha, one.findings) for one in reported]
-    records, several = [it.record for it in conclusions], len(reported) > 1
+    records = [it.record for it in conclusions]
+    several = len(reported) > 1
     variables = list(dict.fromkeys(name for record in records for name in _variables(record)))
     terms = (row["term"] for record in records for row in record["estimates"])
     names = display_names([*variables, *terms], gather_labels(records, labels))

@@ -69,7 +69,8 @@ class Printout:
 
     def __init__(self, result: Result | ByOutcome, extras: Extras) -> None:
         self._results = list(result.values()) if isinstance(result, ByOutcome) else [result]
-        self._result, self._alpha = result, extras.alpha
+        self._result = result
+        self._alpha = extras.alpha
         self._record = result.to_dict(extras.alpha)
         self._records = self._record.get("results", [self._record])
         self._supplements = [_supplements(one, extras) for one in self._results]

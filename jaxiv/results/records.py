@@ -12,7 +12,8 @@ from jaxiv.report.values import SCHEMA_VERSION, plain
 
 
 def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
-    choice, first = estimations[0].context.choice, estimations[0]
+    choice = estimations[0].context.choice
+    first = estimations[0]
     factors = {one.name: one.factor if one.failure is None else None for one in estimations}
     record: dict[str, Any] = {
         "kind": choice.vcov,

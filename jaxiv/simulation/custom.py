@@ -92,7 +92,8 @@ class Custom(Design):
                     f"The parameter {name} must be a number, an array of numbers, text, or a tuple of numbers or "
                     f"text; got {type(value).__name__}."
                 )
-        self.function, self.parameters = function, parameters
+        self.function = function
+        self.parameters = parameters
 
     def __repr__(self) -> str:
         name, parameters = self._describe()

@@ -129,7 +129,8 @@ def check_sample(returned: Any) -> Drawn:
             f"The design's cluster must be a vector of integer codes; got {cluster.dtype} of shape {cluster.shape}."
         )
     rows = cluster.shape[0]
-    z, x = _named_columns("z", sample.z, rows), _named_columns("x", sample.x, rows)
+    z = _named_columns("z", sample.z, rows)
+    x = _named_columns("x", sample.x, rows)
     if not z:
         raise JaxivError("The design's z must hold an instrument. For OLS, return d as z.")
     columns = {"y": _array("y", sample.y, (rows,)), "d": _array("d", sample.d, (rows,)), **z, **x}

@@ -30,7 +30,8 @@ def _as_design(design: Any) -> Design:
 
 
 def _checked(given: Analysis) -> Analysis:
-    estimator_row, interval = given.choice.estimator_row, check_choice("interval", given.interval, INTERVALS)
+    estimator_row = given.choice.estimator_row
+    interval = check_choice("interval", given.interval, INTERVALS)
     jackknife = check_choice("method", given.method, ("jackknife", "sandwich", "wald")) == "jackknife"
     if jackknife and not estimator_row.from_totals:
         raise JaxivError(

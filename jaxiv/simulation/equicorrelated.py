@@ -37,7 +37,8 @@ def _instrument(key: PRNGKeyArray, cluster: Array, p: dict[str, Array]) -> Array
 
 
 def _draw(key: PRNGKeyArray, *, covariate: bool, cluster: Array, **p: Array) -> Sample:
-    rows, clusters = cluster.shape[0], p["effect"].shape[0]
+    rows = cluster.shape[0]
+    clusters = p["effect"].shape[0]
     z = _instrument(key, cluster, p)
     reluctance, noise = normals(key, (4, 5), rows)
     d = reluctance < jnp.where(z, p["encouraged_cutoff"][cluster], p["always_cutoff"][cluster])
@@ -148,7 +149,8 @@ class Equicorrelated(Design):
         sizes, share, compliers, effect = map(
             self._spread, (self.size, self.instrument_share, self.complier_share, self.effect)
         )
-        rho, explained = self._correlations(), self.var_explained or 0.0
+        rho = self._correlations()
+        explained = self.var_explained or 0.0
         always = (1 - compliers) / 2 if self.always_share is None else self._spread(self.always_share)
         cluster = np.repeat(np.arange(self.clusters, dtype=np.int32), sizes)
         position = np.arange(len(cluster)) - (np.cumsum(sizes) - sizes)[cluster]

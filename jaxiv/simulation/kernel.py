@@ -69,11 +69,10 @@ class Interval(NamedTuple):
 
 def _judge_wald(outcome: Any, at: int, alpha: float, null: float) -> Verdicts:
     df, position = np.unique(outcome.df[:, at], return_inverse=True)
-    estimate, margin = (
-        outcome.estimate[:, at],
-        np.broadcast_to(t_critical(alpha, df), df.shape)[position] * outcome.std_error[:, at],
-    )
-    covers, rejects = np.abs(estimate - outcome.effect) <= margin, np.abs(estimate - null) > margin
+    estimate = outcome.estimate[:, at]
+    margin = np.broadcast_to(t_critical(alpha, df), df.shape)[position] * outcome.std_error[:, at]
+    covers = np.abs(estimate - outcome.effect) <= margin
+    rejects = np.abs(estimate - null) > margin
     return Verdicts(*(np.where(np.isnan(margin), np.nan, it) for it in (covers, 2 * margin, rejects)))
 
 
@@ -89,7 +88,8 @@ def _in_units(form_of: Callable[[Regressions], Any]) -> Callable[[Regressions, R
 
 def _judge_sets(set_of: Callable[[Any, float], Intervals]) -> Callable[..., Verdicts]:
     def judge(outcome: Any, at: int, alpha: float, null: float) -> Verdicts:
-        forms, verdicts = outcome.forms[at], np.full((len(outcome.effect), 3), np.nan)
+        forms = outcome.forms[at]
+        verdicts = np.full((len(outcome.effect), 3), np.nan)
         for index in np.flatnonzero((forms.status == 0) & (outcome.status[:, at] == 0)):
             pieces = set_of(take(forms, index), alpha)
             covers, accepts = (any(low <= it <= high for low, high in pieces) for it in (outcome.effect[index], null))
@@ -156,16 +156,19 @@ class Outcome(NamedTuple):
 
 
 def _in_one_pass(drawn: Drawn) -> ClusterSample:
-    rows, count = drawn.cluster.shape[0], drawn.num_clusters
+    rows = drawn.cluster.shape[0]
+    count = drawn.num_clusters
     valid = (drawn.cluster >= 0) & (drawn.cluster.astype(int) < count)
     cluster = jnp.where(valid, drawn.cluster, 0).astype(jnp.int32)
     values = jnp.where(drawn.present[:, None], jnp.stack(drawn.columns, axis=1), 0)
     index = jnp.where(drawn.present, jnp.arange(rows, dtype=jnp.int32), 0)
     anchor = values[jnp.zeros(count, jnp.int32).at[cluster].max(index)]
-    weights, sound = drawn.row_weights, jnp.isfinite(drawn.row_weights) & (drawn.row_weights >= 0)
+    weights = drawn.row_weights
+    sound = jnp.isfinite(drawn.row_weights) & (drawn.row_weights >= 0)
     moments = cluster_moments(values, jnp.where(sound, weights, 0), cluster, anchor)
     sizes = moments.weight if drawn.weights is None else segment_sum(drawn.present.astype(float), cluster, count)
-    totals, nclusters = sum_clusters(moments), jnp.sum(moments.weight > 0)
+    totals = sum_clusters(moments)
+    nclusters = jnp.sum(moments.weight > 0)
     status = first_failure(
         (~jnp.all(sound), Status.BAD_WEIGHT),
         (jnp.any(drawn.present & ~valid), Status.BAD_CLUSTER),
@@ -187,7 +190,8 @@ def _in_one_pass(drawn: Drawn) -> ClusterSample:
 
 
 def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
-    choice, unit = analysis.choice, sample.units[0] if analysis.careful else 1.0  # type: ignore[attr-defined]
+    choice = analysis.choice
+    unit = sample.units[0] if analysis.careful else 1.0  # type: ignore[attr-defined]
     fitted = fit(sample, procedures, choice)
     found = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:1], keep=1)
     status = first_failure(
@@ -195,7 +199,8 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
     )
 
     def test(at: int) -> HeterogeneityFTest:
-        sides, pair = [estimate_with_scores(found, status, at + side) for side in (0, 1)], slice(at, at + 2)
+        sides = [estimate_with_scores(found, status, at + side) for side in (0, 1)]
+        pair = slice(at, at + 2)
         return pair_test(sample, procedures[pair], choice, take(fitted, pair), sides, analysis.method)
 
     tests = [test(at) for at, one in enumerate(procedures) if not one.ols and not one.within]
@@ -220,7 +225,8 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
 def _fit(drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
     if not analysis.careful:
         return _analyse(_in_one_pass(drawn), drawn, procedures, analysis, trial)
-    layout, values = drawn.layout, jnp.stack(drawn.columns, axis=1)
+    layout = drawn.layout
+    values = jnp.stack(drawn.columns, axis=1)
     columns = {"y": values[:, 0], "d": values[:, layout.d], "z": values[:, layout.z], "x": values[:, layout.x]}
     return for_each_outcome(
         lambda it: _analyse(it, drawn, procedures, analysis, trial),

@@ -32,7 +32,8 @@ def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **p: A
     level = (p["slope_cluster"] + p["loading"]) * x_cluster + p["sigma_eta"] * eta
 
     kind, assignment = uniforms(key, (4, 5), capacity)
-    always, taker = kind < p["always_share"], kind < p["always_share"] + p["complier_share"]
+    always = kind < p["always_share"]
+    taker = kind < p["always_share"] + p["complier_share"]
     z = assignment < share[cluster]
     d = always | (z & taker)
     x_unit, noise = normals(key, (6, 7), capacity)

@@ -78,7 +78,8 @@ class Plan(Showable):
     def __init__(self, given: _Inputs) -> None:
         with np.errstate(divide="ignore"):  # clusters of one have no correlation
             found = tree_map(float, _evaluate(given))
-        self._given, self._nobs = given, given.clusters * given.size
+        self._given = given
+        self._nobs = given.clusters * given.size
         self.kappa: float = found["kappa"]
         self.c: float = found["c"]
         self.variance_ratio: float = found["ratio"] if self.kappa > 0 else math.nan
@@ -102,7 +103,8 @@ class Plan(Showable):
             >>> study.tidy()["mde"].round(2).to_dict()
             {'2sls': 0.31, '2sfe': 0.26}
         """
-        given, critical = self._given, t_critical(self._given.alpha)
+        given = self._given
+        critical = t_critical(self._given.alpha)
         std_error = (pd.Series(self._variances) / self._nobs).rename_axis("procedure") ** 0.5
         table = pd.DataFrame({"std_error": std_error, "mde": (critical + _NORMAL.inv_cdf(given.power)) * std_error})
         if given.effect is not None:
@@ -129,7 +131,8 @@ class Plan(Showable):
     @property
     def notes(self) -> list[str]:
         """Where the approximation is doubtful."""
-        given, notes = self._given, []
+        given = self._given
+        notes = []
         if self.kappa == 0:
             notes.append("2SFE is not identified: the instrument does not vary within clusters.")
         encouraged = given.size * given.instrument_share
@@ -222,7 +225,8 @@ def plan(
         >>> round(jaxiv.plan(clusters=200, size=10, complier_share=0.5, var_cluster=0.5).variance_ratio, 2)
         1.35
     """
-    size, var_cluster = check_integer("size", size, 1, MAX_ROWS), check_number("var_cluster", var_cluster, 0)
+    size = check_integer("size", size, 1, MAX_ROWS)
+    var_cluster = check_number("var_cluster", var_cluster, 0)
     given = _Inputs(
         clusters=check_integer("clusters", clusters, 2, MAX_ROWS),
         size=size,

@@ -74,7 +74,8 @@ def _settings() -> Iterator[_Setting]:
 
 def _beside(printed: str, value: float, value_se: float, count: int, *, rate: bool) -> dict[str, float]:
     """Two estimates of one number. The paper's has a Monte Carlo error too, and has been rounded."""
-    paper, decimals = float(printed), len(printed.partition(".")[2])
+    paper = float(printed)
+    decimals = len(printed.partition(".")[2])
     variance = count * value_se**2
     if rate:  # pooled, because either rate may be exactly 0 or 1
         pooled = (paper * _PAPER_REPLICATIONS + value * count) / (_PAPER_REPLICATIONS + count)
@@ -95,7 +96,8 @@ def _rows(setting: _Setting, simulation: Simulation) -> Iterator[dict[str, Any]]
     record = simulation.to_dict()
     found = {row["procedure"]: row for row in record["procedures"]} | {"t": record["heterogeneity"]}
     for (procedure, measure), printed in setting.printed.items():
-        value, value_se = found[procedure][measure], found[procedure][f"{measure}_se"]
+        value = found[procedure][measure]
+        value_se = found[procedure][f"{measure}_se"]
         labels = {"exhibit": setting.exhibit, "setting": setting.label, "procedure": procedure, "measure": measure}
         rate = measure in ("coverage", "rejection")
         yield labels | _beside(printed, value, value_se, simulation.replications, rate=rate)
@@ -116,7 +118,8 @@ class Reproduction(Showable):
     """
 
     def __init__(self, runs: list[tuple[_Setting, Simulation]], notes: list[str]) -> None:
-        self._simulations, self.notes = [simulation for _, simulation in runs], notes
+        self._simulations = [simulation for _, simulation in runs]
+        self.notes = notes
         self._rows = [row for run in runs for row in _rows(*run)]
         self._largest_gap = max(abs(row["gap"]) for row in self._rows)
         self._gap_bound = t_critical(_FALSE_ALARM / len(self._rows))

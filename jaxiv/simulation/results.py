@@ -88,8 +88,11 @@ class Simulation(Showable):
     """
 
     def __init__(self, request: SimulationRequest, outcome: Any) -> None:
-        self._request, self._outcome = request, outcome
-        self.design, self.seed, self.replications = request.design, request.seed, len(outcome.effect)
+        self._request = request
+        self._outcome = outcome
+        self.design = request.design
+        self.seed = request.seed
+        self.replications = len(outcome.effect)
         covariates = outcome.statistic.shape[1] > 1
         names = procedure_names(covariates=covariates, ols=request.analysis.ols)
         self._names = pd.Index([*names, *["reweighted"] * bool(request.analysis.target)], name="procedure")
@@ -133,7 +136,10 @@ class Simulation(Showable):
     @property
     def notes(self) -> list[str]:
         """What failed or is doubtful, and why."""
-        outcome, table, total, notes = self._outcome, self.tidy(), self.replications, []
+        outcome = self._outcome
+        table = self.tidy()
+        total = self.replications
+        notes = []
         if total < self._request.replications:
             notes.append(f"Interrupted: these are the first {total:,} of {self._request.replications:,} replications.")
         sharing: dict[tuple[int, str], list[str]] = {}
@@ -182,7 +188,8 @@ class Simulation(Showable):
             >>> run.to_dict()["replications"]
             100
         """
-        request, outcome = self._request, self._outcome
+        request = self._request
+        outcome = self._outcome
         name, parameters = request.design._describe()
         record = {
             "schema_version": SCHEMA_VERSION,

@@ -58,7 +58,8 @@ class Effect(NamedTuple):
 
         The parts on a coarse grid add up without rounding, and the rest is tiny (Rump, Ogita and Oishi 2008).
         """
-        xp, values = namespace(values, self.codes), times(values, self.values)
+        xp = namespace(values, self.codes)
+        values = times(values, self.values)
         grid = power_of_two(bound) * (4 * xp.finfo(values.dtype).eps)
         coarse = xp.rint(values * (1 / grid)) * grid
         if xp is np:
@@ -146,7 +147,8 @@ def orthogonal_slope(
     for _ in range(2):
         for at, effect in enumerate(earlier):
             loading = effect.sums(times(values, weights)) * safe_reciprocal(effect.totals)
-            values, loadings[at] = values - effect.spread(loading), loadings[at] + loading
+            values = values - effect.spread(loading)
+            loadings[at] = loadings[at] + loading
     totals = segment_sum(times(values * values, weights), codes, levels) if earlier else whole
     varies = (totals > (_NO_SLOPE * xp.finfo(values.dtype).eps) ** 2 * whole).astype(values.dtype)
     return Effect(codes, totals * varies, values * look_up(varies, codes)), loadings
@@ -178,7 +180,8 @@ def sweep(
     bound: Float[Array, " columns"] | None,
 ) -> LevelSums:
     """`sums` and those of these rows' residuals. With a `bound` on their absolute sum, they are summed carefully."""
-    xp, values = namespace(columns), columns.T
+    xp = namespace(columns)
+    values = columns.T
     if coefficients is not None:
         values = optimization_barrier(take_out(values, design.effects, coefficients))
     weighted = times(values, design.weights)

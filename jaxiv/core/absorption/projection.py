@@ -144,7 +144,8 @@ def start_search(
     right_side: Float[Array, "unknowns columns"], scale: Float[Array, "unknowns 1"], target: Float[Array, " columns"]
 ) -> Search:
     xp = namespace(right_side, scale, target)
-    zeros, active = xp.zeros_like(right_side), weighted_norm(right_side, safe_reciprocal(scale)) > target
+    zeros = xp.zeros_like(right_side)
+    active = weighted_norm(right_side, safe_reciprocal(scale)) > target
     return Search(zeros, right_side, zeros, xp.zeros_like(target), active, xp.zeros((), xp.int32))
 
 
@@ -166,7 +167,8 @@ def conjugate_gradients(
     """
     xp = namespace(search.residual)
     epsilon = xp.finfo(search.residual.dtype).eps
-    shift, inverse_scale = _SHIFT * epsilon * scale, safe_reciprocal(scale)
+    shift = _SHIFT * epsilon * scale
+    inverse_scale = safe_reciprocal(scale)
 
     def step(state: Search) -> Search:
         preconditioned = precondition(state.residual)
@@ -177,7 +179,8 @@ def conjugate_gradients(
         # Less curvature than the shift gives can only be rounding error, and would send the step far astray.
         active = state.active & (2 * curvature > (shift * direction * direction).sum(axis=0))
         length = xp.where(active, energy * safe_reciprocal(curvature), 0)
-        solution, residual = state.solution + length * direction, state.residual - length * image
+        solution = state.solution + length * direction
+        residual = state.residual - length * image
         active &= weighted_norm(residual, inverse_scale) > target + ROUNDING * epsilon * weighted_norm(solution, scale)
         return Search(solution, residual, direction, energy, active, state.iterations + 1)
 
@@ -219,7 +222,8 @@ def project(
     system = implicit_system(design) if others else None
 
     def refine(state: _Round) -> _Round:
-        residuals, before = state.values, weighted_norm(state.values, weights)
+        residuals = state.values
+        before = weighted_norm(state.values, weights)
         bound = root_weight * before  # on sums of weighted absolute values, by Cauchy and Schwarz
         for effect in largest:
             residuals -= effect.spread(effect.careful_sums(weights * residuals, bound) * safe_reciprocal(effect.totals))

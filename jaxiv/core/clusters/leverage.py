@@ -52,7 +52,8 @@ class Power(NamedTuple):
     excess: bool = False
 
     def __call__(self, values: Array) -> Array:
-        xp, kept = namespace(values), 1 - values > least_gap(values.dtype)
+        xp = namespace(values)
+        kept = 1 - values > least_gap(values.dtype)
         gap = xp.where(kept, 1 - values, 1)
         power = gap**-self.exponent
         if not self.excess:
@@ -65,7 +66,8 @@ class Power(NamedTuple):
         return [math.prod(ratios[: at + self.excess]) for at in range(terms)]
 
 
-INVERSE, INVERSE_ROOT = Power(1), Power(0.5)
+INVERSE = Power(1)
+INVERSE_ROOT = Power(0.5)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -107,7 +109,8 @@ class Leverage:
 
     def _series(self, vectors: Array, power: Power, largest: Array) -> Array:
         """With as many terms as a trace of `largest` needs. It is finite for every cluster."""
-        xp, dtype = namespace(self.trace, vectors), self.trace.dtype
+        xp = namespace(self.trace, vectors)
+        dtype = self.trace.dtype
         precision = float(np.finfo(dtype).eps) * 16
         first, second, *rest = power.series(math.ceil(-math.log(precision, _HEAVY)))
         bounds = [precision ** (1 / order) for order in range(2, 2 + len(rest))]
@@ -124,7 +127,9 @@ class Leverage:
 
     def function(self, power: Power) -> Operator:
         """What multiplies each cluster's vectors by this function of its H_g."""
-        xp, count, heavy = namespace(self.trace), len(self.trace), self.trace > 1 / _HEAVY
+        xp = namespace(self.trace)
+        count = len(self.trace)
+        heavy = self.trace > 1 / _HEAVY
         if count <= _HEAVY * (2 if xp is np else self.size):
             return self._exact(xp.arange(count, dtype=np.int32), power)
         largest = xp.where(heavy, 0, self.trace).max()
@@ -150,7 +155,9 @@ def _filled(array: Array, chosen: Array) -> Array:
 
 class _Matrices(Leverage):
     def __init__(self, matrices: Float[Array, "clusters size size"]) -> None:
-        self.matrices, self.trace, self.size = matrices, diagonal(matrices).sum(axis=1), matrices.shape[1]
+        self.matrices = matrices
+        self.trace = diagonal(matrices).sum(axis=1)
+        self.size = matrices.shape[1]
 
     def times(self, vectors: Array) -> Array:
         return _product(self.matrices, vectors)
@@ -163,7 +170,9 @@ class _Short(Leverage):
     """Clusters with fewer rows than U has columns, held as those rows. With several rows it needs NumPy."""
 
     def __init__(self, rows: Float[Array, "clusters rows size"]) -> None:
-        self.rows, self.trace, self.size = rows, (rows**2).sum(axis=(1, 2)), rows.shape[2]
+        self.rows = rows
+        self.trace = (rows**2).sum(axis=(1, 2))
+        self.size = rows.shape[2]
 
     def times(self, vectors: Array) -> Array:
         return _product(self.rows.mT, _product(self.rows, vectors))
@@ -172,7 +181,8 @@ class _Short(Leverage):
     def _along(directions: Array, values: Array, power: Power) -> Operator:
         """For orthogonal directions whose squared lengths are the eigenvalues."""
         start, slope = power.series(2)
-        xp, tiny = namespace(values), values < np.finfo(values.dtype).eps ** 0.5
+        xp = namespace(values)
+        tiny = values < np.finfo(values.dtype).eps ** 0.5
         return _through(directions, xp.where(tiny, slope, (power(values) - start) / xp.where(tiny, 1, values)), start)
 
     def _exact(self, chosen: Array, power: Power) -> Operator:
@@ -213,7 +223,9 @@ class _Scattered(Leverage):
     """Many small clusters under `jit`, held as the rows of U in any order."""
 
     def __init__(self, rows: Float[Array, "rows size"], cluster: Int[Array, " rows"], count: int) -> None:
-        self.rows, self.cluster, self.size = rows, cluster, rows.shape[1]
+        self.rows = rows
+        self.cluster = cluster
+        self.size = rows.shape[1]
         self.trace = segment_sum((rows**2).sum(axis=1), cluster, count)
 
     def times(self, vectors: Array) -> Array:
@@ -221,16 +233,21 @@ class _Scattered(Leverage):
         return segment_products(self.rows, fitted, self.cluster, len(self.trace))
 
     def _exact(self, chosen: Array, power: Power) -> Operator:
-        xp, count = namespace(self.rows), len(chosen)
+        xp = namespace(self.rows)
+        count = len(chosen)
         slots = set_at(xp.full(len(self.trace), count, np.int32), chosen, xp.arange(count, dtype=np.int32))
         return _decomposed(segment_products(self.rows, self.rows, slots[self.cluster], count + 1)[:count], power)
 
 
 def _by_size(rows: np.ndarray, cluster: np.ndarray, count: int) -> Leverage:
     """Short clusters are padded to a power of two, so that the groups are few."""
-    size, rows, cluster = rows.shape[1], rows[(used := rows.any(axis=1))], cluster[used]
-    sizes, order = np.bincount(cluster, minlength=count), np.append(np.argsort(cluster, kind="stable"), len(rows))
-    starts, rows = np.cumsum(sizes) - sizes, np.pad(rows, [(0, 1), (0, 0)])
+    size = rows.shape[1]
+    rows = rows[(used := rows.any(axis=1))]
+    cluster = cluster[used]
+    sizes = np.bincount(cluster, minlength=count)
+    order = np.append(np.argsort(cluster, kind="stable"), len(rows))
+    starts = np.cumsum(sizes) - sizes
+    rows = np.pad(rows, [(0, 1), (0, 0)])
     lengths = np.minimum(2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int), size)
     groups: list[tuple[np.ndarray, Leverage]] = []
     for length in np.unique(lengths):
@@ -241,7 +258,8 @@ def _by_size(rows: np.ndarray, cluster: np.ndarray, count: int) -> Leverage:
             groups.append((members, _Short(rows[order[places]])))
         else:
             inside = np.flatnonzero(lengths[cluster] == length)
-            own, codes = rows[inside], np.searchsorted(members, cluster[inside])
+            own = rows[inside]
+            codes = np.searchsorted(members, cluster[inside])
             groups.append((members, _Matrices(segment_products(own, own, codes, len(members)))))
     return _BySize(groups)
 
@@ -253,7 +271,9 @@ def leverage_of(
 
     The columns of U must be orthonormal over the whole sample, or zero. `IndependentRows.leverage` is not included.
     """
-    xp, count, size = namespace(block.weight, basis), len(block.weight), basis.shape[1]
+    xp = namespace(block.weight, basis)
+    count = len(block.weight)
+    size = basis.shape[1]
     if isinstance(block, IndependentRows):
         return _Short((affine(block.mean - centre[None, :], basis) * safe_sqrt(block.weight)[:, None])[:, None, :])
     if not isinstance(block, Rows) or size <= 4 or count * size**2 <= max(_SMALL, 2 * block.deviations.size):
@@ -284,7 +304,8 @@ def cluster_squares(
     block: Clusters, directions: Float[Array, "_ count"], centre: Float[Array, " columns"], *, within: bool
 ) -> Float[Array, "count clusters"]:
     """The diagonal of `cluster_products` of the directions with themselves: c'H_g c, for a direction U c."""
-    linear, inner = directions[: len(centre)], None
+    linear = directions[: len(centre)]
+    inner = None
     if isinstance(block, Rows):
         squares = dot(block.deviations, linear) ** 2 * block.row_weight[:, None]
         inner = segment_sum(squares, block.cluster, len(block.weight)).T

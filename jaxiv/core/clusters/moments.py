@@ -25,7 +25,8 @@ from jaxiv.core.numerics.namespace import (
     stop_gradient,
 )
 
-_UNTILED, _ROW_TILE = 1 << 20, 1024  # values, past which fresh copies cost more than the products; rows
+_UNTILED = 1 << 20  # values, past which fresh copies cost more than the products
+_ROW_TILE = 1024  # rows
 
 
 @functools.lru_cache(maxsize=64)
@@ -67,13 +68,15 @@ class Moments(NamedTuple):
     def within_products(
         self, left: Float[Array, "columns a"], right: Float[Array, "columns b"]
     ) -> Float[Array, "clusters a b"]:
-        columns, shape = len(left), (len(self.within), left.shape[1], right.shape[1])
+        columns = len(left)
+        shape = (len(self.within), left.shape[1], right.shape[1])
         if shape[1] * shape[2] > 8 * columns:
             return dot(left.T[None], dot(unpack(self.within, columns), right[None]))
         first, second = triangle(columns)
         # Each side holds the inverse of the columns' units, and their product could leave the dtype's range.
         sizes = [stop_gradient(_largest(side)) for side in (left, right)]
-        left, right = left / sizes[0][None, :], right / sizes[1][None, :]
+        left = left / sizes[0][None, :]
+        right = right / sizes[1][None, :]
         mirrored = left[second, :, None] * right[first, None, :]
         form = left[first, :, None] * right[second, None, :]
         form = form + namespace(form).where((first != second)[:, None, None], mirrored, 0)
@@ -123,12 +126,14 @@ class Rows(NamedTuple):
         return dot(sums.reshape(-1, len(left)), left).reshape(*sums.shape[:2], left.shape[1]).mT
 
     def within_total(self, counts: Float[Array, " clusters"] | None) -> Float[Array, "columns columns"]:
-        xp, weights = namespace(*self), self.row_weight if counts is None else self.row_weight * counts[self.cluster]
+        xp = namespace(*self)
+        weights = self.row_weight if counts is None else self.row_weight * counts[self.cluster]
 
         def add(total: Array, part: tuple[Array, ...]) -> Array:
             return total + cross(part[0] * part[1][:, None], part[0])
 
-        start, whole = xp.zeros(2 * self.mean.shape[1:], self.mean.dtype), (self.deviations, weights)
+        start = xp.zeros(2 * self.mean.shape[1:], self.mean.dtype)
+        whole = (self.deviations, weights)
         if xp is np or self.deviations.size <= _UNTILED:
             return add(start, whole)
         return scan(add, start, tuple(in_blocks(array, _ROW_TILE) for array in whole))

@@ -50,7 +50,8 @@ def cluster_moments(
 
 def _about_means(sums: Float[Array, "clusters width"], anchor: Float[Array, "clusters columns"]) -> Moments:
     """From the upper triangle of the products of (1, v - anchor)."""
-    weight, columns = sums[:, 0], anchor.shape[1]
+    weight = sums[:, 0]
+    columns = anchor.shape[1]
     offset = sums[:, 1 : columns + 1] * safe_reciprocal(weight)[:, None]
     return Moments(weight, anchor + offset, sums[:, columns + 1 :] - _weighted_products(offset, weight))
 
@@ -86,7 +87,8 @@ def tile_moments(
     first_lane: Array,
 ) -> Moments:
     """For rows that lie in lanes, each within one cluster. Without an `owner`, each lane is a cluster."""
-    (anchor, shifted), length = from_anchors(values, owner, first_lane), weights.shape[1]
+    anchor, shifted = from_anchors(values, owner, first_lane)
+    length = weights.shape[1]
 
     def products(first: int) -> Array:
         return along_lanes(

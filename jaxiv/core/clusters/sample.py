@@ -140,14 +140,17 @@ class ClusterSample:
         if not self.classical:
             ((covariance, _),) = self.sandwiches([(left, right)], within=(within,))
             return covariance.reshape(2 * (left.shape[1], right.shape[1]))
-        gram, constant = self.gram(within), left[self.layout.columns :]
+        gram = self.gram(within)
+        constant = left[self.layout.columns :]
         score_weights = quadratic(gram, left[: len(gram)]) + dot(constant.T, constant) * self.totals.weight
         errors = quadratic(gram, right) * safe_reciprocal(as_float(self.nobs, gram))
         return score_weights[:, None, :, None] * errors[None, :, None, :]
 
     def coefficient_basis(self) -> Float[Array, "coefficients coefficients"]:
         """Takes the slopes and the intercept of these columns to those of the user's."""
-        xp, regressors, dtype = namespace(self.rounding_ss), self.layout.regressors, self.rounding_ss.dtype
+        xp = namespace(self.rounding_ss)
+        regressors = self.layout.regressors
+        dtype = self.rounding_ss.dtype
         identity = xp.eye(len(regressors) + 1, dtype=dtype)
         if self.basis is None:
             return identity
@@ -158,7 +161,8 @@ def reorthogonalize(
     gram: Float[Array, "*batch columns columns"], rounding_ss: Float[Array, " columns"], layout: Layout
 ) -> tuple[Float[Array, "*batch columns columns"], Bool[Array, "*batch"]]:
     """The basis that makes covariates orthogonal to one another, and instruments too; and whether it is needed."""
-    x, z = layout.mask(layout.x), layout.mask(layout.z)
+    x = layout.mask(layout.x)
+    z = layout.mask(layout.z)
     apart = namespace(gram).where(batched(np.outer(x, x) | np.outer(z, z), gram.ndim), gram, 0)
     factor = orthogonalize(apart, rounding_ss, order=range(layout.z.start, layout.columns), use=x | z)
     return factor.remainders, factor.ill_conditioned.any(axis=-1)

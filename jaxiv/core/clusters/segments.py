@@ -55,7 +55,8 @@ class Accumulators(NamedTuple):
 def _accumulators(cluster: Int[Array, " rows"], num_clusters: int, dtype: np.dtype) -> Accumulators:
     """With about sqrt(rows) rows to an accumulator, neither the sum in one nor that over a cluster's is long."""
     xp = namespace(cluster)
-    rows, clusters = len(cluster), xp.arange(num_clusters, dtype=np.int32)
+    rows = len(cluster)
+    clusters = xp.arange(num_clusters, dtype=np.int32)
     if dtype == np.float64 or rows <= 4 * _ACCUMULATOR_ROWS:
         return Accumulators(cluster, None, clusters)
     length = max(_ACCUMULATOR_ROWS, math.isqrt(rows))
@@ -104,7 +105,8 @@ class Segments(NamedTuple):
 
 
 def group(weights: Float[Array, " rows"], cluster: Int[Array, " rows"], num_clusters: int) -> Segments:
-    xp, last = namespace(weights, cluster), len(cluster) - 1
+    xp = namespace(weights, cluster)
+    last = len(cluster) - 1
     rows = xp.where(weights > 0, xp.arange(last + 1, dtype=np.int32), np.int32(last))
     accumulators = _accumulators(xp.asarray(cluster), num_clusters, weights.dtype)
     return Segments(

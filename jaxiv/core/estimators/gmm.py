@@ -15,9 +15,11 @@ from jaxiv.core.numerics.status import first_failure, inherited
 
 
 def _second_step(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Fitted:
-    xp, instruments = namespace(fitted.coef), Instruments(sample, procedure, fitted)
+    xp = namespace(fitted.coef)
+    instruments = Instruments(sample, procedure, fitted)
     excluded = xp.pad(instruments.excluded, [(0, 1), (0, 0)])
-    size, score_weights = excluded.shape[1], xp.concatenate([excluded, fitted.influence], axis=1)
+    size = excluded.shape[1]
+    score_weights = xp.concatenate([excluded, fitted.influence], axis=1)
     covariance = sample.covariance(score_weights, fitted.residual[:, None], within=procedure.within)[:size, 0, :, 0]
     whitening = instruments.whiten(covariance[:, :size], fitted.residual)
 

@@ -147,7 +147,8 @@ class Instruments:
 
     def whiten(self, covariance: Float[Array, "moments moments"], residual: Array, rank: Array = None) -> Whitening:
         """For a covariance of products with this residual, whose `rank` should be the number of instruments."""
-        xp, rank = namespace(covariance), self.count if rank is None else rank
+        xp = namespace(covariance)
+        rank = self.count if rank is None else rank
         rounding = dot(residual**2, self.error(2)) * safe_reciprocal(as_float(self.sample.nobs, covariance))
         noise = xp.maximum(rounding, rank_tolerance(covariance.dtype) * abs(covariance).max())
         factor = orthogonalize(covariance, noise[None])
@@ -180,7 +181,8 @@ def covariate_basis(sample: ClusterSample, procedure: Procedure, fitted: Fitted)
 def second_stage(
     sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Float[Array, "terms coefficients"]
 ) -> SecondStage:
-    xp, gram = namespace(fitted.coef), sample.gram(procedure.within)
+    xp = namespace(fitted.coef)
+    gram = sample.gram(procedure.within)
     gram = xp.where(xp.isfinite(gram).all(), gram, 0)
     predicted = fitted.influence[:-1, : sample.layout.treatments]
     predicted = dot(predicted, orthogonalize(quadratic(gram, predicted), np.zeros(1, gram.dtype)).orthonormal())

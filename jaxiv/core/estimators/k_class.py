@@ -26,7 +26,8 @@ from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 def _residual_rows(sample: ClusterSample, roles: Roles, fitted: Fitted) -> Array:
     """N - L, where L counts the instruments, the covariates and every level of the effects."""
-    xp, like = namespace(fitted.coef), fitted.coef
+    xp = namespace(fitted.coef)
+    like = fitted.coef
     rows, clusters, absorbed = (
         batched(as_float(count, like)[..., None], fitted.kappa.ndim)
         for count in (sample.nobs, sample.nclusters, sample.absorbed_levels)
@@ -36,16 +37,20 @@ def _residual_rows(sample: ClusterSample, roles: Roles, fitted: Fitted) -> Array
 
 
 def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted) -> Fitted:
-    xp, layout, factor = namespace(fitted.coef), sample.layout, fitted.factor
+    xp = namespace(fitted.coef)
+    layout = sample.layout
+    factor = fitted.factor
     gram, rounding_ss, roles = cross_products(sample, procedures)
-    gram, count = xp.where((fitted.status == 0)[..., None, None], gram, 0), layout.treatments
+    gram = xp.where((fitted.status == 0)[..., None, None], gram, 0)
+    count = layout.treatments
 
     # The 2SLS residual stands for y, which keeps kappa - 1 accurate however small it is.
     unit = xp.zeros_like(gram[..., layout.d]) + batched(np.eye(layout.columns, count, -1, gram.dtype), gram.ndim)
     variables = xp.concatenate([fitted.residual[..., None], unit], axis=-1)
     variables = variables - dot(factor.inverse(roles.covariates), dot(gram, variables))
     slopes = xp.where(roles.instruments[..., None], dot(factor.orthonormal().mT, dot(gram, variables)), 0)
-    total, explained = quadratic(gram, variables), dot(slopes.mT, slopes)
+    total = quadratic(gram, variables)
+    explained = dot(slopes.mT, slopes)
 
     error = vecmat(rank_tolerance(gram.dtype) ** 2 * abs(diagonal(gram)) + rounding_ss, variables**2)
     share = eigh(quadratic(explained, orthogonalize(total, error).orthonormal()))[0][..., 0]
@@ -55,7 +60,8 @@ def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted
 
     form = explained - excess[..., None, None] * (total - explained)
     second = orthogonalize(form[..., 1:, 1:], rank_tolerance(gram.dtype) * diagonal(explained)[..., 1:])
-    inverse, first_stage = second.inverse(), explained[..., 1:, 1:]
+    inverse = second.inverse()
+    first_stage = explained[..., 1:, 1:]
     carry = dot(first_stage, fitted.bread[..., :count, :])  # how each coefficient moves with the treatments'
     change = dot(inverse - fitted.bread[..., :count, :count], carry)
     return fitted.moved(vecmat(vecmat(form[..., 0, 1:], inverse), carry), layout)._replace(

@@ -31,15 +31,15 @@ def reweight_rows(
     segments: Segments, cluster: Int[Array, " rows"], instrument: Array, target: str, probability: Array = None
 ) -> Float[Array, " rows"]:
     """The rows' new weights; NaN where the instrument is not 0 or 1, or a probability is out of range."""
-    xp, weights, total = namespace(segments.row_weight), segments.row_weight, segments.accumulators.sum
+    xp = namespace(segments.row_weight)
+    weights = segments.row_weight
+    total = segments.accumulators.sum
     valid = (instrument == 0) | (instrument == 1)
     if probability is None:
         spread = observed_spread(*(total(xp.where(instrument == value, weights, 0)) for value in (1, 0)))
     else:
-        chances, sizes = (
-            as_float(probability, weights) + xp.zeros_like(segments.weight),
-            total(as_float(weights > 0, weights)),
-        )
+        chances = as_float(probability, weights) + xp.zeros_like(segments.weight)
+        sizes = total(as_float(weights > 0, weights))
         spread = expected_spread(chances, segments.weight, total(weights**2), sizes)
         valid &= ((chances >= 0) & (chances <= 1))[cluster]
     return xp.where(valid | (weights == 0), weights * multipliers(segments.weight, spread, target)[cluster], xp.nan)

@@ -14,10 +14,8 @@ def sandwich(
     score_weights = dot(fitted.influence, contrasts.T[None])
     # An estimator that leaves clusters out has an instrument that is no combination of the columns.
     linear = [at for at, one in enumerate(procedures) if one.ols or not choice.estimator_row.refits_effects]
-    sides, within = (
-        [(score_weights[at], residuals[at, :, None]) for at in linear],
-        [procedures[at].within for at in linear],
-    )
+    sides = [(score_weights[at], residuals[at, :, None]) for at in linear]
+    within = [procedures[at].within for at in linear]
     found = sample.sandwiches(sides, within=tuple(within), keep=keep) if linear else []
     for at, one in enumerate(procedures):
         if at not in linear:

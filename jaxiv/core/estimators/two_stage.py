@@ -101,14 +101,16 @@ def roles_of(layout: Layout, procedures: Procedures, rank: int) -> Roles:
 
 def _as_combination(slopes: Array, layout: Layout) -> Array:
     """The combination of all the columns that has these slopes on the regressors."""
-    xp, split = namespace(slopes), layout.treatments
+    xp = namespace(slopes)
+    split = layout.treatments
     zeros = xp.zeros((*slopes.shape[:-1], layout.instruments + 1), slopes.dtype)
     return xp.concatenate([zeros[..., :1], slopes[..., :split], zeros[..., 1:], slopes[..., split:]], axis=-1)
 
 
 def cross_products(sample: ClusterSample, procedures: Procedures) -> tuple[Array, Array, Roles]:
     """Each procedure's cross-product matrix, the floor of its columns, and its roles."""
-    totals, xp = sample.totals, namespace(*sample.totals)
+    totals = sample.totals
+    xp = namespace(*sample.totals)
     roles = roles_of(sample.layout, procedures, totals.mean.ndim + 1)
     gram = xp.where(roles.within[..., None], totals.within[..., None, :, :], totals.pooled[..., None, :, :])
     rounding_ss = batched(sample.rounding_ss, roles.within.ndim)
@@ -130,7 +132,10 @@ def factorize(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> 
 
 def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> tuple[Array, Orthogonal, Array]:
     """The matrix L for which the slopes are L' V'Y, the factorisation behind it, and a status. Y plays no part."""
-    xp, d, x, tolerance = namespace(gram), layout.d, layout.x, rank_tolerance(gram.dtype)
+    xp = namespace(gram)
+    d = layout.d
+    x = layout.x
+    tolerance = rank_tolerance(gram.dtype)
     factor = factorize(gram, rounding_ss, layout, roles)
     partial = factor.inverse(roles.covariates)
     on_covariates = dot(partial, gram[..., d])
@@ -159,7 +164,9 @@ def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Rol
 
 
 def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
-    layout, totals, xp = sample.layout, sample.totals, namespace(*sample.totals)
+    layout = sample.layout
+    totals = sample.totals
+    xp = namespace(*sample.totals)
     gram, rounding_ss, roles = cross_products(sample, procedures)
     finite = xp.isfinite(gram).all(axis=(-2, -1))
     gram = xp.where(finite[..., None, None], gram, 0)

@@ -78,8 +78,10 @@ def _leave_out(block: Clusters, frame: _Frame, within: bool) -> _LeftOut:
             "UJIVE on independent rows cannot take within=True, since leaving out a row moves its cluster's effect. "
             "Put the clusters' dummies in x, or use jaxiv.fit."
         )
-    xp, block = namespace(block.weight, frame.variables), _with_copies(block, frame.counts)
-    basis, split = xp.concatenate([frame.excluded, frame.included], axis=1), frame.excluded.shape[1]
+    xp = namespace(block.weight, frame.variables)
+    block = _with_copies(block, frame.counts)
+    basis = xp.concatenate([frame.excluded, frame.included], axis=1)
+    split = frame.excluded.shape[1]
     moments = cluster_products(block, basis, frame.variables, frame.centre, within=within)
     probe = frame.probe[None, :, None] + xp.zeros_like(moments[:, :, :1])
     vectors = xp.concatenate([probe, moments[:, :, :1], frame.first_stage[None] - moments[:, :, 1:]], axis=2)
@@ -90,7 +92,8 @@ def _leave_out(block: Clusters, frame: _Frame, within: bool) -> _LeftOut:
     fitted = whole.times(solved)
 
     # The inverse drops a direction that one cluster has to itself, and then fails to restore the probe.
-    missed, gap = abs(probe - solved[:, :, :1] + fitted[:, :, :1]), least_gap(moments.dtype)
+    missed = abs(probe - solved[:, :, :1] + fitted[:, :, :1])
+    gap = least_gap(moments.dtype)
     lost = (missed > gap**0.4) | (abs(solved[:, :, :1]) > gap**-0.75)
     count = as_float(lost.any(axis=(1, 2)), moments).sum()
     return _LeftOut(moments, solved[:, :, 2:], solved[:, :, 1], fitted[:, split:, 2:].sum(axis=0), count)
@@ -103,7 +106,8 @@ def _totals(block: Clusters, frame: _Frame, *, within: bool) -> tuple[Array, Arr
 
 def _scores_of(left: _LeftOut, block: Clusters, frame: _Frame, score_weights: Array, within: bool) -> Array:
     """Each cluster's P_g'e_g, and then its products of these score weights with e."""
-    residual, block = frame.variables[:, :1], _with_copies(block, frame.counts)
+    residual = frame.variables[:, :1]
+    block = _with_copies(block, frame.counts)
     linear = cluster_products(block, score_weights, residual, frame.centre, within=within)[:, :, 0]
     return namespace(linear).concatenate([left.products[:, :, 0], linear], axis=1)
 
@@ -115,7 +119,8 @@ def _scores(block: Clusters, frame: _Frame, score_weights: Array, mixing: Array,
 def _sums(block: Clusters, frame: _Frame, score_weights: Array, *, within: bool) -> tuple[Array, ...]:
     """The totals; the scores' products; the sum of U_g'd_g (L_g U_g'e_g)'; and that of c_gg c_gg'."""
     left = _leave_out(block, frame, within)
-    scores, treatments = _scores_of(left, block, frame, score_weights, within), left.moments[:, :, 1:]
+    scores = _scores_of(left, block, frame, score_weights, within)
+    treatments = left.moments[:, :, 1:]
     share = namespace(scores).ones_like(block.weight) if frame.counts is None else safe_reciprocal(frame.counts)
     errors = left.errors * share[:, None]
     own = (treatments * errors[:, :, None]).sum(axis=1)
@@ -125,8 +130,11 @@ def _sums(block: Clusters, frame: _Frame, score_weights: Array, *, within: bool)
 
 def _frame(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> tuple[_Frame, Array]:
     """With the treatments made orthonormal in the first stage; and how each coefficient moves with theirs."""
-    xp, instruments, count = namespace(fitted.coef), Instruments(sample, procedure, fitted), sample.layout.treatments
-    usable, slopes = fitted.status == 0, instruments.coefficients(instruments.endogenous[:, 1:])
+    xp = namespace(fitted.coef)
+    instruments = Instruments(sample, procedure, fitted)
+    count = sample.layout.treatments
+    usable = fitted.status == 0
+    slopes = instruments.coefficients(instruments.endogenous[:, 1:])
     explained = dot(slopes.T, slopes)
     whitening = orthogonalize(explained, np.zeros(1, slopes.dtype)).orthonormal()
     treatments = instruments.partial(dot(instruments.endogenous[:, 1:], whitening))
@@ -179,7 +187,8 @@ def _step(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Fitted
 
 def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted) -> Fitted:
     """The influence and the bread stay those of 2SLS, since `sandwich` gives the scores."""
-    sample, steps = for_leverage(sample), [(one, take(fitted, at)) for at, one in enumerate(procedures)]
+    sample = for_leverage(sample)
+    steps = [(one, take(fitted, at)) for at, one in enumerate(procedures)]
     return stack([first if one.ols else _step(sample, one, first) for one, first in steps])
 
 
@@ -194,7 +203,8 @@ def sandwich(
     # A score is made of P_g'e_g and R_g'e_g. The latter nets P of the covariates, and moves their own coefficients.
     netting = xp.concatenate([xp.eye(count, dtype=carry.dtype), -on_covariates])
     to_terms = dot(_inverse(products[:, 1:])[0].T, dot(carry, contrasts.T))
-    gram, influence = sample.gram(within), fitted.influence
+    gram = sample.gram(within)
+    influence = fitted.influence
     direct = dot(frame.included[:-1].T, dot(gram, influence[:-1]))
     direct = direct + frame.included[-1:].T * influence[-1:] * sample.totals.weight
     mixing = dot(netting, to_terms) + xp.pad(dot(direct, contrasts.T), [(count, 0), (0, 0)])

@@ -71,7 +71,8 @@ def anderson_rubin_test(regressions: Regressions, null: Float[Array, " treatment
 
 def anderson_rubin_form(regressions: Regressions) -> AndersonRubinForm:
     variables, unit = regressions.standardized()
-    slopes, covariance = regressions.coefficients(variables).T, regressions.joint(variables)
+    slopes = regressions.coefficients(variables).T
+    covariance = regressions.joint(variables)
     status = regressions.whiten(covariance[0, :, 0], regressions.residuals(variables[:, 0])).status
     return AndersonRubinForm(
         slopes, covariance, regressions.kept, regressions.df, -regressions.fitted.initial[1], unit, status
@@ -99,7 +100,8 @@ class JackknifeForm(NamedTuple):
 
 
 def _basis(instruments: Instruments, excluded: Array) -> Array:
-    sample, procedure = instruments.sample, instruments.procedure
+    sample = instruments.sample
+    procedure = instruments.procedure
     directions = namespace(excluded).concatenate(
         [excluded, covariate_basis(sample, procedure, instruments.fitted)], axis=1
     )
@@ -107,14 +109,17 @@ def _basis(instruments: Instruments, excluded: Array) -> Array:
 
 
 def _for_one(instruments: Instruments, variables: Array) -> JackknifeTerms:
-    xp, dtype = namespace(variables), variables.dtype
+    xp = namespace(variables)
+    dtype = variables.dtype
     basis = _basis(instruments, instruments.excluded.sum(axis=1, keepdims=True))  # those that were dropped are zero
-    contrast, residuals = xp.eye(basis.shape[1], 1, dtype=dtype), instruments.residuals(variables)
+    contrast = xp.eye(basis.shape[1], 1, dtype=dtype)
+    residuals = instruments.residuals(variables)
     found = corrected_scores(
         instruments.sample, basis, contrast, residuals, within=instruments.procedure.within, power=INVERSE
     )
     slopes = instruments.coefficients(variables).sum(axis=0)
-    signal, pairs = found.bias[0] * outer(slopes, slopes), xp.zeros(4 * slopes.shape, dtype)
+    signal = found.bias[0] * outer(slopes, slopes)
+    pairs = xp.zeros(4 * slopes.shape, dtype)
     return JackknifeTerms(signal, found.covariance[0, :, 0], pairs, found.df[0], found.essential[0])
 
 
@@ -122,21 +127,26 @@ def _pair_sums(
     block: Clusters, basis: Array, variables: Array, centre: Array, *, within: bool, count: int
 ) -> tuple[Array, Array, Array]:
     """The sums of r_g'r_g, of s_g s_g' and of (s_g's_g)^2, for each choice of variables."""
-    xp, moments = namespace(block.weight, basis), cluster_products(block, basis, variables, centre, within=within)
+    xp = namespace(block.weight, basis)
+    moments = cluster_products(block, basis, variables, centre, within=within)
     scores = corrected = moments[:, :count]
     if basis.shape[1] > count:
         # (I - R R')^-1/2 = I + R F(R'R) R', where F is the excess of that power.
         excess = leverage_of(block, basis[:, count:], centre, within=within).function(Power(0.5, excess=True))
         shifts = xp.pad(excess(moments[:, count:]), [(0, 0), (count, 0), (0, 0)])
         corrected = scores + leverage_of(block, basis, centre, within=within).times(shifts)[:, :count]
-    flat, corrected = scores.reshape(len(scores), -1), corrected.reshape(-1, variables.shape[1])
+    flat = scores.reshape(len(scores), -1)
+    corrected = corrected.reshape(-1, variables.shape[1])
     lengths = (scores[..., None] * scores[:, :, None, :]).sum(axis=1).reshape(len(scores), -1)
     return cross(corrected, corrected), cross(flat, flat), cross(lengths, lengths)
 
 
 def _for_several(instruments: Instruments, variables: Array) -> JackknifeTerms:
-    xp, sample, slopes = namespace(variables), instruments.sample, instruments.coefficients(variables)
-    (count, size), basis = slopes.shape, _basis(instruments, instruments.excluded)
+    xp = namespace(variables)
+    sample = instruments.sample
+    slopes = instruments.coefficients(variables)
+    count, size = slopes.shape
+    basis = _basis(instruments, instruments.excluded)
     own, spread, fourth = for_leverage(sample).total(
         _pair_sums, basis, variables, sample.totals.mean, within=instruments.procedure.within, count=count
     )
@@ -161,7 +171,8 @@ def _terms(instruments: Instruments, variables: Float[Array, "columns v"]) -> tu
             lambda: _for_several(instruments, variables),
             lambda: _for_one(instruments, variables),
         )
-    terms, residual = tree_map(xp.asarray, terms), variables[:, 0]
+    terms = tree_map(xp.asarray, terms)
+    residual = variables[:, 0]
     residual = xp.where(instruments.count > 1, residual, instruments.residuals(residual))
     status = instruments.whiten(terms.variance[:1, :1], residual, np.int32(1)).status
     return terms, first_failure(inherited(instruments.fitted.status), (~terms.essential, status))
@@ -174,10 +185,13 @@ def jackknife_form(instruments: Instruments) -> JackknifeForm:
 
 
 def _test(terms: JackknifeTerms, count: Array, status: Array, combination: Array) -> AndersonRubinTest:
-    xp, square = namespace(terms.signal, combination), outer(combination, combination)
-    signal, variance = (terms.signal * square).sum(), (terms.variance * square).sum()
+    xp = namespace(terms.signal, combination)
+    square = outer(combination, combination)
+    signal = (terms.signal * square).sum()
+    variance = (terms.variance * square).sum()
     pairs = (terms.pairs * square[:, :, None, None] * square[None, None]).sum()
-    k, one = as_float(count, signal), count <= 1
+    k = as_float(count, signal)
+    one = count <= 1
     statistic = xp.where(
         one, signal * safe_reciprocal(variance), k + safe_sqrt(2 * k) * signal * safe_reciprocal(safe_sqrt(pairs))
     )
@@ -186,7 +200,8 @@ def _test(terms: JackknifeTerms, count: Array, status: Array, combination: Array
     )
     singular = (xp.where(one, variance, pairs) <= 0) & ~terms.essential
     status = first_failure(inherited(status), (singular, Status.SINGULAR_COVARIANCE))
-    statistic, pvalue = xp.where(terms.essential, 0, statistic), xp.where(terms.essential, 1, pvalue)
+    statistic = xp.where(terms.essential, 0, statistic)
+    pvalue = xp.where(terms.essential, 1, pvalue)
     return AndersonRubinTest(
         nan_unless_success(status, statistic), nan_unless_success(status, pvalue), count, status, terms.df
     )

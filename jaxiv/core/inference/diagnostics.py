@@ -70,7 +70,8 @@ class Regressions(Instruments):
     @cached_property
     def _to_user(self) -> Array:
         """Takes coefficients on the orthonormal instruments to those on the user's."""
-        z, factor = self.sample.layout.z, self.fitted.factor
+        z = self.sample.layout.z
+        factor = self.fitted.factor
         loadings = factor.loadings[z, z] * safe_sqrt(factor.pivots[z])[:, None]
         if self.sample.basis is not None:
             loadings = dot(loadings, invert_upper(self.sample.basis[z, z]))
@@ -78,7 +79,8 @@ class Regressions(Instruments):
 
     def regress(self, variable: Float[Array, " columns"], covariance: Array) -> tuple[Array, Array]:
         """Coefficients on the user's instruments and their errors, which are NaN where they would be rounding."""
-        xp, to_user = namespace(covariance), self._to_user
+        xp = namespace(covariance)
+        to_user = self._to_user
         variance = diagonal(quadratic(covariance, to_user.T))
         noise = self.whiten(covariance, self.residuals(variable)).noise * (to_user**2).sum(axis=1)
         return dot(to_user, self.coefficients(variable)), xp.where(
@@ -109,7 +111,9 @@ def conditional_treatments(regressions: Regressions) -> Float[Array, "columns tr
 
 
 def _measure(regressions: Regressions, variable: Array, covariance: Array, treatments: int) -> Strength:
-    xp, slopes, residual = namespace(covariance), regressions.coefficients(variable), regressions.residuals(variable)
+    xp = namespace(covariance)
+    slopes = regressions.coefficients(variable)
+    residual = regressions.residuals(variable)
     whitening = regressions.whiten(covariance, residual)
     exact = (whitening.status != 0) & regressions.fits_exactly(residual)
     status = first_failure(inherited(regressions.fitted.status), (exact, Status.EXACT_FIT), inherited(whitening.status))
@@ -131,8 +135,10 @@ def _on_own_instruments(regressions: Regressions, variables: Array, at: int, fou
     A treatment that is zero outside a subgroup has neither a coefficient nor a variance on the instruments of other
     subgroups. Those are then no restrictions, and its F tests the rest.
     """
-    xp, variable = namespace(variables), variables[:, at]
-    slopes, tolerance = regressions.coefficients(variables), rank_tolerance(variables.dtype) ** 0.5
+    xp = namespace(variables)
+    variable = variables[:, at]
+    slopes = regressions.coefficients(variables)
+    tolerance = rank_tolerance(variables.dtype) ** 0.5
     slopes = slopes * safe_reciprocal(xp.sqrt((slopes**2).sum(axis=0)))[None, :]
     whitening = regressions.whiten(found.covariance, regressions.residuals(variable))
     rank = (whitening.root != 0).any(axis=0).sum(dtype=np.int32)
@@ -152,7 +158,8 @@ def _on_own_instruments(regressions: Regressions, variables: Array, at: int, fou
 def strength(regressions: Regressions) -> Strength:
     """With several treatments, each one's F is conditional on the others."""
     variables = conditional_treatments(regressions)
-    joint, count = regressions.joint(variables), variables.shape[1]
+    joint = regressions.joint(variables)
+    count = variables.shape[1]
     found = [_measure(regressions, variables[:, at], joint[at, :, at], count) for at in range(count)]
     if count > 1:
         found = [_on_own_instruments(regressions, variables, at, one) for at, one in enumerate(found)]
@@ -178,7 +185,8 @@ def hansen_test(instruments: Instruments) -> ChiSquareTest:
 
     The covariates' coefficients can meet their own moments exactly, so partialling them out leaves it as it is.
     """
-    residual, df = instruments.fitted.initial, instruments.count - instruments.sample.layout.treatments
+    residual = instruments.fitted.initial
+    df = instruments.count - instruments.sample.layout.treatments
     whitening = instruments.whiten(instruments.covariance(residual[:, None])[0, :, 0], residual)
     status = first_failure(
         inherited(instruments.fitted.status), (df == 0, Status.JUST_IDENTIFIED), inherited(whitening.status)
@@ -207,21 +215,27 @@ def rank_tests(regressions: Regressions) -> RankTests:
     Its coefficients are tested in the directions that the other combinations do not take up. The LM form has the
     covariance at the combination itself, and the Wald form at its residual.
     """
-    xp, sample, count = namespace(regressions.gram), regressions.sample, regressions.count
+    xp = namespace(regressions.gram)
+    sample = regressions.sample
+    count = regressions.count
     treatments = _orthonormal(regressions, regressions.partial(regressions.endogenous[:, 1:]))
     slopes = regressions.coefficients(treatments)
     shares, vectors = eigh(dot(slopes.T, slopes))
-    weakest, taken = dot(treatments, vectors[:, 0]), dot(slopes, vectors[:, 1:])
+    weakest = dot(treatments, vectors[:, 0])
+    taken = dot(slopes, vectors[:, 1:])
     free = xp.eye(len(slopes), dtype=slopes.dtype) - dot(taken * safe_reciprocal(shares[1:])[None, :], taken.T)
 
-    residuals, df = xp.stack([weakest, regressions.residuals(weakest)], axis=1), count - slopes.shape[1] + 1
-    joint, moments = regressions.covariance(residuals), dot(slopes, vectors[:, 0])
+    residuals = xp.stack([weakest, regressions.residuals(weakest)], axis=1)
+    df = count - slopes.shape[1] + 1
+    joint = regressions.covariance(residuals)
+    moments = dot(slopes, vectors[:, 0])
     lm, wald = (regressions.whiten(quadratic(joint[at, :, at], free), residuals[:, at], df) for at in range(2))
 
     used = count + regressions.fitted.factor.kept[sample.layout.named].sum(dtype=np.int32)
     factor, _ = small_sample(corrected(regressions.choice.variance), sample, used, slopes)
     rows = as_float(sample.nobs, slopes) - as_float(used, slopes) - 1 - as_float(sample.effect_parameters, slopes)
-    per_instrument, exact = safe_reciprocal(as_float(count, slopes)), regressions.fits_exactly(residuals[:, 1])
+    per_instrument = safe_reciprocal(as_float(count, slopes))
+    exact = regressions.fits_exactly(residuals[:, 1])
     status = first_failure(inherited(regressions.fitted.status), (exact, Status.EXACT_FIT), inherited(wald.status))
     infinite = status == Status.EXACT_FIT
     kp_F = nan_unless_success(status, wald.square(moments) * per_instrument / factor)
@@ -234,15 +248,19 @@ def rank_tests(regressions: Regressions) -> RankTests:
 
 def endogeneity_test(instruments: Instruments) -> ChiSquareTest:
     """Hansen's J with the treatments among the instruments, less J without. Both take S at the OLS residuals."""
-    xp, sample, gram = namespace(instruments.gram), instruments.sample, instruments.gram
-    treatments, residual = instruments.endogenous[:, 1:], instruments.partial(instruments.fitted.initial)
+    xp = namespace(instruments.gram)
+    sample = instruments.sample
+    gram = instruments.gram
+    treatments = instruments.endogenous[:, 1:]
+    residual = instruments.partial(instruments.fitted.initial)
     regressors = _orthonormal(instruments, instruments.partial(treatments))
     residual = residual - dot(regressors, dot(regressors.T, dot(gram, residual)))
     unexplained = instruments.residuals(treatments)
     added = _orthonormal(instruments, unexplained, dot(instruments.error(), unexplained**2))
     df = (added != 0).any(axis=0).sum(dtype=np.int32)
 
-    every, size = xp.concatenate([instruments.excluded, added], axis=1), instruments.excluded.shape[1]
+    every = xp.concatenate([instruments.excluded, added], axis=1)
+    size = instruments.excluded.shape[1]
     covariance = sample.covariance(every, residual[:, None], within=instruments.procedure.within)[:, 0, :, 0]
     moments = dot(every.T, dot(gram, xp.concatenate([residual[:, None], treatments], axis=1)))
     with_them = instruments.whiten(covariance, residual, instruments.count + df)
@@ -262,7 +280,9 @@ class Squares(NamedTuple):
 
 
 def sums_of_squares(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Squares:
-    xp, gram, layout = namespace(fitted.coef), sample.gram(procedure.within), sample.layout
+    xp = namespace(fitted.coef)
+    gram = sample.gram(procedure.within)
+    layout = sample.layout
     # GMM leaves residuals that need not sum to zero.
     mean = 0 if procedure.within else dot(sample.origin + sample.totals.mean, fitted.residual) - fitted.coef[-1]
     residual = dot(fitted.residual, dot(gram, fitted.residual)) + sample.totals.weight * mean**2

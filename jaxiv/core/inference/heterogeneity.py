@@ -100,7 +100,8 @@ def _between_squares(block: Clusters, centre: Array) -> Array:
 
 def is_stratified(sample: ClusterSample) -> Bool[Array, ""]:
     """Whether the instruments have the same mean in every cluster. The estimators then differ only by chance."""
-    z, totals = sample.layout.z, sample.totals
+    z = sample.layout.z
+    totals = sample.totals
     whole = diagonal(totals.pooled)[z]
     if whole.dtype != np.float64:  # the difference of the totals would be rounding
         return (sample.total(_between_squares, totals.mean)[z] <= STRATIFIED * whole).all()
@@ -114,7 +115,9 @@ def heterogeneity_test(
     stratified: Array = False,
 ) -> HeterogeneityTest:
     """The test, given the covariance of the difference of the two estimates."""
-    xp, difference, floor = namespace(covariance), pooled.coef - within.coef, variance_floor(pooled, within)
+    xp = namespace(covariance)
+    difference = pooled.coef - within.coef
+    floor = variance_floor(pooled, within)
     std_error = safe_sqrt(diagonal(covariance))
     if len(difference) == 1:
         df = (diagonal(covariance) > floor).sum(dtype=np.int32)
@@ -173,7 +176,8 @@ def jackknife_heterogeneity(
         sides[0], sides[1], cross(pooled - within, pooled - within) * (1 - 1 / count), stratified | lost
     )
 
-    first, second = (pooled**2).sum(axis=0), (within**2).sum(axis=0)
+    first = (pooled**2).sum(axis=0)
+    second = (within**2).sum(axis=0)
     share = first * safe_reciprocal(first + second)
     df = xp.minimum((1 / (share**2 / refits[0].df + (1 - share) ** 2 / refits[1].df)).min(), count - 1)
     denominator = xp.maximum(df - as_float(xp.maximum(test.df, 1), df) + 1, 1)

@@ -42,13 +42,17 @@ def _solve_matrix_quadratic(constant: np.ndarray, linear: np.ndarray, square: np
 
     size = np.abs(constant).max()
     unit = math.sqrt(size / (np.abs(square).max() or size))
-    constant, linear, square = constant / size, linear * unit / size, square * unit**2 / size
+    constant = constant / size
+    linear = linear * unit / size
+    square = square * unit**2 / size
 
     def smallest(angle: float) -> float:
-        cos, sin = math.cos(angle), math.sin(angle)
+        cos = math.cos(angle)
+        sin = math.sin(angle)
         return float(np.linalg.eigvalsh(cos**2 * constant + cos * sin * linear + sin**2 * square)[0])
 
-    one, zero = np.eye(len(constant)), np.zeros_like(constant)
+    one = np.eye(len(constant))
+    zero = np.zeros_like(constant)
     roots = linalg.eigvals(np.block([[zero, one], [-constant, -linear]]), linalg.block_diag(one, square))
     # Rounding can turn two close real roots into a complex pair, so the real part of every root is looked at.
     angles = np.sort(np.arctan(roots[np.isfinite(roots)].real))
@@ -71,7 +75,8 @@ def _in_units(found: Intervals, form: AndersonRubinForm | JackknifeForm) -> Inte
 
 def anderson_rubin_set(form: AndersonRubinForm, alpha: float) -> Intervals:
     """g' V^-1 g <= c exactly when c V - g g' is positive semidefinite."""
-    slopes, covariance = form.slopes[:, form.kept], form.covariance[:, form.kept][..., form.kept]
+    slopes = form.slopes[:, form.kept]
+    covariance = form.covariance[:, form.kept][..., form.kept]
     critical = wald_critical(alpha, slopes.shape[1], None if form.df is None else float(form.df))
     return _in_units(nonnegative(critical * covariance - np.multiply.outer(slopes, slopes)), form)
 
@@ -90,7 +95,8 @@ def _solve_quartic(signal: list[float], pairs: list[float], bound: float) -> Int
     """
 
     def accepts(angle: float) -> bool:
-        cos, sin = math.cos(angle), math.sin(angle)
+        cos = math.cos(angle)
+        sin = math.sin(angle)
         left, right = (
             sum(term * sin**at * cos ** (len(terms) - 1 - at) for at, term in enumerate(terms))
             for terms in (signal, pairs)
@@ -113,7 +119,8 @@ def _solve_quartic(signal: list[float], pairs: list[float], bound: float) -> Int
 
 
 def jackknife_set(form: JackknifeForm, alpha: float) -> Intervals:
-    terms, count = form.terms, int(form.count)
+    terms = form.terms
+    count = int(form.count)
     if terms.essential:
         return [(-math.inf, math.inf)]
     if count == 1:

@@ -47,7 +47,8 @@ class SandwichLaw(NamedTuple):
 
 def cluster_variance(sample: ClusterSample, residual: Float[Array, " columns"], *, within: bool) -> Array:
     """rho: the variance of the residuals' cluster effect over that of a row of weight one."""
-    totals, xp = sample.totals, namespace(residual)
+    totals = sample.totals
+    xp = namespace(residual)
     if within:
         return xp.zeros((), residual.dtype)
     inside = dot(residual, dot(totals.within, residual))
@@ -65,7 +66,8 @@ def _score_weights(stage: SecondStage) -> Array:
 
 def _share_sums(block: Clusters, score_weights: Array, rho: Array, centre: Array, *, within: bool) -> tuple[Array, ...]:
     own = cluster_squares(block, score_weights, centre, within=within)
-    leverage, squares = own.max(axis=1), (own**2).sum(axis=1)
+    leverage = own.max(axis=1)
+    squares = (own**2).sum(axis=1)
     if within or isinstance(block, IndependentRows):  # there is no cluster effect
         return leverage, squares, leverage, own.sum(axis=1)
     whole = own + rho * (cluster_offsets(block, score_weights, centre) * block.weight[None, :]) ** 2
@@ -85,19 +87,20 @@ def shares(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: boo
 
 def _law_sums(block: Clusters, basis: Array, contrast: Array, rho: Array, centre: Array, *, within: bool) -> tuple:
     """B = diag(own) + L M L', where L has the rows (f_g, c'o_g o_g)."""
-    xp, moved = (
-        namespace(basis, rho),
-        cluster_products(block, basis, dot(basis, contrast), centre, within=within)[..., 0],
-    )
+    xp = namespace(basis, rho)
+    moved = cluster_products(block, basis, dot(basis, contrast), centre, within=within)[..., 0]
     totals = xp.zeros_like(moved) if within else cluster_offsets(block, basis, centre).T * block.weight[:, None]
     shift = dot(totals, contrast)
-    own, low = dot(moved, contrast) + rho * shift**2, xp.concatenate([moved, shift * totals], axis=1)
+    own = dot(moved, contrast) + rho * shift**2
+    low = xp.concatenate([moved, shift * totals], axis=1)
     return own.sum(), (own**2).sum(), cross(low, low), cross(low * own, low), cross(totals, totals)
 
 
 def sandwich_law(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: bool) -> SandwichLaw:
     """A pass for each term."""
-    xp, sample, found = namespace(stage.contrasts, rho), for_leverage(sample), []
+    xp = namespace(stage.contrasts, rho)
+    sample = for_leverage(sample)
+    found = []
     identity = xp.eye(len(stage.contrasts), dtype=stage.contrasts.dtype)
     for contrast in stage.contrasts.T:
         unit = contrast[:, None] * safe_reciprocal(safe_sqrt(dot(contrast, contrast)))

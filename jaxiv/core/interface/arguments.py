@@ -112,7 +112,8 @@ def require_cluster(cluster: ArrayLike | None) -> ArrayLike:
 
 def admit_null(null: ArrayLike, arrays: Arrays) -> Any:
     """An effect for each treatment."""
-    values, treatments = _as_array("null", null), (*arrays.columns["d"].shape, 1)[1]
+    values = _as_array("null", null)
+    treatments = (*arrays.columns["d"].shape, 1)[1]
     if values.shape not in ((), (treatments,)):
         raise JaxivError(
             f"null must be one number, or one for each of {treatments} treatments; got shape {values.shape}."
@@ -131,11 +132,14 @@ def admit(
         raise JaxivError("num_clusters sets the size of arrays and cannot be traced. Name it in static_argnames.")
     if cluster is None:
         name, first = next(iter(columns.items()))
-        cluster, num_clusters = np.zeros(_as_array(name, first).shape[:1], np.int32), 1
+        cluster = np.zeros(_as_array(name, first).shape[:1], np.int32)
+        num_clusters = 1
     given = num_clusters.tolist() if isinstance(num_clusters, jax.Array) else num_clusters
     count = check_integer("num_clusters", given, 1, _INT32.max // 2)
     codes = _codes(cluster, count)
-    arrays, rounded, rows = {}, [], len(codes)
+    arrays = {}
+    rounded = []
+    rows = len(codes)
     for name, value in {**columns, "weights": weights}.items():
         if value is None and name in ("x", "weights"):
             continue
@@ -192,7 +196,8 @@ class Columns(NamedTuple):
 
 def power_of_two(size: Array) -> Array:
     """A power of two within a factor of 4 of `size`, with a normal reciprocal; 1 if the size is 0 or not finite."""
-    info, integer = jnp.finfo(size.dtype), jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    info = jnp.finfo(size.dtype)
+    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
     size = jax.lax.stop_gradient(size)
     size = jnp.where(jnp.isfinite(size) & (size >= info.tiny), jnp.minimum(size, 1 / info.tiny), 1)
     return ((size.view(integer) >> info.nmant) << info.nmant).view(size.dtype)
@@ -206,11 +211,13 @@ def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
 
 def standardize(parts: list[Array], segments: Segments) -> Columns:
     """Matrices side by side, scaled and centred by their rows of positive weight."""
-    dtype, present = segments.row_weight.dtype, (segments.row_weight > 0)[:, None]
+    dtype = segments.row_weight.dtype
+    present = (segments.row_weight > 0)[:, None]
     raw = jnp.concatenate([part.astype(dtype) for part in parts], axis=1)
     fixed, constants = jax.lax.stop_gradient((raw, segments))
     size = jnp.max(jnp.where(present, jnp.where(jnp.isnan(fixed), jnp.inf, jnp.abs(fixed)), 0), axis=0)
-    finite, scale = jnp.isfinite(size), power_of_two(size)
+    finite = jnp.isfinite(size)
+    scale = power_of_two(size)
 
     # A weightless row keeps its values, for the derivative in its weight, unless their products could overflow.
     scaled = raw * (1 / scale)[None, :]
@@ -276,9 +283,11 @@ def _working_dtype(arrays: Arrays) -> np.dtype:
 
 def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
     """The rows' clusters and their weights, scaled to about 1. A row with a bad weight or code has weight zero."""
-    dtype, codes = _working_dtype(arrays), _unfolded(arrays.cluster).astype(int)
+    dtype = _working_dtype(arrays)
+    codes = _unfolded(arrays.cluster).astype(int)
     weight = _unfolded(jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights).astype(dtype)
-    valid_weight, valid_code = jnp.isfinite(weight) & (weight >= 0), (codes >= 0) & (codes < num_clusters)
+    valid_weight = jnp.isfinite(weight) & (weight >= 0)
+    valid_code = (codes >= 0) & (codes < num_clusters)
     status = first_failure(
         (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
     )
@@ -301,7 +310,8 @@ def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Che
     segments, codes, status = checked_segments(arrays, num_clusters)
     columns = standardize([parts[name] for name in "dzx" if name in parts], segments)
     present = (segments.row_weight > 0).astype(jnp.int32)
-    nobs, nclusters = jnp.sum(present), jnp.sum(segments.weight > 0)
+    nobs = jnp.sum(present)
+    nclusters = jnp.sum(segments.weight > 0)
     status = first_failure(
         (status != Status.SUCCESS, status),
         (~jnp.all(columns.finite), Status.NOT_FINITE),

@@ -62,10 +62,12 @@ def _standard_deviation(coef: Array, status: Array) -> Array:
 
 def _population(sample: ArraySample, task: ResampleSpec) -> tuple[ResampleData, Array]:
     """The clusters and their sizes, with those of positive weight in the leading slots and in the order of codes."""
-    (rows,), columns = sample.blocks, sample.layout.columns
+    (rows,) = sample.blocks
+    columns = sample.layout.columns
     assert isinstance(rows, Rows)
     order = jnp.argsort(rows.weight <= 0, stable=True)
-    sizes, centre = sample.sizes[order], jnp.zeros_like(sample.origin)
+    sizes = sample.sizes[order]
+    centre = jnp.zeros_like(sample.origin)
     if task.choice.estimator_row.from_totals and is_table_affordable(len(order), columns, rows.deviations.size):
         table = additive_table(take(rows.as_moments(), order), centre, sizes if task.counts_rows else None)
         return AdditiveTable(table, centre), sizes
@@ -82,18 +84,17 @@ def _bootstrap(
     procedures = procedures_named(names)
 
     def one(sample: ArraySample) -> Bootstrap:
-        task, whole, count = (
-            ResampleSpec(sample.layout, procedures, choice),
-            fit(sample, procedures, choice),
-            sample.layout.treatments,
-        )
+        task = ResampleSpec(sample.layout, procedures, choice)
+        whole = fit(sample, procedures, choice)
+        count = sample.layout.treatments
         problem = problem_of(sample, whole, sample.coefficient_basis()[:count])
         # No covariate is reported, so none can be missed.
         problem = problem._replace(kept=jnp.zeros_like(problem.kept))
         found = draw(task, problem, *_population(sample, task), key, jnp.arange(draws), sample.nclusters, scheme=scheme)
         units, status = units_and_status(sample, np.arange(len(sample.units)) < count, whole.status)
         status = first_failure(inherited(status[None, :]), inherited(found.status))
-        coef, units = nan_unless_success(status[:, :, None], found.coef), units[:count]
+        coef = nan_unless_success(status[:, :, None], found.coef)
+        units = units[:count]
         return Bootstrap(
             draws={name: coef[:, at] * units[None, :] for at, name in enumerate(names)},
             se={name: _standard_deviation(coef[:, at], status[:, at]) * units for at, name in enumerate(names)},
@@ -148,5 +149,6 @@ def bootstrap(
     if not is_one_key(key):
         raise JaxivError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     arrays, count = admit(require_cluster(cluster), num_clusters, weights, y=y, d=d, z=z, x=x)
-    draws, scheme = check_integer("draws", draws, 1, MAX_DRAWS), check_choice("scheme", scheme, SCHEMES)
+    draws = check_integer("draws", draws, 1, MAX_DRAWS)
+    scheme = check_choice("scheme", scheme, SCHEMES)
     return _bootstrap(arrays, key, count, draws, scheme, static_switch("ols", ols), choose(estimator, fuller=fuller))

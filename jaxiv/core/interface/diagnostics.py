@@ -58,7 +58,9 @@ def on_instruments(
 
 
 def _first_stage(regressions: Regressions, scale: Array) -> FirstStageEstimate:
-    layout, found, treatments = regressions.sample.layout, strength(regressions), regressions.endogenous[:, 1:]
+    layout = regressions.sample.layout
+    found = strength(regressions)
+    treatments = regressions.endogenous[:, 1:]
     joint = found.covariance[:, :, None] if layout.treatments == 1 else regressions.joint(treatments)
     estimates = stack([regressions.regress(treatments[:, at], joint[at, :, at]) for at in range(layout.treatments)])
     units = scale[layout.d, None] / scale[None, layout.z]
@@ -159,7 +161,8 @@ def anderson_rubin(
         [20, 0]
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    (within, choice), wald = _static(cluster, within, vcov), check_choice("method", method, METHODS) == "wald"
+    within, choice = _static(cluster, within, vcov)
+    wald = check_choice("method", method, METHODS) == "wald"
     if within and not wald and not choice.variance.clustered:
         raise JaxivError(
             f"The jackknife test cannot leave single rows out of absorbed effects, as within=True and {vcov} ask. "
@@ -215,13 +218,16 @@ class Reliability(NamedTuple):
 
 @partial(jax.jit, static_argnames=("num_clusters", "method"))
 def _heterogeneity(arrays: Arrays, num_clusters: int, method: str) -> HeterogeneityFTest:
-    procedures, choice = tuple(Procedure(within, adjusted=True, ols=False) for within in (False, True)), Choice()
+    procedures = tuple(Procedure(within, adjusted=True, ols=False) for within in (False, True))
+    choice = Choice()
 
     def one(sample: ArraySample) -> HeterogeneityFTest:
-        count, fitted = sample.layout.treatments, fit(sample, procedures, choice)
+        count = sample.layout.treatments
+        fitted = fit(sample, procedures, choice)
         found = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:count], keep=count)
         sides = [estimate_with_scores(found, fitted.status, at) for at in range(2)]
-        test, units = pair_test(sample, procedures, choice, fitted, sides, method), sample.units[:count]
+        test = pair_test(sample, procedures, choice, fitted, sides, method)
+        units = sample.units[:count]
         return test._replace(difference=test.difference * units, std_error=test.std_error * units)
 
     return for_each_outcome(one, arrays, num_clusters, procedures, choice)
@@ -337,8 +343,10 @@ def _reliability(arrays: Arrays, num_clusters: int, within: bool, choice: Choice
     procedure = Procedure(within=within, adjusted=True, ols=False)
 
     def one(sample: ArraySample) -> Reliability:
-        fitted, contrasts = take(fit(sample, (procedure,), choice), 0), sample.coefficient_basis()[:-1]
-        stage, both_kinds = second_stage(sample, procedure, fitted, contrasts), sum_clusters(sample.blocks[0])
+        fitted = take(fit(sample, (procedure,), choice), 0)
+        contrasts = sample.coefficient_basis()[:-1]
+        stage = second_stage(sample, procedure, fitted, contrasts)
+        both_kinds = sum_clusters(sample.blocks[0])
         rho = cluster_variance(replace(sample, totals=both_kinds), fitted.residual, within=within)
         law = sandwich_law(sample, stage, rho, within=within)
         coverage = 1 - satterthwaite_pvalue((law.scale * t_critical(0.05)) ** 2, np.int32(1), law.df)

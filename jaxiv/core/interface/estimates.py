@@ -95,15 +95,20 @@ def _fit(
     sample: ArraySample, procedures: Procedures, choice: Choice, keep: int = 0
 ) -> tuple[list[Estimate], Inference, Array]:
     """Each procedure's own coefficients in the caller's units; and all in the sample's, with their statuses."""
-    layout, fitted = sample.layout, fit(sample, procedures, choice)
-    found, estimates = infer(sample, procedures, choice, fitted, sample.coefficient_basis(), keep=keep), []
+    layout = sample.layout
+    fitted = fit(sample, procedures, choice)
+    found = infer(sample, procedures, choice, fitted, sample.coefficient_basis(), keep=keep)
+    estimates = []
     for at, procedure in enumerate(procedures):
         slopes = range(layout.treatments + layout.covariates * procedure.adjusted)
         own = np.array([*slopes, *([] if procedure.within else [-1])])
         kept = jnp.pad(fitted.factor.kept[at, layout.x], (layout.treatments, 1), constant_values=True)
         units, status = units_and_status(sample, kept.at[-1].set(not procedure.within), fitted.status[at])
-        units, kept, covariance = units[own], kept[own], found.covariance[at][own][:, own]
-        coef, se = found.coef[at, own] * units, safe_sqrt(jnp.diagonal(covariance)) * units
+        units = units[own]
+        kept = kept[own]
+        covariance = found.covariance[at][own][:, own]
+        coef = found.coef[at, own] * units
+        se = safe_sqrt(jnp.diagonal(covariance)) * units
         status = first_failure(inherited(status), (~jnp.all(jnp.isfinite(coef) & jnp.isfinite(se)), Status.NOT_FINITE))
         known = (status == 0) & ((found.missing_se[at, own] == 0) | ~kept)
         vcov = jnp.where(known[:, None] & known[None, :], covariance * units[:, None] * units[None, :], jnp.nan)
@@ -118,7 +123,8 @@ def _pair(
     units = sample.units[: sample.layout.treatments]
     units = jnp.where(jnp.isinf(units), 1, units)
     test = heterogeneity_test(pooled, within, covariance_of_difference(sample, pooled, within), is_stratified(sample))
-    joint, both = sample.covariance_of(jnp.concatenate([pooled.scores, within.scores], axis=1)), jnp.tile(units, 2)
+    joint = sample.covariance_of(jnp.concatenate([pooled.scores, within.scores], axis=1))
+    both = jnp.tile(units, 2)
     status = first_failure(inherited(pooled.status), inherited(within.status))
     test = test._replace(difference=test.difference * units, std_error=test.std_error * units)
     return test, nan_unless_success(status, joint * both[:, None] * both[None, :])
@@ -342,7 +348,8 @@ def reweighted(
 @jax.jit
 def _outcomes(arrays: Arrays) -> tuple[Array, Array]:
     """(columns - their mean) x D, since an offset would cost digits; and that mean."""
-    values, (d, z) = arrays.columns["columns"], (arrays.columns[name].reshape(-1, 1) for name in "dz")
+    values = arrays.columns["columns"]
+    d, z = (arrays.columns[name].reshape(-1, 1) for name in "dz")
     matrix = values.reshape(len(values), -1).astype(jnp.result_type(values.dtype, float))
     weights = (jnp.ones_like(d) if arrays.weights is None else arrays.weights[:, None]).astype(matrix.dtype)
     matrix = jnp.where(weights > 0, matrix, 0)

@@ -46,7 +46,9 @@ class ArraySample(ClusterSample):
         return values * self.segments.row_weight[:, None]
 
     def scores(self, left: Array, right: Array, *, within: bool) -> Array:
-        left, weighted, shared = self._in_rows(left)[1:], self._weighted(right, within), self.shared[within]
+        left = self._in_rows(left)[1:]
+        weighted = self._weighted(right, within)
+        shared = self.shared[within]
         if self.by_row:
             return outer(affine(shared, left), weighted)
         with_constant = shared if within else jnp.pad(shared, [(0, 0), (0, 1)], constant_values=1)
@@ -103,10 +105,15 @@ def _rebase(checked: Checked, centred: ByKind, grams: ByKind, rounding_ss: Array
 
 
 def _share(checked: Checked, procedures: Procedures, kinds: list[bool]) -> _Shared:
-    layout, columns, weights = checked.layout, checked.columns, checked.segments.row_weight
+    layout = checked.layout
+    columns = checked.columns
+    weights = checked.segments.row_weight
     centred, mean = _centre(columns.values, checked.segments, kinds)
-    grams, rounding_ss, basis = _grams(centred, weights), jnp.pad(columns.rounding_ss, (1, 0)), None
-    roles, spreads = roles_of(layout, procedures, 2), {within: jnp.diagonal(it)[1:] for within, it in grams.items()}
+    grams = _grams(centred, weights)
+    rounding_ss = jnp.pad(columns.rounding_ss, (1, 0))
+    basis = None
+    roles = roles_of(layout, procedures, 2)
+    spreads = {within: jnp.diagonal(it)[1:] for within, it in grams.items()}
     used = (roles.covariates | roles.instruments | layout.mask(layout.d))[:, 1:]
     lost = jnp.stack([jnp.any(columns.lost(spreads[one.within]) & used[at]) for at, one in enumerate(procedures)])
     if weights.dtype != jnp.float64:  # float32 has no digits to win back, so it can only tell when it has too few
@@ -124,7 +131,8 @@ def _share(checked: Checked, procedures: Procedures, kinds: list[bool]) -> _Shar
 
 def _blocks(checked: Checked, sample: ArraySample, y: Array, kinds: list[bool]) -> tuple[Clusters]:
     """For the methods that read each cluster. Where none does, the compiler drops this."""
-    segments, within = checked.segments, kinds[0]
+    segments = checked.segments
+    within = kinds[0]
     parts = [sample.outcome[within], sample.shared[within]] if sample.by_row else [y, checked.columns.values]
     values = jnp.column_stack(parts)
     values = values if sample.basis is None else dot(values, sample.basis)
@@ -138,8 +146,11 @@ def _sample(
     checked: Checked, shared: _Shared, procedures: Procedures, choice: Choice, y: Columns, own: tuple[ByKind, ...]
 ) -> ArraySample:
     """`y` is one outcome. `own` has it centred, its mean, and its products with all the columns."""
-    (centred, mean, borders), columns, segments = own, checked.columns, checked.segments
-    kinds, by_row = sorted(centred), not choice.variance.clustered
+    centred, mean, borders = own
+    columns = checked.columns
+    segments = checked.segments
+    kinds = sorted(centred)
+    by_row = not choice.variance.clustered
 
     def joined(first: Array, rest: Array, power: int = 1) -> Array:
         whole = jnp.concatenate([first[None], rest])
@@ -193,7 +204,8 @@ def for_each_outcome(
     """`function` of each outcome's sample, side by side or `in_turn`. A matrix `y` gives a leading outcome axis."""
     checked = check_arrays(arrays, num_clusters, independent=not choice.variance.clustered)
     kinds = sorted({one.within for one in procedures})
-    shared, segments = _share(checked, procedures, kinds), checked.segments
+    shared = _share(checked, procedures, kinds)
+    segments = checked.segments
 
     def each(outcomes: Columns) -> T:
         centred, mean = _centre(outcomes.values, segments, kinds)

@@ -55,13 +55,15 @@ def cross(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[
 
 def safe_reciprocal(value: Array) -> Array:
     """1 / value where it is positive and 0 elsewhere, with finite derivatives."""
-    xp, positive = namespace(value), value > 0
+    xp = namespace(value)
+    positive = value > 0
     return xp.where(positive, 1 / xp.where(positive, value, 1), 0)
 
 
 def safe_sqrt(value: Array) -> Array:
     """The square root where the value is positive and 0 elsewhere, with finite derivatives."""
-    xp, positive = namespace(value), value > 0
+    xp = namespace(value)
+    positive = value > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, value, 1)), 0)
 
 
@@ -94,11 +96,14 @@ class Orthogonal(NamedTuple):
 
 def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
     """Each column is taken out of all the later ones in its turn. Row j of both matrices is final after j's."""
-    xp, index = namespace(gram), batched(np.arange(gram.shape[-1], dtype=np.int32), wanted.ndim)
+    xp = namespace(gram)
+    index = batched(np.arange(gram.shape[-1], dtype=np.int32), wanted.ndim)
 
     def step(state: tuple[Array, ...], column: Array) -> tuple[Array, ...]:
         left, combinations, pending, kept = state
-        row, combination, own = left[..., column, :], combinations[..., column, :], wanted[..., column, None]
+        row = left[..., column, :]
+        combination = combinations[..., column, :]
+        own = wanted[..., column, None]
         keep = own & (row[..., column, None] > (combination**2 * error).sum(axis=-1, keepdims=True))
         pending = pending & ((index != column) | ~own)
         loading = xp.where(pending & keep, row, 0) / xp.where(keep, row[..., column, None], 1)
@@ -111,7 +116,8 @@ def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array
 
 def _eliminate_on_demand(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
     """The same sums, put off until each column's turn. A step then reads a matrix, where it would rewrite two."""
-    xp, size = namespace(gram), gram.shape[-1]
+    xp = namespace(gram)
+    size = gram.shape[-1]
     original = xp.concatenate([gram, identity], axis=-1)
 
     def step(state: tuple[Array, Array], column: Array) -> tuple[Array, Array]:
@@ -140,9 +146,12 @@ def orthogonalize(
     it. Each column's error is a share of its own sum of squares plus `rounding_ss`, the sum of squares of the rounding
     in its values. Both scale with the column, so the decision does not depend on units.
     """
-    xp, size, tolerance = namespace(gram, rounding_ss), gram.shape[-1], rank_tolerance(gram.dtype)
+    xp = namespace(gram, rounding_ss)
+    size = gram.shape[-1]
+    tolerance = rank_tolerance(gram.dtype)
     gram = xp.asarray(gram)
-    arithmetic, rounding_ss = tolerance * abs(diagonal(gram)), batched(rounding_ss, gram.ndim - 1)
+    arithmetic = tolerance * abs(diagonal(gram))
+    rounding_ss = batched(rounding_ss, gram.ndim - 1)
     wanted = xp.ones(arithmetic.shape, bool)
     wanted = wanted if use is None else wanted & batched(use, wanted.ndim)
     identity = xp.zeros_like(gram) + batched(np.eye(size, dtype=gram.dtype), gram.ndim)
@@ -150,7 +159,8 @@ def orthogonalize(
     steps = np.array(range(size) if order is None else order, np.int32)
     left, combinations, kept = eliminate(gram, identity, arithmetic + rounding_ss, wanted, steps)
 
-    pivots, squares = xp.where(kept, diagonal(left), 0), combinations**2
+    pivots = xp.where(kept, diagonal(left), 0)
+    squares = combinations**2
     error = (squares * arithmetic[..., None, :]).sum(axis=-1)
     resolved = error <= (squares * rounding_ss[..., None, :]).sum(axis=-1)
     return Orthogonal(
@@ -165,8 +175,10 @@ def orthogonalize(
 
 def invert_upper(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The inverse of an upper triangular matrix, by back substitution. Rows with a zero diagonal are left out."""
-    xp, size = namespace(matrix), len(matrix)
-    identity, matrix = xp.eye(size, dtype=matrix.dtype), xp.triu(matrix)
+    xp = namespace(matrix)
+    size = len(matrix)
+    identity = xp.eye(size, dtype=matrix.dtype)
+    matrix = xp.triu(matrix)
 
     def step(inverse: Array, at: Array) -> Array:
         pivot = matrix[at, at]

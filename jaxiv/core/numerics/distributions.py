@@ -30,7 +30,8 @@ def chi_square_pvalue(statistic: Array, df: Array) -> Array:
     xp = namespace(statistic, df)
     if xp is np and np.all(df == 1):
         return normal_pvalue(safe_sqrt(statistic))
-    positive, shape = statistic > 0, xp.maximum(as_float(df, statistic), 1) / 2
+    positive = statistic > 0
+    shape = xp.maximum(as_float(df, statistic), 1) / 2
     return xp.where(positive, special(statistic, df).gammaincc(shape, xp.where(positive, statistic, 1) / 2), 1)
 
 
@@ -38,8 +39,10 @@ def wald_pvalue(wald: Array, restrictions: Array, df: Array | None) -> Array:
     """Against chi-square(restrictions) if `df` is None, and otherwise wald / restrictions against F."""
     if df is None:
         return chi_square_pvalue(wald, restrictions)
-    xp, positive = namespace(wald, restrictions, df), wald > 0
-    shape, safe = xp.maximum(as_float(restrictions, wald), 1) / 2, xp.where(positive, wald, 1)
+    xp = namespace(wald, restrictions, df)
+    positive = wald > 0
+    shape = xp.maximum(as_float(restrictions, wald), 1) / 2
+    safe = xp.where(positive, wald, 1)
     return xp.where(positive, special(wald, restrictions, df).betainc(df / 2, shape, df / (df + safe)), 1)
 
 
@@ -81,7 +84,8 @@ def _beta_series(a: float, b: float, x: float) -> float:
     count = 0
     while term > 1e-17 * total:
         term *= (a + b + count) / (a + 1 + count) * x
-        total, count = total + term, count + 1
+        total = total + term
+        count = count + 1
     return total
 
 
@@ -91,10 +95,12 @@ def student_critical(alpha: float, df: float) -> float:
         return float(t_critical(alpha, df))
     if df >= _MANY:
         return expanded_critical(alpha, df)
-    t, step = expanded_critical(alpha, math.inf), math.inf
+    t = expanded_critical(alpha, math.inf)
+    step = math.inf
     scale = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.lgamma(0.5)
     while step > 1e-8 * t:
-        x, y = df / (df + t * t), t * t / (df + t * t)
+        x = df / (df + t * t)
+        y = t * t / (df + t * t)
         front = math.exp(scale - df / 2 * math.log1p(t * t / df)) * math.sqrt(y)
         tail = front * _beta_series(df / 2, 0.5, x) if x < y else 1 - front * _beta_series(0.5, df / 2, y)
         step = (tail - alpha) * t / (2 * front)

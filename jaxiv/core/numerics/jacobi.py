@@ -39,7 +39,8 @@ def _rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Ar
 
 
 def _decompose(matrix: Array) -> tuple[Array, Array]:
-    size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    size = len(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     negligible = jnp.finfo(matrix.dtype).eps ** 2 * jnp.max(jnp.abs(matrix))
 
     def unfinished(state: tuple[Array, Array, int]) -> Array:

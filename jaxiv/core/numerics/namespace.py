@@ -151,7 +151,8 @@ def segment_sum(values: Array, codes: Array, count: int) -> Array:
     """The sums of the rows that have each code from 0 to `count` - 1."""
     if namespace(values, codes) is not np:
         return sys.modules["jax"].ops.segment_sum(values, codes, count)
-    codes, columns = codes.astype(np.intp, copy=False), values.reshape(len(values), math.prod(values.shape[1:])).T
+    codes = codes.astype(np.intp, copy=False)
+    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
     if len(codes) > _LONG * count and columns.flags.c_contiguous and (codes[1:] >= codes[:-1]).all():
         starts = np.searchsorted(codes, np.arange(count + 1))
         if (starts[1:] > starts[:-1]).all():
@@ -178,8 +179,10 @@ def segment_min(values: Array, codes: Array, count: int, *, initial: int) -> Arr
 
 def _stacked_products(left: np.ndarray, right: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     """Segments of one length are stacked, so that one batched matrix product serves them all."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
-    starts, sums = np.cumsum(sizes) - sizes, np.empty((count, left.shape[1], right.shape[1]))
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes, minlength=count)
+    starts = np.cumsum(sizes) - sizes
+    sums = np.empty((count, left.shape[1], right.shape[1]))
     by_size = np.argsort(sizes, kind="stable")
     for members in np.split(by_size, np.flatnonzero(np.diff(sizes[by_size])) + 1):
         rows = order[starts[members, None] + np.arange(sizes[members[0]])]
@@ -189,7 +192,8 @@ def _stacked_products(left: np.ndarray, right: np.ndarray, codes: np.ndarray, co
 
 def segment_products(left: Array, right: Array, codes: Array, count: int) -> Array:
     """left' right over the rows of each code, of shape (count, a, b), without the products of all rows at once."""
-    xp, shape = namespace(left, right, codes), (count, left.shape[1], right.shape[1])
+    xp = namespace(left, right, codes)
+    shape = (count, left.shape[1], right.shape[1])
     if xp is np:
         if shape[1] * shape[2] > _FEW_PAIRS and 1 not in shape[1:]:
             return _stacked_products(left, right, codes, count)
@@ -199,7 +203,8 @@ def segment_products(left: Array, right: Array, codes: Array, count: int) -> Arr
     def add(sums: Array, part: tuple[Array, ...]) -> Array:
         return sums.at[part[0]].add(part[1][:, :, None] * part[2][:, None, :])
 
-    start, rows = xp.zeros(shape, left.dtype), (codes, left, right)
+    start = xp.zeros(shape, left.dtype)
+    rows = (codes, left, right)
     tile = max(_TILE * widening() // max(shape[1] * shape[2], 1), 1)
     if len(left) <= tile or 1 in shape[1:]:
         return add(start, rows)

@@ -36,7 +36,8 @@ class Status(enum.IntEnum):
 
 def first_failure(*checks: tuple[Array, Array]) -> Array:
     """The status of the earliest (failed, status) pair that failed, or SUCCESS."""
-    xp, status = namespace(*(part for check in checks for part in check)), np.int32(0)
+    xp = namespace(*(part for check in checks for part in check))
+    status = np.int32(0)
     for failed, code in reversed(checks):
         status = xp.where(failed, xp.asarray(code, np.int32), status)
     return status

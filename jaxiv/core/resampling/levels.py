@@ -47,7 +47,9 @@ from jaxiv.core.resampling.replicates import (
     from_gram,
 )
 
-_FOR_PRODUCTS, _FOR_ROWS = 1e-9, 1e-13  # tolerances; cross-products err by the square, and the rows' residuals do not
+# tolerances; cross-products err by the square, and the rows' residuals do not
+_FOR_PRODUCTS = 1e-9
+_FOR_ROWS = 1e-13
 _DRIFT = 64  # how far the true residual may exceed the one that conjugate gradients keep
 _LEAST_LEFT = 2.0**-8  # of a column's sum of squares
 
@@ -123,7 +125,8 @@ def _solved(levels: LevelSystem, counts: Array, target: Array) -> tuple[Array, A
     """The coefficients a, the cross-products that they explain, and whether they met the target."""
     sides = levels.sides.table(counts, len(levels.diagonal))
     entries = levels.entries.table(counts, levels.layout.size // 2 + len(levels.diagonal) + 1)
-    right_side, scale = sides[:, :-1], sides[:, -1:]
+    right_side = sides[:, :-1]
+    scale = sides[:, -1:]
     system = levels.system._replace(
         entry=entries[levels.layout], inverse_diagonal=safe_reciprocal(entries[levels.diagonal])
     )
@@ -186,11 +189,13 @@ def _from_effect_rows(
 ) -> Replicate:
     assert rows.design.weights is not None
     weights = rows.design.weights * counts[rows.cluster][:, None]
-    design, size = _reweighted(rows.design, weights), weighted_norm(rows.values, weights)
+    design = _reweighted(rows.design, weights)
+    size = weighted_norm(rows.values, weights)
     values = _taken_out(rows.values, design.largest, weights)
     converged: Array = True
     if design.others:
-        system, scale = implicit_system(design), stacked_totals(design.others)
+        system = implicit_system(design)
+        scale = stacked_totals(design.others)
         target = (_FOR_ROWS if se or not task.choice.estimator_row.from_totals else _FOR_PRODUCTS) * size
 
         def precondition(residual: Array) -> Array:

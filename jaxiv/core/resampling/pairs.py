@@ -56,7 +56,8 @@ def from_rows(
     se: bool,
 ) -> Replicate:
     """`from_clusters`, after absorbing the effects under these counts."""
-    codes, weights = [rows.codes[at] for at in rows.terms], rows.weights * counts[rows.cluster]
+    codes = [rows.codes[at] for at in rows.terms]
+    weights = rows.weights * counts[rows.cluster]
     slopes = list(zip(codes[rows.effects :], rows.variables, strict=True))
     absorbed = absorb(rows.values, tuple(codes[: rows.effects]), levels=rows.levels, weights=weights, slopes=slopes)
     clusters = group_rows(absorbed.values, group(rows.weights, rows.cluster, len(counts)), rows.cluster)

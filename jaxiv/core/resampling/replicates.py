@@ -93,7 +93,8 @@ def additive_table(
 
     With `sizes`, two last columns count the rows and the clusters.
     """
-    offset, weight = moments.mean - centre[None, :], moments.weight[:, None]
+    offset = moments.mean - centre[None, :]
+    weight = moments.weight[:, None]
     parts = [weight, offset * weight, pair_products(offset) * weight, moments.within]
     parts += [] if sizes is None else [as_float(count[:, None], weight) for count in (sizes, sizes > 0)]
     return namespace(*parts).concatenate(parts, axis=1)
@@ -103,7 +104,9 @@ def _undetermined(
     task: ResampleSpec, problem: ResampleArrays, fitted: Fitted, centre: Array
 ) -> Bool[Array, "*batch terms"]:
     """The terms that can be moved without changing the fit, since a covariate vanished or became collinear."""
-    xp, layout, rank = namespace(fitted.coef), task.layout, fitted.influence.ndim
+    xp = namespace(fitted.coef)
+    layout = task.layout
+    rank = fitted.influence.ndim
     lost = batched(problem.kept & layout.mask(layout.x)[None, :], rank - 1) & ~fitted.factor.kept
     null = xp.where(lost[..., None, :], fitted.factor.remainders, 0)
     shifts = xp.concatenate([null[..., layout.regressors, :], -dot(centre[..., None, None, :], null)], axis=-2)
@@ -124,7 +127,8 @@ def _replicate(
     rough: bool = False,
     **more: Array,
 ) -> Replicate:
-    xp, (nobs, nclusters) = namespace(*totals), counted
+    xp = namespace(*totals)
+    nobs, nclusters = counted
     sample = ClusterSample(
         layout=task.layout,
         totals=totals,
@@ -139,7 +143,8 @@ def _replicate(
     fitted = fit(sample, task.procedures, task.choice)
     centre = batched(problem.origin, totals.mean.ndim) + totals.mean
     known = (fitted.status == 0)[..., None] & ~_undetermined(task, problem, fitted, centre)
-    coef, errors = dot(fitted.coef, batched(problem.contrasts.T, fitted.coef.ndim)), None
+    coef = dot(fitted.coef, batched(problem.contrasts.T, fitted.coef.ndim))
+    errors = None
     if se:
         variance = diagonal(sandwich(sample, task.procedures, task.choice, fitted, problem.contrasts)[0])
         errors = xp.where(known, safe_sqrt(variance), np.nan)
@@ -182,7 +187,8 @@ def from_sums(
     weight, first, second, within, counts = namespace(sums).split(sums, edges, axis=-1)
     offset = first * safe_reciprocal(weight)
     shift = outer(first, offset)
-    mean, pooled = batched(centre, offset.ndim) + offset, unpack(second + within, columns) - shift
+    mean = batched(centre, offset.ndim) + offset
+    pooled = unpack(second + within, columns) - shift
     totals = Totals(weight[..., 0], mean, pooled, unpack(within, columns))
     counted = (counts[..., 0], counts[..., 1]) if task.counts_rows else (totals.weight, totals.weight)
     cancellation_ss = stop_gradient(rank_tolerance(sums.dtype) * diagonal(shift))
@@ -221,14 +227,16 @@ def from_clusters(
 def others(rows: Float[Array, "clusters width"]) -> Float[Array, "clusters width"]:
     """For each row, the sum of the other rows. Nothing is subtracted, so a dominant cluster leaves no trace."""
     xp = namespace(rows)
-    before, after = xp.cumsum(rows[:-1], axis=0), xp.cumsum(rows[:0:-1], axis=0)[::-1]
+    before = xp.cumsum(rows[:-1], axis=0)
+    after = xp.cumsum(rows[:0:-1], axis=0)[::-1]
     return xp.pad(before, [(1, 0), (0, 0)]) + xp.pad(after, [(0, 1), (0, 0)])
 
 
 @functools.singledispatch
 def leave_one_out(sample: ClusterSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     """With the clusters as the leading axis. A table's samples register a way that works piece by piece."""
-    (clusters,), centre = sample.blocks, stop_gradient(sample.totals.mean)
+    (clusters,) = sample.blocks
+    centre = stop_gradient(sample.totals.mean)
     table = additive_table(clusters.as_moments(), centre, sample.sizes if task.counts_rows else None)
     size = widened(task.solves_at_once, table)
     return in_batches(lambda sums: from_sums(task, problem, sums, centre), others(table), size)
@@ -247,7 +255,8 @@ class RoundedTable(NamedTuple):
 
 def rounded(table: AdditiveTable, *, clusters: int) -> RoundedTable:
     """Of a table whose leading rows are these clusters. The median leaves a column that is mostly zero as it is."""
-    xp, probe = namespace(table.rows), table.rows[: clusters : clusters // _PROBE + 1]
+    xp = namespace(table.rows)
+    probe = table.rows[: clusters : clusters // _PROBE + 1]
     typical = xp.sort(probe, axis=0)[len(probe) // 2]
     unit = power_of_two(xp.maximum(table.rows.max(axis=0), -table.rows.min(axis=0)))
     rows = ((table.rows - typical[None, :]) * (1 / unit)[None, :]).astype(np.float32)

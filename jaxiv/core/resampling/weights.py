@@ -57,7 +57,8 @@ def threefry(
 ) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
     """Two random words for each counter (first, second). The halves of the counter broadcast together."""
     schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
-    left, right = first + schedule[0], second + schedule[1]
+    left = first + schedule[0]
+    right = second + schedule[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             left = left + right
@@ -69,7 +70,10 @@ def threefry(
 
 def high_product(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     """The upper half of the 64-bit product, from 16-bit pieces: `lax.mulhi` does not compile for several devices."""
-    left_low, left_high, right_low, right_high = left & 0xFFFF, left >> 16, right & 0xFFFF, right >> 16
+    left_low = left & 0xFFFF
+    left_high = left >> 16
+    right_low = right & 0xFFFF
+    right_high = right >> 16
     middle = left_high * right_low + (left_low * right_low >> 16)
     return left_high * right_high + (middle >> 16) + (left_low * right_high + (middle & 0xFFFF) >> 16)
 
@@ -115,7 +119,8 @@ def cluster_weights(
     exceeds `slots` the weights are NaN.
     """
     scheme = check_choice("scheme", scheme, SCHEMES)
-    words, size = key_words(key), jnp.asarray(num_clusters, jnp.int32)
+    words = key_words(key)
+    size = jnp.asarray(num_clusters, jnp.int32)
     if scheme == "bayesian":
         weights = _exponential_weights(words, draws, size, jnp.int32(0), slots, dtype)
     elif scheme == "multinomial" and slots <= _FEW_CLUSTERS:
@@ -146,7 +151,8 @@ def resampled_sums(
     precision, and those of its tiles are added up in `dtype`.
     """
     scheme = check_choice("scheme", scheme, SCHEMES)
-    (slots, moments), dtype = table.shape, table.dtype if dtype is None else dtype
+    slots, moments = table.shape
+    dtype = table.dtype if dtype is None else dtype
     size = jnp.asarray(num_clusters, jnp.int32)
 
     def untiled_sums(chunk: Int[Array, " chunk"]) -> Float[Array, "chunk moments"]:
@@ -154,7 +160,8 @@ def resampled_sums(
         return dot(weights, table).astype(dtype)
 
     if slots <= _UNTILED_SLOTS:
-        sums, most = untiled_sums, _TILE_WEIGHTS * widening() // max(slots, 1)
+        sums = untiled_sums
+        most = _TILE_WEIGHTS * widening() // max(slots, 1)
     else:
         # Rounding grows with a tile's height, so tiles that are added up in more digits are never widened.
         tiles = _as_tiles(table, _TILE * (widening() if dtype == table.dtype else 1))
@@ -254,7 +261,8 @@ def _multinomial_counts(
     words: UInt32[Array, "2"], draws: Int[Array, " draws"], size: Int[Array, ""], slots: int
 ) -> UInt16[Array, "draws pairs"]:
     """Paired counts for at least these slots. One overflows its byte with a probability below 1 / 256!."""
-    thresholds, strip = _multinomial_thresholds(size), math.ceil(slots / (2 * _STRIPS))
+    thresholds = _multinomial_thresholds(size)
+    strip = math.ceil(slots / (2 * _STRIPS))
 
     def some(chunk: Array) -> Array:
         paired = _paired_counts(words, chunk, size, jnp.int32(0), 2 * _STRIPS * strip, thresholds)

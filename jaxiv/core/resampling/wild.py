@@ -62,7 +62,8 @@ class WildScheme(NamedTuple):
 
 def wild_weights(scheme: WildScheme, draw: Int[Array, ""], clusters: int) -> Float[Array, " clusters"]:
     """One draw's weights. Each depends on the key, the draw and the cluster's code alone."""
-    number, codes = draw.astype(jnp.uint32), jnp.arange(clusters, dtype=jnp.uint32)
+    number = draw.astype(jnp.uint32)
+    codes = jnp.arange(clusters, dtype=jnp.uint32)
     word, _ = threefry(scheme.words, number, codes)
     bit = (number >> jnp.minimum(codes, 31)) & 1
     return scheme.values[jnp.where(scheme.enumerated, 5 * bit, high_product(word, jnp.full_like(word, 6)))]
@@ -72,7 +73,8 @@ def _restricted_first_stage(sums: WildSums, nulls: Float[Array, " nulls"]) -> Fl
     """p, in a form in which nothing cancels as b grows."""
     slopes = jnp.sum(sums.excluded[:, :, :2], axis=0)
     (outcome, both), (_, treatment) = sums.errors
-    on_outcome, on_treatment = nulls * treatment - both, outcome - nulls * both
+    on_outcome = nulls * treatment - both
+    on_treatment = outcome - nulls * both
     return dot(
         slopes, jnp.stack([on_outcome, on_treatment]) * safe_reciprocal(on_treatment + nulls * on_outcome)[None, :]
     )
@@ -91,7 +93,8 @@ def _studentized(sums: WildSums, weights: Array, nulls: Array) -> tuple[Array, A
     parts = jnp.concatenate([moved[:, :, :2], sums.excluded[:, :, 2:] - moved[:, :, 2:]], axis=2).reshape(clusters, -1)
 
     fixed = restricted - dot(total[:, 2:], restricted)
-    first_stage, reduced_form = total[:, 1:2] + fixed, total[:, :1] + fixed * nulls[None, :]
+    first_stage = total[:, 1:2] + fixed
+    reduced_form = total[:, :1] + fixed * nulls[None, :]
     explained = jnp.sum(first_stage**2, axis=0)
     estimate = jnp.sum(first_stage * reduced_form, axis=0) * safe_reciprocal(explained)
     residual = jnp.concatenate([jnp.stack([jnp.ones_like(nulls), -estimate]), restricted * (nulls - estimate)[None, :]])
@@ -178,8 +181,11 @@ class WildTest(NamedTuple):
 
 def instrument_columns(instruments: Instruments) -> WildColumns:
     """For the one treatment of a 2SLS fit."""
-    sample, procedure, xp = instruments.sample, instruments.procedure, namespace(instruments.gram)
-    (variables, unit), room = instruments.standardized(), [(0, int(not procedure.within)), (0, 0)]
+    sample = instruments.sample
+    procedure = instruments.procedure
+    xp = namespace(instruments.gram)
+    variables, unit = instruments.standardized()
+    room = [(0, int(not procedure.within)), (0, 0)]
     residuals = instruments.residuals(variables)
     # A distant null would magnify the rounding that is left of a treatment that the instruments determine.
     residuals = xp.where((np.arange(2) == 1)[None, :] & instruments.fits_exactly(residuals[:, 1]), 0, residuals)
@@ -191,7 +197,8 @@ def instrument_columns(instruments: Instruments) -> WildColumns:
 def term_columns(stage: SecondStage, residual: np.ndarray, gram: np.ndarray) -> WildColumns:
     """For the one term of an OLS fit that `stage` has a contrast for, on the host."""
     used = stage.basis.any(axis=0)
-    contrast, length = stage.contrasts[used], np.sqrt(residual @ gram @ residual)
+    contrast = stage.contrasts[used]
+    length = np.sqrt(residual @ gram @ residual)
     turned = stage.basis[:, used] @ np.linalg.qr(contrast, mode="complete").Q
     term = stage.basis[:, used] @ contrast / np.linalg.norm(contrast)
     variables = np.column_stack([np.pad(residual, (0, len(term) - len(residual))) / length, term])
@@ -199,7 +206,8 @@ def term_columns(stage: SecondStage, residual: np.ndarray, gram: np.ndarray) -> 
 
 
 def sums_of(sample: ClusterSample, procedure: Procedure, columns: WildColumns) -> WildSums:
-    xp, count = namespace(columns.variables), columns.excluded.shape[1]
+    xp = namespace(columns.variables)
+    count = columns.excluded.shape[1]
     products = sample.products(
         xp.concatenate([columns.excluded, columns.included], axis=1),
         xp.concatenate([columns.variables, columns.excluded], axis=1),
@@ -216,13 +224,13 @@ def wild_test(
     sums = sums_of(instruments.sample, instruments.procedure, columns)
     first_stage = sums.excluded[:, :, 1].sum(axis=0)
     scores = dot(sums.excluded[:, :, 0], first_stage) * safe_reciprocal(dot(first_stage, first_stage))
-    std_error, farthest = safe_sqrt(dot(scores, scores)), min(FARTHEST, float(np.finfo(scores.dtype).max) ** 0.125)
+    std_error = safe_sqrt(dot(scores, scores))
+    farthest = min(FARTHEST, float(np.finfo(scores.dtype).max) ** 0.125)
     statistic = (-instruments.fitted.initial[1] - nulls) * safe_reciprocal(std_error * columns.unit)
-    observed, tile = jnp.clip(statistic, -farthest, farthest), min(tile_size(sums, len(nulls)), draws)
-    tiles, scheme = (
-        jnp.arange(-(-draws // tile), dtype=np.int32),
-        scheme._replace(values=scheme.values.astype(scores.dtype)),
-    )
+    observed = jnp.clip(statistic, -farthest, farthest)
+    tile = min(tile_size(sums, len(nulls)), draws)
+    tiles = jnp.arange(-(-draws // tile), dtype=np.int32)
+    scheme = scheme._replace(values=scheme.values.astype(scores.dtype))
     counts = count_extreme(
         tiles, sums, scheme, -observed * std_error, observed, jnp.int32(draws), tile=tile, tails=tails
     )

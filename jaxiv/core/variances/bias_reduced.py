@@ -48,13 +48,16 @@ def _score_sums(
     block: Clusters, basis: Array, contrasts: Array, residuals: Array, centre: Array, *, within: bool, power: Power
 ) -> _ScoreSums:
     leverage = leverage_of(block, basis, centre, within=within)
-    correct, moments = leverage.function(power), cluster_products(block, basis, residuals, centre, within=within)
+    correct = leverage.function(power)
+    moments = cluster_products(block, basis, residuals, centre, within=within)
 
     def some(chosen: Float[Array, "some size"]) -> tuple[Array, ...]:
         corrected = correct(chosen.T[None])
         moved = leverage.times(corrected)
         left = corrected - moved
-        diagonal, lengths, by_contrast = (moved * left).sum(axis=1), (moved**2).sum(axis=1), moved.transpose(2, 1, 0)
+        diagonal = (moved * left).sum(axis=1)
+        lengths = (moved**2).sum(axis=1)
+        by_contrast = moved.transpose(2, 1, 0)
         dropped = ((chosen.T[None] - left) ** 2).sum(axis=(0, 1))
         scores = (corrected[..., None] * moments[:, :, None, :]).sum(axis=1).transpose(1, 2, 0)
         sums = diagonal.sum(axis=0), (diagonal**2).sum(axis=0), (lengths**2).sum(axis=0)
@@ -75,7 +78,8 @@ def corrected_scores(
     power: Power,
 ) -> CorrectedScores:
     """The power 1/2 gives Bell and McCaffrey's (2002) scores, and 1 the changes on leaving out each cluster."""
-    xp, lengths = namespace(basis, contrasts), stop_gradient(safe_sqrt((contrasts**2).sum(axis=0)))
+    xp = namespace(basis, contrasts)
+    lengths = stop_gradient(safe_sqrt((contrasts**2).sum(axis=0)))
     units = contrasts * safe_reciprocal(lengths)[None, :]
     sums = for_leverage(sample).total(
         _score_sums, basis, units, residuals, sample.totals.mean, within=within, power=power
@@ -102,7 +106,8 @@ def satterthwaite_pvalue(wald: Array, restrictions: Array, df: Array) -> Array:
     """
     if namespace(wald, df) is np:
         return wald_pvalue(wald, restrictions, df)
-    fixed, step = stop_gradient(df), float(np.finfo(df.dtype).eps) ** (1 / 3)
+    fixed = stop_gradient(df)
+    step = float(np.finfo(df.dtype).eps) ** (1 / 3)
     above, below = (wald_pvalue(stop_gradient(wald), restrictions, fixed * (1 + side * step)) for side in (1, -1))
     return wald_pvalue(wald, restrictions, fixed) + (above - below) / (2 * step * fixed) * (df - fixed)
 

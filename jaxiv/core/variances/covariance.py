@@ -71,17 +71,17 @@ def infer(
     keep: int = 0,
 ) -> Inference:
     """Inference on the terms contrasts @ coef of every procedure."""
-    xp, layout, variance = namespace(fitted.coef), sample.layout, choice.variance
+    xp = namespace(fitted.coef)
+    layout = sample.layout
+    variance = choice.variance
     plain, scores = (None, []) if variance.classical else sandwich(sample, procedures, choice, fitted, contrasts, keep)
     spread = RawCovariance(plain)
     if variance.module is not None:
         spread = load("variances", variance.module, "covariance")(sample, procedures, choice, fitted, contrasts)
 
     # A term whose scores are rounding has nothing but rounding in any other variance too.
-    rounding, squares = (
-        _rounding(sample, procedures, fitted, contrasts),
-        diagonal(spread.covariance if plain is None else plain),
-    )
+    rounding = _rounding(sample, procedures, fitted, contrasts)
+    squares = diagonal(spread.covariance if plain is None else plain)
     missing_se = first_failure(
         ((squares < -rounding) & bool(sample.ways), MissingSE.NEGATIVE),
         (squares <= rounding, MissingSE.ZERO),

@@ -23,7 +23,8 @@ def changes(
 def covariance(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> RawCovariance:
-    moved, xp = changes(sample, procedures, choice, fitted, contrasts), namespace(fitted.coef)
+    moved = changes(sample, procedures, choice, fitted, contrasts)
+    xp = namespace(fitted.coef)
     lost = xp.isnan(moved)
     known = xp.where(lost, np.zeros((), moved.dtype), moved).transpose(1, 0, 2)
     return RawCovariance(dot(known.mT, known), lost=lost)

@@ -19,13 +19,16 @@ from jaxiv.core.variances.covariance import RawCovariance
 
 def _rows(block: IndependentRows, stage: SecondStage, centre: Array) -> tuple[Array, Array, Array]:
     """Each row's weight in every term, 1 - its leverage or else 0, and the terms that cannot do without it."""
-    xp, scale = namespace(block.weight, centre), safe_sqrt(block.weight)[:, None]
-    rows, least = affine(block.mean - centre[None, :], stage.basis) * scale, least_gap(scale.dtype)
+    xp = namespace(block.weight, centre)
+    scale = safe_sqrt(block.weight)[:, None]
+    rows = affine(block.mean - centre[None, :], stage.basis) * scale
+    least = least_gap(scale.dtype)
     if block.leverage is None:
         gap = 1 - (rows**2).sum(axis=1)
     else:  # the effects span the constant, and their leverage may come from an iteration
         slopes = rows[:, : rows.shape[1] - (len(stage.basis) - len(centre))]
-        gap, least = 1 - block.leverage - (slopes**2).sum(axis=1), max(least, 1e-8)
+        gap = 1 - block.leverage - (slopes**2).sum(axis=1)
+        least = max(least, 1e-8)
     score_weights = dot(rows, stage.contrasts)
     lost = (gap <= least)[:, None] & (score_weights**2 > least * (stage.contrasts**2).sum(axis=0)[None, :])
     return score_weights * scale, xp.where(gap > least, gap, 0), lost
@@ -34,7 +37,8 @@ def _rows(block: IndependentRows, stage: SecondStage, centre: Array) -> tuple[Ar
 def _sandwich(
     block: IndependentRows, stage: SecondStage, residual: Array, centre: Array, *, power: float
 ) -> tuple[Array, Array]:
-    xp, (score_weights, gap, lost) = namespace(block.weight, centre), _rows(block, stage, centre)
+    xp = namespace(block.weight, centre)
+    score_weights, gap, lost = _rows(block, stage, centre)
     errors = xp.where(gap > 0, dot(block.mean - centre[None, :], residual) / xp.where(gap > 0, gap, 1) ** power, 0)
     scores = score_weights * errors[:, None]
     return cross(scores, scores), lost.sum(dtype=np.int32)
@@ -47,7 +51,9 @@ def _lost(block: IndependentRows, stage: SecondStage, centre: Array) -> Array:
 def covariance(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> RawCovariance:
-    xp, centre, power = namespace(fitted.coef), sample.totals.mean, choice.variance.leverage_power
+    xp = namespace(fitted.coef)
+    centre = sample.totals.mean
+    power = choice.variance.leverage_power
     stages = [second_stage(sample, one, take(fitted, at), contrasts) for at, one in enumerate(procedures)]
     sums, count = stack(
         [sample.total(_sandwich, stage, fitted.residual[at], centre, power=power) for at, stage in enumerate(stages)]

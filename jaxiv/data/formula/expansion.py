@@ -42,10 +42,13 @@ def _cut(text: str, operators: str) -> list[tuple[str, str]]:
     """The operands of `text`, each with the operator before it."""
     if text.strip() and not re.search(operators, text):
         return [("", text.strip())]
-    pieces, operator, start = [], "", 0
+    pieces = []
+    operator = ""
+    start = 0
     for match in re.finditer(operators, outline(text)):
         pieces.append((operator, text[start : match.start()].strip()))
-        operator, start = match.group(), match.end()
+        operator = match.group()
+        start = match.end()
     pieces.append((operator, text[start:].strip()))
     if len(pieces) > 1 and not pieces[0][1] and pieces[1][0] in "+-":
         del pieces[0]
@@ -129,7 +132,8 @@ def _power(text: str, notes: list[str]) -> list[Term]:
             "a^b belongs in the fixed-effects part, as in y ~ x | a^b."
         )
     for _ in range(int(exponent) - 1):
-        size, terms = len(terms), _cross(terms, factors, text)
+        size = len(terms)
+        terms = _cross(terms, factors, text)
         if len(terms) == size:
             break
     notes.append(f"{excerpt(text)} gives interactions up to degree {exponent}, and no powers. Use I() for a power.")

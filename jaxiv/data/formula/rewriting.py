@@ -94,7 +94,8 @@ def reach(node: ast.AST) -> Reach:
 
 
 def _reach_of_call(node: ast.Call) -> Reach:
-    name, keywords = called(node), {keyword.arg for keyword in node.keywords}
+    name = called(node)
+    keywords = {keyword.arg for keyword in node.keywords}
     if name in _WITH_PLAIN_KEYWORDS and not keywords <= {"value", "values", "to_replace", "cond", "other"}:
         return Reach.COLUMN
     if name in _LOOK_UPS:
@@ -168,7 +169,8 @@ def _is_missing(node: ast.AST) -> bool:
 
 class _Plain(ast.NodeTransformer):
     def __init__(self, term: str, spelling: Mapping[str, str]) -> None:
-        self.term, self.spelling = term, spelling
+        self.term = term
+        self.spelling = spelling
 
     def refuse(self, reason: str) -> NoReturn:
         raise JaxivError(f"In {excerpt(self.term)}, {reason}")
@@ -186,9 +188,11 @@ class _Plain(ast.NodeTransformer):
         return self.column(self.spelling.get(node.id, node.id).strip("`"))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        path, root = [node.attr], node.value
+        path = [node.attr]
+        root = node.value
         while isinstance(root, ast.Attribute):
-            path, root = [root.attr, *path], root.value
+            path = [root.attr, *path]
+            root = root.value
         if _is_module(root, path[0]):
             return node
         if isinstance(root, ast.Name) and set(ACCESSORS).isdisjoint(path):
@@ -248,7 +252,8 @@ class _Plain(ast.NodeTransformer):
         return ast.Call(method, [self.visit(arg) for arg in node.args], [self.visit(arg) for arg in node.keywords])
 
     def check_arguments(self, name: str, node: ast.Call) -> None:
-        count, keywords = len(node.args), {keyword.arg for keyword in node.keywords}
+        count = len(node.args)
+        keywords = {keyword.arg for keyword in node.keywords}
         if "." not in name and name not in FUNCTIONS:
             name = self.spelling.get(name, name)
             if name == "C":

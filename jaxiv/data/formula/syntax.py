@@ -75,7 +75,8 @@ def outline(text: str) -> str:
     shown = list(text)
     opened: list[int] = []
     for match in _MARKS.finditer(text):
-        mark, start = match.group(), match.start()
+        mark = match.group()
+        start = match.start()
         if len(mark) > 1:
             shown[start + 1 : match.end() - 1] = "_" * (len(mark) - 2)
         elif mark in _CLOSERS:
@@ -176,7 +177,8 @@ def explain_parts(outcome: str, right: str, parts: Sequence[str]) -> str:
 
 def explain_two_parts(outcome: str, right: str, second: str) -> str:
     """For `y ~ d + x | z + x`, which in R's ivreg lists the regressors and then all the instruments."""
-    regressors, instruments = split(right, "+"), split(second, "+")
+    regressors = split(right, "+")
+    instruments = split(second, "+")
     treatments = [term for term in regressors if term not in instruments and term != "1"]
     excluded = [term for term in instruments if term not in regressors and term != "1"]
     ours = "y ~ x | d ~ z"

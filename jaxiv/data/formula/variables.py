@@ -100,11 +100,13 @@ def _parse_expression(text: str) -> Variable:
     if (logical := _LOGIC.sub(_as_word, source)) != source:
         _check_precedence(tree, name)
         tree = _parse_python(logical)
-    coding, is_factor = None, False
+    coding = None
+    is_factor = False
     if isinstance(tree, ast.Call) and called(tree) == "C" and tree.args:
         if tree.args[1:] or tree.keywords:
             coding = ast.unparse(ast.Call(ast.Name("C"), tree.args[1:], tree.keywords))
-        tree, is_factor = tree.args[0], True
+        tree = tree.args[0]
+        is_factor = True
     tree, inputs = rewrite(tree, name, spelling)
     if not inputs:
         raise JaxivError(f"The term {excerpt(name)} uses no column of the data. Remove it.")

@@ -104,7 +104,8 @@ def make_factor(variable: Variable, values: Values, *, unused: Values | None, le
         levels = listed[np.sort(places)] if is_exact else present[np.argsort(places)]
     elif levels is None and isinstance(values, pd.Categorical):
         occurs = values.categories.isin(seen)
-        levels, empty = values.categories[occurs], values.categories[~occurs]
+        levels = values.categories[occurs]
+        empty = values.categories[~occurs]
     elif levels is None:
         levels = seen
         if unused is not None:
@@ -144,9 +145,11 @@ def partial_label(levels: pd.Index) -> str | None:
 
 def dummies(factor: Factor, *, reduced: bool) -> dict[str, np.ndarray]:
     """A column for each level; or, if `reduced`, the contrasts, which are one fewer."""
-    name, levels = factor.variable.name, factor.levels.tolist()
+    name = factor.variable.name
+    levels = factor.levels.tolist()
     if factor.has_dummies:
-        base, prefix = _base(factor), "T." * reduced
+        base = _base(factor)
+        prefix = "T." * reduced
         kept = [code for code in range(len(levels)) if not reduced or code != base]
         return {f"{name}[{prefix}{levels[code]}]": factor.codes == code for code in kept}
     try:

@@ -156,10 +156,12 @@ def _code_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not len(values):
         return np.empty(0, np.int32), values
     ranges = [(int(values[piece].min()), int(values[piece].max())) for piece in _pieces(values)]
-    low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
+    low = min(low for low, _ in ranges)
+    high = max(high for _, high in ranges)
     if high - low < min(len(values) + _PIECE, 2**31) and high < 2**63:
         return _code_dense(values, low, high)
-    before, after = values[:-1], values[1:]
+    before = values[:-1]
+    after = values[1:]
     if all((before[piece] <= after[piece]).all() for piece in _pieces(after)):
         starts = np.flatnonzero(np.concatenate([[True], before != after]))
         return np.repeat(np.arange(len(starts), dtype=np.int32), np.diff(starts, append=len(values))), values[starts]
@@ -251,7 +253,8 @@ def find_labels(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
         places = labels.get_indexer(wanted)
         if labels.inferred_type != "string" or (places >= 0).all():
             return places
-    known, sought = _items(labels), _items(wanted)
+    known = _items(labels)
+    sought = _items(wanted)
     exact = {label: at for at, label in enumerate(known)}
     is_text = all(isinstance(label, str) for label in (*known, *sought))
     key = str.strip if is_text else _meaning

@@ -73,7 +73,8 @@ class TermInputs:
     def bare(self, variable: Variable) -> Values:
         """The values of a variable that has no code."""
         name = self.spelling[variable.columns[0]]
-        values, labels = self.values[name], self.as_labels(name)
+        values = self.values[name]
+        labels = self.as_labels(name)
         if not variable.is_factor or labels is values or labels.dtype.kind == "f":
             return values
         # A text file's 0.5 is a level as a number, as it would be with no other term, unless that merges two.

@@ -11,7 +11,9 @@ from jaxiv.data.model.grouping import Values, as_values, group
 
 Labels = Values | pd.Index
 
-_DIRECT, _SPARSEST = 1 << 22, 16  # integers index a table if they span no more than this, or than so many for each
+# integers index a table if they span no more than this, or than so many for each
+_DIRECT = 1 << 22
+_SPARSEST = 16
 _HASHING = threading.Lock()  # an Index makes its hash table on first use, which two threads cannot do at once
 
 
@@ -75,13 +77,17 @@ class Numbering:
         return self._table.take(np.subtract(integers, self._low, dtype=np.int64), mode="clip")
 
     def _search(self, labels: pd.Index) -> np.ndarray:
-        numbers, wanted, start = np.full(len(labels), -1, np.int32), np.arange(len(labels)), 0
+        numbers = np.full(len(labels), -1, np.int32)
+        wanted = np.arange(len(labels))
+        start = 0
         for tier in self._tiers:
             with _HASHING:
                 places = tier.get_indexer(labels)
             known = places >= 0
             numbers[wanted[known]] = places[known] + start
-            labels, wanted, start = labels[~known], wanted[~known], start + len(tier)
+            labels = labels[~known]
+            wanted = wanted[~known]
+            start = start + len(tier)
         return numbers
 
     def _append(self, fresh: pd.Index) -> None:
@@ -103,7 +109,8 @@ class Numbering:
             return
         if self._table is None or low <= self._low or high >= self._low + len(self._table) - 1:
             room = (high - low) // 4 + 1
-            self._low, self._table = low - room, np.full(high - low + 2 * room + 1, -1, np.int32)
+            self._low = low - room
+            self._table = np.full(high - low + 2 * room + 1, -1, np.int32)
             fresh = np.asarray(self.labels)
         self._table[np.subtract(fresh, self._low, dtype=np.int64)] = np.arange(self.size - len(fresh), self.size)
 
@@ -144,7 +151,8 @@ class Combinations:
 
     def groupings(self) -> tuple[Grouping, ...]:
         """Each column, with the combinations as its rows."""
-        numbers, by_column = np.arange(self.size), list[np.ndarray]()
+        numbers = np.arange(self.size)
+        by_column = list[np.ndarray]()
         for pairs in reversed(self._pairs):
             keys = np.asarray(pairs.labels)[numbers]
             numbers = keys >> 32

@@ -111,7 +111,8 @@ def _group_all(spec: ModelSpec, rows: UsedRows, ids: Mapping[str, Values]) -> tu
             made[key] = functools.reduce(interact, [made[frozenset([name])] for name in cells])
         return made[key]
 
-    effects, sloped = tuple(map(grouping, spec.effects)), tuple(map(grouping, spec.slopes))
+    effects = tuple(map(grouping, spec.effects))
+    sloped = tuple(map(grouping, spec.slopes))
     ways = [[made[frozenset([name])] for name in cells] for cells in spec.cluster_cells]
     return tuple(join_labels(functools.reduce(interact, way)) for way in ways), effects, sloped
 

@@ -84,7 +84,8 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
     An infinite value or a negative weight is an error if it is in a row that would be used.
     """
     inputs = gather_inputs(columns, labels, spec.spelling, spec.panel)
-    source, formula = inputs.values, spec.formula
+    source = inputs.values
+    formula = spec.formula
     size = len(next(iter(source.values())))
     variables = formula.outcomes + formula.right_side
     if labels is None and spec.relabelled:

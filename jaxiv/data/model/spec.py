@@ -192,7 +192,8 @@ def make_spec(
     """
     parsed = parse_formula(formula)
     if parsed.slopes and not slopes:
-        cells, name = parsed.slopes[0].cells, parsed.slopes[0].variable.name
+        cells = parsed.slopes[0].cells
+        name = parsed.slopes[0].variable.name
         raise JaxivError(
             f"Varying slopes, as in {'^'.join(cells)}[{name}], cannot be absorbed here. "
             f"Add {':'.join(f'C({column})' for column in cells)}:{name} to the covariates."

@@ -48,7 +48,8 @@ def continuous_notes(spec: ModelSpec, effects: Sequence[Grouping]) -> list[str]:
     """An effect of a measurement, whose values hardly repeat, absorbs nearly every row."""
     notes = []
     for effect in effects:
-        size, labels = len(effect.codes), effect.labels
+        size = len(effect.codes)
+        labels = effect.labels
         if 2 * effect.size <= size:
             continue
         levels = labels.levels if isinstance(labels, pd.MultiIndex) else [labels]
@@ -106,7 +107,8 @@ def evaluate_terms(
     `levels` fixes the levels of factors, as `find_levels` names them, so that every batch gets the same columns.
     """
     values = evaluate_variables(spec, rows, levels or {})
-    found, factors = values.found, values.factors
+    found = values.found
+    factors = values.factors
     for outcome in rows.outcomes:
         if outcome in factors:
             raise JaxivError(
@@ -203,7 +205,8 @@ def _check_size(blocks: list[Block], found: Mapping[Variable, Numbers | Factor],
     columns = nbytes = 0
     largest: Factor | None = None
     for block in blocks:
-        width, itemsize = 1, 1
+        width = 1
+        itemsize = 1
         for variable, reduced in block:
             value = found[variable]
             if isinstance(value, Factor):

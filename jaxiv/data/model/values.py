@@ -34,7 +34,8 @@ class VariableValues:
 
 def evaluate_variables(spec: ModelSpec, rows: UsedRows, levels: Mapping[str, pd.Index]) -> VariableValues:
     found: dict[Variable, Numbers | Factor] = {}
-    states, notes = {}, []
+    states = {}
+    notes = []
     treatments = {term[0] for term in spec.formula.treatments if len(term) == 1 and term[0].is_column}
     for variable in rows.outcomes + spec.formula.right_side:
         unused = None

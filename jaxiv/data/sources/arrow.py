@@ -109,7 +109,8 @@ def refuse_type(name: str, datatype: object, role: Role) -> NoReturn:
 
 def as_series(column: pa.ChunkedArray, role: Role) -> pd.Series:
     """A column of a simple type, as `TableColumns` promises it."""
-    is_whole, is_truth = pa.types.is_integer(column.type), pa.types.is_boolean(column.type)
+    is_whole = pa.types.is_integer(column.type)
+    is_truth = pa.types.is_boolean(column.type)
     if (is_whole or is_truth) and column.null_count and role in ID_ROLES:
         # NaN would need floats, which merge ids above 2^53 and make another level of True.
         filled = column.fill_null(0 if is_whole else False).to_numpy()

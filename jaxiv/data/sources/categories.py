@@ -28,7 +28,8 @@ class StoredFactor:
     @property
     def markers(self) -> frozenset[str]:
         """The usual spellings of a missing value that some row has."""
-        levels, codes = self.values.categories, self.values.codes
+        levels = self.values.categories
+        codes = self.values.codes
         return frozenset(
             levels[code] for code in np.flatnonzero(_among(levels, MARKERS)).tolist() if (codes == code).any()
         )
@@ -37,10 +38,12 @@ class StoredFactor:
 def from_dictionary(column: pa.ChunkedArray) -> StoredFactor:
     """A simplified dictionary. Arrow lets its levels be null or repeated, and differ from chunk to chunk."""
     orders: list[pd.CategoricalDtype] = []
-    coded, previous = [], None
+    coded = []
+    previous = None
     for chunk in column.chunks:
         if previous is None or not chunk.dictionary.equals(previous):
-            previous, present = chunk.dictionary, chunk.dictionary.is_valid().to_numpy(zero_copy_only=False)
+            previous = chunk.dictionary
+            present = chunk.dictionary.is_valid().to_numpy(zero_copy_only=False)
             places = np.full(len(previous) + 1, -1, np.int32)  # the last is for rows that are null
             places[:-1][present], levels = as_series(pa.chunked_array([previous.drop_null()]), Role.FACTOR).factorize()
             orders.append(pd.CategoricalDtype(pd.Index(levels), chunk.type.ordered))

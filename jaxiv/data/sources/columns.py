@@ -94,7 +94,8 @@ class ColumnReading:
         if isinstance(piece, SpellingEvidence):
             return Evidence(pa.large_string(), place, piece.text.null_count == len(piece.text), piece.kind_counts)
         if isinstance(piece, StoredFactor):
-            levels, markers = piece.values.categories, piece.markers.difference(self.conventions.blanks)
+            levels = piece.values.categories
+            markers = piece.markers.difference(self.conventions.blanks)
             datatype = pa.dictionary(pa.int32(), pa.float64() if levels.dtype.kind in "iuf" else pa.string())
             return Evidence(datatype, place, not len(levels), KindCounts(markers=markers), piece.orders)
         if _is_empty(piece):
@@ -118,7 +119,8 @@ class ColumnReading:
         if self.role not in ID_ROLES and numeric and filled - numeric == {pa.large_string()}:
             # One marker of a missing value makes a writer store a whole piece of a numeric column as text.
             reading = choose_reading(self.name, Role.NUMBER, self._kind_counts, self.conventions)
-            self._type, self._reading = pa.float64(), reading
+            self._type = pa.float64()
+            self._reading = reading
             return reading.notes
         self._type = self._common_type()
         if is_text(self._type):
@@ -266,7 +268,8 @@ def _spell(datatype: pa.DataType) -> str:
 
 def read_chunks(readings: Mapping[str, ColumnReading], chunks: Sequence[Chunk]) -> TableColumns:
     """Settle and read the columns of chunks that are all at hand."""
-    values, notes = {}, [note for chunk in chunks for note in chunk.notes]
+    values = {}
+    notes = [note for chunk in chunks for note in chunk.notes]
     for name, reading in readings.items():
         pieces = [(reading.prepare(chunk.columns[name], chunk.locate), chunk.place) for chunk in chunks]
         for piece, place in pieces:

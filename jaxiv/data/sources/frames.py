@@ -47,7 +47,8 @@ class PandasTable:
 
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
         self._used.update(roles)
-        values, notes = {}, tuple[str, ...]()
+        values = {}
+        notes = tuple[str, ...]()
         for name, role in roles.items():
             # While we hold the Series, pandas copies on the user's writes, and so leaves the arrays that a fit holds.
             self._held.setdefault(name, series := self.series(name))
@@ -104,7 +105,8 @@ class ArraysTable:
                     f"The Series {name!r} and {indexes[0][0]!r} have different indexes. Pass pandas.DataFrame(data) "
                     "to match their rows by label, or their .to_numpy() to match them by position."
                 )
-        values, notes = {}, tuple[str, ...]()
+        values = {}
+        notes = tuple[str, ...]()
         for name, column in columns.items():
             read = read_series if isinstance(column, pd.Series) else read_column
             values[name], more = read(name, column, roles[name], locate_row)

@@ -72,7 +72,8 @@ class _Settled:
     surprise: type[Exception]  # raised at a partition that the readings did not foresee
 
     def read(self, number: int, frame: pd.DataFrame) -> TableColumns:
-        chunk, values = _chunk(self.readings, number, PandasTable(frame)), {}
+        chunk = _chunk(self.readings, number, PandasTable(frame))
+        values = {}
         for name, reading in self.readings.items():
             piece = reading.prepare(chunk.columns[name], chunk.locate)
             if not reading.foresaw(piece):
@@ -171,7 +172,8 @@ class DaskTable(Stream):
     def _settle(self, roles: Mapping[str, Role]) -> _Settled:
         """Take the declared dtypes on trust while guessing, and survey the partitions for what they leave open."""
         if (key := (self.guesses, *roles.items())) not in self._settled:
-            readings, meta = _new_readings(roles, [self._frame._meta]), PandasTable(self._frame._meta)
+            readings = _new_readings(roles, [self._frame._meta])
+            meta = PandasTable(self._frame._meta)
             declared = {n: r for n, r in readings.items() if self.guesses and _is_declared(meta.series(n), r.role)}
             surveys = [_survey(declared, 0, self._frame._meta)]
             if unknown := {name: reading for name, reading in readings.items() if name not in declared}:

@@ -24,7 +24,8 @@ class ArrowTable:
     """Columns that are fetched together and once, since a query need not give the same rows twice, or in one order."""
 
     def __init__(self, names: Sequence[str], fetch: Callable[[list[int]], pa.Table]) -> None:
-        self.names, self._fetch = list(names), fetch
+        self.names = list(names)
+        self._fetch = fetch
         self._held = pa.table({})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -36,7 +37,8 @@ class ArrowTable:
             table = self._fetch(list(map(self.names.index, names)))
             fields = [field.with_name(name) for field, name in zip(table.schema, names, strict=True)]
             self._held = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
-        values, notes = {}, tuple[str, ...]()
+        values = {}
+        notes = tuple[str, ...]()
         for name, role in roles.items():
             column = restore_factor(self._held.field(name), self._held[name], role)
             values[name], more = read_column(name, column, role, locate_row)
@@ -93,7 +95,8 @@ def _fetch_polars(frame: Any, positions: list[int]) -> pa.Table:
     with evaluating(frame):
         chosen = frame.select(map(pl.nth, positions))
         chosen = chosen.collect() if isinstance(chosen, pl.LazyFrame) else chosen
-    columns, fields = [], []
+    columns = []
+    fields = []
     for series in chosen.get_columns():
         if series.dtype == pl.Object:
             refuse_type(series.name, "Object", Role.TERM)

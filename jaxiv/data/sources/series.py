@@ -43,7 +43,8 @@ def as_stored(
     if isinstance(series.dtype, pd.ArrowDtype):  # pandas knows little else about the rarer types
         return series.array.__arrow_array__()  # type: ignore[attr-defined]
     if isinstance(series.array, pd.Categorical):
-        levels, codes = series.array.categories, series.array.codes
+        levels = series.array.categories
+        codes = series.array.codes
         if keep_levels and role is not Role.NUMBER:
             return series.array
         if levels.dtype != object:

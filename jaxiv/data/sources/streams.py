@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _LARGE = {"rows": 2_000_000, "bytes": 64_000_000}  # smaller files are quicker to read whole
-_BATCH_ROWS, _BATCH_CELLS = 2**18, 2**22
+_BATCH_ROWS = 2**18
+_BATCH_CELLS = 2**22
 _BYTES_PER_VALUE = 4  # in text; on the low side, so that rows are not underestimated
 
 

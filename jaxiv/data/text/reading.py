@@ -80,7 +80,8 @@ class Reading:
 
 def choose_reading(name: str, role: Role, kind_counts: KindCounts, conventions: Conventions) -> Reading:
     """How to read a column, given the evidence from all its rows."""
-    numbers, words = kind_counts.count(NUMERIC), kind_counts.count(_NOT_NUMERIC)
+    numbers = kind_counts.count(NUMERIC)
+    words = kind_counts.count(_NOT_NUMERIC)
     integers = numbers == kind_counts.rows[Kind.INTEGER]
     if role in (Role.LABEL, Role.FACTOR):
         if not conventions.typed and not words:
@@ -161,7 +162,8 @@ def _floated_notes(name: str, kind_counts: KindCounts) -> tuple[str, ...]:
 def _check_ids(name: str, kind_counts: KindCounts, conventions: Conventions) -> tuple[str, ...]:
     """Ids are taken as they are written, which is not what was meant if a program or a typist has altered them."""
     notes: list[str] = []
-    total, word = kind_counts.first.get(Kind.TOTAL), kind_counts.first.get(Kind.WORD)
+    total = kind_counts.first.get(Kind.TOTAL)
+    word = kind_counts.first.get(Kind.WORD)
     stray = word if len(kind_counts.words) <= 2 and kind_counts.count(NUMERIC) > kind_counts.rows[Kind.WORD] else None
     if total and stray:
         raise JaxivError(
@@ -226,7 +228,8 @@ def _choose_decimal(name: str, kind_counts: KindCounts, conventions: Conventions
             f"Column {name!r} mixes decimal points, as in {_show(proof['.'])}, with decimal commas, as in "
             f"{_show(proof[','])}. Write all its numbers in one way."
         )
-    point, comma = kind_counts.first.get(Kind.EITHER_POINT), kind_counts.first.get(Kind.EITHER_COMMA)
+    point = kind_counts.first.get(Kind.EITHER_POINT)
+    comma = kind_counts.first.get(Kind.EITHER_COMMA)
     if proof:
         (mark,) = proof
         grouped = comma if mark == "." else point
@@ -234,7 +237,8 @@ def _choose_decimal(name: str, kind_counts: KindCounts, conventions: Conventions
         return ".", ()
     # Between commas, a neighbour's "1,3" may be a list of answers: enough for a doubt, not for a reading in thousands.
     elif (neighbours := conventions.usual_decimal()) and not (point and neighbours == conventions.separator):
-        mark, grouped = neighbours, comma if neighbours == "." else point
+        mark = neighbours
+        grouped = comma if neighbours == "." else point
     elif comma is None and not neighbours and (conventions.typed or conventions.separator == ","):
         return ".", ()
     elif comma is None and conventions.separator not in (",", ";"):
@@ -264,10 +268,8 @@ def _show(example: Example) -> str:
 
 
 def _refuse(name: str, role: Role, kind_counts: KindCounts, conventions: Conventions) -> NoReturn:
-    stray, count = (
-        next(kind_counts.first[kind] for kind in _NOT_NUMERIC if kind in kind_counts.first),
-        kind_counts.count(_NOT_NUMERIC),
-    )
+    stray = next(kind_counts.first[kind] for kind in _NOT_NUMERIC if kind in kind_counts.first)
+    count = kind_counts.count(_NOT_NUMERIC)
     others = f" ({count:,} of its values are not)" if count > 1 else ""
     remedy = f"Correct it or, if it means missing, {_declare_missing(stray.value, conventions)}."
     if kind_counts.rows[Kind.DRESSED] > 1 and not kind_counts.rows[Kind.WORD]:

@@ -52,7 +52,8 @@ class Kind(enum.Enum):
 
 NUMERIC = (Kind.INTEGER, Kind.WHOLE, Kind.EITHER_POINT, Kind.EITHER_COMMA, Kind.POINT, Kind.COMMA)
 
-_SIGN, _EXPONENT = "[-+\u2212]?", r"([eE][-+]?\d+)?"
+_SIGN = "[-+\u2212]?"
+_EXPONENT = r"([eE][-+]?\d+)?"
 _DIGITS = rf"\d+|[1-9]\d{{0,2}}({GROUPING}\d{{3}})+"
 _CURRENCY_CODES = ("USD", "EUR", "GBP", "CHF")
 _CURRENCY = "|".join((r"[A-Z]{0,2}\p{Sc}", *_CURRENCY_CODES))
@@ -126,7 +127,8 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
     def example(value: str) -> Example:
         return Example(value, functools.partial(locate, pc.index(text, value).as_py()))
 
-    first, markers = {}, find_markers(text) if rows[Kind.MARKER] else frozenset()
+    first = {}
+    markers = find_markers(text) if rows[Kind.MARKER] else frozenset()
     if plain := _parse_plain(present, role):
         kind, proof, numbers = plain
         rows[kind], first[kind] = len(present) - present.null_count, example(proof)

@@ -81,7 +81,8 @@ def fit_residuals(rows: Unabsorbed, *, compiled: bool) -> np.ndarray:
 
 
 def nests_in(own_terms: OrthogonalTerms, cluster: np.ndarray) -> bool:
-    codes, owner = own_terms.effects[0].codes, np.empty(len(own_terms.effects[0].totals), cluster.dtype)
+    codes = own_terms.effects[0].codes
+    owner = np.empty(len(own_terms.effects[0].totals), cluster.dtype)
     owner[codes] = cluster
     return bool((owner[codes] == cluster).all())
 
@@ -97,7 +98,8 @@ def _columns(places: np.ndarray, effects: Sequence[Effect], roots: np.ndarray, c
 
 def numbered_together(effects: Sequence[Effect], rows: int) -> np.ndarray:
     """Each row's levels among the columns of all these effects, of shape (rows, effects)."""
-    places, start = np.empty((rows, len(effects)), np.int64), 0
+    places = np.empty((rows, len(effects)), np.int64)
+    start = 0
     for at, effect in enumerate(effects):
         places[:, at] = effect.codes
         places[:, at] += start
@@ -107,7 +109,8 @@ def numbered_together(effects: Sequence[Effect], rows: int) -> np.ndarray:
 
 def find_cluster_levels(rows: Unabsorbed, residuals: np.ndarray, *, eliminate: bool = True) -> ClusterLevels:
     """With `eliminate`, the largest of the groupings that are nested in the clusters is taken out."""
-    group_terms, roots = orthogonal_terms(rows.effects, rows.slopes, rows.weights), np.sqrt(rows.weights)
+    group_terms = orthogonal_terms(rows.effects, rows.slopes, rows.weights)
+    roots = np.sqrt(rows.weights)
     chosen = next((it for it in group_terms if eliminate and nests_in(it, rows.cluster)), None)
     nested = () if chosen is None else chosen.effects
     others = tuple(effect for it in group_terms if it is not chosen for effect in it.effects)
@@ -155,10 +158,12 @@ def _clusters(rows: Unabsorbed, residuals: np.ndarray, slots: int) -> Moments | 
 
 def _effect_rows(rows: Unabsorbed, residuals: np.ndarray, design: EffectDesign) -> EffectRows:
     levels = [len(effect.totals) for effect in design.others]
-    groups, inverse = np.zeros(sum(levels), np.int32), np.zeros((1, 1))
+    groups = np.zeros(sum(levels), np.int32)
+    inverse = np.zeros((1, 1))
     if design.others and (reduced := reduce(design)[1]) is not None:
         system = preconditioned(reduced, stacked_totals(design.others)[:, 0], len(residuals))
-        groups, inverse = system.group[: sum(levels)], system.coarse_inverse
+        groups = system.group[: sum(levels)]
+        inverse = system.coarse_inverse
     if levels:  # each effect's levels are padded, so its groups are too
         groups = np.concatenate([_padded(part) for part in np.split(groups, np.cumsum(levels)[:-1])])
     narrow = (tuple(it._replace(codes=it.codes.astype(np.int32)) for it in part) for part in design[1:])
@@ -168,7 +173,8 @@ def _effect_rows(rows: Unabsorbed, residuals: np.ndarray, design: EffectDesign) 
 
 def fastest_form(rows: Unabsorbed, residuals: np.ndarray, slots: int, *, keep_rows: bool) -> LevelSystem | EffectRows:
     """For counts with so many `slots`. With `keep_rows`, a replicate has each cluster's residuals."""
-    group_terms, room = orthogonal_terms(rows.effects, rows.slopes, rows.weights), available_memory() / _BYTES_PER_SHARE
+    group_terms = orthogonal_terms(rows.effects, rows.slopes, rows.weights)
+    room = available_memory() / _BYTES_PER_SHARE
     if nests_in(group_terms[0], rows.cluster):
         cluster_levels = find_cluster_levels(rows, residuals)
         if cluster_levels.products <= min(_PRODUCTS_PER_ROW * len(residuals), room):
@@ -183,7 +189,9 @@ def fastest_form(rows: Unabsorbed, residuals: np.ndarray, slots: int, *, keep_ro
 def _level_system(
     rows: Unabsorbed, residuals: np.ndarray, cluster_levels: ClusterLevels, slots: int, keep_rows: bool
 ) -> LevelSystem:
-    unknowns, level, scale = cluster_levels.unknowns, cluster_levels.level, cluster_levels.own.diagonal()
+    unknowns = cluster_levels.unknowns
+    level = cluster_levels.level
+    scale = cluster_levels.own.diagonal()
 
     shares = sparse.triu(cluster_levels.shares(), format="coo")
     keys, entry = np.unique(level[shares.row] * unknowns + level[shares.col], return_inverse=True)
@@ -214,7 +222,8 @@ class _Inverted(NamedTuple):
 def _inverted(cluster_levels: ClusterLevels, clusters: int) -> _Inverted | None:
     """None if the levels are too many, or too faintly linked."""
     levels, place = np.unique(cluster_levels.level, return_inverse=True)
-    count, worthwhile = len(levels), max(_ITERATION_COST * clusters * len(place), _ALWAYS_INVERTED**3)
+    count = len(levels)
+    worthwhile = max(_ITERATION_COST * clusters * len(place), _ALWAYS_INVERTED**3)
     if count > _MOST_LEVELS or count**3 > worthwhile or 8 * _COPIES * count**2 > available_memory():
         return None
     unit = np.bincount(place, cluster_levels.own.diagonal(), count)[place] ** -0.5
@@ -230,24 +239,26 @@ def _inverted(cluster_levels: ClusterLevels, clusters: int) -> _Inverted | None:
 
 def _explained(system: _Inverted, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the clusters whose levels start here, the further cross-products, and what the shift did to the squares."""
-    sizes, columns = np.diff(starts), system.cluster_levels.sides.shape[1]
+    sizes = np.diff(starts)
+    columns = system.cluster_levels.sides.shape[1]
     explained, shifted = np.zeros((2, len(sizes), columns, columns))
 
     # Every cluster's block, row by row, one after another.
-    shares, lengths = system.cluster_levels.shares(slice(starts[0], starts[-1])).tocoo(), np.repeat(sizes, sizes)
-    row_starts, blocks = np.cumsum(lengths) - lengths, np.zeros(lengths.sum())
+    shares = system.cluster_levels.shares(slice(starts[0], starts[-1])).tocoo()
+    lengths = np.repeat(sizes, sizes)
+    row_starts = np.cumsum(lengths) - lengths
+    blocks = np.zeros(lengths.sum())
     blocks[(row_starts - np.repeat(starts[:-1] - starts[0], sizes))[shares.row] + shares.col] = shares.data
     block_starts = np.cumsum(sizes**2) - sizes**2
 
     for size in np.unique(sizes[sizes > 0]):
         members = np.flatnonzero(sizes == size)
         cluster_levels = starts[members, None] + np.arange(size)
-        place, unit = system.place[cluster_levels], system.unit[cluster_levels][..., None]
+        place = system.place[cluster_levels]
+        unit = system.unit[cluster_levels][..., None]
         share = blocks[block_starts[members, None] + np.arange(size**2)].reshape(-1, size, size) * unit * unit.mT
-        inverse, sides = (
-            system.inverse[place[:, :, None], place[:, None, :]],
-            system.cluster_levels.sides[cluster_levels] * unit,
-        )
+        inverse = system.inverse[place[:, :, None], place[:, None, :]]
+        sides = system.cluster_levels.sides[cluster_levels] * unit
         solution = np.linalg.solve((1 + _SHIFT) * np.eye(size) - share @ inverse, sides)
         effects = inverse @ solution
         shifted[members] = _SHIFT * solution.mT @ effects
@@ -260,10 +271,13 @@ def updated_replicates(
 ) -> Iterator[Replicate] | None:
     """The replicates without each cluster, piece by piece; None if the fit's system is not one to invert."""
     clusters = partition(rows.cluster)
-    count, order, columns = len(clusters.sizes), clusters.order, residuals.shape[1]
+    count = len(clusters.sizes)
+    order = clusters.order
+    columns = residuals.shape[1]
     if (system := _inverted(find_cluster_levels(rows, residuals), count)) is None:
         return None
-    whole, weights = (residuals * rows.weights[:, None]).T @ residuals, np.bincount(rows.cluster, rows.weights)
+    whole = (residuals * rows.weights[:, None]).T @ residuals
+    weights = np.bincount(rows.cluster, rows.weights)
     starts = np.searchsorted(system.cluster_levels.cluster, np.arange(count + 1))
     work = np.cumsum(np.diff(starts) ** 2 + 4 * len(task.procedures) * columns**2 + clusters.sizes * columns)
     edges = [0, *(np.flatnonzero(np.diff(work // _PIECE)) + 1).tolist(), count]

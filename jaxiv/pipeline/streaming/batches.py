@@ -105,7 +105,8 @@ class BatchColumns(NamedTuple):
 def read_batch(recipe: BatchRecipe, batch: Batch) -> tuple[BatchColumns | None, BatchStats]:
     """The model's columns, unless no row of the batch is used."""
     spec = recipe.coding.spec
-    rows, notes = rows_of(spec, batch), batch.columns.notes + batch.labels.notes
+    rows = rows_of(spec, batch)
+    notes = batch.columns.notes + batch.labels.notes
     if not len(rows):
         return None, BatchStats(rows.drops, notes)
     design = recipe.coding.design(rows)
@@ -195,14 +196,19 @@ class CellAccumulator:
         basis: np.ndarray | None = None,
         residuals: Callable[[BatchColumns], np.ndarray] | None = None,
     ) -> None:
-        self._recipe, self._basis, self._residuals = recipe, basis, residuals
+        self._recipe = recipe
+        self._basis = basis
+        self._residuals = residuals
         self._is_raw = basis is None and residuals is None
         self._origin = recipe.scale.origin if self._is_raw else np.zeros(recipe.layout.columns)
-        self._cells, self._sizes, self._batch_stats = Combinations(ids), np.zeros(0, np.int64), BatchStats()
+        self._cells = Combinations(ids)
+        self._sizes = np.zeros(0, np.int64)
+        self._batch_stats = BatchStats()
         self._table: Any = None
 
     def _number(self, ids: Sequence[Any], sizes: np.ndarray | int) -> np.ndarray:
-        places, width = self._cells.add(ids), self._recipe.layout.columns
+        places = self._cells.add(ids)
+        width = self._recipe.layout.columns
         if self._cells.size * ((width + 1) * (width + 2) // 2) > self._recipe.room:
             raise NoRoom("the clusters are so small that their moments would take more memory than the rows")
         make_room(self._sizes, self._cells.size)
@@ -225,14 +231,16 @@ class CellAccumulator:
         self._batch_stats = self._batch_stats.and_(batch_stats)
         if found is None:
             return
-        places, columns = self._number(ids_of(self._cells.names, found.rows), 1), self._columns(found)
+        places = self._number(ids_of(self._cells.names, found.rows), 1)
+        columns = self._columns(found)
         if recipe.compiled and len(columns) <= _WIDE:
             from jaxiv.execution.running_moments import RunningMoments
 
             self._table = self._table or RunningMoments(self._origin)
             self._table.add(places, columns, found.weights)
             return
-        cells, scale = group("", places), recipe.scale._replace(origin=self._origin)
+        cells = group("", places)
+        scale = recipe.scale._replace(origin=self._origin)
         rows = RowSet(columns, found.weights, partition(cells.codes), recipe.layout, scale, compiled=False)
         self._merge(cells.labels.to_numpy(), build_sample(rows, keep_rows=False).moments())
 

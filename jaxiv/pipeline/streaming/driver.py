@@ -25,7 +25,8 @@ ReadOutcome = Callable[[str], ModelData]
 
 def _first_batches(stream: Stream, spec: ModelSpec, singles: Sequence[ModelSpec]) -> list[Batch]:
     """For each outcome, the first batch that has rows of it."""
-    drops, found = [Drops()] * len(singles), dict[int, Batch]()
+    drops = [Drops()] * len(singles)
+    found = dict[int, Batch]()
     for batch in stream.batches(spec):
         for at in set(range(len(singles))) - set(found):
             drops[at] += (rows := rows_of(singles[at], batch)).drops
@@ -65,10 +66,8 @@ def _plan_passes(request: Request, stream: Stream, spec: ModelSpec, *, twice: bo
         twice = twice or any(_takes_two_passes(spec, level_counts) for level_counts in all_level_counts)
     recipes = []
     for single, level_counts, batch in zip(singles, all_level_counts, batches, strict=True):
-        few, shared = (
-            level_counts.few_levels(),
-            level_counts.crossing_cluster_counts() if counted and len(spec.clusters) == 1 else {},
-        )
+        few = level_counts.few_levels()
+        shared = level_counts.crossing_cluster_counts() if counted and len(spec.clusters) == 1 else {}
         dummies = {cells: few[cells] for cells in spec.effects if cells in shared and not twice}
         coding = Coding(single, level_counts, level_counts.ordered_levels(), dummies)
         recipes.append(make_recipe(coding, batch, request.backend, stream.rows))
@@ -107,7 +106,8 @@ def _reduce(
 def _estimate(
     request: Request, stream: Stream, spec: ModelSpec, read: ReadOutcome | None
 ) -> dict[str, dict[str, Estimation]]:
-    outcomes, found = _reduce(request, stream, spec, read), {}
+    outcomes = _reduce(request, stream, spec, read)
+    found = {}
     while outcomes:  # each one's cells are let go once it has its samples
         outcome = outcomes.pop(0)
         found[outcome.context.terms.outcomes[0]] = outcome.estimate()

@@ -68,7 +68,8 @@ def stand_in(
     recipe: BatchRecipe, absorbed: Sequence[Cells], ids: Sequence[Grouping], ready: Mapping[Cells, Grouping]
 ) -> ModelData:
     """A model without columns. Its clusters and these effects are `ready`, or are made of the id columns."""
-    spec, made = recipe.coding.spec, {(it.name,): it for it in ids} | dict(ready)
+    spec = recipe.coding.spec
+    made = {(it.name,): it for it in ids} | dict(ready)
     for cells in {*spec.cluster_cells, *absorbed} - set(made):
         made[cells] = functools.reduce(interact, [next(it for it in ids if it.name == name) for name in cells])
     clusters = tuple(join_labels(made[cells]) for cells in spec.cluster_cells)
@@ -84,14 +85,16 @@ def group_cells(model: ModelData, cells: CellMoments) -> tuple[Clustering, Parti
 
 
 def procedures_of(request: Request, recipe: BatchRecipe, model: ModelData) -> tuple[str, ...]:
-    cluster_effects, any_effects = effects.has_cluster_effects(model), bool(recipe.coding.spec.effects)
+    cluster_effects = effects.has_cluster_effects(model)
+    any_effects = bool(recipe.coding.spec.effects)
     return request.procedures(recipe.terms, cluster_effects=cluster_effects, any_effects=any_effects)
 
 
 def streamed_context(
     request: Request, recipe: BatchRecipe, model: ModelData, clustering: Clustering, batch_stats: BatchStats
 ) -> ModelContext:
-    spec, width = recipe.coding.spec, recipe.layout.columns
+    spec = recipe.coding.spec
+    width = recipe.layout.columns
     rows = np.broadcast_to(np.int32(0), int(clustering.sizes.sum()))  # the checks look at their number alone
     absorbed = [replace(effect, codes=rows) for effect in model.effects]
     absorbed += [Grouping("^".join(cells), rows, levels) for cells, levels in recipe.coding.dummies.items()]
@@ -141,7 +144,9 @@ class _CellSamples:
     context: ModelContext
 
     def make(self, absorbed: tuple[Grouping, ...], rebasing: Rebasing | None) -> BlockedSample:
-        moments, scale, compiled = self.cells.moments, self.recipe.scale, self.context.compiled
+        moments = self.cells.moments
+        scale = self.recipe.scale
+        compiled = self.context.compiled
         if rebasing is not None:
             ((again, _),) = take_pass(self.stream, self.recipe.coding.spec, [_accumulator(self.recipe, rebasing.basis)])
             if again is None:
@@ -154,13 +159,15 @@ class _CellSamples:
             # The outcome's variance lies within the cells too.
             scale = scale._replace(variance=scale.variance + moments.within[:, 0].sum() / moments.weight.sum())
             moments = Moments._make((moments.weight, solved.residuals(slice(None), means).T.copy(), moments.within))
-        pooled, sizes = pool(moments, self.clusters.rows, self.clusters.starts), self.context.clustering.sizes
+        pooled = pool(moments, self.clusters.rows, self.clusters.starts)
+        sizes = self.context.clustering.sizes
         return from_moments(pooled, sizes, self.recipe.layout, scale, rebasing, compiled=compiled)
 
 
 def _warnings(coding: Coding, procedure: str, clusters: int) -> list[str]:
     """The clusters' own effects leave nothing to an effect that has one level in each of them."""
-    clusters_per_level, within = coding.level_counts.crossing_cluster_counts(), PROCEDURES[procedure].within
+    clusters_per_level = coding.level_counts.crossing_cluster_counts()
+    within = PROCEDURES[procedure].within
     fitted = [cells for cells in coding.dummies if not within or clusters_per_level[cells].sum() != clusters]
     return [
         note for cells in fitted for note in few_clusters_warning("^".join(cells), clusters_per_level[cells], clusters)

@@ -62,12 +62,16 @@ from jaxiv.pipeline.streaming.one_pass import (
 )
 from jaxiv.pipeline.streaming.streamed_rows import StreamedEffect, StreamedRows, require_same_squares
 
-_VALUES, _FEWEST_COLUMNS = 1 << 25, 4  # of the dummies' means that are solved for at a time
+# of the dummies' means that are solved for at a time
+_VALUES = 1 << 25
+_FEWEST_COLUMNS = 4
 _SOLVE_PIECE = 1 << 14  # cells whose residuals are formed in cache
 _COLLINEAR = 1e-12  # the share of the dummies' weight that rounding may leave where they repeat other effects
 _CANCELLED = 1e-4  # below this share of a sum of squares, a difference of two solutions has lost two digits
 
-_EXACT, _ITERATED = ROUNDING * float(np.finfo(np.float64).eps), 1e-8  # what solving may leave of a column, relatively
+# what solving may leave of a column, relatively
+_EXACT = ROUNDING * float(np.finfo(np.float64).eps)
+_ITERATED = 1e-8
 _PIECE = 1 << 13  # rows whose residuals are formed in cache
 
 
@@ -105,9 +109,11 @@ def _net_products(
     sums: EffectCellSums, dummies: np.ndarray, codes: Sequence[np.ndarray], tables: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cross-products of [T, V] net of the large effects: within the cells (T's rows only), and between them."""
-    within, between = np.hstack([sums.crossed[np.ix_(dummies, dummies)], sums.by_level[dummies]]), 0
+    within = np.hstack([sums.crossed[np.ix_(dummies, dummies)], sums.by_level[dummies]])
+    between = 0
     for piece in _pieces(sums):
-        means, weight = np.hstack([_dummy_means(sums, piece, dummies).T, sums.mean[piece]]), sums.weight[piece, None]
+        means = np.hstack([_dummy_means(sums, piece, dummies).T, sums.mean[piece]])
+        weight = sums.weight[piece, None]
         within -= (means[:, : len(dummies)] * weight).T @ means
         for level, table in zip(codes, tables, strict=True):
             means -= table.take(level[piece], axis=0)
@@ -119,7 +125,8 @@ def solve_effect_cells(
     sums: EffectCellSums, codes: Sequence[np.ndarray], dummies: np.ndarray, *, compiled: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The coefficients (levels, columns) of each effect with these codes of the cells, and those of these dummies."""
-    count, width = len(dummies), sums.mean.shape[1]
+    count = len(dummies)
+    width = sums.mean.shape[1]
     if not count:
         return _estimates(sums.mean.T, codes, sums.weight, compiled), np.zeros((0, width))
     tables = [np.empty((int(level.max()) + 1, count + width)) for level in codes]
@@ -136,7 +143,8 @@ def solve_effect_cells(
             solve(_dummy_means(sums, slice(None), dummies[at]), at)
         solve(sums.mean.T, slice(count, None))
     within, between = _net_products(sums, dummies, codes, tables)
-    net, unit = within + between[:count], np.sqrt(sums.crossed.diagonal()[dummies])[:, None]
+    net = within + between[:count]
+    unit = np.sqrt(sums.crossed.diagonal()[dummies])[:, None]
     values, vectors = np.linalg.eigh(net[:, :count] / unit / unit.T)
     root = vectors[:, values > _COLLINEAR] / np.sqrt(values[values > _COLLINEAR]) / unit
     slopes = root @ (root.T @ net[:, count:])
@@ -166,24 +174,33 @@ class EffectCells(NamedTuple):
 
 class EffectCellAccumulator:
     def __init__(self, recipe: BatchRecipe, ids: Sequence[str], few: Mapping[Cells, pd.Index]) -> None:
-        self._recipe, self._levels = recipe, few
-        self._effect_cells, self._count, self._batch_stats = Combinations(ids), 0, BatchStats()
+        self._recipe = recipe
+        self._levels = few
+        self._effect_cells = Combinations(ids)
+        self._count = 0
+        self._batch_stats = BatchStats()
         self._starts = np.cumsum([0, *map(len, few.values())])
-        width, levels = recipe.layout.columns, int(self._starts[-1])
-        self._means, self._squares = MergedMoments(width, pairs=False), np.zeros(width)
+        width = recipe.layout.columns
+        levels = int(self._starts[-1])
+        self._means = MergedMoments(width, pairs=False)
+        self._squares = np.zeros(width)
         self._apart = np.zeros((0, levels), np.uint8 if recipe.coding.spec.weights is None else np.float64)
-        self._crossed, self._by_level = np.zeros((levels, levels)), np.zeros((levels, width))
-        self._few, self._witnesses = np.zeros((0, len(few)), np.uint8), np.zeros((0, 1 + len(few)), np.int32)
+        self._crossed = np.zeros((levels, levels))
+        self._by_level = np.zeros((levels, width))
+        self._few = np.zeros((0, len(few)), np.uint8)
+        self._witnesses = np.zeros((0, 1 + len(few)), np.int32)
 
     def _number(self, ids: Sequence[object], few: np.ndarray) -> np.ndarray:
         """The cell of each row. A new one takes the levels of one of its rows."""
-        known, places = self._count, self._effect_cells.add(ids) if ids else np.zeros(len(few), np.int32)  # type: ignore[arg-type]
+        known = self._count
+        places = self._effect_cells.add(ids) if ids else np.zeros(len(few), np.int32)  # type: ignore[arg-type]
         self._count = self._effect_cells.size if ids else 1
         if self._count * (len(self._squares) + 1 + len(ids) + self._apart[:1].nbytes / 8) > self._recipe.room:
             raise NoRoom("the effects' levels come in so many combinations that they would take more memory than rows")
         make_room(self._apart, self._count)
         make_room(self._few, self._count)
-        fresh, row = np.flatnonzero(places >= known), np.empty(self._count - known, np.intp)
+        fresh = np.flatnonzero(places >= known)
+        row = np.empty(self._count - known, np.intp)
         row[places[fresh] - known] = fresh
         self._few[known : self._count] = few[row]
         return places
@@ -208,7 +225,9 @@ class EffectCellAccumulator:
         self._batch_stats = self._batch_stats.and_(batch_stats)
         if found is None:
             return
-        rows, weights, total = found.rows, found.weights, int(self._starts[-1])
+        rows = found.rows
+        weights = found.weights
+        total = int(self._starts[-1])
         few = np.empty((len(rows), len(self._levels)), np.uint8)
         for at, (cells, levels) in enumerate(self._levels.items()):
             few[:, at] = codes_among(levels, cells, rows)
@@ -242,7 +261,8 @@ class EffectCellAccumulator:
         self._by_level += sums.by_level
 
     def result(self) -> EffectCells:
-        few, apart = self._few[: self._count], self._apart[: self._count]
+        few = self._few[: self._count]
+        apart = self._apart[: self._count]
         if not self._count:
             return EffectCells((), None, few, self._witnesses, self._batch_stats)
         weight, mean, _ = map(np.asarray, self._means.moments())
@@ -298,13 +318,15 @@ class _Solved(NamedTuple):
     def accumulator(
         self, procedure_group: _ProcedureGroup, basis: np.ndarray | None = None
     ) -> partial[CellAccumulator]:
-        ids, estimates = columns_in(self.recipe.coding.spec.cluster_cells), procedure_group.estimates
+        ids = columns_in(self.recipe.coding.spec.cluster_cells)
+        estimates = procedure_group.estimates
         return partial(CellAccumulator, self.recipe, ids, basis, estimates and estimates.residuals)
 
 
 def _effect_cell_accumulator(recipe: BatchRecipe) -> partial[EffectCellAccumulator]:
     """A single way of clustering always tells cells apart, so that they show the clusters in which a level occurs."""
-    spec, few = recipe.coding.spec, recipe.coding.level_counts.few_levels()
+    spec = recipe.coding.spec
+    few = recipe.coding.level_counts.few_levels()
     large = [cells for cells in spec.cluster_cells + spec.effects if cells not in few]
     return partial(
         EffectCellAccumulator, recipe, columns_in([*large, *spec.cluster_cells * (len(spec.cluster_cells) == 1)]), few
@@ -320,7 +342,8 @@ def _by_labels(cells: Cells, effect: Grouping) -> Combinations:
 def _estimate(
     recipe: BatchRecipe, sums: EffectCellSums, absorbed: dict[Cells, Grouping], compiled: bool
 ) -> tuple[_Estimates, Scale]:
-    few, count = recipe.coding.level_counts.few_levels(), len(sums.weight)
+    few = recipe.coding.level_counts.few_levels()
+    count = len(sums.weight)
     starts = dict(zip(few, np.cumsum([0, *map(len, few.values())]), strict=False))
     large = {cells: effect.codes[:count] for cells, effect in absorbed.items() if cells not in few}
     apart = {cells: starts[cells] + np.arange(1, len(few[cells])) for cells in absorbed if cells in few}
@@ -334,7 +357,8 @@ def _estimate(
     tables += [by_level[starts[cells] :][: len(few[cells])] for cells in apart]
     tables[-1] += constant
     levels = [_by_labels(cells, absorbed[cells]) for cells in (*large, *apart)]
-    scale, spread = recipe.scale, sums.variance()
+    scale = recipe.scale
+    spread = sums.variance()
     error = np.maximum(scale.precision, _EXACT) ** 2 * (spread + scale.origin**2)
     error += (len(absorbed) > 1 or not large) * _ITERATED**2 * spread
     return _Estimates(scale.origin, levels, tables), Scale(np.zeros(len(spread)), scale.precision, error, spread)
@@ -354,7 +378,8 @@ def _solve(request: Request, recipe: BatchRecipe, effect_cells: EffectCells) -> 
     if (sums := effect_cells.sums) is None:
         raise ChangedDataError
     recipe = recipe._replace(scale=recipe.scale._replace(precision=np.asarray(effect_cells.batch_stats.precision)))
-    spec, (extra, *levels) = recipe.coding.spec, effect_cells.witnesses.T
+    spec = recipe.coding.spec
+    extra, *levels = effect_cells.witnesses.T
     ids = [replace(it, codes=np.concatenate([it.codes, it.codes[extra]])) for it in effect_cells.ids]
     few = {
         cells: Grouping("^".join(cells), np.concatenate([own, more], dtype=np.int32), labels)
@@ -366,7 +391,8 @@ def _solve(request: Request, recipe: BatchRecipe, effect_cells: EffectCells) -> 
     cells_of = {"^".join(cells): cells for cells in spec.cluster_cells + spec.effects}
     # The labels of a cluster such as a^b are text, where batches have its parts.
     parts = dict(zip(spec.cluster_cells, stand_in(recipe, spec.cluster_cells, ids, few).effects, strict=True))
-    compiled, procedure_groups = is_compiled(request.backend, sums.mean.size + sums.apart.size), []
+    compiled = is_compiled(request.backend, sums.mean.size + sums.apart.size)
+    procedure_groups = []
     for names, absorbed in effects.procedures_by_effects(model, procedures_of(request, recipe, model)):
         by_cells = {cells_of[it.name]: parts.get(cells_of[it.name], it) for it in absorbed}
         found = _estimate(recipe, sums, by_cells, compiled) if absorbed else (None, recipe.scale)
@@ -388,7 +414,8 @@ class _ResidualSamples:
     waiting: list[Reduced] = field(default_factory=list)  # the second pass, which is let go once it is a sample
 
     def make(self, rebasing: Rebasing | None) -> BlockedSample:
-        recipe, scale = self.solved.recipe, self.procedure_group.scale
+        recipe = self.solved.recipe
+        scale = self.procedure_group.scale
         if rebasing is None and self.waiting:
             cells, batch_stats = self.waiting.pop()
         else:
@@ -418,17 +445,20 @@ def _outcome(
     reduced: Iterator[Reduced],
     read: Callable[[str], ModelData] | None,
 ) -> StreamedOutcome:
-    recipe, own = solved.recipe, [next(reduced) for _ in solved.procedure_groups]
+    recipe = solved.recipe
+    own = [next(reduced) for _ in solved.procedure_groups]
     if (cells := own[0].cells) is None:
         raise ChangedDataError
     clustering, _ = group_cells(stand_in(recipe, (), cells.ids, {}), cells)
     context = streamed_context(request, recipe, solved.model, clustering, solved.batch_stats)
-    bare, nothing = replace(solved.model, clusters=(), effects=()), ChecksummedColumns([])
+    bare = replace(solved.model, clusters=(), effects=())
+    nothing = ChecksummedColumns([])
     whole = None if read is None else partial(read, recipe.terms.outcomes[0])
     rows = StreamedRows(
         bare, nothing, nothing, tuple(solved.crossing), whole, clustering.sizes, recipe.scale.origin, solved.squares
     )
-    sets, warnings = [], dict[str, tuple[str, ...]]()
+    sets = []
+    warnings = dict[str, tuple[str, ...]]()
     for procedure_group, first in zip(solved.procedure_groups, own, strict=True):
         samples = _ResidualSamples(stream, solved, procedure_group, context.compiled, [first])
         absorbed = tuple(StreamedEffect(effect, rows) for effect in procedure_group.absorbed)

@@ -97,9 +97,15 @@ def _respell(text: str, order: str) -> str | None:
             year, month, day = first, second, year
         year = year if len(year) == 4 else f"{19 if int(year) > 68 else 20}{year}"  # as strptime has it
     elif match := _MONTH.fullmatch(text):
-        year, month, day, clock = match["y"] or match["y2"], match["m"] or match["m2"], "1", ""
+        year = match["y"] or match["y2"]
+        month = match["m"] or match["m2"]
+        day = "1"
+        clock = ""
     elif match := _QUARTER.fullmatch(text):
-        year, month, day, clock = match[1], str(3 * int(match[2]) - 2), "1", ""
+        year = match[1]
+        month = str(3 * int(match[2]) - 2)
+        day = "1"
+        clock = ""
     else:
         return text if _NAMED.fullmatch(text) else None
     return f"{year}-{month:0>2}-{day:0>2}{clock}" if 1 <= int(month) <= 12 and 1 <= int(day) <= 31 else None
@@ -168,7 +174,8 @@ def _is_whole(values: Any) -> bool:
 
 
 def _on_integers(operation: Operator, a: Any, b: Any) -> np.ndarray:
-    m, n = magnitude(a), magnitude(b)
+    m = magnitude(a)
+    n = magnitude(b)
     fits = max(m + n, m * n if operation is operator.mul else 0) < 2**63
     dtype = np.int64 if fits else object
     result = operation(*(side.astype(dtype) if isinstance(side, np.ndarray) else int(side) for side in (a, b)))

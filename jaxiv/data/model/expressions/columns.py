@@ -76,7 +76,8 @@ def by_row(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
     columns = list(columns_in((operands, options)))
     if not columns:
         return function(*operands, **options)
-    missing, size = union(column.missing for column in columns), len(columns[0].values)
+    missing = union(column.missing for column in columns)
+    size = len(columns[0].values)
     if missing is not None:
         if missing.all():
             return Column(np.zeros(size), missing)
@@ -182,7 +183,8 @@ def subject(operand: Any) -> str:
 
 def as_series(column: Column) -> Any:
     """A private copy for pandas and NumPy to work on, with their own marks where it is missing."""
-    values, missing = column.values, column.missing
+    values = column.values
+    missing = column.missing
     if column.original is not None:
         return column.original.copy()
     if values.ndim > 1:

@@ -51,7 +51,8 @@ def is_among(column: Any, choices: Iterable[Any]) -> Any:
     """`column.isin(choices)`, as one equality with each of them."""
     if isinstance(choices, str) or not isinstance(choices, Iterable):
         raise TermError("isin() and 'in' need a list, as in x.isin([1, 2]). Write == for one value.")
-    choices, values = [choice for choice in choices if not is_missing(choice)], plain(column)
+    choices = [choice for choice in choices if not is_missing(choice)]
+    values = plain(column)
     if is_numeric(values) and all(isinstance(choice, int) and abs(choice) < 2**53 for choice in choices):
         return _with_faults(np.isin(values, choices), values)
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
@@ -143,7 +144,8 @@ def _number_and_label(operation: Callable[..., Any], number: Any, label: Any, ma
 
 
 def _times(operation: Operator, left: Any, right: Any) -> Any:
-    a, b = plain(left), plain(right)
+    a = plain(left)
+    b = plain(right)
     if is_numeric(a) or is_numeric(b):
         raise TermError(
             f"{subject(left)} and {subject(right)} are a time and a plain number. "
@@ -174,7 +176,8 @@ def _in_terms_of(value: Any, other: Any) -> Any:
 
 
 def _texts(operation: Operator, left: Any, right: Any) -> Any:
-    a, b = plain(left), plain(right)
+    a = plain(left)
+    b = plain(right)
     if operation in _MATCHING:
         if looks_like_dates(a) and looks_like_dates(b) and _shape(a) != _shape(b):
             return on_dates(functools.partial(_instants, operation), left, right)

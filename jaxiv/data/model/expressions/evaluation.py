@@ -71,7 +71,8 @@ def evaluate(
     state: State | None = None,
 ) -> Evaluated:
     """A variable's code on these rows. With the `state` of an earlier evaluation, what that learnt is used again."""
-    code, size = variable.code, len(inputs[0].values)
+    code = variable.code
+    size = len(inputs[0].values)
     assert code is not None
     if not size:
         return Evaluated(variable.name, Column(np.empty(0)))
@@ -176,7 +177,8 @@ class _Walk:
     def sides(self, left: ast.expr, right: ast.expr, scope: _Scope) -> tuple[Any, Any]:
         if isinstance(left, ast.Name) and isinstance(right, ast.Constant) and isinstance(right.value, int | float):
             # Rounding the one cutoff gives the same answer as turning every float32 into its decimal.
-            column, cutoff = self.names.get(left.id), right.value
+            column = self.names.get(left.id)
+            cutoff = right.value
             is_single = isinstance(column, Column) and column.values.dtype == np.float32
             if is_single and abs(cutoff) < 2**24 and float(str(np.float32(cutoff))) == cutoff:
                 return column, np.float32(cutoff)

@@ -61,7 +61,8 @@ def _astype(column: Column, dtype: Any) -> Any:
     """Numbers are never narrowed, since int8 would wrap around and float32 round."""
     if dtype == "category":
         return pd.Series(column.values).astype("category")
-    kind, values = pd.api.types.pandas_dtype(dtype).kind, plain(column)
+    kind = pd.api.types.pandas_dtype(dtype).kind
+    values = plain(column)
     if kind == "M" and is_text(values):
         return on_dates(lambda dates: dates, column)
     if is_numeric(values) and kind in "biuf":
@@ -195,7 +196,8 @@ def transform(
     keys = None
     if isinstance(result, dict):
         parts = {str(key): part for key, part in result.items() if not str(key).startswith("__")}
-        keys, result = tuple(parts), np.array(list(parts.values()), float).T
+        keys = tuple(parts)
+        result = np.array(list(parts.values()), float).T
     return spread(Column(np.where(finite, np.asarray(result).T, np.nan).T, keys=keys), absent)
 
 

@@ -63,7 +63,8 @@ def connect(decisive: bool, *operands: Any) -> Any:
         known: Any = np.True_
         values = condition
         if isinstance(condition, Column):
-            values, known = condition.values, np.True_ if condition.missing is None else ~condition.missing
+            values = condition.values
+            known = np.True_ if condition.missing is None else ~condition.missing
         decided = decided | ((values == decisive) & known)
         faulty = faulty | ((values != values) & known)
     result = decided if decisive else ~decided

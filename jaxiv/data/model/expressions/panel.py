@@ -54,11 +54,14 @@ def _search(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: Clock | None = None) -> Panel:
     """Index the rows that have a unit and a time. `clock` is that of the data to which a model was fitted."""
-    missing, size, name = union([unit.missing, time.missing]), len(unit.values), str(time.origin)
+    missing = union([unit.missing, time.missing])
+    size = len(unit.values)
+    name = str(time.origin)
     rows = np.arange(size) if missing is None else np.flatnonzero(~missing)
     if not len(rows):
         return Panel(name, clock or Clock("numbers", 1), size, rows, rows, rows, ())
-    units, times = group(str(unit.origin), unit.values[rows]), group(name, time.values[rows])
+    units = group(str(unit.origin), unit.values[rows])
+    times = group(name, time.values[rows])
     try:
         counted, clock = _count_time(Column(times.labels.array, origin=name), clock)
     except TermError as error:

@@ -33,7 +33,10 @@ class Body:
     """The rows below the header. They are numbered from 0, leaving out those that are blank."""
 
     def __init__(self, stored: Stored, layout: TextLayout, start: int, *, has_rows: bool) -> None:
-        self._stored, self._layout, self._start, self._has_rows = stored, layout, start, has_rows
+        self._stored = stored
+        self._layout = layout
+        self._start = start
+        self._has_rows = has_rows
         self._audited = self._quotes_checked = False
         # After ", " Arrow takes a quotation mark for a part of the value.
         self._late_quotes = any(
@@ -50,14 +53,16 @@ class Body:
             for table in self._tables(sorted({"0", *fields.values()}), rows):
                 size = table.num_rows
                 table = self._drop_blank_rows(table, parsed)
-                columns, notes = {}, tuple[str, ...]()
+                columns = {}
+                notes = tuple[str, ...]()
                 for name, field in fields.items():
                     columns[name], is_windows = decode_column(table[field], lambda: self._is_utf8)
                     notes = (encoding_note(self._stored.name),) if is_windows else notes
                     if self._late_quotes:
                         columns[name] = pc.replace_substring_regex(columns[name], r'^\s+"(.*)"\s*$', r"\1")
                 yield Chunk(columns, functools.partial(self._locate, kept), notes)
-                parsed, kept = parsed + size, kept + table.num_rows
+                parsed = parsed + size
+                kept = kept + table.num_rows
             self._check_quotes(parsed)
 
     def _tables(self, fields: list[str], rows: int) -> Iterator[pa.Table]:
@@ -135,7 +140,8 @@ class Body:
     def _check_quotes(self, rows: int) -> None:
         """A stray quotation mark swallows the lines that follow, and no parser objects. Counting lines shows it."""
         if self._has_quotes and not self._quotes_checked:
-            lines, after_end = 0, True  # those that are not empty, as Arrow counts
+            lines = 0  # those that are not empty, as Arrow counts
+            after_end = True
             for block in self._blocks():
                 codes = np.frombuffer(block, np.uint8)
                 ends = (codes == ord("\n")) | (codes == ord("\r"))
@@ -149,7 +155,8 @@ class Body:
         """Raise for the first row that is ragged or has swallowed others."""
         if self._audited:
             return
-        separator, width = self._layout.separator, len(self.names)
+        separator = self._layout.separator
+        width = len(self.names)
         for record, lines in self._records_with_lines():
             cells = record.cells
             if swallows_rows(lines, cells, self._layout):

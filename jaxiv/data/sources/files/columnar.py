@@ -21,9 +21,11 @@ def open_parquet(stored: Stored, options: ReadOptions) -> Part:
 
     _register_pandas_types()
     with pq.ParquetFile(stored.path) as file:
-        schema, count = file.schema_arrow, file.metadata.num_rows
+        schema = file.schema_arrow
+        count = file.metadata.num_rows
         written = (file.metadata.metadata or {}).get(b"ARROW:schema")
-    names, described = tidy_names(schema.names), _pandas_columns(schema)
+    names = tidy_names(schema.names)
+    described = _pandas_columns(schema)
     # Parquet gives back a factor of text. One of numbers or dates is known as such only from what its writer recorded.
     if written:
         original = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))

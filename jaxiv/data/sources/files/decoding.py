@@ -40,7 +40,8 @@ def wide_encoding(head: bytes) -> str | None:
     for encoding, high, low in (("utf-32-le", 3, 0), ("utf-32-be", 0, 3)):
         if len(head) >= 8 and zeros[high] >= len(head) // 4 and zeros[low] <= len(head) / 50 < min(zeros[1:3]):
             return encoding
-    even, odd = sum(zeros[0::2]), sum(zeros[1::2])
+    even = sum(zeros[0::2])
+    odd = sum(zeros[1::2])
     if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
@@ -51,7 +52,8 @@ def with_byte_order(encoding: str, head: bytes) -> str:
     if encoding not in ("utf-16", "utf-32") or head.startswith(tuple(mark for mark, _ in _MARKS)):
         return encoding
     width = 2 if encoding == "utf-16" else 4
-    first, last = head[::width].count(0), head[width - 1 :: width].count(0)
+    first = head[::width].count(0)
+    last = head[width - 1 :: width].count(0)
     return encoding if first == last else f"{encoding}-{'be' if first > last else 'le'}"
 
 

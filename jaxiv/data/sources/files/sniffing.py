@@ -195,7 +195,9 @@ class LineFeed:
 
     def take(self) -> list[str]:
         """The lines of the row that has just ended."""
-        row, self._row, self.size = self._row, [], 0
+        row = self._row
+        self._row = []
+        self.size = 0
         return row
 
 

@@ -108,7 +108,8 @@ def store_standard_input() -> Stored:
 
 
 def store_file(path: Path) -> Stored:
-    name, suffix = str(path), data_suffix(path.name)
+    name = str(path)
+    suffix = data_suffix(path.name)
     with blaming(name):
         if path.is_file():
             return _unpack(Stored(name, path.absolute(), suffix))
@@ -189,7 +190,9 @@ def regroup(batches: Iterable[pa.RecordBatch], empty: pa.Table, rows: int) -> It
     for batch in batches:
         while count + len(batch) > rows:
             yield pa.Table.from_batches([*pending, batch[: rows - count]])
-            batch, pending, count = batch[rows - count :], [], 0
+            batch = batch[rows - count :]
+            pending = []
+            count = 0
         pending.append(batch)
         count += len(batch)
     yield pa.Table.from_batches(pending) if count else empty

@@ -42,11 +42,14 @@ class FileTable:
 
     def __init__(self, location: str | os.PathLike[str] | Listing, options: ReadOptions) -> None:
         if isinstance(location, str) and location == "-":
-            listing, stored = Listing([], [{}]), [store_standard_input()]
+            listing = Listing([], [{}])
+            stored = [store_standard_input()]
         else:
             listing = location if isinstance(location, Listing) else expand(location)
             stored = list(map(store_file, listing.files))
-        self.files, self._keys, notes = listing.files, listing.keys, listing.notes
+        self.files = listing.files
+        self._keys = listing.keys
+        notes = listing.notes
         self._lasting = Listing([file.absolute() for file in self.files if file.is_file()], self._keys)
         # Only the first file's sample is consulted, and a folder may hold thousands.
         self._parts = [open_part(stored[0], options)]
@@ -107,7 +110,9 @@ class FileTable:
 
     def _guessed_batches(self, roles: Mapping[str, Role], rows: int) -> Generator[TableColumns, None, bool]:
         """Returns False, having yielded nothing, if the first batch does not settle every column."""
-        readings, notes, started = self._new_readings(roles), self._opening_notes(roles), False
+        readings = self._new_readings(roles)
+        notes = self._opening_notes(roles)
+        started = False
         for chunk in (chunk for chunk in self._chunks(roles, rows) if chunk.rows):
             pieces = _prepare(readings, chunk)
             _observe(readings, pieces, chunk.place)
@@ -120,12 +125,14 @@ class FileTable:
                     return False
             elif not all(reading.stays() for reading in readings.values()):
                 raise WrongGuessError
-            notes, started = tuple(dict.fromkeys(notes + chunk.notes)), True
+            notes = tuple(dict.fromkeys(notes + chunk.notes))
+            started = True
             yield self._batch(readings, pieces, chunk, notes)
         return started
 
     def _settle(self, roles: Mapping[str, Role], rows: int) -> tuple[_Readings, tuple[str, ...]]:
-        readings, notes = self._new_readings(roles), list(self._opening_notes(roles))
+        readings = self._new_readings(roles)
+        notes = list(self._opening_notes(roles))
         unknown = {}
         for name, reading in readings.items():
             types = self._types(name)
@@ -170,7 +177,8 @@ class FileTable:
         return sum(lost, self._notes)
 
     def _new_readings(self, roles: Mapping[str, Role]) -> _Readings:
-        first, options = self._parts[0], self._options
+        first = self._parts[0]
+        options = self._options
         conventions = Conventions(
             in_file=True,
             typed=first.typed,
@@ -241,7 +249,8 @@ def _shared_names(parts: Sequence[Part], keys: Sequence[Mapping[str, str]]) -> l
                 f"{part.name} is {part.format}, but {first.name} is {first.format}. "
                 "Files that are read together must be alike: choose some with a pattern such as 'folder/*.parquet'."
             )
-        lacking, extra = Counter(names[0]) - Counter(own), Counter(own) - Counter(names[0])
+        lacking = Counter(names[0]) - Counter(own)
+        extra = Counter(own) - Counter(names[0])
         if lacking or extra:
             faults = [
                 f"{verb} {', '.join(map(repr, list(found)[:5]))}"

@@ -47,10 +47,8 @@ def crossed(firsts: Sequence[Effect], seconds: Sequence[Effect], weights: np.nda
         for first, top in zip(firsts, tops, strict=False):
             place = np.multiply(first.codes[rows], lefts[-1], dtype=np.intp)
             for second, left in zip(seconds, lefts, strict=False):
-                shares, cells = (
-                    cell_weights(first, second, weights, rows),
-                    np.add(place, second.codes[rows], dtype=np.intp),
-                )
+                shares = cell_weights(first, second, weights, rows)
+                cells = np.add(place, second.codes[rows], dtype=np.intp)
                 np.add.at(table[top * lefts[-1] + left :], cells, 1.0 if shares is None else shares)
     return table.reshape(tops[-1], lefts[-1])
 
@@ -58,7 +56,8 @@ def crossed(firsts: Sequence[Effect], seconds: Sequence[Effect], weights: np.nda
 def through_largest(coupling: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """C' diag(inverse) C, without a second array of the size of C."""
     width = coupling.shape[1]
-    product, step = np.zeros((width, width)), max(_PIECE // (width + 1), width)
+    product = np.zeros((width, width))
+    step = max(_PIECE // (width + 1), width)
     for start in range(0, len(coupling), step):
         part = coupling[start : start + step]
         product += (part * inverse[start : start + step]).T @ part

@@ -58,9 +58,13 @@ def orthogonal_terms(codes: Sequence[np.ndarray], slopes: Slopes, weights: np.nd
     found = []
     for grouping, terms in terms_by_group(codes, slopes):
         levels = int(grouping.max()) + 1
-        effects, loadings, units = [], list[list[np.ndarray]](), []
+        effects = []
+        loadings = list[list[np.ndarray]]()
+        units = []
         if terms.effects:
-            effects, loadings, units = [Effect(grouping, level_totals(grouping, weights, levels)[:, None])], [[]], [1.0]
+            effects = [Effect(grouping, level_totals(grouping, weights, levels)[:, None])]
+            loadings = [[]]
+            units = [1.0]
         for at in terms.slopes:
             variable = np.asarray(slopes[at][1], np.float64)
             variable = variable if weights is None else np.where(weights > 0, variable, 0)

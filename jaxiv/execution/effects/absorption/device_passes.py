@@ -36,7 +36,8 @@ class _Lane(NamedTuple):
 
 def _lanes(effects: Sequence[Effect], size: int) -> list[_Lane]:
     """Many short lanes where rows are sorted by the largest effect, and otherwise as many as there is memory for."""
-    count, levels = len(effects[0].codes), sum(len(effect.totals) for effect in effects)
+    count = len(effects[0].codes)
+    levels = sum(len(effect.totals) for effect in effects)
     blocks = -(-count // size)
     for wanted in blocks // (_SHORT_LANE * _AT_A_TIME) * _AT_A_TIME, _AT_A_TIME, 2:
         if not 2 <= wanted <= blocks // 2:
@@ -86,7 +87,8 @@ def _blocks(
     widths: Sequence[int],
 ) -> Iterator[tuple[Any, ...]]:
     """The lane's padded columns, weights and effects. One block overwrites the last, which keeps them in cache."""
-    block, weights = aligned_empty((len(columns), size)), None if design.weights is None else aligned_empty((size, 1))
+    block = aligned_empty((len(columns), size))
+    weights = None if design.weights is None else aligned_empty((size, 1))
     terms = [
         (aligned_empty((size,), np.int32), None if it.values is None else aligned_empty((size, 1)))
         for it in design.effects
@@ -97,12 +99,14 @@ def _blocks(
         clear_absent(centred(columns, origin, rows, block[:, :count]), design.weights, rows)
         block[:, count:] = 0
         if weights is not None and design.weights is not None:
-            weights[:count], weights[count:] = design.weights[rows], 0
+            weights[:count] = design.weights[rows]
+            weights[count:] = 0
         for (codes, values), effect, window, width in zip(terms, design.effects, lane.windows, widths, strict=True):
             np.subtract(effect.codes[rows], window.start, out=codes[:count], casting="unsafe")
             codes[count:] = width - 1
             if values is not None and effect.values is not None:
-                values[:count], values[count:] = effect.values[rows], 0
+                values[:count] = effect.values[rows]
+                values[count:] = 0
         yield block, weights, terms
 
 
@@ -115,7 +119,8 @@ def pass_on_device(
     bound: np.ndarray | None,
 ) -> LevelSums:
     """Each of a few lanes adds its blocks into tables of its own, since XLA scatters on one core."""
-    count, width = len(columns[0]), len(columns)
+    count = len(columns[0])
+    width = len(columns)
     size = max(1 << (_CACHED_CELLS * widening() // width).bit_length() - 1, _FEWEST_ROWS)
     size = min(size, bucket(count, smallest=_FEWEST_ROWS))
     lanes = _lanes(design.effects, size)

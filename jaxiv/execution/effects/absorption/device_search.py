@@ -46,7 +46,8 @@ class DeviceSearch:
 def padded_system(system: ImplicitSystem) -> ImplicitSystem:
     """The same system in one of a few shapes. Only the last effect gains levels, so no unknown moves."""
     weights, largest, others = system.design
-    size, unknowns = bucket(len(largest[0].codes)), len(system.inverse_diagonal)
+    size = bucket(len(largest[0].codes))
+    unknowns = len(system.inverse_diagonal)
 
     def padded(effect: Effect, levels: int) -> Effect:
         values = None if effect.values is None else pad(effect.values, size)

@@ -30,7 +30,8 @@ def pass_on_host(
     coefficients: Sequence[np.ndarray] | None,
     bound: np.ndarray | None,
 ) -> LevelSums:
-    count, sums = len(columns[0]), None
+    count = len(columns[0])
+    sums = None
     size = max(1 << 14, len(design.largest[0].totals))
     for start in range(0, count, size):
         rows = slice(start, min(start + size, count))

@@ -79,7 +79,8 @@ class SolvedEffects:
     def in_units(self, units: np.ndarray) -> "SolvedEffects":
         """The solution for the columns times these numbers."""
         with np.errstate(over="ignore"):
-            variance, remaining = self.variance * units * units, self.remaining * units * units
+            variance = self.variance * units * units
+            remaining = self.remaining * units * units
         coefficients = [by_level * units for by_level in self.coefficients]
         return replace(
             self, origin=self.origin * units, coefficients=coefficients, variance=variance, remaining=remaining
@@ -92,7 +93,8 @@ class SolvedEffects:
         """
         levels: dict[int, np.ndarray] = {}
         slopes: dict[int, np.ndarray] = {}
-        rest, origin = iter(self.coefficients), self.origin
+        rest = iter(self.coefficients)
+        origin = self.origin
         for own_terms in self.group_terms:
             found = own_terms.as_given([next(rest) for _ in own_terms.effects])
             if own_terms.terms.effects:
@@ -156,8 +158,10 @@ def solve_effects(
     noise = ROUNDING * _EPSILON * (whole + np.abs(origin) * np.sqrt(weight))
     coefficients, explained, spent = _correction(design, system, sums, whole < 0, MAX_ITERATIONS)
     # A direct solve errs by rounding alone, which needs no check while it is far below what is left of every column.
-    size, gap = np.sqrt(np.maximum(sums.squares - explained, 0)), 1 if system is None else system.gap * (spent == 0)
-    vanished, rounds = size <= noise, 1
+    size = np.sqrt(np.maximum(sums.squares - explained, 0))
+    gap = 1 if system is None else system.gap * (spent == 0)
+    vanished = size <= noise
+    rounds = 1
     done = _EPSILON * whole <= TOLERANCE * size * gap
     while not done.all():
         if rounds == MAX_ROUNDS or not np.isfinite(sums.squares).all():
@@ -168,7 +172,8 @@ def solve_effects(
             )
         # Long runs of equal values round alike, and can keep plain sums from ever reaching zero.
         sums = run(columns, origin, design, coefficients, np.sqrt(weight * sums.squares) if rounds > 1 else None)
-        size, rounds = np.sqrt(sums.squares), rounds + 1
+        size = np.sqrt(sums.squares)
+        rounds = rounds + 1
         fitted = _norm(coefficients, [effect.totals for effect in design.effects])
         means = _norm(sums.by_effect, [safe_reciprocal(effect.totals) for effect in design.effects])
         vanished = size <= np.maximum(noise, ROUNDING * _EPSILON * fitted)
@@ -176,7 +181,8 @@ def solve_effects(
         done = vanished | (means <= TOLERANCE * size + (rounds > 2) * _EPSILON * fitted)
         if not done.all():
             steps, _, more = _correction(design, system, sums, done, MAX_ITERATIONS - spent)
-            coefficients, spent = list(map(operator.iadd, coefficients, steps)), spent + more
+            coefficients = list(map(operator.iadd, coefficients, steps))
+            spent = spent + more
     absent = None if weights is None or weights.all() else weights == 0
     return SolvedEffects(group_terms, absent, origin, coefficients, vanished, variance, size**2 / weight)
 
@@ -192,7 +198,8 @@ def _correction(
 
     The sums are overwritten: in a short panel they are a good part of the table's size.
     """
-    count, inverse = len(design.largest), safe_reciprocal(stacked_totals(design.largest))
+    count = len(design.largest)
+    inverse = safe_reciprocal(stacked_totals(design.largest))
     means = sums.by_effect[0] if count == 1 else np.concatenate(sums.by_effect[:count])
     explained = weighted_norm(means, inverse) ** 2
     means *= inverse

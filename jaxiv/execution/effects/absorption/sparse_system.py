@@ -50,7 +50,8 @@ def _crossed_sparsely(first: Effect, second: Effect, weights: np.ndarray | None)
     """A spell of rows with the same two levels becomes one entry first, which spares most of the sorting."""
     changes = np.ones(len(first.codes), bool)
     changes[1:] = (first.codes[1:] != first.codes[:-1]) | (second.codes[1:] != second.codes[:-1])
-    starts, shares = np.flatnonzero(changes), cell_weights(first, second, weights, slice(None))
+    starts = np.flatnonzero(changes)
+    shares = cell_weights(first, second, weights, slice(None))
     entries = np.diff(starts, append=len(changes)).astype(float) if shares is None else np.add.reduceat(shares, starts)
     places = first.codes[starts], second.codes[starts]
     return sparse.csr_array((entries, places), shape=(len(first.totals), len(second.totals)))
@@ -63,13 +64,16 @@ def _joined(stack: Callable[..., sparse.csr_array], parts: Sequence[sparse.csr_a
 def reduce(design: EffectDesign) -> tuple[Coupling, Bordered | None]:
     """C, and S unless it is too dense."""
     weights, largest, others = design
-    rows, inverse = len(largest[0].codes), safe_reciprocal(stacked_totals(largest))
-    levels, split = [len(effect.totals) for effect in others], len(others)
+    rows = len(largest[0].codes)
+    inverse = safe_reciprocal(stacked_totals(largest))
+    levels = [len(effect.totals) for effect in others]
+    split = len(others)
     while split > 1 and (width := sum(levels[split - 1 :])) <= _WIDEST_BORDER:
         if not fits_densely(max(len(inverse), sum(levels)) * width, rows):
             break
         split -= 1
-    many, few = others[:split], others[split:]
+    many = others[:split]
+    few = others[split:]
     cells = [_joined(sparse.vstack, [_crossed_sparsely(it, second, weights) for it in largest]) for second in many]
     coupling = Coupling(_joined(sparse.hstack, cells), crossed(largest, few, weights))
     if not _is_sparse(cells, rows):
@@ -100,7 +104,8 @@ def _is_sparse(cells: Sequence[sparse.csr_array], rows: int) -> bool:
 
 def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSystem:
     """S in padded arrays, with its preconditioner. Each level of the border is a group of its own."""
-    count, few = matrix.inner.shape[0], matrix.border.shape[1]
+    count = matrix.inner.shape[0]
+    few = matrix.border.shape[1]
     diagonal = np.concatenate([matrix.inner.diagonal(), np.diagonal(matrix.border[count:])])
     linked = diagonal > NEGLIGIBLE * scale
     # Inverting the coarse system takes groups^3 steps, which this keeps in proportion to the passes over the rows.
@@ -108,7 +113,8 @@ def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSyst
     group = _group_neighbours(matrix.inner, linked[:count], matrix.levels, groups - few)
     group = np.concatenate([group, np.arange(groups - few, groups, dtype=np.int32)])
     # Every iteration pays for the padding of the unknowns, so it comes in finer steps than usual.
-    inner, unknowns = matrix.inner, bucket(16 * len(scale), smallest=512) // 16
+    inner = matrix.inner
+    unknowns = bucket(16 * len(scale), smallest=512) // 16
     coarse = np.bincount(
         np.repeat(group[:count] * groups, np.diff(inner.indptr)) + group[inner.indices], inner.data, groups**2
     )
@@ -130,10 +136,12 @@ def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSyst
 def in_strips(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     lengths = np.diff(matrix.indptr)
     counts = -(-lengths // _STRIP)
-    row, size = np.repeat(np.arange(len(lengths), dtype=np.int32), counts), bucket(int(counts.sum()))
+    row = np.repeat(np.arange(len(lengths), dtype=np.int32), counts)
+    size = bucket(int(counts.sum()))
     left = lengths[row] - _STRIP * (np.arange(len(row)) - (np.cumsum(counts) - counts)[row])  # at each strip's start
     filled = np.arange(_STRIP) < left[:, None]
-    column, entry = aligned_empty((_STRIP, size), np.int32), aligned_empty((_STRIP, size))
+    column = aligned_empty((_STRIP, size), np.int32)
+    entry = aligned_empty((_STRIP, size))
     for strips, values in (column, matrix.indices), (entry, matrix.data):
         strips[:] = 0
         strips.T[: len(row)][filled] = values
@@ -145,10 +153,12 @@ def _distances(block: sparse.csr_array, generator: np.random.Generator) -> spars
 
     A mover between two distant regions then makes a long link, so that groups do not straddle it.
     """
-    probes, step = generator.random((block.shape[0], 4)) - 0.5, 0.7 * safe_reciprocal(block.diagonal())[:, None]
+    probes = generator.random((block.shape[0], 4)) - 0.5
+    step = 0.7 * safe_reciprocal(block.diagonal())[:, None]
     for _ in range(_SMOOTHINGS):
         probes -= step * (block @ probes)
-    lengths, distances = np.diff(block.indptr), block.copy()
+    lengths = np.diff(block.indptr)
+    distances = block.copy()
     distances.data = sum(np.square(probe.take(block.indices) - probe.repeat(lengths)) for probe in probes.T.copy())
     distances.data *= safe_reciprocal(np.abs(block.data))  # weak links are long too
     return distances
@@ -188,7 +198,8 @@ def _coarse_inverse(coarse: np.ndarray, scale: np.ndarray) -> np.ndarray:
 def _group_neighbours(matrix: sparse.csr_array, linked: np.ndarray, levels: Sequence[int], groups: int) -> np.ndarray:
     """Give each level the group of the nearest of a few centres in its own effect; group 0 is for those with none."""
     group = np.zeros(len(linked), np.int32)
-    starts, taken = np.cumsum([0, *levels]), 1
+    starts = np.cumsum([0, *levels])
+    taken = 1
     generator = np.random.default_rng(0)  # the centres affect speed alone, and should not follow the levels' order
     for done, effect in enumerate(np.argsort(levels, kind="stable")):
         span = slice(starts[effect], starts[effect + 1])

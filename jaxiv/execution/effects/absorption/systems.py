@@ -38,10 +38,12 @@ class Equations(NamedTuple):
 
 def iteration_limits(allowed: int) -> Iterator[int]:
     """Rising limits that are about `_PAUSE` apart, so that a compiled loop can be interrupted and can show progress."""
-    done, step = 0, 4
+    done = 0
+    step = 4
     with progress_bar(None, unit="iterations") as advance:
         while done < allowed:
-            started, step = time.perf_counter(), min(step, allowed - done)
+            started = time.perf_counter()
+            step = min(step, allowed - done)
             done += step
             yield done
             advance(step)
@@ -78,7 +80,9 @@ def _direct(coupling: Coupling, matrix: np.ndarray, scale: np.ndarray) -> Equati
 
 def equations(design: EffectDesign, *, compiled: bool) -> Equations:
     weights, largest, others = design
-    rows, scale, inverse = len(largest[0].codes), stacked_totals(others), safe_reciprocal(stacked_totals(largest))
+    rows = len(largest[0].codes)
+    scale = stacked_totals(others)
+    inverse = safe_reciprocal(stacked_totals(largest))
     few = len(scale) <= min(max(128, 3 * rows ** (1 / 3)), 512)  # so that decomposing S costs less than a few passes
     if few and fits_densely(len(inverse) * len(scale), rows):
         coupling = crossed(largest, others, weights)

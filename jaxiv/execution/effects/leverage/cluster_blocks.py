@@ -40,16 +40,21 @@ _STRIP = 1 << 21  # entries of a product that are formed at a time
 
 def _by_cell(columns: sparse.csr_array, cluster: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """The columns cut up by cluster; and the cluster and the column of each piece, in that order."""
-    width, each = columns.shape[1], columns.nnz // columns.shape[0]
-    keys, size = np.repeat(cluster.astype(np.intp), each) * width + columns.indices, (cluster[-1] + 1) * width
+    width = columns.shape[1]
+    each = columns.nnz // columns.shape[0]
+    keys = np.repeat(cluster.astype(np.intp), each) * width + columns.indices
+    size = (cluster[-1] + 1) * width
     if size <= 8 * len(keys):
         present = np.zeros(size, bool)
         present[keys] = True
-        cells, places = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
+        cells = np.flatnonzero(present)
+        places = (np.cumsum(present, dtype=np.int32) - 1)[keys]
     else:
         order = np.argsort(keys, kind="stable")  # they are nearly in order
-        first, places = np.diff(keys[order], prepend=-1) > 0, np.empty(len(keys), np.int32)
-        cells, places[order] = keys[order[first]], np.cumsum(first) - 1
+        first = np.diff(keys[order], prepend=-1) > 0
+        places = np.empty(len(keys), np.int32)
+        cells = keys[order[first]]
+        places[order] = np.cumsum(first) - 1
     cut = sparse.csr_array((columns.data, places, columns.indptr), shape=(columns.shape[0], len(cells)))
     return cut, cells // width, cells % width
 
@@ -89,12 +94,14 @@ class ClusteredHat:
     @cached_property
     def _small(self) -> Callable[[np.ndarray], np.ndarray]:
         """What the other effects add to the blocks of small clusters."""
-        sizes, rows = self.clusters.sizes[self._cluster], np.arange(len(self._cluster))
+        sizes = self.clusters.sizes[self._cluster]
+        rows = np.arange(len(self._cluster))
         small = sizes <= _FEW_ROWS
         if not small.any():
             return np.zeros_like
         earlier = np.where(small, rows - self.clusters.starts[self._cluster], 0)
-        pointers, first = np.append(0, np.cumsum(earlier)), np.repeat(rows, earlier)
+        pointers = np.append(0, np.cumsum(earlier))
+        first = np.repeat(rows, earlier)
         second = first - 1 - (np.arange(len(first)) - pointers[first])
         lower = sparse.csr_array((self.effects.crossed_entries(first, second), second, pointers), 2 * rows.shape)
         own = self.effects.crossed_entries(slice(None)) * small
@@ -103,17 +110,20 @@ class ClusteredHat:
     @cached_property
     def _large(self) -> list[Callable[[np.ndarray, np.ndarray], None]]:
         """The same for large clusters, in as many batches as keep their coefficients on the other effects small."""
-        large, step = np.flatnonzero(self.clusters.sizes > _FEW_ROWS), MOST_DENSE // 4 // len(self.effects.inverse)
+        large = np.flatnonzero(self.clusters.sizes > _FEW_ROWS)
+        step = MOST_DENSE // 4 // len(self.effects.inverse)
         return [self._batch(large[start : start + step]) for start in range(0, len(large), step)]
 
     def _batch(self, clusters: np.ndarray) -> Callable[[np.ndarray, np.ndarray], None]:
-        hat, place = self.effects, np.full(len(self.clusters.sizes), -1)
+        hat = self.effects
+        place = np.full(len(self.clusters.sizes), -1)
         place[clusters] = np.arange(len(clusters))
         rows = np.flatnonzero(place[self._cluster] >= 0)
         (cells, owner, level), (other_cells, other_owner, other_level) = (
             _by_cell(columns[rows], place[self._cluster[rows]]) for columns in (hat.largest, hat.others)
         )
-        pointers, shape = np.searchsorted(owner, np.arange(len(clusters) + 1)), (len(clusters), hat.largest.shape[1])
+        pointers = np.searchsorted(owner, np.arange(len(clusters) + 1))
+        shape = (len(clusters), hat.largest.shape[1])
 
         def add(values: np.ndarray, total: np.ndarray) -> None:
             own = values[rows]
@@ -148,21 +158,26 @@ class ClusteredHat:
             alone = 1 - self._leverage < _LEAST_GAP
             solved = np.where(alone, 0, residuals) / np.where(alone, 1, 1 - self._leverage)
             return solved, alone & (residuals**2 > _UNSOLVED * noise)
-        solved, left, direction = np.zeros_like(residuals), residuals.copy(), residuals.copy()
+        solved = np.zeros_like(residuals)
+        left = residuals.copy()
+        direction = residuals.copy()
         size = self.sums(left, left)
         noise = noise + _TOLERANCE**2 * size
-        active, lost = size > noise, np.zeros(len(size), bool)
+        active = size > noise
+        lost = np.zeros(len(size), bool)
         for _ in range(_MOST_STEPS):
             if not active.any():
                 break
             image = direction - self.own(direction)
             curvature = self.sums(direction, image)
             flat = active & (curvature < _LEAST_GAP * self.sums(direction, direction))
-            lost, active = lost | (flat & (size > _UNSOLVED * noise)), active & ~flat
+            lost = lost | (flat & (size > _UNSOLVED * noise))
+            active = active & ~flat
             step = (active * size * safe_reciprocal(curvature)).take(self._cluster)
             solved += step * direction
             left -= step * image
-            before, size = size, self.sums(left, left)
+            before = size
+            size = self.sums(left, left)
             active &= size > noise
             direction *= (active * size * safe_reciprocal(before)).take(self._cluster)
             direction += left
@@ -214,7 +229,8 @@ def _sums(hat: ClusteredHat, columns: sparse.csr_array, values: np.ndarray) -> _
 
 def _sides(hat: ClusteredHat, values: np.ndarray) -> list[tuple[_Side, Matrix | None]]:
     """The sums of these values for each term, and its kernel."""
-    effects, largest = hat.effects, _sums(hat, hat.effects.largest, values)
+    effects = hat.effects
+    largest = _sums(hat, hat.effects.largest, values)
     sides: list[tuple[_Side, Matrix | None]] = [(largest, None)]
     if len(hat.basis):
         sides.append((_Sums(np.column_stack([hat.sums(column, values) for column in hat.basis])), None))
@@ -233,7 +249,8 @@ def _strips(size: int, width: int) -> list[slice]:
 def _by_cluster(terms: list[_Term], count: int) -> np.ndarray:
     total = np.zeros((count, count))
     for left, right, kernel in terms:
-        first, second = left.matrix if kernel is None else product(left.matrix, kernel), _Sums(right.matrix).transposed
+        first = left.matrix if kernel is None else product(left.matrix, kernel)
+        second = _Sums(right.matrix).transposed
         for strip in _strips(count, count):
             total[strip] += dense(product(first[strip], second))
     return total
@@ -277,7 +294,8 @@ def _trace(first: _Term, second: _Term, link: Callable[[_Side, _Side], Matrix]) 
         case (_Sums() as left, _Sums() as right, None), (_Sums() as other_left, _Sums() as other_right, None):
             if _is_large(right, other_left):
                 return _trace_in_strips(right, left, other_right, other_left)
-    there, back = link(first.right, second.left), link(second.right, first.left)
+    there = link(first.right, second.left)
+    back = link(second.right, first.left)
     if first.kernel is None:
         return trace_of_product(there, back)
     if second.kernel is None:
@@ -297,7 +315,8 @@ def _by_level(first: list[_Term], second: list[_Term]) -> float:
 
 def pair_sums(hats: Sequence[tuple[ClusteredHat, np.ndarray]], treatments: np.ndarray) -> np.ndarray:
     """The sum over all g and h of c_gh c_hg', where c_gh adds up a_g' H_gh s_h for these (H, a) and s a treatment."""
-    lefts, terms = [side for hat, values in hats for side, _ in _sides(hat, values)], []
+    lefts = [side for hat, values in hats for side, _ in _sides(hat, values)]
+    terms = []
     for values in treatments:
         rights = [pair for hat, _ in hats for pair in _sides(hat, values)]
         terms.append([_Term(left, *right) for left, right in zip(lefts, rights, strict=True)])

@@ -28,7 +28,9 @@ LookUp = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the entries of a matr
 
 MOST_DENSE = 1 << 24  # numbers in a table that is written out to save time
 _PRODUCT_PIECE = 1 << 16
-_SPARSE_COST, _MIXED_COST = 100, 12  # of a multiplication, in those of a dense product
+# of a multiplication, in those of a dense product
+_SPARSE_COST = 100
+_MIXED_COST = 12
 
 MOST_LEVELS = 5_000  # beside those of the largest effect; their inverse is held as a dense matrix
 _NEGLIGIBLE = 1e-10  # the share of a level's weight that rounding can leave once the others explain it
@@ -65,13 +67,15 @@ def trace_of_product(left: Matrix, right: Matrix) -> float:
 
 
 def entries_of(table: np.ndarray) -> LookUp:
-    flat, width = table.ravel(), table.shape[1]
+    flat = table.ravel()
+    width = table.shape[1]
     return lambda rows, columns: flat.take(np.multiply(rows, width, dtype=np.intp) + columns)
 
 
 def sampled_product(left: LookUp, right: sparse.csr_array, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The entries (rows, others) of left @ right.T, at a cost that does not depend on how many it has."""
-    found, counts = np.zeros(len(rows)), np.diff(right.indptr)[others]
+    found = np.zeros(len(rows))
+    counts = np.diff(right.indptr)[others]
     ends = np.cumsum(counts)
     edges = np.searchsorted(ends, np.arange(0, ends[-1] if len(ends) else 0, _PRODUCT_PIECE), side="right")
     for start, stop in zip(edges, [*edges[1:], len(rows)], strict=False):
@@ -91,10 +95,13 @@ def sampled_dense_product(
     if len(left) * count <= MOST_DENSE and len(left) * count * (2 + min(each, width / 8)) < 8 * len(rows) * each:
         return entries_of(dense(product(right, left.T)))(others, rows)
     if width > 6 * each or count * width > MOST_DENSE:
-        found, order = np.empty(len(rows)), np.argsort(rows.astype(np.uint16), kind="stable")  # to stay in cache
+        found = np.empty(len(rows))
+        order = np.argsort(rows.astype(np.uint16), kind="stable")  # to stay in cache
         found[order] = sampled_product(entries_of(left), right, rows[order], others[order])
         return found
-    found, table, step = np.empty(len(rows)), right.toarray(), _PRODUCT_PIECE // width + 1
+    found = np.empty(len(rows))
+    table = right.toarray()
+    step = _PRODUCT_PIECE // width + 1
     for start in range(0, len(rows), step):
         piece = slice(start, start + step)
         found[piece] = np.einsum("rc,rc->r", left.take(rows[piece], axis=0), table.take(others[piece], axis=0))
@@ -108,8 +115,10 @@ class TooManyLevels(JaxivError):
 def _columns(effects: Sequence[Effect], roots: np.ndarray) -> sparse.csr_array:
     """Every row has one entry for each effect, in their order, even if it is zero."""
     starts = np.cumsum([0, *(len(effect.totals) for effect in effects)])
-    shape, index = (len(roots), len(effects)), np.int32 if len(roots) * len(effects) < 2**31 else np.int64
-    places, values = np.empty(shape, index), np.empty(shape)
+    shape = (len(roots), len(effects))
+    index = np.int32 if len(roots) * len(effects) < 2**31 else np.int64
+    places = np.empty(shape, index)
+    values = np.empty(shape)
     for at, effect in enumerate(effects):
         places[:, at] = effect.codes + starts[at]
         values[:, at] = np.sqrt(safe_reciprocal(effect.totals[:, 0])).take(effect.codes) * roots
@@ -122,7 +131,8 @@ def _columns(effects: Sequence[Effect], roots: np.ndarray) -> sparse.csr_array:
 def slots(columns: sparse.csr_array, rows: slice | np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each effect, the column in which these rows have their entry, and its value."""
     shape = columns.shape[0], columns.nnz // columns.shape[0]
-    places, values = columns.indices.reshape(shape), columns.data.reshape(shape)
+    places = columns.indices.reshape(shape)
+    values = columns.data.reshape(shape)
     return [(places[:, at][rows], values[:, at][rows]) for at in range(shape[1])]
 
 
@@ -131,12 +141,14 @@ def _generalized_inverse(system: Matrix) -> tuple[np.ndarray, int]:
     count, group = connected_components(system, directed=False) if sparse.issparse(system) else (1, None)
     order = np.arange(system.shape[0]) if group is None else np.argsort(group, kind="stable")
     system = dense(system)
-    inverse, rank = np.zeros_like(system), 0
+    inverse = np.zeros_like(system)
+    rank = 0
     for levels in [order] if group is None else np.split(order, np.cumsum(np.bincount(group, minlength=count))[:-1]):
         block = system if count == 1 else system[np.ix_(levels, levels)]
         if block.diagonal().max() > _NEGLIGIBLE:
             factor, pivots, size, _ = lapack.dpstrf(block, tol=_NEGLIGIBLE)
-            upper, kept = np.triu(lapack.dpotri(factor[:size, :size])[0]), levels[pivots[:size] - 1]
+            upper = np.triu(lapack.dpotri(factor[:size, :size])[0])
+            kept = levels[pivots[:size] - 1]
             inverse[np.ix_(kept, kept)], rank = upper + np.triu(upper, 1).T, rank + size
     return inverse, rank
 
@@ -186,11 +198,14 @@ class EffectHat:
     def crossed_entries(self, first: slice | np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
         """Of what the other effects add to E E', for these pairs of rows; without `second`, on the diagonal."""
         sides = [(slots(self.largest, it), slots(self.others, it)) for it in (first, second) if it is not None]
-        (large, other), (large_2, other_2), inverse = sides[0], sides[-1], entries_of(self.inverse)
+        large, other = sides[0]
+        large_2, other_2 = sides[-1]
+        inverse = entries_of(self.inverse)
         found: Any = sum(a * b * inverse(i, j) for i, a in other for j, b in other_2)
         mixed = sum(a * b * self._through_at(i, j) for i, a in large for j, b in other_2)
         if second is None:
-            groups, pairs = large[0][0], [(at, to) for at in range(len(large)) for to in range(len(large))]
+            groups = large[0][0]
+            pairs = [(at, to) for at in range(len(large)) for to in range(len(large))]
             return found - 2 * mixed + sum(large[i][1] * large[j][1] * self._among[i, j][groups] for i, j in pairs)
         mixed += sum(a * b * self._through_at(i, j) for i, a in large_2 for j, b in other)
         return found - mixed + sum(a * b * self._between(i, j) for i, a in large for j, b in large_2)
@@ -218,9 +233,11 @@ def effect_hat(codes: Sequence[np.ndarray], weights: np.ndarray | None, slopes: 
             f"the limit is {MOST_LEVELS:,}"
         )
     roots = np.ones(len(first.effects[0].codes)) if weights is None else np.sqrt(weights)
-    largest, others = _columns(first.effects, roots), _columns(smaller, roots)
+    largest = _columns(first.effects, roots)
+    others = _columns(smaller, roots)
     coupling = sparse.csr_array(largest.T.tocsr() @ others) if levels else sparse.csr_array((largest.shape[1], 0))
-    inverse, rank = np.zeros((0, 0)), 0
+    inverse = np.zeros((0, 0))
+    rank = 0
     if levels:
         inverse, rank = _generalized_inverse(others.T.tocsr() @ others - product(coupling.T, coupling))
     whole = rank + sum(int(np.count_nonzero(effect.totals)) for effect in first.effects)
