@@ -49,7 +49,7 @@ def test_it_equals_the_definition(effects, cluster, weights, treatments):
 
 @pytest.mark.parametrize("cluster", [None, "pair", "g"])
 def test_the_second_sum_over_levels_equals_that_over_clusters(cluster, monkeypatch):
-    for name, value in {"_FEW_CLUSTERS": 0, "MOST_DENSE": 0, "_STRIP": 16}.items():
+    for name, value in {"_FEW_CLUSTERS": 0, "_MOST_DENSE_SUMS": 0, "_STRIP": 16}.items():
         monkeypatch.setattr(cluster_blocks, name, value)
     expected = dense_ujive(DATA, ("d", "d2"), effects=dummies(DATA, "court", "year"), cluster=cluster)
     assert expected[2].max() > 0.01

@@ -35,6 +35,7 @@ _UNSOLVED = 1e10  # times the square of the tolerance: more than rounding can le
 _MOST_STEPS = 300
 
 _FEW_CLUSTERS = 4_096  # up to which the matrix of clusters by clusters may be the cheaper one
+_MOST_DENSE_SUMS = MOST_DENSE // 2  # numbers in a table of clusters by levels
 _STRIP = 1 << 21  # entries of a product that are formed at a time
 
 
@@ -236,7 +237,7 @@ def _sides(hat: ClusteredHat, values: np.ndarray) -> list[tuple[_Side, Matrix | 
         sides.append((_Sums(np.column_stack([hat.sums(column, values) for column in hat.basis])), None))
     if effects.is_crossed:
         net = _NetSums(_sums(hat, effects.others, values), largest, _Sums(effects.coupling))
-        small = len(hat.clusters.sizes) * len(effects.inverse) <= min(MOST_DENSE // 2, 32 * len(values))
+        small = len(hat.clusters.sizes) * len(effects.inverse) <= min(_MOST_DENSE_SUMS, 32 * len(values))
         sides.append((_Sums(net.matrix) if small or _is_large(largest, largest) else net, effects.compact_inverse))
     return sides
 
