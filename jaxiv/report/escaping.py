@@ -28,27 +28,70 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 
 
-def _code_point(character: str) -> str:
+def legible(text: str) -> str:
+    """Make text fit to print on one line: compose its accents, blank its tabs and line breaks, and spell the rest."""
+    one_line = re.sub(r"[\t\r\n]", " ", _spell_unsafe(text))
+    return unicodedata.normalize("NFC", one_line)
+
+
+def told_apart(texts: Iterable[str]) -> dict[str, str]:
+    """Map each text to a legible form, such that no two look the same for a difference that cannot be seen."""
+    by_appearance = defaultdict(list)
+    for text in dict.fromkeys(texts):
+        by_appearance[_appearance(text)].append(text)
+    shown = {}
+    for lookalikes in by_appearance.values():
+        for text in lookalikes:
+            shown[text] = legible(text) if len(lookalikes) == 1 else _spell_hidden(text)
+    return shown
+
+
+def display_width(text: str) -> int:
+    """Count a terminal's columns for legible text: two for a wide East Asian character, none for a combining mark."""
+    if text.isascii():
+        return len(text)
+    spacing = (character for character in text if unicodedata.category(character) not in _WITHOUT_WIDTH)
+    return sum(2 if unicodedata.east_asian_width(character) in ("W", "F") else 1 for character in spacing)
+
+
+def escape_markdown(text: str) -> str:
+    """Keep legible text from being read as Markdown or HTML."""
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    text = re.sub(r"([\\`*_\[\]|~$#!]|(?<=-)-)", r"\\\1", text)
+    return text.replace("^", r"\^") if text.count("^") > 1 else text  # a pair is Pandoc's superscript
+
+
+def escape_latex(text: str) -> str:
+    """Keep legible text from being read as LaTeX's commands, or joined into its dashes and quotation marks.
+
+    The result needs no package. Letters beyond ASCII stay as they are.
+    """
+    text = "".join(_LATEX.get(character, character) for character in text)
+    text = re.sub(r"^( *)\*", r"\1{*}", text)  # the line break that ends the row above would take it for its own
+    return re.sub(r"([-',])(?=\1)", r"\1{}", text)
+
+
+def escape_csv(text: str) -> str:
+    """Make any text one field of a CSV file, which no spreadsheet runs.
+
+    An apostrophe precedes whatever could start a formula: at the front, and after a semicolon, tab or line break,
+    where a spreadsheet with another separator starts a new cell.
+    """
+    text = _spell_unsafe(text)
+    field = re.sub(r"[^;\t\r\n]+", lambda cell: f"'{cell[0]}" if _starts_formula(cell[0]) else cell[0], text)
+    if text.lstrip("'").startswith(("\t", "\r", "\n")):
+        field = f"'{field}"
+    if re.search(r'[",;\t\r\n]', field):
+        field = '"' + field.replace('"', '""') + '"'
+    return field
+
+
+def code_point(character: str) -> str:
     return f"<U+{ord(character):04X}>"
 
 
-def _safe(text: str) -> str:
-    return _UNSAFE.sub(lambda found: _code_point(found[0]), text)
-
-
-def legible(text: str) -> str:
-    r"""Make text fit to print on one line.
-
-    Args:
-        text: Any text.
-
-    Returns:
-        It with composed accents, spaces for tabs and line breaks, and other control characters spelt out.
-
-    >>> legible("net\nwage\x1b")
-    'net wage<U+001B>'
-    """
-    return unicodedata.normalize("NFC", re.sub(r"[\t\r\n]", " ", _safe(text)))
+def _spell_unsafe(text: str) -> str:
+    return _UNSAFE.sub(lambda match: code_point(match[0]), text)
 
 
 def _is_invisible(character: str) -> bool:
@@ -56,112 +99,33 @@ def _is_invisible(character: str) -> bool:
 
 
 def _appearance(text: str) -> str:
-    """What a reader sees: alignment hides outer spaces, and HTML and LaTeX merge inner ones."""
-    seen = text if text.isascii() else "".join(it for it in text if not _is_invisible(it))
-    return " ".join(legible(seen).split())
+    """Return what a reader sees: alignment hides outer spaces, and HTML and LaTeX merge inner ones."""
+    if not text.isascii():
+        text = "".join(character for character in text if not _is_invisible(character))
+    return " ".join(legible(text).split())
 
 
-def _spelt_out(text: str) -> str:
-    def is_plain(character: str) -> bool:
-        odd = unicodedata.category(character)[0] in "CZM" or not unicodedata.is_normalized("NFC", character)
-        return character == " " or not (odd or "\u1100" <= character <= "\u11ff")  # the parts of Hangul syllables
-
-    spelt = "".join(it if is_plain(it) else _code_point(it) for it in _safe(text))
-    return re.sub(r"^ | $|(?<= ) ", _code_point(" "), spelt)
-
-
-def told_apart(texts: Iterable[str]) -> dict[str, str]:
-    """Make texts legible, such that no two look the same for a difference that cannot be seen.
-
-    Args:
-        texts: Those that will be printed together.
-
-    Returns:
-        What to print for each.
-
-    >>> told_apart(["a", "a ", "b "])
-    {'a': 'a', 'a ': 'a<U+0020>', 'b ': 'b '}
-    """
-    alike = defaultdict(list)
-    for text in dict.fromkeys(texts):
-        alike[_appearance(text)].append(text)
-    return {text: (legible if len(group) == 1 else _spelt_out)(text) for group in alike.values() for text in group}
+def _is_hidden(character: str) -> bool:
+    """Say whether a character could pass for another, or for none."""
+    if character == " ":
+        return False
+    is_part_of_hangul = "\u1100" <= character <= "\u11ff"
+    return is_part_of_hangul or not _is_graphic(character) or not unicodedata.is_normalized("NFC", character)
 
 
-def display_width(text: str) -> int:
-    """Count the columns that text takes in a terminal.
-
-    Args:
-        text: Legible text.
-
-    Returns:
-        Two for each wide East Asian character, none for a combining mark, and one for any other.
-
-    >>> display_width("所得 x")
-    6
-    """
-    if text.isascii():
-        return len(text)
-    spacing = (it for it in text if unicodedata.category(it) not in _WITHOUT_WIDTH)
-    return sum(1 + (unicodedata.east_asian_width(it) in "WF") for it in spacing)
+def _is_graphic(character: str) -> bool:
+    return unicodedata.category(character)[0] not in "CZM"  # controls, separators and combining marks
 
 
-def escape_markdown(text: str) -> str:
-    r"""Keep text from being read as Markdown or HTML.
-
-    Args:
-        text: Legible text.
-
-    Returns:
-        Markdown that shows it.
-
-    >>> print(escape_markdown("a_b|<i>"))
-    a\_b\|&lt;i&gt;
-    """
-    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-    text = re.sub(r"([\\`*_\[\]|~$#!]|(?<=-)-)", r"\\\1", text)
-    return text.replace("^", r"\^") if text.count("^") > 1 else text  # a pair is Pandoc's superscript
-
-
-def escape_latex(text: str) -> str:
-    r"""Keep text from being read as LaTeX's commands, or joined into its dashes and quotation marks.
-
-    Args:
-        text: Legible text.
-
-    Returns:
-        LaTeX that shows it and needs no package. Letters beyond ASCII stay as they are.
-
-    >>> print(escape_latex("a_b--5%"))
-    a\_b-{}-5\%
-    """
-    text = "".join(_LATEX.get(character, character) for character in text)
-    text = re.sub(r"^( *)\*", r"\1{*}", text)  # the line break that ends the row above would take it for its own
-    return re.sub(r"([-',])(?=\1)", r"\1{}", text)
+def _spell_hidden(text: str) -> str:
+    """Spell out all that a reader could miss, with spaces that are outer or repeated."""
+    spelt = [code_point(character) if _is_hidden(character) else character for character in _spell_unsafe(text)]
+    return re.sub(r"^ | $|(?<= ) ", code_point(" "), "".join(spelt))
 
 
 def _starts_formula(text: str) -> bool:
-    """Spreadsheets skip blanks and quotes, and some take full-width signs for the usual ones."""
+    # Spreadsheets skip blanks and quotes, and some take full-width signs for the usual ones.
     for character in unicodedata.normalize("NFKC", text):
-        if character not in "'\"" and unicodedata.category(character)[0] not in "CZM":
+        if character not in "'\"" and _is_graphic(character):
             return character in "=+-@\N{MINUS SIGN}"
     return False
-
-
-def escape_csv(text: str) -> str:
-    """Make text one field of a CSV file, which no spreadsheet runs.
-
-    Args:
-        text: Any text.
-
-    Returns:
-        The field, in quotes if it needs them. An apostrophe precedes whatever could start a formula: at the front,
-        and after a semicolon, tab or line break, where a spreadsheet with another separator starts a new cell.
-
-    >>> print(escape_csv("=1+1"), escape_csv("a;@b"), escape_csv("a-b"))
-    '=1+1 "a;'@b" a-b
-    """
-    text = _safe(text)
-    field = re.sub(r"[^;\t\r\n]+", lambda cell: "'" * _starts_formula(cell[0]) + cell[0], text)
-    field = "'" * text.lstrip("'").startswith(("\t", "\r", "\n")) + field
-    return '"' + field.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', field) else field

@@ -14,7 +14,7 @@ from jaxiv.errors import JaxivError, import_extra
 from jaxiv.report.document import Part, TextTable, render_document
 from jaxiv.report.escaping import legible
 
-_INCHES = 5.6  # a wider picture's text is too small on a phone
+_PICTURE_INCHES = 5.6  # a wider picture's text is too small on a phone
 _LONGEST_IN_A_PICTURE = 28  # characters of a name, which leave room for the plot
 
 _STYLE = """
@@ -87,22 +87,10 @@ class Section(NamedTuple):
     parts: Sequence[Part]
 
 
-def _matplotlib(module: str) -> ModuleType:
-    return import_extra(f"matplotlib.{module}", extra="plot", feature="The HTML report")
-
-
 def check_page_path(path: str | os.PathLike[str]) -> None:
-    """Refuse before the work is done. Insisting on the suffix also keeps a slip from replacing a data file.
+    """Refuse a path that cannot be written, before the work is done, and check for the `plot` extra.
 
-    Args:
-        path: Where the page is to go.
-
-    Raises:
-        JaxivError: If it does not end in .html, if its folder is missing, or if the `plot` extra is.
-
-    >>> check_page_path("data.csv")
-    Traceback (most recent call last):
-    jaxiv.errors.JaxivError: The report's name must end in .html, so that it overwrites no input; got 'data.csv'.
+    Insisting on the suffix also keeps a slip from replacing a data file.
     """
     target = Path(path).expanduser()
     if target.suffix.lower() not in (".html", ".htm"):
@@ -115,41 +103,13 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
 
 
 def fits_in_picture(name: str) -> bool:
-    """Judge whether a name can be drawn. One that cannot belongs in the caption, which the browser sets.
+    """Say whether a name is short, and matplotlib's font has all its characters.
 
-    Args:
-        name: Of a variable.
-
-    Returns:
-        Whether it is short, and matplotlib's font has all its characters.
-
-    >>> fits_in_picture("Wage"), fits_in_picture("Wage " * 10)
-    (True, False)
+    A name that does not fit belongs in the caption, which the browser sets.
     """
     fonts = _matplotlib("font_manager")
     glyphs = fonts.get_font(fonts.findfont(fonts.FontProperties())).get_charmap()
     return len(name) <= _LONGEST_IN_A_PICTURE and all(ord(character) in glyphs for character in name)
-
-
-def _escape(text: str) -> str:
-    return html.escape(legible(text))
-
-
-def _figure(picture: Picture) -> str:
-    # A bare Figure, unlike pyplot, opens no window and shares no state between threads.
-    figure = _matplotlib("figure").Figure(figsize=(_INCHES, picture.height), layout="constrained")
-    picture.draw(figure.subplots())
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-    caption = _escape(picture.caption)
-    return f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
-
-
-def _body(parts: Iterable[Part]) -> str:
-    """A table that is wider than the screen scrolls by itself, and leaves the text in place."""
-    blocks = ((render_document([part], "html"), isinstance(part, TextTable)) for part in parts)
-    return "\n".join(f'<div class="wide">{block}</div>' if wide else block for block, wide in blocks)
 
 
 def render_page(
@@ -160,26 +120,11 @@ def render_page(
     details: Sequence[Section],
     footer: str,
 ) -> str:
-    """Write the page. All text is escaped here.
-
-    Args:
-        title: Of the page.
-        formula: Stands under the title.
-        finding: What opens the page.
-        pictures: Follow it.
-        details: Come last, folded on a screen and open on paper.
-        footer: One line of small print.
-
-    Returns:
-        The whole HTML file.
-
-    >>> page = render_page("Pay", "y ~ x", ["It rose."], [], [Section("Rows", ["40"])], "jaxiv")
-    >>> "<details><summary>Rows</summary>" in page
-    True
-    """
+    """Return the whole HTML file, with all text escaped. The `details` are folded on a screen and open on paper."""
     figures = "\n".join(map(_figure, pictures))
     folded = "\n".join(
-        f"<details><summary>{_escape(it.title)}</summary>\n{_body(it.parts)}\n</details>" for it in details
+        f"<details><summary>{_escape(section.title)}</summary>\n{_body(section.parts)}\n</details>"
+        for section in details
     )
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -209,19 +154,7 @@ def render_page(
 
 
 def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Write beside a file and then rename, so that a failure or Ctrl-C leaves whatever was there.
-
-    Args:
-        path: The file.
-        content: Bytes, or text to write in UTF-8.
-
-    Raises:
-        JaxivError: If the file cannot be written.
-
-    >>> write_whole("note.txt", "done")
-    >>> Path("note.txt").read_text()
-    'done'
-    """
+    """Write bytes or UTF-8 beside a file and then rename, so that a failure or Ctrl-C leaves whatever was there."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise JaxivError(f"Cannot write {os.fspath(path)!r}: it is a folder or a device. Name a file.")
@@ -237,3 +170,31 @@ def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
     finally:
         if temporary.exists():
             temporary.unlink()
+
+
+def _matplotlib(module: str) -> ModuleType:
+    return import_extra(f"matplotlib.{module}", extra="plot", feature="The HTML report")
+
+
+def _escape(text: str) -> str:
+    return html.escape(legible(text))
+
+
+def _figure(picture: Picture) -> str:
+    # A bare Figure, unlike pyplot, opens no window and shares no state between threads.
+    figure = _matplotlib("figure").Figure(figsize=(_PICTURE_INCHES, picture.height), layout="constrained")
+    picture.draw(figure.subplots())
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    caption = _escape(picture.caption)
+    return f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+
+
+def _body(parts: Iterable[Part]) -> str:
+    blocks = []
+    for part in parts:
+        block = render_document([part], "html")
+        # A table that is wider than the screen scrolls by itself, and leaves the text in place.
+        blocks.append(f'<div class="wide">{block}</div>' if isinstance(part, TextTable) else block)
+    return "\n".join(blocks)

@@ -1,4 +1,7 @@
-"""Plots: estimates with their intervals, clusters' estimates against their weights, and the paper's Figure 1."""
+"""Plots of estimates, bootstrap draws and simulated test statistics.
+
+Each draws on the matplotlib axes that it is given, or on a new figure if they are None, and returns the axes.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,112 +11,122 @@ import numpy as np
 from jaxiv.errors import JaxivError, import_extra
 from jaxiv.report.conclusion import leading_terms
 from jaxiv.report.escaping import legible
+from jaxiv.report.values import Record, format_percent
 
-# from the Okabe-Ito palette, which colour-blind readers can tell
-POOLED_COLOUR = "#D55E00"
-WITHIN_COLOUR = "#0072B2"
+# Colour-blind readers can tell these apart; they are from the Okabe-Ito palette.
+_POOLED_COLOUR = "#D55E00"
+_WITHIN_COLOUR = "#0072B2"
+_ZERO_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 _BINS = 60
-
+_FENCE = 4  # interquartile ranges beyond the quartiles; a single wild draw would flatten every violin
 _MOST_POINTS = 3000  # beyond this, points hide one another and a density says more
-_TAIL = 0.02  # of the absolute weight, at each end
+_TAIL = 0.02  # the share of the clusters' absolute weight that may lie beyond each end of the axis
 
 
-def new_axes(ax: Any = None, *, columns: int = 1, size: tuple[float, float] = (7, 4)) -> Any:
-    """Find the axes to draw on.
+def plot_estimates(record: Record, ax: Any = None, terms: Mapping[str, str] | None = None) -> Any:
+    """Draw a row for each procedure and term of a fit or a comparison, with its estimate and Wald interval.
 
-    Args:
-        ax: The caller's, or None for a new figure.
-        columns: Of a new figure.
-        size: Its width and height, in inches.
-
-    Returns:
-        The axes: an array of them if a new figure has several columns.
-
-    >>> new_axes(columns=2).shape
-    (2,)
+    `terms` maps those to draw to their labels. By default they are the treatments, or for OLS the slopes.
     """
-    if ax is not None:
-        return ax
-    pyplot = import_extra("matplotlib.pyplot", extra="plot", feature="Plotting")
-    return pyplot.subplots(1, columns, figsize=size, layout="constrained")[1]
-
-
-def literal(text: object) -> str:
-    r"""Keep matplotlib from reading a user's label as mathematics.
-
-    Args:
-        text: The label.
-
-    Returns:
-        It on one line, with its dollar signs escaped.
-
-    >>> print(literal("US$ per CA$"))
-    US\$ per CA\$
-    """
-    return legible(str(text)).replace("$", r"\$")
-
-
-def plot_estimates(record: Mapping[str, Any], ax: Any = None, terms: Mapping[str, str] | None = None) -> Any:
-    """Draw a row for each procedure and term, with its estimate and Wald interval.
-
-    Args:
-        record: The `to_dict` of a fit or a comparison.
-        ax: The matplotlib axes to draw on, or None for a new figure.
-        terms: Those to draw, with what to call each. By default the treatments, or for OLS the slopes.
-
-    Returns:
-        The axes.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> plot_estimates(jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").to_dict()).get_xlabel()
-    'Coefficient of d, with its 95% interval'
-    """
-    ax = new_axes(ax)
+    ax = _axes_or_new(ax)
     terms = terms or {term: term for term in leading_terms(record)}
     rows = [row for row in record["estimates"] if row["term"] in terms]
-    for at, row in enumerate(rows):
-        colour = WITHIN_COLOUR if "fe" in row["procedure"] else POOLED_COLOUR
-        ax.plot(np.array([row["conf_low"], row["conf_high"]], float), [at, at], color=colour, linewidth=2)
-        ax.plot(np.array([row["estimate"]], float), [at], "o", color=colour)
+    for position, row in enumerate(rows):
+        colour = _colour_of(row["procedure"])
+        ax.plot(np.array([row["conf_low"], row["conf_high"]], float), [position, position], color=colour, linewidth=2)
+        ax.plot(np.array([row["estimate"]], float), [position], "o", color=colour)
     if len(terms) == 1:
         labels = [row["procedure"] for row in rows]
+    elif record["kind"] == "compare":
+        labels = [f"{row['procedure']}: {terms[row['term']]}" for row in rows]
     else:
-        labels = [f"{row['procedure']}: " * (record["kind"] == "compare") + terms[row["term"]] for row in rows]
-    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(rows)), map(literal, labels))
+        labels = [terms[row["term"]] for row in rows]
+    ax.axvline(0, **_ZERO_LINE)
+    ax.set_yticks(range(len(rows)), map(_literal, labels))
     ax.set_ylim(len(rows) - 0.5, -0.5)
     subject = f"Coefficient of {next(iter(terms.values()))}" if len(terms) == 1 else "Coefficient"
-    ax.set_xlabel(literal(f"{subject}, with its {100 * (1 - record['alpha']):.10g}% interval"))
+    ax.set_xlabel(_literal(f"{subject}, with its {format_percent(1 - record['alpha'])} interval"))
+    return ax
+
+
+def plot_draws(violins: Mapping[str, tuple[np.ndarray, float, float]], term: str, alpha: float, ax: Any) -> Any:
+    """Draw a violin of the bootstrap draws of a term's coefficient, for each procedure.
+
+    `violins` has each procedure's draws, its estimate, and the half-length of its interval at the level 1 - `alpha`.
+    """
+    ax = _axes_or_new(ax, size=(8, 4.2))
+    hidden = 0
+    for position, (procedure, (draws, estimate, margin)) in enumerate(violins.items()):
+        finite = draws[np.isfinite(draws)]
+        shown = _inside_fences(finite)
+        if len(finite) > 1 and np.ptp(shown) > 0:
+            hidden += len(finite) - len(shown)
+            (body,) = ax.violinplot(shown, [position], widths=0.8, showextrema=False)["bodies"]
+            body.set(facecolor=_colour_of(procedure), alpha=0.45)
+        ax.errorbar([position], [estimate], [margin], fmt="o", color="black", markerfacecolor="white", capsize=4)
+    ax.axhline(0, **_ZERO_LINE)
+    ax.set_xticks(range(len(violins)), list(violins))
+    ax.set_xlim(-0.6, len(violins) - 0.4)
+    ax.set_ylabel(_literal(f"Coefficient of {term}"))
+    caption = f"Bootstrap draws, with the estimates and their {format_percent(1 - alpha)} cluster-robust intervals"
+    if hidden == 1:
+        caption += "\n1 outlying draw is not shown"
+    elif hidden:
+        caption += f"\n{hidden:,} outlying draws are not shown"
+    ax.set_xlabel(caption)
+    return ax
+
+
+def plot_cluster_estimates(weight: np.ndarray, wald: np.ndarray, estimates: Mapping[str, float], ax: Any = None) -> Any:
+    """Draw each cluster's own Wald estimate against its weight in 2SFE. Those that are NaN are only counted.
+
+    `estimates` has canonical 2SLS and then 2SFE, by name.
+    """
+    ax = _axes_or_new(ax)
+    defined = ~np.isnan(wald)
+    weight = weight[defined]
+    wald = wald[defined]
+    low, high = _axis_limits(weight, wald, list(estimates.values()))
+    inside = (low <= wald) & (wald <= high)
+    if len(wald) > _MOST_POINTS:
+        cells = ax.hexbin(weight[inside], wald[inside], gridsize=60, bins="log", mincnt=1, cmap="cividis_r")
+        ax.figure.colorbar(cells, ax=ax, label="Clusters")
+    else:
+        ax.scatter(weight[inside], wald[inside], s=20, color="0.25", alpha=0.55, linewidths=0)
+        for edge, beyond, marker in ((low, wald < low, "v"), (high, wald > high, "^")):
+            ax.plot(weight[beyond], np.full(beyond.sum(), edge), marker, color="0.25", alpha=0.55, clip_on=False)
+    (pooled_name, pooled), (within_name, within) = estimates.items()
+    ax.axhline(pooled, color=_POOLED_COLOUR, linestyle="--", label=f"{pooled_name} = {pooled:.4g}", zorder=3)
+    ax.axhline(within, color=_WITHIN_COLOUR, linestyle="-", label=f"{within_name} = {within:.4g}", zorder=2)
+    ax.axvline(0, **_ZERO_LINE)
+    ax.set_ylim(low, high)
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
+    ax.set_xlabel("The cluster's weight in 2SFE")
+    ax.set_ylabel("The cluster's own Wald estimate")
+    ax.legend(loc="upper right")
+    title = f"{len(defined):,} clusters"
+    if not inside.all():
+        title += f", {np.sum(~inside):,} beyond the axis"
+    if not defined.all():
+        title += f", {np.sum(~defined):,} without an estimate"
+    ax.set_title(title, loc="left", fontsize="medium", pad=10)
     return ax
 
 
 def plot_statistics(statistics: np.ndarray, *, critical: float, ax: Any = None) -> Any:
-    """Draw a histogram of t statistics, with the standard normal density that holds for homogeneous clusters.
-
-    Args:
-        statistics: One for each replication; NaN where it is undefined.
-        critical: The test's critical value, which is marked on both sides.
-        ax: The matplotlib axes to draw on, or None for a new figure.
-
-    Returns:
-        The axes.
-
-    >>> plot_statistics(np.array([-1.0, 0.0, 1.0, 4.0]), critical=1.96).get_title()
-    'mean 1.00, 25.0% reject'
-    """
+    """Draw a histogram of simulated t statistics, with the standard normal density of homogeneous clusters."""
     defined = statistics[np.isfinite(statistics)]
     if not defined.size:
         raise JaxivError("There is nothing to plot: the heterogeneity test is undefined in every replication.")
-    ax = new_axes(ax, size=(6, 4))
+    ax = _axes_or_new(ax, size=(6, 4))
     low = min(defined.min(), -4.0)
     high = max(defined.max(), 4.0)
-    ax.hist(defined, bins=_BINS, range=(low, high), density=True, color=WITHIN_COLOUR, alpha=0.6, label="replications")
+    ax.hist(defined, bins=_BINS, range=(low, high), density=True, color=_WITHIN_COLOUR, alpha=0.6, label="replications")
     grid = np.linspace(-4, 4, 161)
     ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1, label="standard normal")
-    for side, label in ((-1, "critical values"), (1, None)):
-        ax.axvline(side * critical, ymax=0.8, color=POOLED_COLOUR, linestyle="--", linewidth=1, label=label)
+    for value, label in ((-critical, "critical values"), (critical, None)):
+        ax.axvline(value, ymax=0.8, color=_POOLED_COLOUR, linestyle="--", linewidth=1, label=label)
     ax.margins(y=0.3)
     ax.set_xlabel("t statistic of 2SLS less 2SFE")
     ax.set_ylabel("density")
@@ -124,20 +137,8 @@ def plot_statistics(statistics: np.ndarray, *, critical: float, ax: Any = None) 
 
 
 def plot_panels(statistics: Mapping[float, np.ndarray], *, critical: float, axes: Any = None) -> Any:
-    """Draw a histogram for each degree of heterogeneity, side by side.
-
-    Args:
-        statistics: The replications' t statistics, by the design's delta.
-        critical: The test's critical value.
-        axes: One for each histogram, or None for a new figure.
-
-    Returns:
-        The axes.
-
-    >>> len(plot_panels({0: np.array([-1.0, 1.0]), 1: np.array([2.0, 3.0])}, critical=1.96))
-    2
-    """
-    axes = new_axes(axes, columns=len(statistics), size=(4 * len(statistics), 3.6))
+    """Draw the paper's Figure 1: a histogram of t statistics for each value of the design's delta, side by side."""
+    axes = _axes_or_new(axes, columns=len(statistics), size=(4 * len(statistics), 3.6))
     if np.shape(axes) != (len(statistics),):
         raise JaxivError(f"axes must be a sequence of {len(statistics)} matplotlib axes; got shape {np.shape(axes)}.")
     for ax, (delta, values) in zip(axes, statistics.items(), strict=True):
@@ -148,57 +149,39 @@ def plot_panels(statistics: Mapping[float, np.ndarray], *, critical: float, axes
     return axes
 
 
-def _range(weight: np.ndarray, wald: np.ndarray, estimates: list[float]) -> tuple[float, float]:
-    """Where nearly all the weight is. A cluster with a tiny first stage has a wild estimate, and little weight."""
+def _axes_or_new(ax: Any, *, columns: int = 1, size: tuple[float, float] = (7, 4)) -> Any:
+    """Return the caller's axes, or those of a new figure whose `size` is in inches."""
+    if ax is not None:
+        return ax
+    pyplot = import_extra("matplotlib.pyplot", extra="plot", feature="Plotting")
+    _, axes = pyplot.subplots(1, columns, figsize=size, layout="constrained")
+    return axes
+
+
+def _literal(label: str) -> str:
+    """Keep matplotlib from reading a user's label as mathematics."""
+    return legible(label).replace("$", r"\$")
+
+
+def _colour_of(procedure: str) -> str:
+    return _WITHIN_COLOUR if "fe" in procedure else _POOLED_COLOUR
+
+
+def _inside_fences(draws: np.ndarray) -> np.ndarray:
+    if not draws.size:
+        return draws
+    low, high = np.quantile(draws, [0.25, 0.75])
+    reach = _FENCE * (high - low)
+    return draws[(draws >= low - reach) & (draws <= high + reach)]
+
+
+def _axis_limits(weight: np.ndarray, wald: np.ndarray, estimates: list[float]) -> tuple[float, float]:
+    """Span nearly all the weight. A cluster with a tiny first stage has a wild estimate, and little weight."""
     order = np.argsort(wald)
     mass = np.cumsum(np.abs(weight[order]))
-    ends = [*wald[order][np.searchsorted(mass, [_TAIL * mass[-1], (1 - _TAIL) * mass[-1]])], *estimates]
-    low = min(ends)
-    high = max(ends)
+    tails = np.searchsorted(mass, [_TAIL * mass[-1], (1 - _TAIL) * mass[-1]])
+    shown = [*wald[order][tails], *estimates]
+    low = min(shown)
+    high = max(shown)
     margin = 0.3 * (high - low) or 0.1 * abs(high) or 1.0
     return low - margin, high + margin
-
-
-def plot_cluster_estimates(weight: np.ndarray, wald: np.ndarray, estimates: Mapping[str, float], ax: Any = None) -> Any:
-    """Draw each cluster's own estimate against its weight in 2SFE.
-
-    Args:
-        weight: One for each cluster.
-        wald: The clusters' Wald estimates. Those that are NaN are only counted.
-        estimates: Canonical 2SLS and then 2SFE, by name.
-        ax: The matplotlib axes to draw on, or None for a new figure.
-
-    Returns:
-        The axes.
-
-    >>> weight, wald = np.array([0.5, 0.5, 0.0]), np.array([1.0, 2.0, np.nan])
-    >>> plot_cluster_estimates(weight, wald, {"2sls": 1.2, "2sfe": 1.5}).get_title("left")
-    '3 clusters, 1 without an estimate'
-    """
-    ax = new_axes(ax)
-    defined = ~np.isnan(wald)
-    weight = weight[defined]
-    wald = wald[defined]
-    low, high = _range(weight, wald, list(estimates.values()))
-    inside = (low <= wald) & (wald <= high)
-    if len(wald) > _MOST_POINTS:
-        cells = ax.hexbin(weight[inside], wald[inside], gridsize=60, bins="log", mincnt=1, cmap="cividis_r")
-        ax.figure.colorbar(cells, ax=ax, label="Clusters")
-    else:
-        ax.scatter(weight[inside], wald[inside], s=20, color="0.25", alpha=0.55, linewidths=0)
-        for edge, beyond, marker in ((low, wald < low, "v"), (high, wald > high, "^")):
-            ax.plot(weight[beyond], np.full(beyond.sum(), edge), marker, color="0.25", alpha=0.55, clip_on=False)
-    for (name, value), colour, style in zip(
-        estimates.items(), (POOLED_COLOUR, WITHIN_COLOUR), ("--", "-"), strict=True
-    ):
-        ax.axhline(value, color=colour, linestyle=style, label=f"{name} = {value:.4g}", zorder=2 + (style == "--"))
-    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_ylim(low, high)
-    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
-    ax.set_xlabel("The cluster's weight in 2SFE")
-    ax.set_ylabel("The cluster's own Wald estimate")
-    ax.legend(loc="upper right")
-    unseen = {"beyond the axis": int(np.sum(~inside)), "without an estimate": int(np.sum(~defined))}
-    counts = [f"{len(defined):,} clusters", *(f"{count:,} {what}" for what, count in unseen.items() if count)]
-    ax.set_title(", ".join(counts), loc="left", fontsize="medium", pad=10)
-    return ax

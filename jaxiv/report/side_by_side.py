@@ -5,11 +5,10 @@ no plain text, Markdown, CSV or JSON, and puts `&`, `%` and `$` from a name into
 IPython, Great Tables and python-docx, and took 0.4 s of CPU time to import once pandas was loaded.
 """
 
-import json
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +17,16 @@ from jaxiv.core.choices import ESTIMATORS
 from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.errors import JaxivError, check_choice, check_integer, suggest
 from jaxiv.report.document import STYLES, Cell, Part, Starred, TextTable, render_document, render_table
-from jaxiv.report.values import SCHEMA_VERSION, Labels, display_names, factor_of, gather_labels
+from jaxiv.report.values import SCHEMA_VERSION, Labels, Record, display_names, factor_of, gather_labels, to_json
 
-Record = Mapping[str, Any]
-Patterns = str | Sequence[str] | None
-
-_INTERCEPT = "Intercept"
+Patterns = str | Sequence[str] | None  # each a term's name, a factor's, or a pattern with *
 
 FORMATS = (*STYLES, "json", "csv")
+
+_INTERCEPT = "Intercept"
 _USUAL_LEVELS = (0.1, 0.05, 0.01)
 _MOST_DIGITS = 15
+_TERMS_IN_AN_ERROR = 12
 
 
 class FitColumn(NamedTuple):
@@ -51,6 +50,190 @@ class FitColumn(NamedTuple):
     r2: float | None
     r2_within: float | None
     notes: list[str]
+
+
+class _Statistic(NamedTuple):
+    """A row above or below the estimates."""
+
+    label: str
+    values: Sequence[str | float | None]  # None where it does not apply
+    digits: int = 3
+
+    def cells(self) -> list[Cell]:
+        cells: list[Cell] = []
+        for value in self.values:
+            if isinstance(value, float):
+                cells.append(_round(value, self.digits))
+            else:
+                cells.append("" if value is None else value)
+        return cells
+
+
+class SideBySide:
+    """A table with a column for each outcome and procedure of some records. `jaxiv.table` describes the options.
+
+    `headings` has an entry for each record; None numbers its columns. A comparison's record has no covariates or
+    R-squared.
+    """
+
+    def __init__(
+        self,
+        records: Sequence[Record],
+        headings: Sequence[str | None] | None = None,
+        *,
+        labels: Labels = None,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        order: Patterns = None,
+        digits: int | None = None,
+        stars: bool | Sequence[float] = False,
+    ) -> None:
+        self._columns = _columns_of(records, headings or [None] * len(records))
+        self._terms = _choose_terms(self._columns, keep, drop, order)
+        self._digits = None if digits is None else check_integer("digits", digits, 0, _MOST_DIGITS)
+        self._levels = _star_levels(stars)
+        self._estimates = [{row["term"]: row for row in column.estimates} for column in self._columns]
+        names = list(self._terms)
+        for column in self._columns:
+            names += [column.outcome, *column.treatments, *column.effects, *column.cluster]
+            if column.weights is not None:
+                names.append(column.weights)
+        results = [result for record in records for result in _by_outcome(record)]
+        self._names = display_names(names, gather_labels(results, labels))
+
+    def render(self, style: str) -> str:
+        """Write the table in one of `FORMATS`. CSV and JSON keep every digit."""
+        style = check_choice("format", style, FORMATS)
+        if style == "json":
+            return to_json(self._record())
+        if style == "csv":
+            return render_table(self._full_precision(), style)
+        return render_document(self.parts(), style)
+
+    def parts(self) -> list[Part]:
+        """Return the table, rounded for people, and its footnote."""
+        subheaders = self._subheaders()
+        rows: list[list[Cell]] = [["", *row.cells()] for row in subheaders]
+        for term in self._terms:
+            estimates = self._estimates_of(term)
+            rows.append([self._names[term], *(self._starred(row) if row else "" for row in estimates)])
+            rows.append(["", *(f"({_round(row['std_error'], self._digits)})" if row else "" for row in estimates)])
+        below = [[row.label, *row.cells()] for row in self._statistics()]
+        header = ["", *(column.heading for column in self._columns)]
+        table = TextTable(header, rows + below, subheaders=len(subheaders), rules=[len(rows)], centred=True)
+        return [table, self._footnote()]
+
+    def _full_precision(self) -> TextTable:
+        rows: list[list[Cell]] = [["", row.label, *row.values] for row in self._subheaders()]
+        for term in self._terms:
+            name = self._names[term]
+            estimates = self._estimates_of(term)
+            for key in ("estimate", "std_error", "p_value"):
+                rows.append([name, key, *(row[key] if row else None for row in estimates)])
+            if self._levels:
+                rows.append([name, "stars", *("*" * self._stars(row) if row else None for row in estimates)])
+        rows += [["", row.label, *row.values] for row in self._statistics()]
+        return TextTable(["term", "statistic", *(column.heading for column in self._columns)], rows)
+
+    def _record(self) -> Record:
+        columns = []
+        for column, by_term in zip(self._columns, self._estimates, strict=True):
+            rows = [by_term[term] for term in self._terms if term in by_term]
+            if self._levels:
+                rows = [{**row, "stars": self._stars(row)} for row in rows]
+            columns.append(column._replace(estimates=rows)._asdict())
+        return {
+            "schema_version": SCHEMA_VERSION,
+            "kind": "table",
+            "terms": self._terms,
+            "labels": {name: label for name, label in self._names.items() if label != name},
+            "star_levels": self._levels,
+            "columns": columns,
+        }
+
+    def _estimates_of(self, term: str) -> list[Record | None]:
+        """Return a term's estimate in each column, or None where the column lacks it."""
+        return [by_term.get(term) for by_term in self._estimates]
+
+    def _stars(self, row: Record) -> int:
+        return 0 if row["p_value"] is None else sum(row["p_value"] < level for level in self._levels)
+
+    def _starred(self, row: Record) -> Starred:
+        return Starred(_round(row["estimate"], self._digits), self._stars(row))
+
+    def _subheaders(self) -> list[_Statistic]:
+        columns = self._columns
+        rows = [_Statistic("Outcome", [self._names[column.outcome] for column in columns])]
+        if any(column.compared for column in columns):
+            rows.append(_Statistic("Procedure", [column.procedure if column.compared else None for column in columns]))
+        return rows
+
+    def _statistics(self) -> list[_Statistic]:
+        """Return the rows below the estimates that apply to some column."""
+        columns = self._columns
+        rows = [
+            *self._specification(),
+            _Statistic("N", [column.nobs for column in columns]),
+            _Statistic("Clusters", [column.nclusters for column in columns]),
+            *self._first_stages(),
+            _Statistic("R\N{SUPERSCRIPT TWO}", [column.r2 for column in columns]),
+            _Statistic("Within R\N{SUPERSCRIPT TWO}", [column.r2_within for column in columns]),
+        ]
+        return [row for row in rows if any(value is not None for value in row.values)]
+
+    def _specification(self) -> Iterator[_Statistic]:
+        columns = self._columns
+        if any(map(self._hides_covariates, columns)):
+            yield _Statistic("Covariates", ["Yes" if column.has_covariates else "No" for column in columns])
+        for effect in dict.fromkeys(effect for column in columns for effect in column.effects):
+            present = ["Yes" if effect in column.effects else "No" for column in columns]
+            yield _Statistic(f"Fixed effects: {self._names[effect]}", present)
+        yield _Statistic("Estimator", [column.estimator for column in columns])
+        yield _Statistic("Weights", [column.weights and self._names[column.weights] for column in columns])
+        yield _Statistic("Variance", [column.vcov for column in columns])
+        clusters = [" and ".join(self._names[name] for name in column.cluster) for column in columns]
+        yield _Statistic("Clustered by", [names or None for names in clusters])
+
+    def _hides_covariates(self, column: FitColumn) -> bool:
+        reported = {row["term"] for row in column.estimates} - {*column.treatments, _INTERCEPT}
+        return column.has_covariates and not (reported and reported <= set(self._terms))
+
+    def _first_stages(self) -> Iterator[_Statistic]:
+        """Yield one row for the fits that have one treatment, and a row for each treatment of the others."""
+        single: list[float | None] = []
+        conditional = []
+        for column in self._columns:
+            by_term = {term: math.nan if F is None else F for term, F in column.first_stage_F.items()}
+            single.append(next(iter(by_term.values())) if len(by_term) == 1 else None)
+            conditional.append(by_term if len(by_term) > 1 else {})
+        yield _Statistic("First-stage F", single, digits=2)
+        for term in dict.fromkeys(term for by_term in conditional for term in by_term):
+            values = [by_term.get(term) for by_term in conditional]
+            yield _Statistic(f"Conditional first-stage F: {self._names[term]}", values, digits=2)
+
+    def _footnote(self) -> str:
+        sentences = ["Standard errors are in parentheses."]
+        if self._levels:
+            legend = [f"{'*' * stars} p < {level:g}" for stars, level in enumerate(self._levels, start=1)]
+            sentences.append(", ".join(legend) + ".")
+        if any(len(column.cluster) > 1 for column in self._columns):
+            sentences.append("With two-way clustering, the smaller number of clusters is shown.")
+        if any(row and row["std_error"] is None for term in self._terms for row in self._estimates_of(term)):
+            sentences.append("NaN marks what could not be estimated; the notes of that fit say why.")
+        return " ".join(sentences)
+
+
+def _by_outcome(record: Record) -> Sequence[Record]:
+    return record["results"] if record["kind"] == "outcomes" else [record]
+
+
+def _columns_of(records: Sequence[Record], headings: Sequence[str | None]) -> list[FitColumn]:
+    columns: list[FitColumn] = []
+    for record, heading in zip(records, headings, strict=True):
+        for result in _by_outcome(record):
+            for name in dict.fromkeys(row["procedure"] for row in result["estimates"]):
+                columns.append(_column(result, name, f"({len(columns) + 1})" if heading is None else heading))
+    return columns
 
 
 def _column(record: Record, name: str, heading: str) -> FitColumn:
@@ -82,290 +265,67 @@ def _column(record: Record, name: str, heading: str) -> FitColumn:
     )
 
 
-def single_records(records: Iterable[Record]) -> Iterator[Record]:
-    """Unpack the records of several outcomes.
-
-    Args:
-        records: The `to_dict` of fits, comparisons or several outcomes.
-
-    Returns:
-        Those of fits and comparisons, in order.
-
-    >>> list(single_records([{"kind": "outcomes", "results": [{"kind": "fit"}]}, {"kind": "compare"}]))
-    [{'kind': 'fit'}, {'kind': 'compare'}]
-    """
-    for record in records:
-        yield from record["results"] if record["kind"] == "outcomes" else [record]
-
-
-def fit_columns(records: Sequence[Record], headings: Sequence[str | None]) -> list[FitColumn]:
-    """Give each outcome and procedure a column.
-
-    Args:
-        records: The `to_dict` of fits, comparisons or several outcomes.
-        headings: One for each record, or None to number its columns.
-
-    Returns:
-        The columns, from left to right.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> record = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").to_dict()
-    >>> [(column.heading, column.effects) for column in fit_columns([record], [None])]
-    [('(1)', []), ('(2)', ['cluster'])]
-    """
-    columns: list[FitColumn] = []
-    for record, heading in zip(records, headings, strict=True):
-        for one in single_records([record]):
-            for name in dict.fromkeys(row["procedure"] for row in one["estimates"]):
-                columns.append(_column(one, name, f"({len(columns) + 1})" if heading is None else heading))
-    return columns
-
-
-def _matching(argument: str, patterns: Patterns, terms: Sequence[str]) -> list[str]:
-    listed: list[Any] = [patterns] if isinstance(patterns, str) or not isinstance(patterns, Iterable) else [*patterns]
-    if not all(isinstance(it, str) for it in listed):
-        raise JaxivError(f"{argument} must be a term's name or a list of them; got {patterns!r}.")
-    found = []
-    for pattern in listed:
-        wild = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.DOTALL)
-        factor = factor_of(f"{pattern}[]")
-        matches = [term for term in terms if term == pattern]
-        matches = matches or [it for it in terms if wild.fullmatch(it) or (factor and factor_of(it) == factor)]
-        if not matches and (argument, pattern) != ("drop", _INTERCEPT):  # fixed effects have dropped it already
-            known = ", ".join(map(repr, terms[:12])) + ", ..." * (len(terms) > 12)
-            raise JaxivError(
-                f"{argument} names {pattern!r}, which is no term of these fits.{suggest(pattern, terms)} "
-                f"They have {known}; a * stands for any text."
-            )
-        found += matches
-    return list(dict.fromkeys(found))
-
-
-def choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:
-    """Choose the terms that get a row. Each of the choices is a name, a factor, a pattern with *, or a list of them.
-
-    Args:
-        columns: The table's.
-        keep: The terms to show, in this order. None keeps all: treatments first, and the intercept last.
-        drop: Terms to leave out.
-        order: Terms to move to the top.
-
-    Returns:
-        The terms, from top to bottom.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> columns = fit_columns([jaxiv.fit("y ~ z + d", data).to_dict()], [None])
-    >>> choose_terms(columns, None, "Inter*", "d")
-    ['d', 'z']
-    """
+def _choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:
+    """Return the terms that get a row, from top to bottom. By default treatments come first, and the intercept last."""
     treatments = {term for column in columns for term in column.treatments}
-    every = list(dict.fromkeys(row["term"] for column in columns for row in column.estimates))
-    every.sort(key=lambda term: (term not in treatments, term == _INTERCEPT))
-    kept = every if keep is None else _matching("keep", keep, every)
-    dropped = set() if drop is None else set(_matching("drop", drop, every))
-    first = [] if order is None else _matching("order", order, every)
-    shown = set(kept) - dropped
+    terms = list(dict.fromkeys(row["term"] for column in columns for row in column.estimates))
+    terms.sort(key=lambda term: (term not in treatments, term == _INTERCEPT))
+    kept = terms if keep is None else _matching_terms("keep", keep, terms)
+    dropped = [] if drop is None else _matching_terms("drop", drop, terms)
+    first = [] if order is None else _matching_terms("order", order, terms)
+    shown = set(kept) - set(dropped)
     if not shown:
         raise JaxivError(f"keep={keep!r} and drop={drop!r} leave no term to show. Keep at least one.")
     return [term for term in dict.fromkeys([*first, *kept]) if term in shown]
 
 
-def _levels(stars: Any) -> tuple[float, ...]:
+def _matching_terms(argument: str, patterns: Patterns, terms: Sequence[str]) -> list[str]:
+    listed: list[Any] = [patterns] if isinstance(patterns, str) or not isinstance(patterns, Iterable) else [*patterns]
+    if not all(isinstance(pattern, str) for pattern in listed):
+        raise JaxivError(f"{argument} must be a term's name or a list of them; got {patterns!r}.")
+    matched = []
+    for pattern in listed:
+        matches = _match(pattern, terms)
+        if not matches and (argument, pattern) != ("drop", _INTERCEPT):  # fixed effects have dropped it already
+            known = ", ".join(map(repr, terms[:_TERMS_IN_AN_ERROR]))
+            if len(terms) > _TERMS_IN_AN_ERROR:
+                known += ", ..."
+            raise JaxivError(
+                f"{argument} names {pattern!r}, which is no term of these fits.{suggest(pattern, terms)} "
+                f"They have {known}; a * stands for any text."
+            )
+        matched += matches
+    return matched
+
+
+def _match(pattern: str, terms: Sequence[str]) -> list[str]:
+    """Return the term of exactly this name, or else those that fit its wildcards or are levels of its factor."""
+    if pattern in terms:
+        return [pattern]
+    wildcard = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.DOTALL)
+    factor = factor_of(f"{pattern}[]")
+    return [term for term in terms if wildcard.fullmatch(term) or (factor and factor_of(term) == factor)]
+
+
+def _star_levels(stars: Any) -> tuple[float, ...]:
     if isinstance(stars, bool | np.bool_):
         return _USUAL_LEVELS if stars else ()
     levels = list(stars) if isinstance(stars, list | tuple) else [stars]
-    if not all(isinstance(it, numbers.Real) and 0 < float(it) < 1 for it in levels) or len(set(levels)) < len(levels):
+    in_range = all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in levels)
+    if not in_range or len(set(levels)) < len(levels):
         raise JaxivError(
             f"stars must be True, False or distinct levels between 0 and 1, such as [0.05]; got {stars!r}."
         )
     return tuple(sorted(map(float, levels), reverse=True))
 
 
-def _rounded(value: float | None, digits: int | None) -> str:
+def _round(value: float | None, decimals: int | None) -> str:
+    """Round to `decimals`; by default to three, or to as many more as show two significant digits."""
     if value is None or math.isnan(value):
         return "NaN"
-    if digits is None and value:
-        magnitude = math.floor(math.log10(abs(value)))
+    if decimals is None:
+        magnitude = math.floor(math.log10(abs(value))) if value else 0
         if not -6 < magnitude < 10:
             return f"{value:.2e}"
-        digits = max(3, 1 - magnitude)
-    return f"{value:z.{3 if digits is None else digits}f}"
-
-
-class _Statistic(NamedTuple):
-    """A row below the estimates."""
-
-    label: str
-    values: Sequence[str | float | None]  # None where it does not apply
-    digits: int = 3
-
-
-def _cells(row: _Statistic) -> list[Cell]:
-    return ["" if it is None else _rounded(it, row.digits) if isinstance(it, float) else it for it in row.values]
-
-
-class SideBySide:
-    """A table with a column for each fit. `jaxiv.table` describes the options.
-
-    Args:
-        records: The `to_dict` of fits, comparisons or several outcomes. A comparison's has no covariates or R-squared.
-        headings: One for each record, or None to number the columns.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0).eval("above = y > 0")
-    >>> record = jaxiv.fit("y + above ~ 1 | cluster | d ~ z", data, "cluster").to_dict()
-    >>> SideBySide([record]).render("text").splitlines()[1].split()
-    ['y', 'above']
-    """
-
-    def __init__(
-        self,
-        records: Sequence[Record],
-        headings: Sequence[str | None] | None = None,
-        *,
-        labels: Labels = None,
-        keep: Patterns = None,
-        drop: Patterns = None,
-        order: Patterns = None,
-        digits: int | None = None,
-        stars: bool | Sequence[float] = False,
-    ) -> None:
-        self._columns = columns = fit_columns(records, headings or [None] * len(records))
-        self._terms = choose_terms(columns, keep, drop, order)
-        self._digits = None if digits is None else check_integer("digits", digits, 0, _MOST_DIGITS)
-        self._levels = _levels(stars)
-        self._estimates = [{row["term"]: row for row in column.estimates} for column in columns]
-        others = [
-            name
-            for it in columns
-            for name in (it.outcome, *it.treatments, *it.effects, *it.cluster, it.weights)
-            if name is not None
-        ]
-        self._names = display_names([*self._terms, *others], gather_labels(single_records(records), labels))
-
-    def _each(self, read: Callable[[FitColumn], Any]) -> list[Any]:
-        return list(map(read, self._columns))
-
-    def _stars(self, row: Record) -> int:
-        return 0 if row["p_value"] is None else sum(row["p_value"] < level for level in self._levels)
-
-    def _subheaders(self) -> list[_Statistic]:
-        return [
-            _Statistic("Outcome", self._each(lambda it: self._names[it.outcome])),
-            _Statistic("Procedure", self._each(lambda it: it.procedure if it.compared else None)),
-        ][: 1 + any(column.compared for column in self._columns)]
-
-    def _specification(self) -> Iterator[_Statistic]:
-        shown = set(self._terms) | {"Intercept"}
-        for column, rows in zip(self._columns, self._estimates, strict=True):
-            covariates = rows.keys() - {*column.treatments, "Intercept"}
-            if column.has_covariates and not (covariates and covariates <= shown):
-                yield _Statistic("Covariates", self._each(lambda it: "Yes" if it.has_covariates else "No"))
-                break
-        for effect in dict.fromkeys(effect for column in self._columns for effect in column.effects):
-            present = ["Yes" if effect in column.effects else "No" for column in self._columns]
-            yield _Statistic(f"Fixed effects: {self._names[effect]}", present)
-        yield _Statistic("Estimator", self._each(lambda it: it.estimator))
-        yield _Statistic("Weights", self._each(lambda it: it.weights and self._names[it.weights]))
-        yield _Statistic("Variance", self._each(lambda it: it.vcov))
-        clusters = [" and ".join(self._names[name] for name in column.cluster) for column in self._columns]
-        yield _Statistic("Clustered by", [names or None for names in clusters])
-
-    def _strengths(self) -> Iterator[_Statistic]:
-        found = [{term: math.nan if F is None else F for term, F in it.first_stage_F.items()} for it in self._columns]
-        yield _Statistic("First-stage F", [next(iter(it.values())) if len(it) == 1 else None for it in found], 2)
-        for term in dict.fromkeys(term for it in found if len(it) > 1 for term in it):
-            values = [it.get(term) if len(it) > 1 else None for it in found]
-            yield _Statistic(f"Conditional first-stage F: {self._names[term]}", values, 2)
-
-    def _statistics(self) -> list[_Statistic]:
-        rows = [
-            *self._specification(),
-            _Statistic("N", self._each(lambda it: it.nobs)),
-            _Statistic("Clusters", self._each(lambda it: it.nclusters)),
-            *self._strengths(),
-            _Statistic("R\N{SUPERSCRIPT TWO}", self._each(lambda it: it.r2)),
-            _Statistic("Within R\N{SUPERSCRIPT TWO}", self._each(lambda it: it.r2_within)),
-        ]
-        return [row for row in rows if any(value is not None for value in row.values)]
-
-    def _footnote(self) -> str:
-        sentences = ["Standard errors are in parentheses."]
-        if self._levels:
-            sentences.append(", ".join(f"{'*' * at} p < {it:g}" for at, it in enumerate(self._levels, 1)) + ".")
-        if any(len(column.cluster) > 1 for column in self._columns):
-            sentences.append("With two-way clustering, the smaller number of clusters is shown.")
-        if any(it[term]["std_error"] is None for it in self._estimates for term in self._terms if term in it):
-            sentences.append("NaN marks what could not be estimated; the notes of that fit say why.")
-        return " ".join(sentences)
-
-    def parts(self) -> list[Part]:
-        """Round the table for people.
-
-        Returns:
-            The table and its footnote, for `render_document`.
-
-        >>> import jaxiv
-        >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-        >>> SideBySide([jaxiv.fit("y ~ d", data).to_dict()], stars=[0.05]).parts()[-1]
-        'Standard errors are in parentheses. * p < 0.05.'
-        """
-        subheaders = self._subheaders()
-        rows: list[list[Cell]] = [["", *_cells(row)] for row in subheaders]
-        for term in self._terms:
-            found = [estimates.get(term) for estimates in self._estimates]
-            estimates = (Starred(_rounded(it["estimate"], self._digits), self._stars(it)) if it else "" for it in found)
-            errors = (f"({_rounded(it['std_error'], self._digits)})" if it else "" for it in found)
-            rows += [[self._names[term], *estimates], ["", *errors]]
-        below = [[row.label, *_cells(row)] for row in self._statistics()]
-        header = ["", *self._each(lambda it: it.heading)]
-        table = TextTable(header, rows + below, subheaders=len(subheaders), rules=[len(rows)], centred=True)
-        return [table, self._footnote()]
-
-    def _full_precision(self) -> TextTable:
-        rows: list[list[Cell]] = [["", row.label, *row.values] for row in self._subheaders()]
-        for term in self._terms:
-            name = self._names[term]
-            found = [estimates.get(term) for estimates in self._estimates]
-            for key in ("estimate", "std_error", "p_value"):
-                rows.append([name, key, *(it[key] if it else None for it in found)])
-            if self._levels:
-                rows.append([name, "stars", *("*" * self._stars(it) if it else None for it in found)])
-        rows += [["", row.label, *row.values] for row in self._statistics()]
-        return TextTable(["term", "statistic", *self._each(lambda it: it.heading)], rows)
-
-    def _record(self) -> dict[str, Any]:
-        def shown(estimates: Mapping[str, Record]) -> list[Record]:
-            rows = [estimates[term] for term in self._terms if term in estimates]
-            return [{**row, "stars": self._stars(row)} for row in rows] if self._levels else rows
-
-        columns = zip(self._columns, self._estimates, strict=True)
-        return {
-            "schema_version": SCHEMA_VERSION,
-            "kind": "table",
-            "terms": self._terms,
-            "labels": {name: label for name, label in self._names.items() if label != name},
-            "star_levels": self._levels,
-            "columns": [column._replace(estimates=shown(estimates))._asdict() for column, estimates in columns],
-        }
-
-    def render(self, style: str) -> str:
-        """Write the table.
-
-        Args:
-            style: "text", "markdown", "latex" or "html"; or "csv" or "json", which keep every digit.
-
-        Returns:
-            The table, with no final line break.
-
-        >>> import jaxiv
-        >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-        >>> SideBySide([jaxiv.fit("y ~ d", data).to_dict()]).render("csv").splitlines()[:2]
-        ['term,statistic,(1)', ',Outcome,y']
-        """
-        style = check_choice("format", style, FORMATS)
-        if style == "json":
-            return json.dumps(self._record(), indent=2, allow_nan=False)
-        return render_table(self._full_precision(), style) if style == "csv" else render_document(self.parts(), style)
+        decimals = max(3, 1 - magnitude)
+    return f"{value:z.{decimals}f}"

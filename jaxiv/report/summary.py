@@ -1,328 +1,336 @@
-"""The summary of a fit, a comparison, several outcomes or a bootstrap, drawn from its `to_dict`, in each format."""
+"""The summary of a fit, a comparison, several outcomes or a bootstrap, drawn from its `to_dict`."""
 
-import json
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
 from jaxiv.report.document import Bullets, Cell, Facts, Heading, Part, TextTable, render_document, render_table
-from jaxiv.report.plots import POOLED_COLOUR, WITHIN_COLOUR, literal, new_axes
-from jaxiv.report.side_by_side import SideBySide
-from jaxiv.report.values import format_number, format_pvalue
+from jaxiv.report.values import (
+    Record,
+    format_interval,
+    format_number,
+    format_percent,
+    format_pvalue,
+    format_set,
+    to_json,
+)
 
-Record = Mapping[str, Any]
+Fact = tuple[str, str]  # a label and its value
 
-_TITLES = {"2sls": "Canonical 2SLS", "2sfe": "2SLS with cluster fixed effects (2SFE)", "ols": "OLS"}
-_TITLES["fe"] = "OLS with cluster fixed effects"
-
-_FENCE = 4  # interquartile ranges beyond the quartiles; a single wild draw would flatten every violin
-
-
-def title_of(record: Record) -> str:
-    label = ESTIMATORS[record["estimator"]].label
-    if record["kind"] == "compare":
-        return "Canonical 2SLS against 2SLS with cluster fixed effects (2SFE)".replace("2SLS", label)
-    name = next(iter(record["vcov"]["factor"])).removesuffix("-x")
-    title = f"{name.upper()} with fixed effects" if record["effects"] and "fe" not in name else _TITLES[name]
-    return title.replace("2SLS", label)
-
-
-def _variance(vcov: Record) -> str:
-    row = VARIANCES[vcov["kind"]]
-    factors = sorted({f"{it:.4f}" for it in vcov["factor"].values() if it is not None})
-    factor = f" = {' to '.join(dict.fromkeys([factors[0], factors[-1]]))}" if factors else ""
-    scaling = f"x {row.factor_text}{factor}" if row.factor else "with no small-sample factor (1)"
-    reference = "normal reference" if vcov["df"] is None else f"t reference with {vcov['df']:,} df"
-    reference = "t reference with each term's own df (Satterthwaite)" if row.own_df else reference
-    return f"{vcov['kind']}, {row.description} {scaling}; {reference}"
+_TITLES = {
+    "2sls": "Canonical 2SLS",
+    "2sfe": "2SLS with cluster fixed effects (2SFE)",
+    "ols": "OLS",
+    "fe": "OLS with cluster fixed effects",
+}
 
 
-def model_facts(record: Record) -> Facts:
-    cluster = record["cluster"]
-    clusters = f"by {cluster[0]}" if len(cluster) == 1 else f"(the fewer; two-way by {' and '.join(cluster)})"
-    sample = f"N = {record['nobs']:,} " + (
-        f"rows, G = {record['nclusters']:,} clusters {clusters}" if cluster else "independent rows"
-    )
-    facts = [("Model", record["formula"]), ("Sample", sample)]
-    if (estimator_row := ESTIMATORS[record["estimator"]]).module is not None:
-        kappas = [f"{it:.6f}" for name, it in record["kappa"].items() if it and not name.startswith(("ols", "fe"))]
-        facts.append(("Estimator", estimator_row.label + (f", kappa = {', '.join(kappas)}" if kappas else "")))
-    if record["weights"] is not None:
-        facts.append(("Weights", f"{record['weights']} (analytic)"))
-    return Facts([*facts, ("Variance", _variance(record["vcov"]))])
+def render_record(record: Record, style: str) -> str:
+    """Write the summary of a fit, a comparison or several outcomes. The style "csv" holds the estimates alone."""
+    if style == "json":
+        return to_json(record)
+    if style == "csv":
+        return render_table(tidy_table(record), style)
+    return render_document(summary_parts(record), style)
 
 
-def _estimate_cells(row: Record, alpha: float) -> dict[str, str]:
-    statistic = "NaN" if row["statistic"] is None else f"{row['statistic']:.2f}"
-    return {
-        "estimate (s.e.)": f"{format_number(row['estimate'])} ({format_number(row['std_error'])})",
-        "t": statistic,
-        "p": format_pvalue(row["p_value"]),
-        f"{100 * (1 - alpha):.10g}% interval": f"[{format_number(row['conf_low'])}, {format_number(row['conf_high'])}]",
-    }
-
-
-def estimates_table(record: Record) -> TextTable:
-    """Estimates for people: a row per term of a fit, or per procedure and treatment of a comparison."""
-    comparing = record["kind"] == "compare"
-    strength = {(row["procedure"], row["term"]): row["F"] for row in record["first_stage"]}
-    absorbed = record["first_stage"] and all(row["kind"] == "classical" for row in record["first_stage"])
-    rows = []
-    for row in record["estimates"]:
-        key = row["procedure"], row["term"]
-        cells = {"procedure": row["procedure"]} if comparing else {}
-        cells |= {"term": row["term"], **_estimate_cells(row, record["alpha"])}
-        if "df_by_term" in record["vcov"]:
-            cells["df"] = format_number(record["vcov"]["df_by_term"][key[0]].get(key[1]), 3)
-        if comparing:
-            title = "classical first-stage F" if absorbed else "first-stage F"
-            cells[title] = format_number(strength[key], 3) if key in strength else ""
-        rows.append(cells)
-    return TextTable(list(rows[0]), [list(cells.values()) for cells in rows], labels=1 + comparing)
-
-
-def format_set(intervals: Sequence[Sequence[float | str]]) -> str:
-    """A confidence set, whose infinite ends may be spelt as in JSON."""
-    pieces = [
-        f"{'[('[math.isinf(low)]}{format_number(low)}, {format_number(high)}{'])'[math.isinf(high)]}"
-        for low, high in (map(float, ends) for ends in intervals)
+def summary_parts(record: Record, *, notes: bool = True) -> list[Part]:
+    """Return the title, the model, the estimates, the tests and, if they are wanted, the notes."""
+    if record["kind"] == "outcomes":
+        return [part for result in record["results"] for part in summary_parts(result, notes=notes)]
+    parts: list[Part] = [
+        Heading(f"{_title(record)}: {record['outcome']}"),
+        Facts(_model_facts(record)),
+        _estimates_table(record),
+        *_robust_parts(record),
     ]
-    return " and ".join(pieces) or "empty"
+    diagnostics = _diagnostic_facts(record)
+    if diagnostics:
+        parts.append(Facts(diagnostics))
+    if notes:
+        parts += note_parts(record)
+    return parts
 
 
-def robust_parts(record: Record) -> list[Part]:
-    labels = ["procedure"] * (record["kind"] == "compare") + ["term", "method"]
-    rows = [[*(row[key] for key in labels), format_set(row["intervals"])] for row in record["robust_intervals"]]
-    table = TextTable([*labels, f"{100 * (1 - record['alpha']):.10g}% set"], rows, labels=len(labels))
-    return ["The intervals above are in doubt (see the notes). These hold their level better.", table] if rows else []
+def note_parts(record: Record) -> list[Part]:
+    return [Heading("Notes"), Bullets(record["notes"])] if record["notes"] else []
 
 
 def tidy_table(record: Record) -> TextTable:
-    """Estimates for programs, at full precision."""
-    several = record["kind"] == "outcomes"
-    rows: list[dict[str, Cell]] = [
-        ({"outcome": one["outcome"]} if several else {}) | row
-        for one in (record["results"] if several else [record])
-        for row in one["estimates"]
+    """Tabulate the estimates for programs, at full precision."""
+    if record["kind"] != "outcomes":
+        return _table_of(record["estimates"], labels=2)
+    rows = [{"outcome": result["outcome"], **row} for result in record["results"] for row in result["estimates"]]
+    return _table_of(rows, labels=3)
+
+
+def outcomes_table(records: Sequence[Record]) -> list[Part]:
+    """Return what several outcomes share, and their estimates: fits side by side, and comparisons stacked."""
+    from jaxiv.report.side_by_side import SideBySide
+
+    first = records[0]
+    parts: list[Part] = [Heading(_title(first)), Facts(_shared_facts(records))]
+    if first["kind"] == "compare":
+        return [*parts, _stacked_table(records)]
+    return parts + SideBySide(records, labels=False).parts()
+
+
+def outcome_details(record: Record, records: Sequence[Record]) -> list[Part]:
+    """Return what `outcomes_table` of the `records` leaves out of one outcome's summary."""
+    shared = _shared_facts(records)
+    facts = [fact for fact in _model_facts(record) if fact not in shared]
+    if record["kind"] == "fit":
+        label = f"{format_percent(1 - record['alpha'])} interval"
+        for row in record["estimates"]:
+            if row["term"] in record["treatments"] and row["std_error"]:
+                facts.append((label, f"{row['term']}: {format_interval(row['conf_low'], row['conf_high'])}"))
+    facts += _diagnostic_facts(record)
+    parts: list[Part] = [Heading(record["outcome"])]
+    if facts:
+        parts.append(Facts(facts))
+    return parts + _robust_parts(record)
+
+
+def bootstrap_parts(record: Record) -> list[Part]:
+    """Describe a pairs bootstrap: its draws, its errors and intervals, any heterogeneity test, and its notes."""
+    interval = f"{format_percent(1 - record['alpha'])} percentile interval"
+    rows = [
+        {
+            "procedure": row["procedure"],
+            "term": row["term"],
+            "estimate": row["estimate"],
+            "s.e.": row["std_error"],
+            "quantile s.e.": row["quantile_se"],
+            interval: format_interval(row["conf_low"], row["conf_high"]),
+            "failed": row["failed"],
+        }
+        for row in record["estimates"]
     ]
-    return TextTable(list(rows[0]), [list(row.values()) for row in rows], labels=2 + several)
-
-
-def _pvalue(value: float | None) -> str:
-    text = format_pvalue(value)
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    parts: list[Part] = [
+        f"Pairs cluster bootstrap: {record['draws']:,} {record['scheme']} draws, seed {record['seed']}.",
+        _table_of(rows, labels=2),
+    ]
+    test = record["heterogeneity"]
+    if test is not None:
+        parts.append(Facts([("Bootstrap heterogeneity test", test["reason"] or describe_test(test, record["alpha"]))]))
+    if record["notes"]:
+        parts.append(Bullets(record["notes"]))
+    return parts
 
 
 def describe_test(test: Record, alpha: float) -> str:
+    """Word a heterogeneity test, with what follows from it at the level `alpha`."""
     if test["statistic"] is None:
         return "undefined; see the notes."
-    if isinstance(test["difference"], Mapping):
-        result = f"chi-square({test['df']}) = {test['statistic']:.3f}"
+    denominator = test.get("df_denominator")
+    if isinstance(test["difference"], Mapping):  # of several treatments
+        name = "chi-square" if denominator is None else "Wald"
+        result = f"{name}({test['df']}) = {test['statistic']:.3f}"
     else:
         difference = f"{format_number(test['difference'])} ({format_number(test['std_error'])})"
         result = f"{' - '.join(test['procedures'])} = {difference}, t = {test['statistic']:.3f}"
-    if test.get("df_denominator") is not None:
-        result = f"{result.replace('chi-square', 'Wald')} on {test['df_denominator']:.1f} df"
-    level = f"at the {100 * alpha:.10g}% level"
+    if denominator is not None:
+        result += f" on {denominator:.1f} df"
+    level = f"at the {format_percent(alpha)} level"
     if test["pvalue"] < alpha:
         reading = f"Homogeneous clusters are rejected {level}, which favours 2SFE."
     else:
         reading = f"Homogeneous clusters are not rejected {level}; that is no proof of them."
-    return f"{result}, {_pvalue(test['pvalue'])}. {reading}"
+    return f"{result}, {_describe_pvalue(test['pvalue'])}. {reading}"
 
 
-def describe_identification(found: Record) -> list[tuple[str, str]]:
-    lm, kp, cd = (format_number(found[key], 3) for key in ("kp_lm", "kp_F", "cd_F"))
-    rank = f"Kleibergen-Paap LM = {lm} on {found['kp_lm_df']} df, {_pvalue(found['kp_lm_pvalue'])}"
-    strength = [f"Kleibergen-Paap F = {kp}"] * (found["kp_F"] is not None) + [f"Cragg-Donald F = {cd}"]
-    facts = [("Rank test", rank)] * (found["kp_lm"] is not None)
-    return facts + [("Weak instruments", ", ".join(strength))] * (found["cd_F"] is not None)
+def describe_identification(tests: Record, *, classical: bool = False) -> list[Fact]:
+    """Word the rank test and the weak-instrument statistics, where they are defined."""
+    facts = []
+    if tests["kp_lm"] is not None:
+        name = "Anderson" if classical else "Kleibergen-Paap"  # the one is a special case of the other
+        result = _describe_chi_square(tests["kp_lm"], tests["kp_lm_df"], tests["kp_lm_pvalue"])
+        facts.append(("Rank test", f"{name} LM = {result}"))
+    if tests["cd_F"] is not None:
+        strength = f"Cragg-Donald F = {format_number(tests['cd_F'], 3)}"
+        if tests["kp_F"] is not None:
+            strength = f"Kleibergen-Paap F = {format_number(tests['kp_F'], 3)}, {strength}"
+        facts.append(("Weak instruments", strength))
+    return facts
 
 
-def describe_endogeneity(test: Record) -> tuple[str, str]:
-    return "Endogeneity test", f"{format_number(test['statistic'], 3)} on {test['df']} df, {_pvalue(test['pvalue'])}"
+def describe_endogeneity(test: Record) -> Fact:
+    return "Endogeneity test", _describe_chi_square(test["statistic"], test["df"], test["pvalue"])
 
 
-def _describe_fit(record: Record) -> str:
-    labels = {"r2": "R2", "r2_within": "within R2", "rmse": "RMSE"}
-    return ", ".join(
-        f"{label} = {format_number(record[key])}" for key, label in labels.items() if record[key] is not None
-    )
+def _describe_chi_square(statistic: float | None, df: int, pvalue: float | None) -> str:
+    return f"{format_number(statistic, 3)} on {df} df, {_describe_pvalue(pvalue)}"
 
 
-def checks_of(record: Record) -> list[tuple[str, str]]:
-    checks = []
-    variance = VARIANCES[record["vcov"]["kind"]]
-    if record["kind"] == "fit":
-        checks += [("Fit", _describe_fit(record))] * (record["rmse"] is not None)
-        for row in record["first_stage"]:
-            effective = "" if row["effective_F"] is None else f", effective F = {format_number(row['effective_F'], 3)}"
-            checks.append(("First stage", f"{row['term']}: {row['kind']} F = {format_number(row['F'], 3)}{effective}"))
-        found = describe_identification(record["identification"]) if record["identification"] else []
-        lm = "Anderson LM" if variance.classical else "Kleibergen-Paap LM"  # the one is a special case of the other
-        checks += [(label, text.replace("Kleibergen-Paap LM", lm)) for label, text in found]
-        if record["endogeneity"] and record["endogeneity"]["statistic"] is not None:
-            checks.append(describe_endogeneity(record["endogeneity"]))
-    for row in record["hansen_j"]:
-        value = f"{format_number(row['statistic'], 3)} on {row['df']} df, {_pvalue(row['pvalue'])}"
-        name = "Sargan's test" if variance.classical else "Hansen's J"
-        checks.append((name, f"{row['procedure']}: {value}" if record["kind"] == "compare" else value))
-    if record["heterogeneity"] is not None:
-        test = record["heterogeneity"]
-        plain = test["method"] == "sandwich"
-        text = describe_test(test, record["alpha"])
-        label = " (CR0)" * (variance.df is not None or variance.own_df) if plain else " (jackknife)"
-        if (
-            plain
-            and test["pvalue"] is not None
-            and test["pvalue"] < record["alpha"]
-            and any("is doubtful" in it for it in record["notes"])
-        ):
-            text += ' With such clusters it can reject too often: check it with method="jackknife".'
-        checks.append((f"Heterogeneity test{label}", text))
-    return checks
+def _describe_pvalue(pvalue: float | None) -> str:
+    text = format_pvalue(pvalue)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
-def summary_parts(record: Record, *, notes: bool = True) -> list[Part]:
-    if record["kind"] == "outcomes":
-        return [part for one in record["results"] for part in summary_parts(one, notes=notes)]
-    parts: list[Part] = [
-        Heading(f"{title_of(record)}: {record['outcome']}"),
-        model_facts(record),
-        estimates_table(record),
+def _title(record: Record) -> str:
+    if record["kind"] == "compare":
+        title = f"{_TITLES['2sls']} against {_TITLES['2sfe']}"
+    else:
+        procedure = next(iter(record["vcov"]["factor"])).removesuffix("-x")
+        if record["effects"] and "fe" not in procedure:
+            title = f"{procedure.upper()} with fixed effects"
+        else:
+            title = _TITLES[procedure]
+    return title.replace("2SLS", ESTIMATORS[record["estimator"]].label)
+
+
+def _model_facts(record: Record) -> list[Fact]:
+    facts = [("Model", record["formula"]), ("Sample", _describe_sample(record))]
+    if record["estimator"] != "2sls":
+        facts.append(("Estimator", _describe_estimator(record)))
+    if record["weights"] is not None:
+        facts.append(("Weights", f"{record['weights']} (analytic)"))
+    facts.append(("Variance", _describe_variance(record["vcov"])))
+    return facts
+
+
+def _shared_facts(records: Sequence[Record]) -> list[Fact]:
+    first, *others = map(_model_facts, records)
+    return [fact for fact in first if all(fact in facts for facts in others)]
+
+
+def _describe_sample(record: Record) -> str:
+    cluster = record["cluster"]
+    if not cluster:
+        return f"N = {record['nobs']:,} independent rows"
+    clustering = f"by {cluster[0]}" if len(cluster) == 1 else f"(the fewer; two-way by {' and '.join(cluster)})"
+    return f"N = {record['nobs']:,} rows, G = {record['nclusters']:,} clusters {clustering}"
+
+
+def _describe_estimator(record: Record) -> str:
+    label = ESTIMATORS[record["estimator"]].label
+    kappas = [
+        f"{kappa:.6f}"
+        for procedure, kappa in record["kappa"].items()
+        if kappa and not procedure.startswith(("ols", "fe"))
     ]
-    parts += robust_parts(record)
-    if checks := checks_of(record):
-        parts.append(Facts(checks))
-    if notes and record["notes"]:
-        parts += [Heading("Notes"), Bullets(record["notes"])]
-    return parts
+    return f"{label}, kappa = {', '.join(kappas)}" if kappas else label
 
 
-def _stacked(records: Sequence[Record]) -> TextTable:
-    """Comparisons have up to eight procedures each, which would be too many columns."""
+def _describe_variance(vcov: Record) -> str:
+    variance = VARIANCES[vcov["kind"]]
+    if variance.factor:
+        scaling = f"x {variance.factor_text}"
+        factors = sorted({f"{factor:.4f}" for factor in vcov["factor"].values() if factor is not None})
+        if factors:
+            scaling += f" = {factors[0]}"
+        if len(factors) > 1:
+            scaling += f" to {factors[-1]}"
+    else:
+        scaling = "with no small-sample factor (1)"
+    if variance.own_df:
+        reference = "t reference with each term's own df (Satterthwaite)"
+    elif vcov["df"] is None:
+        reference = "normal reference"
+    else:
+        reference = f"t reference with {vcov['df']:,} df"
+    return f"{vcov['kind']}, {variance.description} {scaling}; {reference}"
+
+
+def _table_of(rows: Sequence[Mapping[str, Cell]], *, labels: int) -> TextTable:
+    return TextTable(list(rows[0]), [list(row.values()) for row in rows], labels=labels)
+
+
+def _estimates_table(record: Record) -> TextTable:
+    """Tabulate the estimates for people: a row per term of a fit, or per procedure and treatment of a comparison."""
+    comparing = record["kind"] == "compare"
+    interval = f"{format_percent(1 - record['alpha'])} interval"
+    first_stages = record["first_stage"]
+    first_stage_F = {(row["procedure"], row["term"]): format_number(row["F"], 3) for row in first_stages}
+    classical = first_stages and all(row["kind"] == "classical" for row in first_stages)
+    F_title = "classical first-stage F" if classical else "first-stage F"
     rows = []
-    for record in records:
-        table = estimates_table(record)
+    for row in record["estimates"]:
+        procedure = row["procedure"]
+        term = row["term"]
+        cells = {"procedure": procedure} if comparing else {}
+        cells["term"] = term
+        cells["estimate (s.e.)"] = f"{format_number(row['estimate'])} ({format_number(row['std_error'])})"
+        cells["t"] = "NaN" if row["statistic"] is None else f"{row['statistic']:.2f}"
+        cells["p"] = format_pvalue(row["p_value"])
+        cells[interval] = format_interval(row["conf_low"], row["conf_high"])
+        if "df_by_term" in record["vcov"]:
+            cells["df"] = format_number(record["vcov"]["df_by_term"][procedure].get(term), 3)
+        if comparing:
+            cells[F_title] = first_stage_F.get((procedure, term), "")
+        rows.append(cells)
+    return _table_of(rows, labels=2 if comparing else 1)
+
+
+def _stacked_table(comparisons: Sequence[Record]) -> TextTable:
+    """Put comparisons one below another. With up to eight procedures each, they would make too many columns."""
+    rows = []
+    for record in comparisons:
+        table = _estimates_table(record)
         sizes = (f"{record['nobs']:,}", f"{record['nclusters']:,}")
         rows += [[record["outcome"], *row, *sizes] for row in table.rows]
     return TextTable(["outcome", *table.header, "N", "G"], rows, labels=table.labels + 1)
 
 
-def outcomes_table(records: Sequence[Record]) -> list[Part]:
-    """What the outcomes share, and their estimates: fits side by side, and comparisons one below another."""
-    first = records[0]
-    each = [model_facts(record).items for record in records]
-    shared = Facts([fact for fact in each[0] if all(fact in facts for facts in each)])
-    table = [_stacked(records)] if first["kind"] == "compare" else SideBySide(records, labels=False).parts()
-    return [Heading(title_of(first)), shared, *table]
+def _robust_parts(record: Record) -> list[Part]:
+    """Tabulate the confidence sets that a result offers when its Wald intervals are in doubt."""
+    if not record["robust_intervals"]:
+        return []
+    labels = ["procedure", "term", "method"] if record["kind"] == "compare" else ["term", "method"]
+    rows = [[*(row[key] for key in labels), format_set(row["intervals"])] for row in record["robust_intervals"]]
+    table = TextTable([*labels, f"{format_percent(1 - record['alpha'])} set"], rows, labels=len(labels))
+    return ["The intervals above are in doubt (see the notes). These hold their level better.", table]
 
 
-def outcome_details(record: Record, records: Sequence[Record]) -> list[Part]:
-    """What `outcomes_table` leaves out of one outcome's summary."""
-    own = [fact for fact in model_facts(record).items if any(fact not in model_facts(it).items for it in records)]
+def _diagnostic_facts(record: Record) -> list[Fact]:
+    classical = VARIANCES[record["vcov"]["kind"]].classical
+    facts = []
     if record["kind"] == "fit":
-        level = f"{100 * (1 - record['alpha']):.10g}% interval"
-        rows = [row for row in record["estimates"] if row["term"] in record["treatments"] and row["std_error"]]
-        own += [(level, f"{row['term']}: {format_set([(row['conf_low'], row['conf_high'])])}") for row in rows]
-    facts = [*own, *checks_of(record)]
-    return [Heading(record["outcome"]), *([Facts(facts)] if facts else []), *robust_parts(record)]
+        if record["rmse"] is not None:
+            facts.append(("Fit", _describe_goodness(record)))
+        facts += [("First stage", _describe_first_stage(row)) for row in record["first_stage"]]
+        if record["identification"]:
+            facts += describe_identification(record["identification"], classical=classical)
+        if record["endogeneity"] and record["endogeneity"]["statistic"] is not None:
+            facts.append(describe_endogeneity(record["endogeneity"]))
+    for row in record["hansen_j"]:
+        result = _describe_chi_square(row["statistic"], row["df"], row["pvalue"])
+        if record["kind"] == "compare":
+            result = f"{row['procedure']}: {result}"
+        facts.append(("Sargan's test" if classical else "Hansen's J", result))
+    if record["heterogeneity"] is not None:
+        facts.append(_heterogeneity_fact(record))
+    return facts
 
 
-def render_record(record: Mapping[str, Any], style: str, *, notes: bool = True) -> str:
-    """Write the summary of a fit, a comparison or several outcomes.
-
-    Args:
-        record: Its `to_dict`.
-        style: "text", "markdown", "latex", "html", "json", or "csv" for the estimates alone.
-        notes: Whether the first four end with the notes.
-
-    Returns:
-        The summary, with no final line break.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> render_record(jaxiv.fit("y ~ d", data).to_dict(), "csv").splitlines()[0]
-    'procedure,term,estimate,std_error,statistic,p_value,conf_low,conf_high'
-    """
-    if style == "json":
-        return json.dumps(record, indent=2, allow_nan=False)
-    if style == "csv":
-        return render_table(tidy_table(record), style)
-    return render_document(summary_parts(record, notes=notes), style)
+def _describe_goodness(record: Record) -> str:
+    labels = {"r2": "R2", "r2_within": "within R2", "rmse": "RMSE"}
+    measures = [f"{label} = {format_number(record[key])}" for key, label in labels.items() if record[key] is not None]
+    return ", ".join(measures)
 
 
-def bootstrap_parts(record: Mapping[str, Any]) -> list[Part]:
-    """Describe a pairs bootstrap.
-
-    Args:
-        record: Its `to_dict`.
-
-    Returns:
-        A sentence on the draws, the table of errors and intervals, any heterogeneity test, and the notes.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> draws = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").bootstrap(20)
-    >>> bootstrap_parts(draws.to_dict())[0]
-    'Pairs cluster bootstrap: 20 multinomial draws, seed 0.'
-    """
-    interval = f"{100 * (1 - record['alpha']):.10g}% percentile interval"
-    rows = [
-        [
-            *(row[key] for key in ("procedure", "term", "estimate", "std_error", "quantile_se")),
-            f"[{format_number(row['conf_low'])}, {format_number(row['conf_high'])}]",
-            row["failed"],
-        ]
-        for row in record["estimates"]
-    ]
-    parts: list[Part] = [
-        f"Pairs cluster bootstrap: {record['draws']:,} {record['scheme']} draws, seed {record['seed']}.",
-        TextTable(["procedure", "term", "estimate", "s.e.", "quantile s.e.", interval, "failed"], rows, labels=2),
-    ]
-    if (test := record["heterogeneity"]) is not None:
-        parts.append(Facts([("Bootstrap heterogeneity test", test["reason"] or describe_test(test, record["alpha"]))]))
-    return parts + ([Bullets(record["notes"])] if record["notes"] else [])
+def _describe_first_stage(row: Record) -> str:
+    text = f"{row['term']}: {row['kind']} F = {format_number(row['F'], 3)}"
+    if row["effective_F"] is not None:
+        text += f", effective F = {format_number(row['effective_F'], 3)}"
+    return text
 
 
-def _inside_fences(values: np.ndarray) -> np.ndarray:
-    low, high = np.quantile(values, [0.25, 0.75])
-    return values[(values >= low - _FENCE * (high - low)) & (values <= high + _FENCE * (high - low))]
+def _heterogeneity_fact(record: Record) -> Fact:
+    test = record["heterogeneity"]
+    text = describe_test(test, record["alpha"])
+    if test["method"] != "sandwich":
+        return "Heterogeneity test (jackknife)", text
+    rejects = test["pvalue"] is not None and test["pvalue"] < record["alpha"]
+    if rejects and any("is doubtful" in note for note in record["notes"]):
+        text += ' With such clusters it can reject too often: check it with method="jackknife".'
+    variance = VARIANCES[record["vcov"]["kind"]]
+    if variance.df is not None or variance.own_df:  # the test keeps to CR0, whatever the table above uses
+        return "Heterogeneity test (CR0)", text
+    return "Heterogeneity test", text
 
 
-def plot_draws(violins: Mapping[str, tuple[np.ndarray, float, float]], term: str, alpha: float, ax: Any) -> Any:
-    """Draw a violin of each procedure's bootstrap draws, with its estimate and interval.
+def plot_draws(*args: Any, **kwargs: Any) -> Any:
+    from jaxiv.report import plots
 
-    Args:
-        violins: Each procedure's draws, its estimate, and the half-length of its interval.
-        term: Whose coefficient was drawn.
-        alpha: One less the level of the intervals.
-        ax: The matplotlib axes to draw on, or None for a new figure.
-
-    Returns:
-        The axes.
-
-    >>> plot_draws({"2sls": (np.linspace(0, 2, 50), 1.0, 0.5)}, "d", 0.05, None).get_ylabel()
-    'Coefficient of d'
-    """
-    ax = new_axes(ax, size=(8, 4.2))
-    hidden = 0
-    for at, (name, (values, estimate, margin)) in enumerate(violins.items()):
-        finite = values[np.isfinite(values)]
-        if len(finite) > 1 and np.ptp(shown := _inside_fences(finite)) > 0:
-            hidden += len(finite) - len(shown)
-            (body,) = ax.violinplot(shown, [at], widths=0.8, showextrema=False)["bodies"]
-            body.set(facecolor=WITHIN_COLOUR if "fe" in name else POOLED_COLOUR, alpha=0.45)
-        ax.errorbar([at], [estimate], [margin], fmt="o", color="black", markerfacecolor="white", capsize=4)
-    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_xticks(range(len(violins)), list(violins))
-    ax.set_xlim(-0.6, len(violins) - 0.4)
-    ax.set_ylabel(literal(f"Coefficient of {term}"))
-    caption = f"Bootstrap draws, with the estimates and their {100 * (1 - alpha):.10g}% cluster-robust intervals"
-    ax.set_xlabel(
-        caption + (f"\n{hidden:,} outlying draw{'s are' if hidden > 1 else ' is'} not shown" if hidden else "")
-    )
-    return ax
+    return plots.plot_draws(*args, **kwargs)

@@ -1,5 +1,6 @@
-"""Plain values for JSON, and numbers and labels for people. Labels are a file's variable labels, or the user's."""
+"""How numbers and names are written: in full for JSON, and rounded or labelled for people."""
 
+import json
 import math
 import re
 from collections import Counter
@@ -13,7 +14,8 @@ from jaxiv.errors import JaxivError
 
 SCHEMA_VERSION = 1  # keys may be added under one version; none is ever removed or given another meaning
 
-Labels = Mapping[str, str] | Literal[False] | None
+Record = Mapping[str, Any]  # what a result's `to_dict` returns
+Labels = Mapping[str, str] | Literal[False] | None  # the user's: None adds none to the file's, and False shows none
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
 _LEVEL = re.compile(r"(?:C\((?P<inner>[^,()]+)(?:,.*)?\)|(?P<bare>[^\[\]]+))\[(?P<coded>T\.)?(?P<level>.*)\]")
@@ -21,17 +23,7 @@ _CALL = re.compile(r"([\w.]+)\(([^,()]+)(,[^()]*)?\)")
 
 
 def plain(value: Any) -> Any:
-    """Reduce a value to what strict JSON can hold.
-
-    Args:
-        value: Numbers, text, arrays, Series, mappings and sequences, nested in any way.
-
-    Returns:
-        Dicts, lists, strings, numbers and None alone. NaN and infinity become None.
-
-    >>> plain({"se": np.array([0.5, np.nan])})
-    {'se': [0.5, None]}
-    """
+    """Reduce nested arrays, Series and containers to what strict JSON can hold. NaN and infinity become None."""
     if isinstance(value, Mapping | pd.Series):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -43,25 +35,21 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, Sequence) else str(value)
 
 
+def to_json(record: Record) -> str:
+    return json.dumps(record, indent=2, allow_nan=False)
+
+
 def format_number(value: float | None, digits: int = 4) -> str:
-    """Round a number for people.
+    """Round a number to at least `digits` significant digits and two decimals. None stands for NaN.
 
-    Args:
-        value: None stands for NaN.
-        digits: The fewest significant digits. At least two decimals are shown.
-
-    Returns:
-        The number, with an exponent if it is very large or very small. An integer is written whole.
-
-    >>> [format_number(value) for value in (0.012345678, 1234.5, 1e-7, 12000)]
-    ['0.01235', '1234.50', '1.000e-07', '12,000']
+    An integer is written whole, and a very large or very small number with an exponent.
     """
     if value is None or math.isnan(value):
         return "NaN"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if value == 0 or math.isinf(value):
-        return f"{value + 0:g}"
+        return f"{value:zg}"
     magnitude = math.floor(math.log10(abs(value)))
     if not -5 < magnitude < 10:
         return f"{value:.{digits - 1}e}"
@@ -69,53 +57,83 @@ def format_number(value: float | None, digits: int = 4) -> str:
 
 
 def format_pvalue(value: float | None) -> str:
-    """Round a p-value for people.
-
-    Args:
-        value: None stands for NaN.
-
-    Returns:
-        Three decimals, or a bound if it is smaller than they can show.
-
-    >>> format_pvalue(0.0412), format_pvalue(1e-9)
-    ('0.041', '<0.001')
-    """
+    """Round a p-value to three decimals, or give a bound if they cannot show it. None stands for NaN."""
     if value is None or math.isnan(value):
         return "NaN"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def gather_labels(records: Iterable[Mapping[str, Any]], given: Labels) -> dict[str, str]:
-    """Join the labels that came with the data to those of the user.
+def format_percent(share: float) -> str:
+    """Write a level such as 0.95 as "95%", without the rounding error of 1 - alpha."""
+    return f"{100 * share:.10g}%"
 
-    Args:
-        records: The `to_dict` of fits or comparisons. A label on which their files disagree is left out.
-        given: Labels by name, which take precedence; None for no more; False for none at all.
 
-    Returns:
-        Labels by name.
+def format_interval(low: float | None, high: float | None) -> str:
+    """Write an interval, which is open at an infinite end."""
+    opening = "(" if low == -math.inf else "["
+    closing = ")" if high == math.inf else "]"
+    return f"{opening}{format_number(low)}, {format_number(high)}{closing}"
 
-    >>> gather_labels([{"labels": {"y": "Wage", "d": "Trained"}}], {"y": "Pay"})
-    {'y': 'Pay', 'd': 'Trained'}
+
+def format_set(intervals: Iterable[Sequence[float | str | None]]) -> str:
+    """Write a confidence set, whose infinite ends may be text, as they are in JSON."""
+    pieces = []
+    for ends in intervals:
+        low, high = (None if end is None else float(end) for end in ends)
+        pieces.append(format_interval(low, high))
+    return " and ".join(pieces) or "empty"
+
+
+def gather_labels(records: Iterable[Record], given: Labels) -> dict[str, str]:
+    """Join the variable labels of the records' files to the user's, which take precedence.
+
+    A label on which the files disagree is left out.
     """
     if given is False:
         return {}
     if not isinstance(given, Mapping | None):
         raise JaxivError(f"labels must be a dict such as {{'educ': 'Years of school'}}, or False; got {given!r}.")
-    for name, label in (given or {}).items():
+    given = dict(given or {})
+    for name, label in given.items():
         if not (isinstance(name, str) and isinstance(label, str) and label.strip()):
             raise JaxivError(f"labels must map names to text that is not blank; got {name!r}: {label!r}.")
     pairs = dict.fromkeys(pair for record in records for pair in record.get("labels", {}).items())
     versions = Counter(name for name, _ in pairs)
-    return {name: label for name, label in pairs if versions[name] == 1 and label} | dict(given or {})
+    agreed = {name: label for name, label in pairs if versions[name] == 1 and label}
+    return agreed | given
 
 
-def _factors(term: str) -> list[str]:
-    """The sides of an interaction of terms, a:b, or of effects, a^b."""
+def display_names(names: Iterable[str], labels: Mapping[str, str]) -> dict[str, str]:
+    """Map each term to its label, which carries over to levels, interactions and functions of a labelled variable.
+
+    Where two labels would be the same, the name follows in parentheses.
+    """
+    shown = {name: _label_term(name, labels) if labels else name for name in names}
+    while True:
+        uses = Counter(shown.values())
+        clashes = {name: f"{label} ({name})" for name, label in shown.items() if uses[label] > 1 and label != name}
+        if not clashes:
+            return shown
+        shown |= clashes
+
+
+def factor_of(term: str) -> str | None:
+    """Return the variable of which a term is one level, as "year" for "C(year)[T.2001]", or None for any other term."""
+    level = _LEVEL.fullmatch(term)
+    if level is None or len(_split_interaction(term)) > 1:
+        return None
+    return (level["inner"] or level["bare"]).strip("`")
+
+
+def _split_interaction(term: str) -> list[str]:
+    """Return the sides of an interaction of terms, a:b, or of effects, a^b."""
     sides = [""]
     depth = 0
     for character in term:
-        depth += (character in "([") - (character in ")]")
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
         if character in ":^" and depth == 0:
             sides.append("")
         else:
@@ -123,60 +141,28 @@ def _factors(term: str) -> list[str]:
     return sides
 
 
-def factor_of(term: str) -> str | None:
-    """Find the variable of which a term is one level.
-
-    Args:
-        term: A coefficient's name.
-
-    Returns:
-        The variable, or None for any other term.
-
-    >>> factor_of("C(year)[T.2001]"), factor_of("age")
-    ('year', None)
-    """
-    level = _LEVEL.fullmatch(term) if len(_factors(term)) == 1 else None
-    return (level["inner"] or level["bare"]).strip("`") if level else None
+def _label_term(term: str, labels: Mapping[str, str]) -> str:
+    if term in labels:
+        return labels[term]
+    sides = _split_interaction(term)
+    labelled = [_label_side(side, labels) for side in sides]
+    return term if labelled == sides else _TIMES.join(labelled)
 
 
-def _label_factor(factor: str, labels: Mapping[str, str]) -> str:
-    if factor in labels:
-        return labels[factor]
-    if (level := _LEVEL.fullmatch(factor)) and (variable := factor_of(factor) or "") in labels:
+def _label_side(side: str, labels: Mapping[str, str]) -> str:
+    if side in labels:
+        return labels[side]
+    level = _LEVEL.fullmatch(side)
+    variable = factor_of(side) or ""
+    if level and variable in labels:
         # Only under treatment coding is the coefficient that of a level; and unit[t] is a varying slope.
-        if level["coded"] or (level["inner"] and factor.startswith(f"C({level['inner']})[")):
+        if level["coded"] or (level["inner"] and side.startswith(f"C({level['inner']})[")):
             return f"{labels[variable]} = {level['level']}"
         return f"{labels[variable]} [{labels.get(level['level'], level['level'])}]"
-    if (call := _CALL.fullmatch(factor)) and (variable := call[2].strip("`")) in labels:
-        return f"{call[1]}({labels[variable]}{call[3] or ''})"
-    return factor
-
-
-def _label(name: str, labels: Mapping[str, str]) -> str:
-    if name in labels:
-        return labels[name]
-    factors = _factors(name)
-    labelled = [_label_factor(factor, labels) for factor in factors]
-    return name if labelled == factors else _TIMES.join(labelled)
-
-
-def display_names(names: Iterable[str], labels: Mapping[str, str]) -> dict[str, str]:
-    """Label terms, with the levels, interactions and functions of labelled variables.
-
-    Args:
-        names: The terms or variables that will be printed together.
-        labels: Labels by variable or by whole term.
-
-    Returns:
-        What to print for each. Where two would be the same, the name follows the label.
-
-    >>> display_names(["log(w)", "C(k)[T.2]", "a", "b"], {"w": "Wage", "k": "Wave", "a": "Age", "b": "Age"})
-    {'log(w)': 'log(Wage)', 'C(k)[T.2]': 'Wave = 2', 'a': 'Age (a)', 'b': 'Age (b)'}
-    """
-    shown = {name: _label(name, labels) if labels else name for name in names}
-    while True:
-        uses = Counter(shown.values())
-        shared = {name: f"{label} ({name})" for name, label in shown.items() if uses[label] > 1 and label != name}
-        if not shared:
-            return shown
-        shown |= shared
+    call = _CALL.fullmatch(side)
+    if call:
+        function, argument, options = call.groups("")
+        variable = argument.strip("`")
+        if variable in labels:
+            return f"{function}({labels[variable]}{options})"
+    return side

@@ -13,9 +13,11 @@ from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.namespace import tree_map
 from jaxiv.errors import JaxivError, check_integer, check_probability
 from jaxiv.limits import MAX_ROWS
-from jaxiv.report.document import Part, Showable
-from jaxiv.report.simulation_text import note_parts, plan_parts
+from jaxiv.report.document import Part
+from jaxiv.report.simulation_text import plan_parts
+from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
+from jaxiv.showable import Showable
 from jaxiv.simulation.checks import check_correlation, check_explained, check_number, check_positive
 from jaxiv.simulation.equicorrelated import Equicorrelated
 

@@ -9,10 +9,12 @@ import pandas as pd
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.limits import MAX_DRAWS
-from jaxiv.report.document import Part, Showable
+from jaxiv.report.document import Part
 from jaxiv.report.plots import plot_panels
-from jaxiv.report.simulation_text import note_parts, reproduction_parts
+from jaxiv.report.simulation_text import reproduction_parts
+from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
+from jaxiv.showable import Showable
 from jaxiv.simulation.engine import simulate
 from jaxiv.simulation.paper_designs import Heterogeneous, Homogeneous
 from jaxiv.simulation.results import Simulation

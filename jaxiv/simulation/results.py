@@ -10,10 +10,12 @@ import pandas as pd
 from jaxiv.core.estimators.two_stage import PROCEDURES, procedure_names
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.status import Status
-from jaxiv.report.document import Part, Showable
+from jaxiv.report.document import Part
 from jaxiv.report.plots import plot_statistics
-from jaxiv.report.simulation_text import note_parts, simulation_parts
+from jaxiv.report.simulation_text import simulation_parts
+from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
+from jaxiv.showable import Showable
 from jaxiv.simulation.design import Design
 from jaxiv.simulation.kernel import INTERVALS, OVERFLOW, Analysis
 

@@ -12,11 +12,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import jaxiv
 from jaxiv.cli import main
-from jaxiv.report.document import STYLES, Bullets, Heading, TextTable, render_document, render_table
-from jaxiv.report.escaping import escape_latex
+from jaxiv.report.document import STYLES, Bullets, Heading, TextTable, notebook_html, render_document, render_table
+from jaxiv.report.escaping import display_width, escape_csv, escape_latex, escape_markdown, legible, told_apart
+from jaxiv.report.plots import plot_estimates
 from tests.report.pages import Page
 from tests.textbook import panel
 
@@ -65,7 +67,34 @@ def test_ordinary_names_of_any_script_are_left_alone(style):
     assert [name for name in names if name not in text] == []
 
 
+@pytest.mark.parametrize(
+    ("escape", "text", "expected"),
+    [
+        (legible, "net\nwage\x1b", "net wage<U+001B>"),
+        (escape_markdown, "a_b|<i>", r"a\_b\|&lt;i&gt;"),
+        (escape_latex, "a_b--5%", r"a\_b-{}-5\%"),
+        (escape_csv, "=1+1", "'=1+1"),
+        (escape_csv, "a;@b", '"a;\'@b"'),
+        (escape_csv, "a-b", "a-b"),
+    ],
+)
+def test_each_format_escapes_what_it_would_misread(escape, text, expected):
+    assert escape(text) == expected
+
+
+def test_only_names_that_look_alike_are_spelt_out():
+    assert told_apart(["a", "a ", "b "]) == {"a": "a", "a ": "a<U+0020>", "b ": "b "}
+
+
+def test_dollar_signs_are_not_mathematics():
+    assert notebook_html(["US$ and CA$"]) == '<div class="jaxiv tex2jax_ignore mathjax_ignore"><p>US$ and CA$</p></div>'
+    record = jaxiv.fit("y ~ 1 | d ~ z", panel()).to_dict()
+    ax = plot_estimates(record, Figure().subplots(), {"d": "US$ per CA$"})
+    assert ax.get_xlabel() == r"Coefficient of US\$ per CA\$, with its 95% interval"
+
+
 def test_wide_characters_align():
+    assert display_width("所得 x") == 6
     table = TextTable(["term", "b"], [["所得税", "1.5"], ["age", "2.5"], ["q\u0323\u0307", "3.5"]])
     assert render_table(table, "text").split("\n")[2:] == ["所得税  1.5", "age     2.5", "q\u0323\u0307       3.5"]
 
