@@ -7,8 +7,8 @@ They load on first use, so importing jaxiv imports neither JAX nor pandas.
 import importlib
 from typing import TYPE_CHECKING
 
+from jaxiv import runtime as _runtime  # noqa: F401 (it must be there before a fork, to notice one)
 from jaxiv.errors import JaxivError
-from jaxiv.execution import runtime as _runtime  # noqa: F401 (it must be there before a fork, to notice one)
 
 if TYPE_CHECKING:
     from jaxiv import core, designs, theory

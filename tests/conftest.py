@@ -19,9 +19,9 @@ def x64():
         yield
 
 
-@pytest.fixture(params=["numpy", "jax"])
+@pytest.fixture(params=["auto", "numpy", "jax"])
 def backend(request, monkeypatch):
-    """Runs a test on both routes of the table interface."""
+    """Runs a test on each form of the kernels."""
     monkeypatch.setenv("JAXIV_BACKEND", request.param)
     return request.param
 

@@ -13,7 +13,7 @@ import jaxiv
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
 
 LAYERS = {
-    "jaxiv": ["core", "execution", "data", "report", "simulation", "pipeline", "methods", "results", "cli"],
+    "jaxiv": ["core", "kernels", "execution", "data", "report", "simulation", "pipeline", "methods", "results", "cli"],
     "jaxiv.core": [
         "numerics",
         "clusters",

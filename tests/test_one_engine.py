@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import jaxiv
 from jaxiv import core
 from jaxiv.core.resampling.weights import cluster_weights
+from jaxiv.execution.backends import choose_backend
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -122,7 +123,7 @@ def test_the_backends_agree_on_every_statistic(formula, vcov):
     def numbers(backend):
         result = jaxiv.compare(formula, panel(), "g", "w", vcov, backend=backend)
         fit = result["2sfe-x"]
-        assert fit._estimation.sample.compiled == (backend == "jax")
+        assert fit._estimation.sample.backend == choose_backend(backend, 0)
         tests = [result.heterogeneity().statistic, fit.anderson_rubin().statistic, fit.reduced_form().F]
         parts = [result.tidy().iloc[:, :2], fit.vcov(), fit.first_stage().F, fit.first_stage().se(), tests]
         return np.concatenate([np.ravel(part) for part in parts])
@@ -148,11 +149,15 @@ print(bool({"jax", "jaxtyping", "formulaic"} & set(sys.modules)))
     assert run.stdout == "False\n", run.stderr
 
 
-def test_the_size_of_the_table_chooses_the_backend(monkeypatch):
+def test_a_large_table_goes_to_an_accelerator_and_no_other_to_jax(monkeypatch):
     from jaxiv.execution import backends
 
+    def chosen(formula):
+        return jaxiv.fit(formula, panel(), "g")._estimation.sample.backend
+
     monkeypatch.setattr(backends, "SMALL_TABLE", 3 * len(panel()))
-    assert not jaxiv.fit("y ~ 1 | d ~ z", panel(), "g")._estimation.sample.compiled
-    assert jaxiv.fit("y ~ x1 + x2 | d ~ z + z2", panel(), "g")._estimation.sample.compiled
+    assert chosen("y ~ x1 + x2 | d ~ z + z2") == backends.host_backend()
+    monkeypatch.setattr(backends, "_has_accelerator", lambda: True)
+    assert (chosen("y ~ 1 | d ~ z"), chosen("y ~ x1 + x2 | d ~ z + z2")) == (backends.host_backend(), "jax")
     with pytest.raises(jaxiv.JaxivError, match="backend must be one of auto, numpy, jax"):
         jaxiv.fit("y ~ 1 | d ~ z", panel(), "g", backend="gpu")

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxiv
-from jaxiv.execution import compiling, resampling, watching
+from jaxiv.execution import compiling, resampling
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -70,16 +70,19 @@ except jaxiv.JaxivError as error:
     assert "JAX_PLATFORMS=cuda" in output(script, JAX_PLATFORMS="cuda", CUDA_VISIBLE_DEVICES="")
 
 
-def test_the_default_device_holds_the_data_in_every_thread():
+def test_the_kernels_run_on_the_default_device():
     script = """
 import jax
-from jaxiv.execution import blocks
-blocks._CELLS = 1 << 10
+get, seen = jax.device_get, set()
+def spy(tree):
+    seen.update(device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices())
+    return get(tree)
+jax.device_get = spy
 with jax.default_device(jax.devices()[1]):
-    fit = jaxiv.fit("y ~ 1 | d ~ z", panel(clusters=900), "g", backend="jax")
-print(len(fit._estimation.sample.blocks) > 1, {array.device.id for array in jax.live_arrays()})
+    jaxiv.fit("y ~ x1 | year | d ~ z", panel(clusters=900), "g", backend="jax")
+print(seen)
 """
-    assert output(script, JAX_NUM_CPU_DEVICES="2") == "True {1}\n"
+    assert output(script, JAX_NUM_CPU_DEVICES="2") == "{1}\n"
 
 
 def test_compiled_code_is_let_go_with_its_entry():
@@ -115,7 +118,7 @@ def test_one_interruption_ends_the_bootstrap_of_every_outcome(monkeypatch):
 
 
 def test_an_edit_of_the_frame_does_not_reach_the_rows_that_a_large_fit_holds(monkeypatch):
-    monkeypatch.setattr(watching, "_COPIED", 1 << 10)
+    monkeypatch.setattr("jaxiv.data.model.prepare.MOST_COPIED", 1 << 10)
     data = panel(clusters=200)
     fit = jaxiv.fit("y ~ x1 + x2 | year | d ~ z", data, "g")
     before = fit.resid()

@@ -34,6 +34,7 @@ class TableColumns:
     locate: Callable[[int], str]  # a row's position -> where the user finds it: "row 16", "line 18 of a.csv"
     index: pd.Index | None = None  # the labels of the rows, if the table has any
     labels: Mapping[str, str] = field(default_factory=dict)  # what a Stata, SPSS or SAS file calls these columns
+    exposed: bool = False  # an edit of the user's table would be written into the arrays of `values`
 
 
 class Table(Protocol):

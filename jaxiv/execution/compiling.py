@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from jaxiv.execution.runtime import devices, on_cpu
+from jaxiv.runtime import devices, on_cpu
 
 # The older loop emitter compiles these small programs in half the time, and one module is quicker than many.
 _LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}

@@ -9,6 +9,7 @@ from jaxiv.core.clusters.moments import group_rows
 from jaxiv.core.clusters.segments import group
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import concatenate, stack, take, to_host
+from jaxiv.core.numerics.padding import pad
 from jaxiv.core.resampling.levels import from_the_fit
 from jaxiv.core.resampling.replicates import (
     Replicate,
@@ -20,15 +21,15 @@ from jaxiv.core.resampling.replicates import (
     others,
     table_width,
 )
+from jaxiv.execution.backends import SMALL_TABLE, can_start_jax
 from jaxiv.execution.compiling import compiled, effort_for
 from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.mending import redo_unconverged
-from jaxiv.execution.padding import pad
 from jaxiv.execution.progress import progress_bar
-from jaxiv.execution.runtime import map_blocks
-from jaxiv.execution.samples import BlockedSample, Unabsorbed
-from jaxiv.execution.tabulation import Tabulator, cluster_slots, is_on_accelerator, padded_sizes
+from jaxiv.execution.samples import TableSample, Unabsorbed
+from jaxiv.execution.tabulation import Tabulator, cluster_slots, padded_sizes
 from jaxiv.memory import room_on_accelerator
+from jaxiv.runtime import in_float64, on_cpu
 
 _FEWEST_SOLVED = 64  # in a piece, and in a batch on NumPy, which pays for each call
 _TABLES_HELD = (
@@ -46,28 +47,28 @@ def _collected(pieces: Iterable[Replicate], clusters: int) -> Replicate:
 
 
 def _solver(
-    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, centre: np.ndarray
+    sample: TableSample, task: ResampleSpec, problem: ResampleArrays, centre: np.ndarray
 ) -> tuple[Callable, int]:
     """From rows of sums to their replicates, and how many to give it at a time."""
-    if not sample.compiled:
+    if sample.backend != "jax":
         return partial(from_sums, task, problem, centre=centre), max(task.solves_at_once, 4)
     size = min(task.solves_at_once * widening(), cluster_slots(sample.size))
-    run = compiled(from_sums, effort_for(sample.numbers), ("task",))
+    run = in_float64(compiled(from_sums, effort_for(sample.numbers), ("task",)))
     return lambda sums: take(to_host(run(task, problem, pad(sums, size), centre)), slice(len(sums))), size
 
 
-def _from_moments(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
+def _from_moments(sample: TableSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     table = Tabulator(sample, task)
     solve, size = _solver(sample, task, problem, table.centre)
-    pieces = table.pieces(max(size, _FEWEST_SOLVED))
-    sums = map_blocks(lambda piece: table.rows(piece).sum(axis=0), pieces, compiled=False)
-    outside = others(np.array(list(sums))) if len(pieces) > 1 else np.zeros((1, 1))
+    piece = max(size, _FEWEST_SOLVED)
+    sums = dict(table.map_pieces(lambda clusters, rows: (clusters.start, rows.sum(axis=0)), piece))
+    outside = dict(zip(sums, others(np.array(list(sums.values()))), strict=True))
 
-    def solve_piece(index: int) -> Replicate:
-        sums = others(table.rows(pieces[index])) + outside[index]
-        return concatenate([solve(sums[at : at + size]) for at in range(0, len(sums), size)])
+    def solve_piece(clusters: slice, rows: np.ndarray) -> Replicate:
+        left = others(rows) + outside[clusters.start]
+        return concatenate([solve(left[at : at + size]) for at in range(0, len(left), size)])
 
-    return _collected(map_blocks(solve_piece, range(len(pieces)), compiled=sample.compiled), sample.size)
+    return _collected(table.map_pieces(solve_piece, piece), sample.size)
 
 
 def _one_by_one(refit: Callable[[np.ndarray], Replicate], slots: int, chosen: np.ndarray) -> Replicate:
@@ -77,9 +78,7 @@ def _one_by_one(refit: Callable[[np.ndarray], Replicate], slots: int, chosen: np
     )
 
 
-def _absorbed_again(
-    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray
-) -> Replicate:
+def _absorbed_again(sample: TableSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray) -> Replicate:
     """Plain refits without each of these clusters."""
     rows = sample.crossed
     assert rows is not None
@@ -87,9 +86,7 @@ def _absorbed_again(
 
     def refit(counts: np.ndarray) -> Replicate:
         weights = rows.weights * counts[rows.cluster]
-        values = absorb_columns(
-            list(rows.values.T), rows.effects, weights, compiled=sample.compiled, slopes=rows.slopes
-        )
+        values = absorb_columns(list(rows.values.T), rows.effects, weights, backend=sample.backend, slopes=rows.slopes)
         clusters = group_rows(np.array(values).T, segments, rows.cluster)
         return from_clusters(task, problem, clusters, sample.sizes, counts, se=False)
 
@@ -97,18 +94,19 @@ def _absorbed_again(
 
 
 def _with_crossing_effects(
-    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, rows: Unabsorbed
+    sample: TableSample, task: ResampleSpec, problem: ResampleArrays, rows: Unabsorbed
 ) -> Replicate:
     """By changes of low rank if possible, and otherwise by iterating."""
     # scipy.sparse is slow to import
     from jaxiv.execution.effects.refit import fastest_form, fit_residuals, updated_replicates
 
-    residuals = fit_residuals(rows, compiled=sample.compiled)
+    residuals = fit_residuals(rows, backend=sample.backend)
     if (pieces := updated_replicates(task, problem, rows, residuals)) is not None:
         return _collected(pieces, sample.size)
     slots = cluster_slots(sample.size)
     levels = fastest_form(rows, residuals, slots, keep_rows=False)
-    if not sample.compiled:
+    is_large = sample.nobs * sample.layout.columns > SMALL_TABLE
+    if not (sample.backend == "jax" or (sample.backend == "c" and is_large and can_start_jax())):
         refit = partial(from_the_fit, task, problem, levels, padded_sizes(sample), se=False)
         return _one_by_one(refit, slots, np.arange(sample.size))
     from jaxiv.execution.resampling import leave_out_by_counts
@@ -116,19 +114,19 @@ def _with_crossing_effects(
     return leave_out_by_counts(sample, task, problem, levels)
 
 
-def _fits_on_accelerator(sample: BlockedSample) -> bool:
+def _fits_on_accelerator(sample: TableSample) -> bool:
     table = 8 * cluster_slots(sample.size) * table_width(sample.layout.columns)
-    return is_on_accelerator(sample) and 8 * sample.numbers + _TABLES_HELD * table <= room_on_accelerator()
+    return sample.backend == "jax" and not on_cpu() and _TABLES_HELD * table <= room_on_accelerator()
 
 
-def _whole(found: Replicate, sample: BlockedSample) -> Replicate:
+def _whole(found: Replicate, sample: TableSample) -> Replicate:
     if len(found.coef) < sample.size:
         raise KeyboardInterrupt  # part of a jackknife is no answer
     return found
 
 
 @leave_one_out.register
-def run_jackknife(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
+def run_jackknife(sample: TableSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     if sample.crossed is not None:
         found = _whole(_with_crossing_effects(sample, task, problem, sample.crossed), sample)
         return _whole(redo_unconverged(found, partial(_absorbed_again, sample, task, problem)), sample)

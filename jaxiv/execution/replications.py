@@ -11,7 +11,7 @@ import numpy as np
 from jaxiv.errors import JaxivError, import_extra
 from jaxiv.execution.compiling import Effort, compiled, jit
 from jaxiv.execution.progress import progress_bar
-from jaxiv.execution.runtime import devices, in_float64, map_blocks, on_cpu
+from jaxiv.runtime import devices, in_float64, map_in_threads, on_cpu
 
 # kernel(indices, *arrays, **settings) -> a pytree with one entry per index along every leading axis
 Kernel = Callable[..., Any]
@@ -88,7 +88,7 @@ def _local_chunks(program: Program, arrays: tuple[Any, ...], count: int, chunk: 
     step = chunk * len(devices())
     if on_cpu() and len(devices()) == 1:
         # These kernels are long loops of small steps, which XLA keeps on one core.
-        yield from map_blocks(lambda start: _run_range(program, placed, start, step), range(0, count, step))
+        yield from map_in_threads(lambda start: _run_range(program, placed, start, step), range(0, count, step))
         return
     indices = place(np.arange(step, dtype=np.int32), split=True)
     for _ in range(0, count, step):

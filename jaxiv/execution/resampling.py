@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, take
+from jaxiv.core.numerics.padding import bucket, pad
 from jaxiv.core.resampling.levels import EffectRows, LevelSystem
 from jaxiv.core.resampling.pairs import CrossedRows, ResampleData, Table, draw, reweighted
 from jaxiv.core.resampling.replicates import (
@@ -30,12 +31,11 @@ from jaxiv.core.resampling.replicates import (
 from jaxiv.errors import JaxivError
 from jaxiv.execution.compiling import Effort, compiled, effort_for
 from jaxiv.execution.mending import redo_unconverged
-from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.replications import replicate
-from jaxiv.execution.runtime import in_float64
-from jaxiv.execution.samples import BlockedSample, Unabsorbed
-from jaxiv.execution.tabulation import cluster_slots, one_block, padded_sizes, whole_table
+from jaxiv.execution.samples import TableSample, Unabsorbed
+from jaxiv.execution.tabulation import Tabulator, cluster_slots, one_block, padded_sizes
 from jaxiv.memory import require_memory
+from jaxiv.runtime import in_float64
 
 PRECISIONS = ("float64", "float32")
 
@@ -45,7 +45,7 @@ _TABLE_WORK = 1 << 34  # multiplications by the table
 _ROW_WORK = 1 << 26  # numbers reweighted
 _PASSES = {CrossedRows: 30, EffectRows: 10, LevelSystem: 2}  # over its numbers, in a replicate
 
-Job = tuple[BlockedSample, ResampleSpec, ResampleArrays]
+Job = tuple[TableSample, ResampleSpec, ResampleArrays]
 
 
 def _numbers(tree: Any) -> int:
@@ -71,7 +71,7 @@ def _padded(rows: Unabsorbed) -> CrossedRows:
     )
 
 
-def _fastest(sample: BlockedSample, task: ResampleSpec, studentized: bool) -> ResampleData:
+def _fastest(sample: TableSample, task: ResampleSpec, studentized: bool) -> ResampleData:
     from_totals = task.choice.estimator_row.from_totals and not studentized
     advice = "Use fewer columns, or a robust variance in its place."
     if (rows := sample.crossed) is not None:
@@ -80,23 +80,23 @@ def _fastest(sample: BlockedSample, task: ResampleSpec, studentized: bool) -> Re
             fit_residuals,  # scipy.sparse is slow to import
         )
 
-        residuals = fit_residuals(rows, compiled=sample.compiled)
+        residuals = fit_residuals(rows, backend=sample.backend)
         levels = fastest_form(rows, residuals, cluster_slots(sample.size), keep_rows=not from_totals)
         require_memory(16 * _numbers(levels), "The bootstrap", advice, on_device=True)
         return levels
     require_memory(16 * sample.numbers, "The bootstrap", advice, on_device=True)
     if from_totals and is_table_affordable(sample.size, sample.layout.columns, sample.numbers):
-        return whole_table(sample, task)
+        return Tabulator(sample, task).whole()
     return one_block(sample)
 
 
-def _careful(sample: BlockedSample, task: ResampleSpec) -> ResampleData:
-    return whole_table(sample, task) if sample.crossed is None else _padded(sample.crossed)
+def _careful(sample: TableSample, task: ResampleSpec) -> ResampleData:
+    return Tabulator(sample, task).whole() if sample.crossed is None else _padded(sample.crossed)
 
 
 @in_float64
 def _in_float32(
-    sample: BlockedSample, problem: ResampleArrays, population: ResampleData
+    sample: TableSample, problem: ResampleArrays, population: ResampleData
 ) -> tuple[ResampleArrays, RoundedTable]:
     if not isinstance(population, Table):
         raise JaxivError(
@@ -165,11 +165,11 @@ def run_bootstrap(
             client=client,
         ).values
 
-    def again(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray) -> Replicate:
+    def again(sample: TableSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray) -> Replicate:
         return run((task,), [(problem, _careful(sample, task))], chosen)[0]
 
     def fastest(
-        sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays
+        sample: TableSample, task: ResampleSpec, problem: ResampleArrays
     ) -> tuple[ResampleArrays, ResampleData]:
         population = _fastest(sample, task, studentized)
         return _in_float32(sample, problem, population) if precision == "float32" else (problem, population)
@@ -197,7 +197,7 @@ def _without_each(
 
 
 def leave_out_by_counts(
-    sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays, levels: ResampleData
+    sample: TableSample, task: ResampleSpec, problem: ResampleArrays, levels: ResampleData
 ) -> Replicate:
     """The replicates that give each cluster in turn the count zero. Fewer after Ctrl-C."""
     arrays = problem, levels, padded_sizes(sample)
@@ -211,9 +211,9 @@ def _from_others(
 
 
 @in_float64
-def leave_out_on_device(sample: BlockedSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
+def leave_out_on_device(sample: TableSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
     """The replicates without each cluster, from a table that never leaves the device. Fewer after Ctrl-C."""
-    table = whole_table(sample, task)
+    table = Tabulator(sample, task).whole()
     arrays = problem, compiled(others, Effort.FULL)(table.rows), table.centre
     return _each_cluster(
         _from_others, arrays, task, sample.size, min(task.solves_at_once * widening(), len(table.rows))

@@ -1,20 +1,32 @@
-"""A table as the core sees it: blocks of clusters, on the host or on a device, and their totals."""
+"""A table as the core sees it: its totals, and its clusters in blocks that threads work through on the host."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Clusters, Moments, cluster_products
-from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.numerics.namespace import Array, concatenate, dot, leaves, take, to_host
-from jaxiv.execution.compiling import Effort, compiled, effort_for
-from jaxiv.execution.runtime import map_blocks
+from jaxiv import kernels
+from jaxiv.core.clusters.moments import Clusters, Moments, Totals, cluster_products, unpack
+from jaxiv.core.clusters.sample import ClusterSample, Layout
+from jaxiv.core.numerics.namespace import Array, concatenate, take
+from jaxiv.execution.merging import view_of_table
 from jaxiv.execution.scale import Scale
+from jaxiv.kernels import FittedEffect, RowView
+from jaxiv.kernels.extension import host_backend, slices
+from jaxiv.runtime import map_in_threads
 
-_FEW = 1 << 16  # numbers, below which saving work costs more than doing it
+BLOCK_NUMBERS = 1 << 18  # in a block of clusters, which stays in cache
+_MOST_CANCELLED = 16  # a centred sum of squares may be this many times smaller than what was subtracted to get it
+
+Sides = list[tuple[Array, Array]]
+
+
+class Rebasing(NamedTuple):
+    """New coordinates for nearly collinear columns: (V - origin) @ basis."""
+
+    basis: np.ndarray
+    scale: Scale
 
 
 class Unabsorbed(NamedTuple):
@@ -27,113 +39,124 @@ class Unabsorbed(NamedTuple):
     slopes: Sequence[tuple[np.ndarray, np.ndarray]]  # codes and values
 
 
-def _sandwiches(
-    block: Clusters, sides: list[tuple[Array, Array]], centre: Array, *, within: tuple[bool, ...], keep: int
-) -> list[tuple[Array, Array]]:
-    found = []
-    for (left, right), own in zip(sides, within, strict=True):
-        scores = cluster_products(block, left, right, centre, within=own)
-        scores = scores.reshape(len(scores), left.shape[1] * right.shape[1])
-        found.append((dot(scores.T, scores), scores[:, :keep]))
-    return found
-
-
-def _on_assembled(parts: Any, *arrays: Any, function: Callable[..., Any], settings: tuple) -> Any:
-    return function(parts.assemble(), *arrays, **dict(settings))
-
-
-def _as_moments(block: Clusters) -> Moments:
-    return block.as_moments()
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BlockedSample(ClusterSample):
-    """Blocks hold whole clusters, in the order of their codes, and then padding. Results come back as NumPy arrays."""
+class TableSample(ClusterSample):
+    """A sample whose blocks hold whole clusters, in the order of their codes. Here they are held as their moments."""
 
-    lengths: tuple[int, ...]  # the clusters in each block
     scale: Scale
-    compiled: bool
+    backend: str  # the form of the kernels that passes over its rows
     crossed: Unabsorbed | None = None  # where leaving out or reweighting a cluster moves the effects
-
-    def __getstate__(self) -> dict[str, Any]:
-        """JAX would restore its arrays as float32."""
-        return {**vars(self), "blocks": tuple(map(to_host, self.opened()))}
 
     @property
     def size(self) -> int:
-        """The clusters, or under two-way clustering the cells."""
-        return sum(self.lengths)
+        """The number of clusters, or under two-way clustering of cells."""
+        return len(self.sizes)
 
-    @cached_property
-    def form(self) -> type:
-        parts = getattr(self.blocks, "parts", None)
-        return type(self.blocks[0] if parts is None else parts[0].shared)
-
-    @cached_property
+    @property
     def numbers(self) -> int:
-        """About how many the blocks hold."""
-        return len(self.blocks) * sum(array.size for array in leaves(getattr(self.blocks, "parts", self.blocks)[0]))
+        """About how many numbers the blocks hold."""
+        return self.size * (self.layout.columns + 1) * (self.layout.columns + 2) // 2
 
     @property
     def coordinates(self) -> np.ndarray:
-        """`basis`, or the identity."""
+        """The `basis`, or the identity if there is none."""
         return np.eye(self.layout.columns) if self.basis is None else self.basis
 
     def opened(self) -> Sequence[Clusters]:
-        """The blocks, for one pass. Those that are gathered from the user's table check it first."""
-        return getattr(self.blocks, "opened", lambda: self.blocks)()
+        """Return the blocks, for one pass."""
+        return self.blocks
+
+    def spans(self) -> list[slice]:
+        """Return the clusters of each block."""
+        ends = np.cumsum([len(block.weight) for block in self.blocks]).tolist()
+        return list(map(slice, [0, *ends], ends))
 
     def map(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Iterator[Any]:
         blocks = self.opened()
-        if self.compiled:
-            effort = Effort.SOME if self.form is Moments else effort_for(self.numbers)
-            if hasattr(blocks, "parts"):  # they are put together inside the program, where that copies less
-                given = {"function": function, "settings": tuple(settings.items())}
-                blocks = blocks.parts
-                function = _on_assembled
-                settings = given
-            function = compiled(function, effort, tuple(settings))
+        return map_in_threads(lambda at: function(blocks[at], *arrays, **settings), range(len(blocks)))
 
-        def one(index: int) -> Any:
-            found = function(blocks[index], *arrays, **settings)
-            return to_host(found) if self.compiled else found
+    def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> tuple[int, Callable[[int], list[np.ndarray]]]:
+        """Return a number of blocks, and what gives the scores of each for every (left, right)."""
 
-        return map_blocks(one, range(len(blocks)), compiled=self.compiled)
+        def scores(at: int) -> list[np.ndarray]:
+            pairs = zip(sides, within, strict=True)
+            return [cluster_products(self.blocks[at], *pair, self.totals.mean, within=own) for pair, own in pairs]
 
-    def _join(self, parts: Iterator[Any]) -> Any:
-        return concatenate([take(part, slice(length)) for part, length in zip(parts, self.lengths, strict=True)])
+        return len(self.blocks), scores
 
-    def each(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
-        return self._join(self.map(function, *arrays, **settings))
+    def products(self, left: Array, right: Array, *, within: bool) -> np.ndarray:
+        count, scores = self.block_scores([(left, right)], (within,))
+        return concatenate([part for (part,) in map_in_threads(scores, range(count))])
 
-    def sandwiches(
-        self, sides: list[tuple[Array, Array]], *, within: tuple[bool, ...], keep: int = 0
-    ) -> list[tuple[Array, Array]]:
-        """One pass serves them all, and only the scores that are kept leave their block."""
-        if self.ways or (not self.compiled and len(self.blocks) == 1 and self.numbers < _FEW):
+    def sandwiches(self, sides: Sides, *, within: tuple[bool, ...], keep: int = 0) -> list[tuple[Array, Array]]:
+        """One pass serves all the sides, and only the scores that are kept leave their block."""
+        if self.ways:
             return super().sandwiches(sides, within=within, keep=keep)
-        # A term that a procedure lacks has a column of zeros, and needs no sums.
-        live = [
-            np.flatnonzero(left.any(axis=0) | (np.arange(left.shape[1]) < keep) | (right.shape[1] > 1))
-            for left, right in sides
-        ]
-        covariances = [np.zeros(2 * (left.shape[1] * right.shape[1],)) for left, right in sides]
-        narrowed = [(left[:, own], right) for (left, right), own in zip(sides, live, strict=True)]
-        places = [np.ix_(own, own) if right.shape[1] == 1 else ... for own, (_, right) in zip(live, sides, strict=True)]
-        kept = np.empty((len(sides), self.size, keep))
-        start = 0
-        parts = self.map(_sandwiches, narrowed, self.totals.mean, within=within, keep=keep)
-        for part, length in zip(parts, self.lengths, strict=True):
-            for at, (covariance, scores) in enumerate(part):
-                covariances[at][places[at]] += covariance
-                kept[at, start : start + length] = scores[:length]
-            start += length
-        return list(zip(covariances, kept, strict=True))
+        count, scores = self.block_scores(sides, within)
+
+        def summed(at: int) -> list[tuple[np.ndarray, np.ndarray]]:
+            flat = [part.reshape(len(part), -1) for part in scores(at)]
+            return [(self.covariance_of(part), part[:, :keep].copy()) for part in flat]
+
+        by_side = zip(*map_in_threads(summed, range(count)), strict=True)
+        return [(sum(meat for meat, _ in parts), concatenate([kept for _, kept in parts])) for parts in by_side]
 
     def cluster_means(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cluster's weight and mean."""
-        return self._join(to_host((block.weight, block.mean)) for block in self.opened())
+        """Return each cluster's weight and mean."""
+        return self.each(lambda block: (block.weight, block.mean))
 
     def moments(self) -> Moments:
-        """Every cluster's moments on the host, unpadded: clusters x columns^2 / 2 numbers."""
-        return self._join(map(to_host, self.opened())) if self.form is Moments else self.each(_as_moments)
+        """Return every cluster's moments, which are clusters x columns^2 / 2 numbers."""
+        return self.each(lambda block: block.as_moments())
+
+
+def centred_products(view: RowView, *, apart: int = 0) -> tuple[np.float64, np.ndarray, np.ndarray]:
+    """Return the rows' total weight, their mean, and their cross-products about it.
+
+    One pass is enough where the view's origin lies amid the rows. Otherwise a second is taken about the mean.
+    """
+    mean = np.zeros(len(view.columns))
+    for _ in range(2):
+        products = kernels.cross_products(view, apart=apart)
+        weight, sums = products[-1, -1], products[-1, :-1]
+        mean = mean + sums / weight
+        shift = np.outer(sums, sums / weight)
+        centred = products[:-1, :-1] - shift
+        if not (shift.diagonal() > _MOST_CANCELLED * centred.diagonal()).any():
+            break
+        view = view._replace(centre=FittedEffect(None, mean[None, :]))
+    return weight, mean, centred
+
+
+def totals_of(weight: np.ndarray, mean: np.ndarray, within: np.ndarray, *, apart: int = 0) -> Totals:
+    """Return the totals of clusters with these weights and means, given the sum of their within products."""
+    total, overall, between = centred_products(view_of_table(mean, weight, host_backend()), apart=apart)
+    return Totals(total, overall, between + within, within)
+
+
+def sample_fields(
+    totals: Totals, sizes: np.ndarray, layout: Layout, scale: Scale, rebasing: Rebasing | None
+) -> dict[str, Any]:
+    """Return the fields of a `TableSample` that do not depend on how its clusters are held."""
+    basis, scale = (None, scale) if rebasing is None else rebasing
+    return {
+        "layout": layout,
+        "totals": totals,
+        "origin": scale.origin,
+        "rounding_ss": scale.rounding_ss(totals),
+        "nclusters": len(sizes),
+        "basis": basis,
+        "sizes": sizes,
+        "scale": scale,
+    }
+
+
+def from_moments(
+    moments: Moments, sizes: np.ndarray, layout: Layout, scale: Scale, rebasing: Rebasing | None, *, backend: str
+) -> TableSample:
+    """Return the sample of clusters whose moments are known."""
+    step = max(BLOCK_NUMBERS // moments.within.shape[1], 16)
+    blocks = tuple(take(moments, clusters) for clusters in slices(len(sizes), step))
+    within = unpack(sum(block.within.sum(axis=0) for block in blocks), layout.columns)
+    fields = sample_fields(totals_of(moments.weight, moments.mean, within), sizes, layout, scale, rebasing)
+    return TableSample(**fields, nobs=int(sizes.sum()), blocks=blocks, backend=backend)

@@ -40,15 +40,21 @@ def is_rounded(column: np.ndarray) -> bool:
     return any(inexact_in_float32(piece).any() for piece in pieces)
 
 
+def typical_values(columns: Sequence[np.ndarray], weights: np.ndarray | None = None) -> np.ndarray:
+    """Return a value in the midst of each column. Taking it out first keeps an offset from costing digits."""
+    rows: slice | np.ndarray = slice(None, None, len(columns[0]) // _PROBE + 1)
+    if weights is not None and not weights[rows].all():
+        rows = np.append(np.arange(len(weights))[rows][weights[rows] > 0], weights.argmax())
+    probe = np.array([column[rows] for column in columns], np.float64)
+    return np.sort(probe, axis=1)[:, probe.shape[1] // 2]
+
+
 def measure(columns: Sequence[np.ndarray], linked: Sequence[bool] | None = None) -> Scale:
     """Place each column from a few of its rows.
 
     The rounding errors of `linked` columns, such as x and its square, move together and cancel where the columns do.
     So they are no reason to take the columns for collinear.
     """
-    probe = np.array([column[:: len(column) // _PROBE + 1] for column in columns], np.float64)
     single = [not (linked and linked[at]) and is_rounded(column) for at, column in enumerate(columns)]
     precision = np.where(single, SINGLE_PRECISION, _DOUBLE_PRECISION)
-    return Scale(
-        np.sort(probe, axis=1)[:, probe.shape[1] // 2], precision, np.zeros(len(columns)), np.full(len(columns), np.nan)
-    )
+    return Scale(typical_values(columns), precision, np.zeros(len(columns)), np.full(len(columns), np.nan))

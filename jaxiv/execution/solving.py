@@ -9,22 +9,21 @@ from typing import NamedTuple
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import MOST_REBASINGS, reorthogonalize
 from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
-from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.summarizing import Rebasing
+from jaxiv.execution.samples import Rebasing, TableSample
 
 # A pass over the rows, in the user's coordinates (None) or in new ones.
-BuildSample = Callable[[Rebasing | None], BlockedSample]
+BuildSample = Callable[[Rebasing | None], TableSample]
 
 
 class Solved(NamedTuple):
     """Procedures that were fitted to one sample."""
 
     indices: list[int]  # among the procedures that were asked for
-    sample: BlockedSample
+    sample: TableSample
     fitted: Fitted  # in the sample's coordinates
 
 
-def _refine(sample: BlockedSample, build_sample: BuildSample, *, within: bool) -> BlockedSample:
+def _refine(sample: TableSample, build_sample: BuildSample, *, within: bool) -> TableSample:
     original = sample
     for _ in range(MOST_REBASINGS):
         step, needed = reorthogonalize(sample.gram(within), sample.rounding_ss, sample.layout)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxiv.errors import JaxivError
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.samples import TableSample
 from jaxiv.methods.partialling import sole_instrument, within_products
 from jaxiv.methods.printable import Finding, counted
 from jaxiv.pipeline.estimation import Estimation, ModelContext
@@ -65,7 +65,7 @@ class Compliance(Finding):
         ]
 
 
-def not_binary(pooled: Estimation, sample: BlockedSample, columns: tuple[int, ...]) -> list[int]:
+def not_binary(pooled: Estimation, sample: TableSample, columns: tuple[int, ...]) -> list[int]:
     """The columns that hold anything but 0 and 1.
 
     Such values have variance m (1 - m) about their mean m, in every cluster. Other values would have to be contrived

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxiv.errors import JaxivError
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.samples import TableSample
 from jaxiv.pipeline.estimation import Estimation
 
 
@@ -13,7 +13,7 @@ from jaxiv.pipeline.estimation import Estimation
 class Partialled:
     """A procedure with one treatment and one instrument, reduced to three columns (Frisch, Waugh and Lovell)."""
 
-    sample: BlockedSample
+    sample: TableSample
     within: bool
     instrument: int  # its column
     span: np.ndarray  # (columns, rank): orthonormal combinations that span the covariates, the controls first
@@ -64,7 +64,7 @@ def used_columns(estimation: Estimation, role: slice) -> np.ndarray:
     return role.start + np.flatnonzero(np.asarray(estimation.fitted.factor.kept)[role])
 
 
-def within_products(sample: BlockedSample, first: int, second: int) -> np.ndarray:
+def within_products(sample: TableSample, first: int, second: int) -> np.ndarray:
     """Each cluster's cross-product of two columns, about its own means."""
     unit = np.eye(sample.layout.columns)
     return sample.products(unit[:, [first]], unit[:, [second]], within=True).ravel()

@@ -63,12 +63,12 @@ def _solve(estimation: Estimation, model: ModelData, columns: Sequence[np.ndarra
     slopes = [(it.grouping.codes, it.values) for it in model.slopes]
     if not codes:  # slopes alone leave the intercept in the model
         codes = [np.zeros(model.nobs, np.int32)]
-    return solve_effects(columns, codes, model.weights, compiled=estimation.context.compiled, slopes=slopes)
+    return solve_effects(columns, codes, model.weights, backend=estimation.context.backend, slopes=slopes)
 
 
 def _residuals(estimation: Estimation, model: ModelData) -> np.ndarray:
     values = _unexplained(estimation, model)
-    return _solve(estimation, model, [values]).residuals(slice(None), [values])[0] if estimation.effects else values
+    return _solve(estimation, model, [values]).residuals([values])[0] if estimation.effects else values
 
 
 def _rows(estimation: Estimation, purpose: str) -> ModelData:

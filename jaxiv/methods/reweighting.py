@@ -10,8 +10,7 @@ from jaxiv.core.clusters.moments import Moments
 from jaxiv.core.estimators.reweighting import TARGETS, expected_spread, multipliers, observed_spread
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_choice, check_probability
-from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.summarizing import Rebasing, from_moments
+from jaxiv.execution.samples import Rebasing, TableSample, from_moments
 from jaxiv.methods.compliance import not_binary
 from jaxiv.methods.partialling import used_columns, within_products
 from jaxiv.methods.printable import counted, percent
@@ -100,10 +99,10 @@ def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
     scaled = Moments(weight * factors[kept], mean, inner * factors[kept, None])
     sizes = clustering.sizes[kept]
 
-    def build_sample(rebasing: Rebasing | None) -> BlockedSample:
+    def build_sample(rebasing: Rebasing | None) -> TableSample:
         if rebasing is not None:
             raise _streamed("when columns are nearly collinear")
-        return from_moments(scaled, sizes, sample.layout, sample.scale, None, compiled=sample.compiled)
+        return from_moments(scaled, sizes, sample.layout, sample.scale, None, backend=sample.backend)
 
     context = replace(within.context, clustering=replace(clustering, labels=clustering.labels[kept], sizes=sizes))
     found = estimate_columns(context, [ColumnSet((within.name,), sample.layout, build_sample, within.absorbed)])

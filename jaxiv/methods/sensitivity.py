@@ -48,12 +48,12 @@ class Gradient(NamedTuple):
     scores: np.ndarray  # of the clusters: the variance is their sum of squares
 
 
-def _net_of_effects(columns: Sequence[np.ndarray], model: ModelData, *, within: bool, compiled: bool) -> np.ndarray:
+def _net_of_effects(columns: Sequence[np.ndarray], model: ModelData, *, within: bool, backend: str) -> np.ndarray:
     """The (columns, rows) residuals on the procedure's fixed effects, or on the intercept if it has none."""
     absorbed = effects_to_absorb(model, within=within)
     if absorbed:
         effects, slopes = split_absorbed(absorbed)
-        return np.array(absorb_columns(columns, effects, model.weights, compiled=compiled, slopes=slopes))
+        return np.array(absorb_columns(columns, effects, model.weights, backend=backend, slopes=slopes))
     codes = model.clusters[0].codes if within else np.zeros(model.nobs, np.intp)
     total = np.bincount(codes, model.weights)
     values = np.array(columns, np.float64)
@@ -71,7 +71,7 @@ def weight_gradient(estimation: Estimation, model: ModelData, term: int) -> Grad
     codes = cluster_codes(model)
     regressors = sample.layout.regressors
     weights = 1.0 if model.weights is None else np.asarray(model.weights, np.float64)
-    values = sample.coordinates.T @ _net_of_effects(model.columns, model, within=within, compiled=sample.compiled)
+    values = sample.coordinates.T @ _net_of_effects(model.columns, model, within=within, backend=sample.backend)
 
     # These matrices act on combinations of the columns, which `@ values` turns into a value for each row.
     gram = sample.gram(within)
@@ -101,7 +101,7 @@ def weight_gradient(estimation: Estimation, model: ModelData, term: int) -> Grad
     # A row's weight enters the scores directly, through every residual, and through every h.
     score_h = scores[codes] * h
     score_e = scores[codes] * e
-    net_h, net_e = _net_of_effects([score_h, score_e], model, within=within, compiled=sample.compiled)
+    net_h, net_e = _net_of_effects([score_h, score_e], model, within=within, backend=sample.backend)
     projected, rest = split(bread @ (values @ (weights * score_h)))
     through_residuals = (net_h - projected) * e - rest * misfit
     on_instruments = inverse @ (values @ (weights * score_e))

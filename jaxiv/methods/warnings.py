@@ -13,8 +13,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxiv.core.choices import VARIANCES
-from jaxiv.core.clusters.leverage import cluster_squares
-from jaxiv.core.clusters.moments import Clusters
 from jaxiv.core.estimators.instruments import SecondStage, second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.inference.diagnostics import conditional_treatments, strength
@@ -80,17 +78,14 @@ def _dominant(estimation: Estimation) -> str | None:
     return None
 
 
-def _squares(block: Clusters, score_weights: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    return cluster_squares(block, score_weights, centre, within=False).T
-
-
 def _two_way(estimation: Estimation, stage: SecondStage) -> tuple[np.ndarray, np.ndarray]:
     """Which terms rest on few clusters of either variable, by Kish's number; and their largest leverage."""
     sample = estimation.sample
     clustering = estimation.context.clustering
     score_weights = stage.basis @ stage.contrasts
-    squares = sample.each(_squares, score_weights / abs(score_weights).max(axis=0), sample.totals.mean)
-    shares = [_by_way(clustering, column / column.sum()) for column in squares.T]
+    blocks = sample.squares(score_weights / abs(score_weights).max(axis=0), within=False)
+    squares = np.hstack([own for own, _ in blocks])
+    shares = [_by_way(clustering, column / column.sum()) for column in squares]
     effective = np.array([min(1 / (way @ way) for way in ways) for ways in shares])
     fewest = clustering.count / 2 if clustering.count < FEW_CLUSTERS else _FEW_INFORMATIVE
     return effective < fewest, np.array([max(way.max() for way in ways) for ways in shares])

@@ -19,6 +19,7 @@ import pandas as pd
 
 from jaxiv.core.estimators.instruments import SecondStage, second_stage
 from jaxiv.core.inference.inversion import Intervals, between
+from jaxiv.core.numerics.padding import bucket, pad
 from jaxiv.core.resampling.wild import (
     FARTHEST,
     SCHEMES,
@@ -39,9 +40,7 @@ from jaxiv.errors import JaxivError, check_choice, check_integer, check_probabil
 from jaxiv.execution import replications
 from jaxiv.execution.compiling import Effort
 from jaxiv.execution.effects.absorption import absorb_columns
-from jaxiv.execution.padding import bucket, pad
 from jaxiv.execution.replications import replicate
-from jaxiv.execution.runtime import in_float64
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.methods.instruments import instruments_of
 from jaxiv.methods.printable import Finding, check_null, describe_set, interval_labels, plain_set
@@ -53,6 +52,7 @@ from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import quoted
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
+from jaxiv.runtime import in_float64
 
 NAME = "The wild bootstrap"
 
@@ -87,7 +87,7 @@ def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarr
     count = estimation.sample.size
     effects, slopes = split_absorbed(estimation.absorbed)
     absorb = partial(
-        absorb_columns, codes=effects, weights=model.weights, compiled=estimation.sample.compiled, slopes=slopes
+        absorb_columns, codes=effects, weights=model.weights, backend=estimation.sample.backend, slopes=slopes
     )
     variables = (estimation.sample.coordinates @ stacked).T @ np.array(absorb(model.columns))
     weighted = variables if model.weights is None else variables * model.weights

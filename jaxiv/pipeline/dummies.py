@@ -90,7 +90,7 @@ def explicit_forms(estimations: Sequence[Estimation]) -> list[Estimation] | None
         nested = ()  # demeaning does it
     names = [one.name for one in estimations]
     found = estimate_columns(
-        context, absorbed_sets(model, names, nested, partition_rows(model), len(dummies), compiled=context.compiled)
+        context, absorbed_sets(model, names, nested, partition_rows(model), len(dummies), backend=context.backend)
     )
     pairs = [(one, found[one.name]) for one in estimations]
     if any(new.terms != old.terms or (new.failure is None) != (old.failure is None) for old, new in pairs):

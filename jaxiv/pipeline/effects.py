@@ -12,11 +12,12 @@ from jaxiv.core.clusters.sample import Layout
 from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.data.model.arrays import Grouping, ModelData, Terms
 from jaxiv.data.model.grouping import interact, is_nested
-from jaxiv.execution.blocks import Partition, each_row, partition
+from jaxiv.execution.building import SampleBuilder
 from jaxiv.execution.effects.absorption import SolvedEffects, solve_effects
+from jaxiv.execution.partition import Partition, each_row
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
 from jaxiv.execution.solving import BuildSample
-from jaxiv.execution.summarizing import RowSet, build_sample
+from jaxiv.kernels import RowView
 from jaxiv.pipeline.estimation import INTERCEPT, Clustering
 
 _ABSORPTION_ERROR = 1e-8  # relative to a column's spread: a safe bound on what an iterative absorption leaves
@@ -80,14 +81,14 @@ def cluster_codes(model: ModelData) -> np.ndarray:
 
 
 def partition_rows(model: ModelData) -> Partition:
-    return partition(model.clusters[0].codes) if model.clusters else each_row(model.nobs)
+    return Partition(model.clusters[0].codes, model.clusters[0].size) if model.clusters else each_row(model.nobs)
 
 
 def group_clusters(model: ModelData) -> tuple[Clustering, Partition]:
     if not (clusters := model.clusters):
         return Clustering((), row_labels(model), each_row(model.nobs).sizes), each_row(model.nobs)
     cells = clusters[0] if len(clusters) == 1 else interact(*clusters)
-    rows = partition(cells.codes)
+    rows = Partition(cells.codes, cells.size)
     ways = []
     for way in clusters if len(clusters) > 1 else ():
         ways.append(np.empty(cells.size, np.int32))
@@ -115,7 +116,7 @@ def effects_to_absorb(model: ModelData, *, within: bool) -> tuple[Grouping, ...]
     if model.slopes:
         constant = Grouping(INTERCEPT, np.zeros(model.nobs, np.int32), pd.Index([INTERCEPT]))
         named = zip(effect_names(model)[len(model.effects) :], model.slopes, strict=True)
-        slopes = [SlopedGrouping(name, it.grouping.codes, it.grouping.labels, it.values.copy()) for name, it in named]
+        slopes = [SlopedGrouping(name, it.grouping.codes, it.grouping.labels, it.values) for name, it in named]
         return *(needed or [constant]), *slopes
     demeaned = within and len(model.clusters) == 1 and len(needed) == 1 and needed[0] is model.clusters[0]
     return () if demeaned else tuple(needed)
@@ -127,11 +128,11 @@ def solve(
     absorbed: Sequence[Grouping],
     scale: Scale,
     *,
-    compiled: bool,
+    backend: str,
 ) -> tuple[SolvedEffects, Scale]:
     """The columns' effects, and the scale of the residuals, which carry the rounding of what was there."""
     codes, slopes = split_absorbed(absorbed)
-    solved = solve_effects(columns, codes, weights, compiled=compiled, slopes=slopes)
+    solved = solve_effects(columns, codes, weights, backend=backend, slopes=slopes)
     spread = solved.variance
     error = scale.precision**2 * (spread + scale.origin**2) + (len(absorbed) > 1) * _ABSORPTION_ERROR**2 * spread
     return solved, scale._replace(origin=np.zeros(len(columns)), error=error, variance=spread)
@@ -152,29 +153,24 @@ def absorbed_sets(
     rows: Partition,
     controls: int = 0,
     *,
-    compiled: bool,
+    backend: str,
 ) -> list[ColumnSet]:
     """A set for each outcome.
 
     `controls` counts columns of `model` that come before its named covariates and stand for further effects.
     """
     linked = linked_columns(model.terms, controls)
-    solved = None
     scale = measure(model.columns, linked)
+    view = RowView(model.columns, scale.origin, model.weights, backend)
     if absorbed:
-        solved, scale = solve(model.columns, model.weights, absorbed, scale, compiled=compiled)
-        solved = _unless_rounding(solved, linked)
+        solved, scale = solve(model.columns, model.weights, absorbed, scale, backend=backend)
+        view = _unless_rounding(solved, linked).view(model.columns, model.weights)
     layout = layout_of(model.terms, controls)
-    count = len(model.terms.outcomes)
-    whole = RowSet(model.columns, model.weights, rows, layout, scale, compiled, solved)
-    if count == 1 or not compiled or rows.each_row:
-        passes = [partial(build_sample, whole.with_outcome(at)) for at in range(count)]
-    else:
-        from jaxiv.execution.outcomes import Outcomes
-
-        outcomes = Outcomes(whole, count)
-        passes = [partial(outcomes.build_sample, at) for at in range(count)]
-    return [ColumnSet(tuple(names), layout, one, absorbed) for one in passes]
+    are_cells = rows.count > model.clusters[0].size if model.clusters else False
+    has_own_effects = any(it.codes is rows.codes and not isinstance(it, SlopedGrouping) for it in absorbed)
+    builder = SampleBuilder(view, rows, layout, scale, model.checksums, has_own_effects, are_cells)
+    outcomes = range(len(model.terms.outcomes))
+    return [ColumnSet(tuple(names), layout, partial(builder.build, at), absorbed) for at in outcomes]
 
 
 def procedures_by_effects(model: ModelData, names: Sequence[str]) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
@@ -190,11 +186,11 @@ def procedures_by_effects(model: ModelData, names: Sequence[str]) -> list[tuple[
 
 
 def column_sets(
-    model: ModelData, names: Sequence[str], rows: Partition, *, compiled: bool
+    model: ModelData, names: Sequence[str], rows: Partition, *, backend: str
 ) -> list[tuple[ColumnSet, ...]]:
     """Each outcome's sets."""
     by_effects = [
-        absorbed_sets(model, procedure_group, absorbed, rows, compiled=compiled)
+        absorbed_sets(model, procedure_group, absorbed, rows, backend=backend)
         for procedure_group, absorbed in procedures_by_effects(model, names)
     ]
     return list(zip(*by_effects, strict=True))

@@ -15,8 +15,7 @@ from jaxiv.core.inference.heterogeneity import EstimateWithScores
 from jaxiv.core.numerics.namespace import stack
 from jaxiv.data.model.arrays import Grouping, ModelData, ModelRecipe, Terms
 from jaxiv.errors import JaxivError
-from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.watching import ChecksummedColumns
+from jaxiv.execution.samples import TableSample
 
 INTERCEPT = "Intercept"
 
@@ -45,27 +44,27 @@ class Clustering:
 class HeldRows:
     """A model's rows as they were when it was fitted."""
 
-    groupings: ModelData  # with one outcome, and without its columns and weights
-    outcome: ChecksummedColumns
-    shared: ChecksummedColumns  # the other columns, and then any weights
+    groupings: ModelData  # with one outcome; only `model` may be asked for its columns
 
     def model(self) -> ModelData:
-        columns = (*self.outcome.columns(), *self.shared.columns())
-        width = len(self.groupings.terms.names)
-        return replace(self.groupings, columns=columns[:width], weights=(*columns[width:], None)[0])
+        self.groupings.checksums.verify()
+        return self.groupings
+
+
+def one_outcome(model: ModelData, outcome: str) -> ModelData:
+    outcomes = model.terms.outcomes
+    own = model.columns[outcomes.index(outcome)]
+    return replace(
+        model,
+        terms=replace(model.terms, outcomes=(outcome,)),
+        columns=(own, *model.columns[len(outcomes) :]),
+        checksums=model.checksums.without(column for column in model.columns[: len(outcomes)] if column is not own),
+    )
 
 
 def hold_rows(model: ModelData) -> list[HeldRows]:
     """For each of a model's outcomes."""
-    count = len(model.terms.outcomes)
-    weights = [] if model.weights is None else [model.weights]
-    shared = ChecksummedColumns([*model.columns[count:], *weights])
-    bare = replace(model, columns=(), weights=None)
-    bare = replace(bare, slopes=tuple(replace(it, values=it.values.copy()) for it in model.slopes))
-    return [
-        HeldRows(replace(bare, terms=replace(model.terms, outcomes=(name,))), ChecksummedColumns([column]), shared)
-        for name, column in zip(model.terms.outcomes, model.columns, strict=False)
-    ]
+    return [HeldRows(one_outcome(model, name)) for name in model.terms.outcomes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ class ModelContext:
     effects: tuple[str, ...]  # as the formula names them
     effect_parameters: int  # what they add to K in CR1: levels - 1 for each that is not nested in the clusters
     choice: Choice
-    compiled: bool
+    backend: str
     notes: tuple[str, ...]
     comparing: bool = False
     files: tuple[Path, ...] = ()  # that the data came from, which no output may replace
@@ -116,7 +115,7 @@ class Estimation:
     context: ModelContext
     procedure: Procedure  # as the solver applies it to `sample`
     absorbed: tuple[Grouping, ...]  # effects that were taken out of the columns before `sample` was made
-    sample: BlockedSample
+    sample: TableSample
     fitted: Fitted  # in the sample's coordinates
     terms: tuple[str, ...]  # the intercept if there is one, the treatments, and the covariates that were kept
     transform: np.ndarray  # coef = transform @ fitted.coef

@@ -18,11 +18,10 @@ from jaxiv.core.numerics.status import Status
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.model.grouping import interact
 from jaxiv.errors import JaxivError
-from jaxiv.execution.blocks import Partition
 from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.partition import Partition
+from jaxiv.execution.samples import Rebasing, TableSample
 from jaxiv.execution.solving import BuildSample
-from jaxiv.execution.summarizing import Rebasing
 from jaxiv.limits import MAX_COLUMNS
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.constructed import (
@@ -49,7 +48,7 @@ def _estimate_expanded(context: ModelContext, names: Sequence[str]) -> dict[str,
     model = with_dummies(context.rows.model())
     (held,) = hold_rows(model)
     context = replace(context, terms=model.terms, rows=held, reload=held.model)
-    (sets,) = effects.column_sets(model, names, effects.group_clusters(model)[1], compiled=context.compiled)
+    (sets,) = effects.column_sets(model, names, effects.group_clusters(model)[1], backend=context.backend)
     return with_chosen_variance(estimate_columns(context, sets))
 
 
@@ -111,7 +110,7 @@ def _explained(short: RowRegression, long: RowRegression, count: int | None) -> 
     return [short.rows.as_given(it * (count is None or at < count)) for at, it in enumerate(found)]
 
 
-def _counting_levels(build_sample: BuildSample, levels: int, rebasing: Rebasing | None) -> BlockedSample:
+def _counting_levels(build_sample: BuildSample, levels: int, rebasing: Rebasing | None) -> TableSample:
     return replace(build_sample(rebasing), absorbed_levels=levels)
 
 
@@ -155,7 +154,7 @@ def _estimate_procedure(
     labels = [f"{factor.name} on {name}" for name in (*model.terms.treatments, *model.terms.outcomes)]
     explained = _explained(short, long, stage.instruments)
     model = with_instruments(model, dict(zip(labels, explained, strict=True)))
-    (sets,) = effects.column_sets(model, names, clusters, compiled=context.compiled)
+    (sets,) = effects.column_sets(model, names, clusters, backend=context.backend)
     if choice.fuller:
         if stage.instruments is None:
             raise JaxivError(

@@ -12,14 +12,14 @@ from jaxiv.core.numerics.namespace import take
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import Inference, infer
 from jaxiv.data.model.arrays import Grouping
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.samples import TableSample
 from jaxiv.execution.solving import Solved, fit_procedures
 from jaxiv.pipeline.effects import ColumnSet, count_columns
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation, ModelContext
 from jaxiv.pipeline.messages import dropped_columns, explain_failure, explain_missing_se, quoted
 
 
-def _in_context(sample: BlockedSample, context: ModelContext, absorbed: Sequence[Grouping]) -> BlockedSample:
+def _in_context(sample: TableSample, context: ModelContext, absorbed: Sequence[Grouping]) -> TableSample:
     return replace(
         sample,
         nclusters=context.clustering.count,
@@ -30,7 +30,7 @@ def _in_context(sample: BlockedSample, context: ModelContext, absorbed: Sequence
     )
 
 
-def full_contrasts(sample: BlockedSample) -> np.ndarray:
+def full_contrasts(sample: TableSample) -> np.ndarray:
     """Takes the solver's coefficients to the user's treatments, named covariates and intercept."""
     layout = sample.layout
     return np.delete(sample.coefficient_basis(), slice(layout.treatments, layout.treatments + layout.controls), axis=0)
@@ -82,7 +82,7 @@ def explain_lost_instrument(context: ModelContext, lost: np.ndarray | None = Non
     )
 
 
-def _why_failed(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> str | None:
+def _why_failed(name: str, context: ModelContext, sample: TableSample, fitted: Fitted) -> str | None:
     if context.choice.estimator_row.refits_effects and fitted.status == Status.SINGULAR_COVARIANCE:
         return explain_lost_instrument(context)
     failure = explain_failure(name, context, sample, fitted)
@@ -95,7 +95,7 @@ def _why_failed(name: str, context: ModelContext, sample: BlockedSample, fitted:
 
 
 def _label(
-    name: str, context: ModelContext, columns: ColumnSet, sample: BlockedSample, procedure: Procedure, fitted: Fitted,
+    name: str, context: ModelContext, columns: ColumnSet, sample: TableSample, procedure: Procedure, fitted: Fitted,
     contrasts: np.ndarray, inference: Inference, at: int,
 ) -> Estimation:  # fmt: skip
     failure = _why_failed(name, context, sample, fitted)

@@ -9,11 +9,11 @@ from jaxiv.data.model.new_rows import read_characteristics
 from jaxiv.data.model.prepare import prepare
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
-from jaxiv.execution.backends import is_compiled
+from jaxiv.execution.backends import choose_backend
 from jaxiv.limits import MAX_COLUMNS
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.constructed import prefers_dummies, with_dummies
-from jaxiv.pipeline.estimation import Estimation, ModelContext, hold_rows
+from jaxiv.pipeline.estimation import Estimation, ModelContext, hold_rows, one_outcome
 from jaxiv.pipeline.finishing import with_chosen_estimator
 from jaxiv.pipeline.fitting import estimate_columns
 from jaxiv.pipeline.request import Request
@@ -38,14 +38,8 @@ def _prepare(request: Request, table: Table, *, absorb_instrument: bool = False)
     )
 
 
-def _one_outcome(model: ModelData, outcome: str) -> ModelData:
-    outcomes = model.terms.outcomes
-    columns = (model.columns[outcomes.index(outcome)], *model.columns[len(outcomes) :])
-    return replace(model, terms=replace(model.terms, outcomes=(outcome,)), columns=columns)
-
-
 def read_outcome(request: Request, table: Table, outcome: str) -> ModelData:
-    return next(_one_outcome(model, outcome) for model in _models(request, table) if outcome in model.terms.outcomes)
+    return next(one_outcome(model, outcome) for model in _models(request, table) if outcome in model.terms.outcomes)
 
 
 def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterator[tuple[str, dict[str, Estimation]]]:
@@ -54,10 +48,10 @@ def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterato
         model.terms, cluster_effects=effects.has_cluster_effects(model), any_effects=bool(model.effects or model.slopes)
     )
     clustering, rows = effects.group_clusters(model)
-    compiled = is_compiled(request.backend, model.nobs * len(model.columns))
+    backend = choose_backend(request.backend, model.nobs * len(model.columns))
     count = len(model.terms.outcomes)
     absorbs = model.instrument_factor is not None
-    by_outcome = [()] * count if absorbs else effects.column_sets(model, names, rows, compiled=compiled)
+    by_outcome = [()] * count if absorbs else effects.column_sets(model, names, rows, backend=backend)
     wide = not model.clusters or clustering.count * len(model.columns) ** 2 > _MOST_LEVERAGES
     holds = (
         absorbs or any(one.absorbed for one in by_outcome[0]) or (request.choice.estimator_row.refits_effects and wide)
@@ -73,7 +67,7 @@ def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterato
             effects=effects.effect_names(model),
             effect_parameters=effect_parameters,
             choice=request.choice,
-            compiled=compiled,
+            backend=backend,
             notes=model.notes,
             comparing=request.comparing,
             files=request.files,
@@ -86,7 +80,7 @@ def _estimate_model(request: Request, table: Table, model: ModelData) -> Iterato
         if absorbs:
             from jaxiv.pipeline.examiners import estimate_absorbed
 
-            yield outcome, estimate_absorbed(context, _one_outcome(model, outcome), rows, names)
+            yield outcome, estimate_absorbed(context, one_outcome(model, outcome), rows, names)
         else:
             yield outcome, with_chosen_estimator(estimate_columns(context, sets))
 
@@ -99,7 +93,7 @@ def _estimate_predictable(
         if request.choice.estimator_row.refits_effects and any(one.failure for one in found.values()):
             from jaxiv.pipeline.unpredictable import without_unpredictable
 
-            if (fewer := without_unpredictable(_one_outcome(model, outcome), found)) is not None:
+            if (fewer := without_unpredictable(one_outcome(model, outcome), found)) is not None:
                 yield from _estimate_predictable(request, table, fewer)
                 continue
         yield outcome, found

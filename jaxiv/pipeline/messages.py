@@ -7,7 +7,7 @@ import numpy as np
 from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import MissingSE
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.samples import TableSample
 from jaxiv.pipeline.estimation import ModelContext
 
 _NEARLY_COLLINEAR = 1e-12  # of a column's variance; other programs drop a column that has less than this left
@@ -32,20 +32,20 @@ def quoted(names: Iterable[str], most: int = 8) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
-def column_names(context: ModelContext, sample: BlockedSample) -> list[str]:
+def column_names(context: ModelContext, sample: TableSample) -> list[str]:
     """A name for each of the sample's columns; those that stand for effects have an empty one."""
     terms = context.terms
     return [*terms.outcomes, *terms.treatments, *terms.instruments, *[""] * sample.layout.controls, *terms.covariates]
 
 
-def _original_spread(sample: BlockedSample, *, within: bool) -> tuple[np.ndarray, np.ndarray]:
+def _original_spread(sample: TableSample, *, within: bool) -> tuple[np.ndarray, np.ndarray]:
     """The sum of squares of each of the user's columns, and whether that is nothing but rounding."""
     inverse = np.linalg.inv(sample.coordinates)
     spread = np.sum(inverse * (sample.gram(within) @ inverse), axis=0)
     return spread, spread <= sample.rounding_ss @ inverse**2
 
 
-def _causes(name: str, context: ModelContext, sample: BlockedSample, others: str) -> list[str]:
+def _causes(name: str, context: ModelContext, sample: TableSample, others: str) -> list[str]:
     """For each column, what to say of it if it turns out to have no variation of its own."""
     within = PROCEDURES[name].within
     constant = _original_spread(sample, within=False)[1]
@@ -114,7 +114,7 @@ def explain_missing_se(
     return notes
 
 
-def explain_failure(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> str | None:
+def explain_failure(name: str, context: ModelContext, sample: TableSample, fitted: Fitted) -> str | None:
     """Why this procedure has no estimate, or None if it has one."""
     status = Status(int(fitted.status))
     layout = sample.layout
@@ -160,7 +160,7 @@ def explain_failure(name: str, context: ModelContext, sample: BlockedSample, fit
     )
 
 
-def dropped_columns(name: str, context: ModelContext, sample: BlockedSample, fitted: Fitted) -> list[str]:
+def dropped_columns(name: str, context: ModelContext, sample: TableSample, fitted: Fitted) -> list[str]:
     """Notes on the covariates and instruments that this procedure left out, or kept by a narrow margin."""
     layout = sample.layout
     procedure = PROCEDURES[name]

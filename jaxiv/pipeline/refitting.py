@@ -30,7 +30,7 @@ def refit(estimation: Estimation, model: ModelData, **changes: Any) -> Estimatio
     }
     held = None if estimation.context.rows is None else hold_rows(model)[0]
     context = replace(estimation.context, **own, reload=partial(_same, model), rows=held, **changes)
-    (sets,) = effects.column_sets(model, [estimation.name], rows, compiled=context.compiled)
+    (sets,) = effects.column_sets(model, [estimation.name], rows, backend=context.backend)
     found = estimate_columns(context, sets)
     found[estimation.name].require_identified()
     return with_chosen_variance(found)[estimation.name]

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.samples import TableSample
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.fitting import estimate_columns
@@ -27,7 +27,7 @@ def _gives_the_same_fit(model: ModelData, estimation: Estimation) -> bool:
         or not np.array_equal(clustering.sizes, context.clustering.sizes)
     ):
         return False
-    again = estimate_columns(context, effects.column_sets(model, [name], rows, compiled=context.compiled)[0])[name]
+    again = estimate_columns(context, effects.column_sets(model, [name], rows, backend=context.backend)[0])[name]
     (weights, means), (old_weights, old_means) = (one.sample.cluster_means() for one in (again, estimation))
     spread = np.sqrt(
         (estimation.sample.totals.pooled.diagonal() + estimation.sample.rounding_ss / _SAME**2) / old_weights.sum()
@@ -60,11 +60,11 @@ def reread(estimation: Estimation, purpose: str) -> ModelData:
     return model
 
 
-def unabsorbed_sample(pooled: Estimation, within: Estimation, purpose: str) -> BlockedSample:
+def unabsorbed_sample(pooled: Estimation, within: Estimation, purpose: str) -> TableSample:
     """A sample whose treatment and instruments are the user's values, with no fixed effect taken out of them."""
     for estimation in (pooled, within):
         if not estimation.absorbed:
             return estimation.sample
     model = reread(pooled, purpose)
-    (columns,) = effects.absorbed_sets(model, (), (), effects.partition_rows(model), compiled=pooled.context.compiled)
+    (columns,) = effects.absorbed_sets(model, (), (), effects.partition_rows(model), backend=pooled.context.backend)
     return columns.build_sample(None)

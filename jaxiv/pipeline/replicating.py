@@ -11,9 +11,9 @@ from jaxiv.core.estimators.two_stage import Fitted, Procedures
 from jaxiv.core.numerics.namespace import stack
 from jaxiv.core.variances.covariance import infer
 from jaxiv.errors import JaxivError
-from jaxiv.execution.samples import BlockedSample, Unabsorbed
+from jaxiv.execution.row_samples import RowSample
+from jaxiv.execution.samples import TableSample, Unabsorbed
 from jaxiv.execution.scale import measure
-from jaxiv.execution.summarizing import with_leverage
 from jaxiv.pipeline.constructed import expanded
 from jaxiv.pipeline.dummies import count_dummies, crossing_effects, explicit_forms, has_explicit_form
 from jaxiv.pipeline.effects import cluster_codes, split_absorbed
@@ -29,7 +29,7 @@ class SharedSample(NamedTuple):
     """Estimations that share a sample."""
 
     members: list[Estimation]
-    sample: BlockedSample
+    sample: TableSample
     procedures: Procedures
     fitted: Fitted
 
@@ -55,7 +55,7 @@ def _prefers_dummies(one: Estimation, drawn: bool) -> bool:
     return has_explicit_form(one) and (cheaper or needed)
 
 
-def _with_rows(one: Estimation) -> BlockedSample:
+def _with_rows(one: Estimation) -> TableSample:
     if one.context.rows is None or not crossing_effects(one):
         return one.sample
     model = one.context.rows.model()
@@ -95,9 +95,10 @@ def _with_leverage(one: Estimation) -> SharedSample:
     if one.absorbed and rows is not None:
         from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels, effect_hat
 
+        assert isinstance(sample, RowSample)
         codes, slopes = split_absorbed(one.absorbed)
         try:
-            sample = with_leverage(sample, effect_hat(codes, rows.model().weights, slopes).leverage())
+            sample = sample.with_leverage(effect_hat(codes, rows.model().weights, slopes).leverage())
         except TooManyLevels as error:
             choice = one.context.choice
             raise JaxivError(f'{choice.vcov} needs {error}. Use vcov="{choice.auxiliary}", or fewer effects.') from None

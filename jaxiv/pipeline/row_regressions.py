@@ -10,11 +10,12 @@ from scipy.linalg import qr
 
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.model.grouping import is_nested
-from jaxiv.execution.blocks import Partition, each_row, partition
+from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.effects.absorption import solve_effects
 from jaxiv.execution.effects.absorption.design import Slopes
 from jaxiv.execution.effects.leverage.cluster_blocks import ClusteredHat
 from jaxiv.execution.effects.leverage.hat_matrix import effect_hat
+from jaxiv.execution.partition import Partition, each_row, partition
 from jaxiv.execution.scale import measure
 
 _ABSORPTION_ERROR = 1e-10  # relative to a column's spread
@@ -48,6 +49,7 @@ def take_rows(model: ModelData, rows: np.ndarray) -> ModelData:
         slopes=tuple(replace(it, grouping=regroup(it.grouping), values=it.values[rows]) for it in model.slopes),
         instrument_factor=model.instrument_factor and regroup(model.instrument_factor),
         positions=rows if model.positions is None else model.positions[rows],
+        checksums=Checksums(),
     )
 
 
@@ -86,7 +88,8 @@ def sort_rows(model: ModelData) -> SortedRows:
     if clusters.rows is None:
         return SortedRows(model, clusters, None)
     order = clusters.rows.astype(np.intp)
-    return SortedRows(take_rows(model, order), Partition(None, clusters.starts), order)
+    in_order = take_rows(model, order)
+    return SortedRows(in_order, Partition(in_order.clusters[0].codes, clusters.count), order)
 
 
 def _fewest(effects: Sequence[Grouping]) -> list[Grouping]:
@@ -132,10 +135,8 @@ def _regress(
     model = rows.model
     effects = _fewest(effects)
     count = len(columns) - len(share)
-    solved = solve_effects(
-        columns, [it.codes for it in effects], model.weights, compiled=False, slopes=slopes_of(model)
-    )
-    left = rows.scaled(solved.residuals(slice(None), columns))
+    solved = solve_effects(columns, [it.codes for it in effects], model.weights, slopes=slopes_of(model))
+    left = rows.scaled(solved.residuals(columns))
     spread = np.sqrt(solved.variance[count:])
     origin = abs(solved.origin[count:])
     weight = model.nobs if rows.roots is None else rows.roots @ rows.roots

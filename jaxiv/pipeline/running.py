@@ -9,6 +9,7 @@ from jaxiv.data.sources.opening import open_table
 from jaxiv.data.sources.streams import as_stream
 from jaxiv.data.table import NeedsAllRows, Table
 from jaxiv.errors import JaxivError, check_switch
+from jaxiv.execution.checksums import verified_once
 from jaxiv.limits import MAX_COLUMNS
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.finishing import with_chosen_variance
@@ -57,6 +58,7 @@ def _read_and_estimate(request: Request, table: Table, stream: bool | None) -> d
     return found
 
 
+@verified_once()
 def run_request(
     request: Request, data: Any, read_options: Mapping[str, Any] | None, stream: bool | None
 ) -> dict[str, ByProcedure]:

@@ -47,7 +47,7 @@ def _just_identified(start: Estimation, rows: SortedRows, instruments: np.ndarra
         "reload": None,
     }
     model = replace(model, terms=terms, columns=columns, instrument_factor=None)
-    (sets,) = effects.column_sets(model, [start.name], rows.clusters, compiled=context.compiled)
+    (sets,) = effects.column_sets(model, [start.name], rows.clusters, backend=context.backend)
     return estimate_columns(ModelContext(**fields_of(context, ModelContext, **changes)), sets)[start.name]
 
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxiv.errors import JaxivError
-from jaxiv.execution.runtime import in_float64
+from jaxiv.runtime import in_float64
 from jaxiv.simulation.design import Design, DrawingRule, Sampler, seed_words
 
 

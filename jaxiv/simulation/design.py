@@ -20,8 +20,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxiv.core.clusters.sample import Layout
 from jaxiv.core.resampling.weights import key_words, threefry
 from jaxiv.errors import JaxivError, check_integer, suggest
-from jaxiv.execution.runtime import in_float64
 from jaxiv.limits import MAX_DRAWS, MAX_ROWS, MAX_SEED
+from jaxiv.runtime import in_float64
 
 
 class Sample(NamedTuple):

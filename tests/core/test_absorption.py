@@ -6,8 +6,9 @@ import pytest
 from jaxiv.core.absorption.derivatives import TOLERANCE, absorb
 from jaxiv.core.interface.estimates import absorb as public_absorb
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.absorption import absorb_columns, solve_effects, solving, sparse_system
+from jaxiv.execution.effects.absorption import absorb_columns, schur, solve_effects, solving
 from jaxiv.execution.effects.absorption.design import design_of, orthogonal_terms
+from jaxiv.kernels.extension import host_backend
 from tests.closeness import assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -58,15 +59,19 @@ def in_core(values, effects, weights, levels=LEVELS):
     return np.asarray(found.values)
 
 
+def in_jax(values, effects, weights, levels=None):
+    return np.column_stack(absorb_columns(list(values.T), effects, weights, backend="jax"))
+
+
 def in_blocks(values, effects, weights, levels=None):
     return np.column_stack(absorb_columns(list(values.T), effects, weights))
 
 
 def in_numpy(values, effects, weights, levels=None):
-    return np.column_stack(absorb_columns(list(values.T), effects, weights, compiled=False))
+    return np.column_stack(absorb_columns(list(values.T), effects, weights, backend="numpy"))
 
 
-every_route = pytest.mark.parametrize("route", [in_core, in_blocks, in_numpy])
+every_route = pytest.mark.parametrize("route", [in_core, in_blocks, in_jax, in_numpy])
 
 
 @every_route
@@ -123,11 +128,15 @@ def test_long_runs_of_equal_values_do_not_stall_it(route):
     assert_close(residuals[:, 0], expected, rtol=0, atol=1e-13)
 
 
-def test_host_falls_back_to_rows_when_the_system_is_dense():
+@pytest.mark.parametrize("route", [in_blocks, in_jax, in_numpy])
+@pytest.mark.parametrize("levels", [200, 600], ids=["dense", "sparse"])
+def test_a_system_that_is_not_worth_forming_is_applied_through_its_parts(route, levels, monkeypatch):
+    monkeypatch.setattr(schur, "PRODUCTS_PER_ROW", 0)
     rng = np.random.default_rng(2)
-    effects, values = tuple(rng.integers(0, 200, (2, 1000))), rng.normal(size=(1000, 1))
-    assert sparse_system.reduce(design_of(orthogonal_terms(effects, (), None), None))[1] is None
-    assert_close(in_blocks(values, effects, None), by_dummies(values, effects, np.ones(1000)), atol=1e-11)
+    effects, values = (*rng.integers(0, levels, (2, 3000)), rng.integers(0, 3, 3000)), rng.normal(size=(3000, 1))
+    design = design_of(orthogonal_terms(effects, (), None), None)
+    assert schur.schur_complement(design, "numpy").formed() is None
+    assert_close(route(values, effects, None), by_dummies(values, effects, np.ones(3000)), atol=1e-11)
 
 
 def test_not_converging_is_never_a_result(x64, monkeypatch):
@@ -258,7 +267,7 @@ def by_slope_dummies(values, effects, slopes, weights):
 
 
 @pytest.mark.parametrize("kind", ["trend", "quadratic and year", "slope alone", "slopes on two groupings"])
-@pytest.mark.parametrize("route", ["core", "compiled", "numpy"])
+@pytest.mark.parametrize("route", ["core", host_backend(), "jax", "numpy"])
 def test_varying_slopes_equal_dummies(x64, kind, route):
     (values, _, weights), (effects, slopes) = panel(), trends(kind)
     values[:, 3] = np.cos(slopes[0][0]) * slopes[0][1]
@@ -266,8 +275,8 @@ def test_varying_slopes_equal_dummies(x64, kind, route):
         found = absorb(values, effects, levels=(21,) * (len(effects) + len(slopes)), weights=weights, slopes=slopes)
         residuals = np.asarray(found.values)
     else:
-        found = solve_effects(list(values.T), effects, weights, compiled=route == "compiled", slopes=slopes)
-        residuals = found.residuals(slice(None), list(values.T)).T
+        found = solve_effects(list(values.T), effects, weights, backend=route, slopes=slopes)
+        residuals = found.residuals(list(values.T)).T
         levels, gradients = found.estimates()
         fitted = sum(table[codes] for table, codes in zip(levels, effects, strict=True))
         fitted += sum(table[codes] * it[:, None] for table, (codes, it) in zip(gradients, slopes, strict=True))

@@ -1,4 +1,4 @@
-"""Absorption in blocks and lanes, and with each form of the reduced system."""
+"""Absorption in blocks and threads, and with each form of the reduced system."""
 
 import subprocess
 import sys
@@ -8,8 +8,10 @@ import jax
 import numpy as np
 import pytest
 
+from jaxiv import kernels
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.absorption import absorb_columns, device_passes, solve_effects, solving, systems
+from jaxiv.execution.effects.absorption import absorb_columns, solve_effects, solving, systems
+from jaxiv.kernels import extension, reference
 from tests.closeness import assert_close
 
 
@@ -28,31 +30,29 @@ def known_panel(workers, firms, *, columns=3, shuffled=False, seed=0):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(device_passes, "_CACHED_CELLS", 1 << 13)
-    monkeypatch.setattr(device_passes, "_WAVE", 2)
+    monkeypatch.setattr(reference, "JAX_BLOCK", 1 << 15)
+    monkeypatch.setattr(extension, "THREADED_WORK", 1 << 10)
+    monkeypatch.setattr(extension, "WORK_AT_ONCE", 1 << 16)
 
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize(("firms", "shuffled", "weighted"), [(5, False, False), (90, True, True), (300, False, True)])
-def test_both_routes_find_the_exact_residuals(firms, shuffled, weighted):
+def test_every_backend_finds_the_exact_residuals(firms, shuffled, weighted):
     columns, codes, weights, noise = known_panel(5000, firms, shuffled=shuffled)
-    for compiled in True, False:
-        found = absorb_columns(columns, codes, weights if weighted else None, compiled=compiled)
+    for backend in None, "numpy", "jax":
+        found = absorb_columns(columns, codes, weights if weighted else None, backend=backend)
         assert_close(np.array(found), noise, rtol=0, atol=5e-11)
 
 
-def test_many_short_lanes_over_sorted_rows(monkeypatch, small_blocks):
-    monkeypatch.setattr(device_passes, "_SHORT_LANE", 2)
-    columns, codes, _, noise = known_panel(5000, 5)
-    assert_close(np.array(absorb_columns(columns, codes, None)), noise, rtol=0, atol=5e-11)
-
-
-def test_a_ring_of_firms_takes_few_iterations(monkeypatch):
-    monkeypatch.setattr(solving, "MAX_ITERATIONS", 200)  # a diagonal preconditioner alone needs more
+@pytest.mark.parametrize("backend", [None, "numpy", "jax"])
+def test_a_ring_of_firms_takes_few_iterations(backend, monkeypatch):
+    monkeypatch.setattr(solving, "MAX_ITERATIONS", 200)
+    monkeypatch.setattr(systems, "PATIENCE", 0)
     columns, codes, _, noise = known_panel(20_000, 2000, columns=1)
-    assert_close(np.array(absorb_columns(columns, codes, None)), noise, rtol=0, atol=1e-10)
+    assert_close(np.array(absorb_columns(columns, codes, None, backend=backend)), noise, rtol=0, atol=1e-10)
+    monkeypatch.setattr(systems, "PATIENCE", np.inf)  # a diagonal preconditioner alone needs more
     with pytest.raises(JaxivError, match="did not converge"):
-        absorb_columns(columns, codes, None, compiled=False)
+        absorb_columns(columns, codes, None)
 
 
 def test_a_slope_in_the_border():
@@ -67,12 +67,13 @@ def test_blocks_of_residuals_and_estimates_add_up():
     columns, codes, weights, noise = known_panel(500, 20)
     columns[1] = codes[0].astype(np.uint8)
     noise[1] = 0
-    solved = solve_effects(columns, codes, weights, compiled=False)
+    solved = solve_effects(columns, codes, weights)
     np.testing.assert_array_equal(solved.vanished, [False, True, False])
-    assert solved.residuals(slice(0, 0), columns).shape == (3, 0)
+    view = solved.view(columns, weights)
+    assert kernels.residuals(view, slice(0, 0)).shape == (3, 0)
     for rows in slice(7, 900), slice(None, None, -3), np.array([5, 3999, 5, 0]):
-        assert_close(solved.residuals(rows, columns), noise[:, rows], rtol=0, atol=1e-12)
-    assert_close(solved.select([2]).residuals(slice(None), columns[2:]), noise[2:], rtol=0, atol=1e-12)
+        assert_close(kernels.residuals(view, rows), noise[:, rows], rtol=0, atol=1e-12)
+    assert_close(kernels.residuals(view.select([2]), slice(None)), noise[2:], rtol=0, atol=1e-12)
     levels, slopes = solved.estimates()
     assert slopes == []
     fitted = sum(table[effect] for table, effect in zip(levels, codes, strict=True))
@@ -85,7 +86,7 @@ def test_memory_stays_below_that_of_the_columns():
     columns, codes, _, _ = known_panel(50_000, 5, columns=6)
     tracemalloc.start()
     try:
-        solve_effects(columns, codes[:2], None, compiled=False)
+        solve_effects(columns, codes[:2], None)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -94,11 +95,12 @@ def test_memory_stays_below_that_of_the_columns():
 
 def test_transfers_grow_with_neither_columns_nor_iterations(monkeypatch):
     sent, put = [], jax.device_put
-    monkeypatch.setattr(
-        jax,
-        "device_put",
-        lambda tree, *rest: sent.append(sum(np.ndim(leaf) > 0 for leaf in jax.tree.leaves(tree))) or put(tree, *rest),
-    )
+
+    def counted_put(tree, **options):
+        sent.append(sum(np.ndim(leaf) > 0 for leaf in jax.tree.leaves(tree)))
+        return put(tree, **options)
+
+    monkeypatch.setattr(jax, "device_put", counted_put)
     counts = []
     for width, step in (1, 1000), (3, 1):
         monkeypatch.setattr(systems, "iteration_limits", lambda allowed, step=step: range(step, allowed, step))
@@ -106,7 +108,7 @@ def test_transfers_grow_with_neither_columns_nor_iterations(monkeypatch):
         sent.clear()
         # One count of iterations goes along with each bounded run; any other array must be sent in the open.
         with jax.transfer_guard_host_to_device("disallow"):
-            solve_effects(columns, codes, weights)
+            solve_effects(columns, codes, weights, backend="jax")
         counts.append(sum(sent))
     assert counts[0] == counts[1] > 0
 
@@ -121,26 +123,26 @@ def test_work_follows_the_device_in_use():
     program = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxiv.execution.effects.absorption import absorb_columns, device_passes
+from jaxiv.execution.effects.absorption import absorb_columns
 get, seen = jax.device_get, set()
 def spy(tree):
     seen.update(device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices())
     return get(tree)
-jax.device_get, device_passes._CACHED_CELLS = spy, 1
+jax.device_get = spy
 with jax.default_device(jax.devices()[1]):
-    absorb_columns([np.sin(np.arange(9000))], [np.arange(9000) % 7], None)
+    absorb_columns([np.sin(np.arange(9000))], [np.arange(9000) % 7], None, backend="jax")
 print(*seen)
 """
     assert run_python(program) == ["1"]
 
 
-def test_the_numpy_route_imports_neither_jax_nor_scipy():
+def test_the_host_imports_neither_jax_nor_scipy():
     program = """
 import sys, numpy as np
 from jaxiv.execution.effects.absorption import absorb_columns
 rows = np.arange(3000)
 for levels in 5, 301:
-    absorb_columns([np.sin(rows), rows % levels], [rows // 6, rows % levels], None, compiled=False)
+    absorb_columns([np.sin(rows), rows % levels], [rows // 6, rows % levels], None)
 print(*{"jax", "scipy", "numpy"} & set(sys.modules))
 """
     assert run_python(program) == ["numpy"]
@@ -158,5 +160,5 @@ def test_an_interrupt_ends_the_iterations(monkeypatch):
     monkeypatch.setattr(systems, "iteration_limits", interrupted)
     columns, codes, weights, _ = known_panel(1000, 300)
     with pytest.raises(KeyboardInterrupt):
-        solve_effects(columns, codes, weights)
+        solve_effects(columns, codes, weights, backend="jax")
     assert reached == [4]

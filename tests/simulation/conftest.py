@@ -43,6 +43,6 @@ def press_ctrl_c(monkeypatch):
             return run(*arguments)
 
         monkeypatch.setattr(replications, "_run_range", run_or_stop)
-        monkeypatch.setattr(replications, "map_blocks", map)  # threads would race for the turns
+        monkeypatch.setattr(replications, "map_in_threads", map)  # threads would race for the turns
 
     return arrange

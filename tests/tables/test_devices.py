@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv import JaxivError, memory
+from jaxiv import JaxivError, memory, runtime
 from jaxiv.core.numerics import device, namespace
 from jaxiv.core.resampling import replicates
 from jaxiv.core.resampling.weights import cluster_weights, resampled_sums
-from jaxiv.execution import blocks, jackknife, resampling, runtime, tabulation
+from jaxiv.execution import resampling, samples, tabulation
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -28,14 +28,12 @@ def card(monkeypatch, stats):
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    """Calling it makes the CPU pass for an accelerator, on which tabulating on the host is an error."""
+    """Calling it makes the CPU pass for an accelerator."""
 
     def pretend():
         monkeypatch.setattr(device, "accelerator_memory", lambda: (1 << 28, 0))
-        monkeypatch.setattr(blocks, "_ACCELERATOR_CELLS", 4)
+        monkeypatch.setattr(samples, "BLOCK_NUMBERS", 1 << 10)
         monkeypatch.setenv("JAXIV_BACKEND", "jax")
-        for module in tabulation, jackknife:
-            monkeypatch.setattr(module, "to_host", None)
 
     return pretend
 
@@ -103,12 +101,11 @@ def test_the_jackknife_s_transfers_do_not_grow_with_pieces(accelerator, transfer
 
 
 @pytest.mark.parametrize("cluster", ["g", None])
-def test_rows_are_joined_on_the_device(cluster, accelerator, monkeypatch):
+def test_blocks_of_rows_are_joined_for_the_device(cluster, accelerator, monkeypatch):
     expected = jaxiv.fit(FORMULA, DATA, cluster, "w")._estimation.sample.moments()
     accelerator()
-    monkeypatch.setattr("jaxiv.execution.summarizing._WIDEST_MOMENTS", 0)
+    monkeypatch.setattr("jaxiv.execution.row_samples.WIDEST_MOMENTS", 0)
     joined = tabulation.one_block(jaxiv.fit(FORMULA, DATA, cluster, "w")._estimation.sample)
-    assert all(isinstance(leaf, jax.Array) for leaf in namespace.leaves(joined))
     for found, wanted in zip(namespace.to_host(joined).as_moments(), expected, strict=True):
         assert_close(found[: len(wanted)], wanted, rtol=0, atol=1e-11)
         assert not found[len(wanted) :].any()

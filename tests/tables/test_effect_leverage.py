@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv.execution import blocks
+from jaxiv.execution import samples
 from jaxiv.execution.effects.leverage import hat_matrix
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dummies, hat
@@ -49,7 +49,7 @@ def test_absorbed_effects_give_the_errors_of_their_dummies(vcov):
 def test_rows_that_are_gathered_block_by_block(monkeypatch):
     data, formula = cases(rows=5000, judges=300), "y ~ x | judge + court | d ~ d2"
     whole = jaxiv.fit(formula, data, vcov="HC3")
-    monkeypatch.setattr(blocks, "_CELLS", 64)
+    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 8000)
     pieces = jaxiv.fit(formula, data, vcov="HC3")
     assert len(pieces._estimation.sample.blocks) == 3
     assert_close(pieces.vcov(), whole.vcov(), rtol=1e-10)

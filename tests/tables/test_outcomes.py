@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv.execution import blocks, outcomes, summarizing
+from jaxiv import kernels
+from jaxiv.execution import row_samples, samples
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -35,18 +36,32 @@ def test_each_outcome_has_its_own_rows_and_answers(right):
 
 
 def test_outcomes_that_are_held_as_rows_in_several_blocks(monkeypatch):
-    monkeypatch.setattr(summarizing, "_WIDEST_MOMENTS", 0)
-    monkeypatch.setattr(blocks, "_CELLS", 64)
-    monkeypatch.setattr(blocks, "_FEWEST_ROWS", 64)
+    monkeypatch.setattr(row_samples, "WIDEST_MOMENTS", 0)
+    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 64)
     together, last = assert_as_separate("x1 + x2 | d ~ z")
     assert_close(together["large"]["2sfe-x"].jackknife(), last["2sfe-x"].jackknife(), rtol=1e-6)
 
 
 def test_the_other_columns_are_reduced_once(monkeypatch):
-    calls = []
-    monkeypatch.setattr(outcomes, "build_sample", lambda *given: calls.append(1) or summarizing.build_sample(*given))
-    fits = jaxiv.fit("y + large + d2 ~ x1 + x2 | d ~ z", DATA, "g", "w", backend="jax")
+    calls, run = [], kernels.level_moments
+    monkeypatch.setattr(kernels, "level_moments", lambda *given: calls.append(1) or run(*given))
+    fits = jaxiv.fit("y + large + d2 ~ x1 + x2 | d ~ z", DATA, "g", "w")
     assert (len(fits), len(calls)) == (3, 1)
     assert np.isfinite(fits.tidy()).all(axis=None)
     with pytest.raises(jaxiv.JaxivError, match="Did you mean 'large'"):
         fits["larg"]
+
+
+@pytest.mark.parametrize("sizes", ["nearly equal", "unequal"])
+def test_small_blocks_and_any_order_give_the_same_answers(sizes, monkeypatch):
+    data = panel(clusters=900).eval("far = y * x1 + 1e7")
+    data["g"] = data.index // 3 if sizes == "nearly equal" else data.g.where(data.g > 400, 0)  # one beyond a block
+    data = data.drop(index=range(7, 900, 30))
+    for table, effects in ((data, ""), (data.sample(frac=1, random_state=0), ""), (data, "| year")):
+        expected = jaxiv.compare(f"y + far ~ x1 {effects} | d ~ z", data, "g", "w", backend="numpy")
+        with monkeypatch.context() as small:
+            small.setattr(samples, "BLOCK_NUMBERS", 1 << 10)
+            found = jaxiv.compare(f"y + far ~ x1 {effects} | d ~ z", table, "g", "w")
+            weights = found["far"].decomposition().clusters.weight
+        assert_close(found.tidy().iloc[:, :2], expected.tidy().iloc[:, :2], rtol=1e-8)
+        assert_close(weights, expected["far"].decomposition().clusters.weight, rtol=1e-6, atol=1e-12)

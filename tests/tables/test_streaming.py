@@ -11,6 +11,8 @@ import pytest
 import jaxiv
 from jaxiv import JaxivError
 from jaxiv.data.sources import streams
+from jaxiv.execution.merging import MergedMoments
+from jaxiv.kernels import RowView
 from jaxiv.pipeline.streaming import driver
 from tests.closeness import assert_close
 from tests.data.routes import from_partitions
@@ -118,17 +120,16 @@ def test_large_integers_with_gaps_are_read_whole(tmp_path, monkeypatch):
     assert_close(fit.tidy(), jaxiv.fit("y ~ I(code % 3) | d ~ z", data, "g").tidy(), rtol=RTOL)
 
 
-def test_the_table_on_the_device_grows_and_keeps_the_digits_of_distant_clusters(monkeypatch):
-    from jaxiv.execution import running_moments
-
-    monkeypatch.setattr(running_moments, "_BLOCK", 2048)
+@pytest.mark.parametrize("form", ["c", "numpy", "jax"])
+def test_the_table_of_moments_grows_and_keeps_the_digits_of_distant_clusters(form):
     rng = np.random.default_rng(0)
     groups = pd.factorize(rng.integers(0, 5000, 20_000))[0]
     frame = pd.DataFrame({"x": rng.normal(size=len(groups)), "w": rng.uniform(0.5, 2, len(groups)), "g": groups})
     frame["x"] = (frame.x * 2**20).round() / 2**20  # so that adding the offset is exact
-    table = running_moments.RunningMoments(np.zeros(2))
+    table = MergedMoments(2)
     for _, part in frame.groupby(frame.index // 700):
-        table.add(part.g.to_numpy(), [(part.x + 1e5 * part.g).to_numpy(), part.g.to_numpy() * 0.1], part.w.to_numpy())
+        columns = [(part.x + 1e5 * part.g).to_numpy(), part.g.to_numpy() * 0.1]
+        table.add_rows(part.g.to_numpy(), RowView(columns, np.zeros(2), part.w.to_numpy(), form))
     weight, mean, within = table.moments(np.arange(groups.max() + 1)[::-1])
     total = frame.w.groupby(groups).sum()
     centre = (frame.w * frame.x).groupby(groups).sum() / total

@@ -8,14 +8,13 @@ Vectors have the shape (clusters, size, count); a leading axis of one gives ever
     leverage.function(INVERSE_ROOT)(vectors)   # (I - H_g)^-1/2 v; keep the callable to use it on more vectors
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, affine, cluster_products, triangle
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, Rows, affine, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.numerics.algebra import diagonal, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.namespace import (
@@ -29,7 +28,6 @@ from jaxiv.core.numerics.namespace import (
     segment_products,
     segment_sum,
     set_at,
-    to_host,
 )
 
 Operator = Callable[[Array], Array]
@@ -290,44 +288,3 @@ def with_constant(directions: Float[Array, "columns size"], sample: ClusterSampl
         return directions
     padded = namespace(directions, sample.totals.weight).pad(directions, [(0, 1), (0, 1)])
     return set_at(padded, (-1, -1), safe_reciprocal(safe_sqrt(sample.totals.weight)))
-
-
-def cluster_offsets(
-    block: Clusters, directions: Float[Array, "_ count"], centre: Float[Array, " columns"]
-) -> Float[Array, "count clusters"]:
-    """The directions at each cluster's mean. The clusters come last, where a compiler reduces them fastest."""
-    linear = dot(directions[: len(centre)].T, block.mean.T - centre[:, None])
-    return linear if len(directions) == len(centre) else linear + directions[-1][:, None]
-
-
-def cluster_squares(
-    block: Clusters, directions: Float[Array, "_ count"], centre: Float[Array, " columns"], *, within: bool
-) -> Float[Array, "count clusters"]:
-    """The diagonal of `cluster_products` of the directions with themselves: c'H_g c, for a direction U c."""
-    linear = directions[: len(centre)]
-    inner = None
-    if isinstance(block, Rows):
-        squares = dot(block.deviations, linear) ** 2 * block.row_weight[:, None]
-        inner = segment_sum(squares, block.cluster, len(block.weight)).T
-    elif isinstance(block, Moments):
-        first, second = triangle(len(centre))
-        form = linear[first] * linear[second] * (1 + (first != second)[:, None]).astype(linear.dtype)
-        inner = dot(form.T, block.within.T)
-    if within and inner is not None:
-        return inner
-    between = cluster_offsets(block, directions, centre) ** 2 * block.weight[None, :]
-    return between if inner is None else inner + between
-
-
-def for_leverage(sample: ClusterSample) -> ClusterSample:
-    """The sample to make such passes on.
-
-    A table leaves its device if it is wide, as NumPy can group its clusters by size; or if its moments are so few
-    that compiling would take longer than the pass.
-    """
-    table: Any = sample
-    if not getattr(sample, "compiled", False) or table.form is IndependentRows:
-        return sample
-    if sample.layout.columns <= _NARROW and (table.form is Rows or table.size > _FEW_CLUSTERS):
-        return sample
-    return dataclasses.replace(table, compiled=False, blocks=tuple(map(to_host, table.opened())))

@@ -5,7 +5,6 @@ be held as their rows, and independent rows are each a cluster.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from jaxiv.core.numerics.namespace import (
     namespace,
     scan,
     segment_products,
-    stack,
+    segment_sum,
     stop_gradient,
 )
 
@@ -189,15 +188,6 @@ def sum_clusters(clusters: Clusters, counts: Float[Array, " clusters"] | None = 
     return Totals(weight, mean, between + within, within)
 
 
-def merge_totals(parts: Sequence[Totals]) -> Totals:
-    """The totals of disjoint sets of clusters (Chan, Golub and LeVeque's update)."""
-    if len(parts) == 1:
-        return parts[0]
-    each = stack(list(parts))
-    weight, mean, between = _scatter(each.mean, each.weight)
-    return Totals(weight, mean, each.pooled.sum(axis=0) + between, each.within.sum(axis=0))
-
-
 def affine(values: Float[Array, "rows columns"], combinations: Float[Array, "_ a"]) -> Float[Array, "rows a"]:
     """values @ combinations. A further last row of `combinations` is a constant."""
     columns = values.shape[1]
@@ -224,3 +214,35 @@ def cluster_products(
     offset = clusters.mean - centre[None, :]
     between = outer(affine(offset, left), affine(offset, right) * clusters.weight[:, None])
     return between if inner is None else inner + between
+
+
+def cluster_offsets(
+    mean: Float[Array, "clusters columns"], directions: Float[Array, "_ count"], centre: Float[Array, " columns"]
+) -> Float[Array, "count clusters"]:
+    """The directions at each cluster's mean. The clusters come last, where a compiler reduces them fastest."""
+    linear = dot(directions[: len(centre)].T, mean.T - centre[:, None])
+    return linear if len(directions) == len(centre) else linear + directions[-1][:, None]
+
+
+def cluster_squares(
+    block: Clusters, directions: Float[Array, "_ count"], centre: Float[Array, " columns"], *, within: bool
+) -> tuple[Float[Array, "count clusters"], Float[Array, "count clusters"] | None]:
+    """Return each cluster's weighted sum of the directions' squares, and of the directions themselves.
+
+    The first is the diagonal of `cluster_products`: c'H_g c, for a direction U c. The second is None where no cluster
+    effect could act through it: within clusters, and for independent rows.
+    """
+    linear = directions[: len(centre)]
+    inner = None
+    if isinstance(block, Rows):
+        squares = dot(block.deviations, linear) ** 2 * block.row_weight[:, None]
+        inner = segment_sum(squares, block.cluster, len(block.weight)).T
+    elif isinstance(block, Moments):
+        first, second = triangle(len(centre))
+        form = linear[first] * linear[second] * (1 + (first != second)[:, None]).astype(linear.dtype)
+        inner = dot(form.T, block.within.T)
+    if within and inner is not None:
+        return inner, None
+    offsets = cluster_offsets(block.mean, directions, centre)
+    sums = offsets * block.weight[None, :]
+    return (offsets * sums, None) if inner is None else (inner + offsets * sums, sums)

@@ -3,7 +3,6 @@
 Products are taken about an anchor, a row of each cluster, so that nothing large cancels when they move to the mean.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -54,50 +53,3 @@ def _about_means(sums: Float[Array, "clusters width"], anchor: Float[Array, "clu
     columns = anchor.shape[1]
     offset = sums[:, 1 : columns + 1] * safe_reciprocal(weight)[:, None]
     return Moments(weight, anchor + offset, sums[:, columns + 1 :] - _weighted_products(offset, weight))
-
-
-def along_lanes(term: Callable[[int], Array], length: int) -> Array:
-    """The sum of a term over the places in a lane, written out so that it becomes one loop across the lanes."""
-    return sum(map(term, range(1, length)), term(0))
-
-
-def from_anchors(
-    values: Float[Array, "columns tiles length side"], owner: Array, first_lane: Array
-) -> tuple[Float[Array, "clusters columns"], Callable[[int], Array]]:
-    """The first row of each cluster; and for a place in the lanes, the values less that row: (tiles, columns, side)."""
-    first = values[:, :, 0]
-    anchor = first.reshape(len(values), -1) if owner is None else first.reshape(len(values), -1)[:, first_lane]
-    own = first if owner is None else jax.lax.optimization_barrier(anchor[:, owner])
-    return anchor.T, lambda place: (values[:, :, place] - own).swapaxes(0, 1)
-
-
-def by_cluster(
-    pieces: list[Float[Array, "tiles _ side"]], owner: Array, clusters: int
-) -> Float[Array, "clusters sums"]:
-    """From pieces of the lanes' sums. XLA is slow at joining or turning an array while it works it out."""
-    sums = jax.lax.optimization_barrier(jnp.concatenate(jax.lax.optimization_barrier(pieces), axis=1))
-    sums = sums.swapaxes(1, 2).reshape(-1, sums.shape[1])
-    return sums if owner is None else jnp.zeros((clusters, sums.shape[1])).at[owner.ravel()].add(sums, **_VALID_CODES)
-
-
-def tile_moments(
-    values: Float[Array, "columns tiles length side"],
-    weights: Float[Array, "tiles length side"],
-    owner: Array,
-    first_lane: Array,
-) -> Moments:
-    """For rows that lie in lanes, each within one cluster. Without an `owner`, each lane is a cluster."""
-    anchor, shifted = from_anchors(values, owner, first_lane)
-    length = weights.shape[1]
-
-    def products(first: int) -> Array:
-        return along_lanes(
-            lambda at: shifted(at)[:, first, None] * weights[:, at, None] * shifted(at)[:, first:], length
-        )
-
-    pieces = [
-        along_lanes(lambda at: weights[:, at, None], length),
-        along_lanes(lambda at: shifted(at) * weights[:, at, None], length),
-    ]
-    sums = by_cluster([*pieces, *map(products, range(len(values)))], owner, len(anchor))
-    return _about_means(sums, anchor)

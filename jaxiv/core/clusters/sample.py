@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products
+from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products, cluster_squares
 from jaxiv.core.numerics.algebra import as_float, batched, cross, orthogonalize, quadratic, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, concatenate, dot, namespace, segment_sum, tree_map
 
@@ -92,7 +92,7 @@ class ClusterSample:
     refines: bool = False  # `moments_of` reads the rows, which give more digits than the totals
 
     def map(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Iterator[Any]:
-        """`function(block, *arrays, **settings)` for each block. It may be compiled, so it must be a module's own."""
+        """`function(block, *arrays, **settings)` for each block."""
         return (function(block, *arrays, **settings) for block in self.blocks)
 
     def total(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
@@ -113,6 +113,10 @@ class ClusterSample:
     def scores(self, left: Array, right: Array, *, within: bool) -> Float[Array, "clusters a b"]:
         """`products` for a `left` that leaves out the outcome, which some samples can do faster."""
         return self.products(left, right, within=within)
+
+    def squares(self, directions: Array, *, within: bool) -> Iterator[tuple[Array, Array]]:
+        """Yield the `cluster_squares` of each block."""
+        return self.map(cluster_squares, directions, self.totals.mean, within=within)
 
     def moments_of(self, residual: Array, *, within: bool) -> Array:
         """A residual's products with the columns and the constant."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.leverage import INVERSE, for_leverage, least_gap, leverage_of
+from jaxiv.core.clusters.leverage import INVERSE, least_gap, leverage_of
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import Instruments
@@ -187,7 +187,6 @@ def _step(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Fitted
 
 def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted) -> Fitted:
     """The influence and the bread stay those of 2SLS, since `sandwich` gives the scores."""
-    sample = for_leverage(sample)
     steps = [(one, take(fitted, at)) for at, one in enumerate(procedures)]
     return stack([first if one.ols else _step(sample, one, first) for one, first in steps])
 
@@ -196,7 +195,7 @@ def sandwich(
     sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Array, keep: int
 ) -> tuple[Float[Array, "terms terms"], Float[Array, "clusters keep"]]:
     """One procedure's covariance, with the second sum, and the scores of its `keep` leading terms."""
-    xp, sample, count, within = namespace(fitted.coef), for_leverage(sample), sample.layout.treatments, procedure.within
+    xp, sample, count, within = namespace(fitted.coef), sample, sample.layout.treatments, procedure.within
     frame, carry = _frame(sample, procedure, fitted)
     products, on_covariates, plain, pairs, own = sample.total(_sums, frame, frame.included, within=within)
 

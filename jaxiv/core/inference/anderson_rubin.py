@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.leverage import INVERSE, Power, for_leverage, least_gap, leverage_of, with_constant
+from jaxiv.core.clusters.leverage import INVERSE, Power, least_gap, leverage_of, with_constant
 from jaxiv.core.clusters.moments import Clusters, cluster_products
 from jaxiv.core.estimators.instruments import Instruments, covariate_basis
 from jaxiv.core.inference.diagnostics import Regressions
@@ -147,7 +147,7 @@ def _for_several(instruments: Instruments, variables: Array) -> JackknifeTerms:
     slopes = instruments.coefficients(variables)
     count, size = slopes.shape
     basis = _basis(instruments, instruments.excluded)
-    own, spread, fourth = for_leverage(sample).total(
+    own, spread, fourth = sample.total(
         _pair_sums, basis, variables, sample.totals.mean, within=instruments.procedure.within, count=count
     )
     spread = spread.reshape(count, size, count, size).transpose(1, 3, 0, 2)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.leverage import cluster_offsets, cluster_squares, for_leverage
-from jaxiv.core.clusters.moments import Clusters, IndependentRows, cluster_products
+from jaxiv.core.clusters.moments import Clusters, cluster_offsets, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import SecondStage
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, safe_reciprocal, safe_sqrt
@@ -64,20 +63,19 @@ def _score_weights(stage: SecondStage) -> Array:
     return dot(stage.basis, stage.contrasts * safe_reciprocal(safe_sqrt((stage.contrasts**2).sum(axis=0)))[None, :])
 
 
-def _share_sums(block: Clusters, score_weights: Array, rho: Array, centre: Array, *, within: bool) -> tuple[Array, ...]:
-    own = cluster_squares(block, score_weights, centre, within=within)
+def _share_sums(own: Array, sums: Array, rho: Array) -> tuple[Array, ...]:
     leverage = own.max(axis=1)
     squares = (own**2).sum(axis=1)
-    if within or isinstance(block, IndependentRows):  # there is no cluster effect
+    if sums is None:  # there is no cluster effect
         return leverage, squares, leverage, own.sum(axis=1)
-    whole = own + rho * (cluster_offsets(block, score_weights, centre) * block.weight[None, :]) ** 2
+    whole = own + rho * sums**2
     return leverage, squares, whole.max(axis=1), whole.sum(axis=1)
 
 
 def shares(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: bool) -> LeverageShares:
     """One cheap pass. The sandwich is too small by about the size of U times `largest` at most."""
-    parts = sample.map(_share_sums, _score_weights(stage), rho, sample.totals.mean, within=within)
-    leverage, squares, largest, total = stack(list(parts))
+    blocks = sample.squares(_score_weights(stage), within=within)
+    leverage, squares, largest, total = stack([_share_sums(*block, rho) for block in blocks])
     return LeverageShares(
         leverage.max(axis=0),
         safe_reciprocal(squares.sum(axis=0)),
@@ -89,7 +87,7 @@ def _law_sums(block: Clusters, basis: Array, contrast: Array, rho: Array, centre
     """B = diag(own) + L M L', where L has the rows (f_g, c'o_g o_g)."""
     xp = namespace(basis, rho)
     moved = cluster_products(block, basis, dot(basis, contrast), centre, within=within)[..., 0]
-    totals = xp.zeros_like(moved) if within else cluster_offsets(block, basis, centre).T * block.weight[:, None]
+    totals = xp.zeros_like(moved) if within else cluster_offsets(block.mean, basis, centre).T * block.weight[:, None]
     shift = dot(totals, contrast)
     own = dot(moved, contrast) + rho * shift**2
     low = xp.concatenate([moved, shift * totals], axis=1)
@@ -99,7 +97,6 @@ def _law_sums(block: Clusters, basis: Array, contrast: Array, rho: Array, centre
 def sandwich_law(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: bool) -> SandwichLaw:
     """A pass for each term."""
     xp = namespace(stage.contrasts, rho)
-    sample = for_leverage(sample)
     found = []
     identity = xp.eye(len(stage.contrasts), dtype=stage.contrasts.dtype)
     for contrast in stage.contrasts.T:

@@ -163,6 +163,23 @@ def segment_sum(values: Array, codes: Array, count: int) -> Array:
     return sums.T.reshape(count, *values.shape[1:])
 
 
+def add_at(table: Array, codes: Array, values: Array) -> Array:
+    """Return the table with each row of `values` added to its code's row. A NumPy table is changed in place."""
+    if namespace(table, codes, values) is not np:
+        return table.at[codes].add(values)
+    first = int(codes.min())
+    count = int(codes.max()) + 1 - first
+    if count <= len(codes):
+        table[first : first + count] += segment_sum(values, codes - first, count)
+    elif table.flags.c_contiguous:  # a row's numbers then share their cache miss
+        places = codes.astype(np.intp)[:, None] * table.shape[1] + np.arange(table.shape[1])
+        np.add.at(table.reshape(-1), places.ravel(), values.ravel())
+    else:
+        for sums, column in zip(table.T, values.T, strict=True):
+            np.add.at(sums, codes, column)
+    return table
+
+
 def rows_at(values: Array, codes: Array) -> Array:
     """values[codes]. NumPy's result is held column by column, like the columns that it will meet."""
     return values.T.take(codes, axis=-1).T if namespace(values, codes) is np else values[codes]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.leverage import INVERSE_ROOT, Power, for_leverage, least_gap, leverage_of
+from jaxiv.core.clusters.leverage import INVERSE_ROOT, Power, least_gap, leverage_of
 from jaxiv.core.clusters.moments import Clusters, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import second_stage
@@ -81,9 +81,7 @@ def corrected_scores(
     xp = namespace(basis, contrasts)
     lengths = stop_gradient(safe_sqrt((contrasts**2).sum(axis=0)))
     units = contrasts * safe_reciprocal(lengths)[None, :]
-    sums = for_leverage(sample).total(
-        _score_sums, basis, units, residuals, sample.totals.mean, within=within, power=power
-    )
+    sums = sample.total(_score_sums, basis, units, residuals, sample.totals.mean, within=within, power=power)
     squares = (units**2).sum(axis=0)
     # The difference loses its digits only where one cluster outweighs all others, and df is then 1.
     off_diagonal = xp.maximum((sums.spread**2).sum(axis=(1, 2)) - sums.own_squares, 0)

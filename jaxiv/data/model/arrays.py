@@ -10,6 +10,7 @@ import pandas as pd
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.formula.variables import Variable
 from jaxiv.data.model.coding import Block
+from jaxiv.execution.checksums import Checksums
 
 # What an expression learnt from the data, such as a mean or a spline's knots, by the place of its call in the code.
 State = dict[tuple[int, int | None], Any]
@@ -83,7 +84,7 @@ class ModelData:
 
     terms: Terms
     # One per name in `terms.names`: 1-D, of any bool, integer or float dtype, and possibly strided.
-    # They may share memory with the user's table: never write to them, and copy what is kept.
+    # Never write to them: those that `checksums` covers share memory with the user's table.
     columns: tuple[np.ndarray, ...]
     weights: np.ndarray | None
     clusters: tuple[Grouping, ...]  # one; two for two-way clustering; none for independent rows
@@ -95,6 +96,7 @@ class ModelData:
     instrument_factor: Grouping | None = None  # stands for the instruments, of which `terms` then has none
     recipe: ModelRecipe | None = None  # for `evaluate_new_rows`; `prepare` always gives one
     labels: Mapping[str, str] = field(default_factory=dict)  # a file's variable labels, by column
+    checksums: Checksums = field(default_factory=Checksums)  # to be verified before the rows are read again
 
     @property
     def nobs(self) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from jaxiv.data.model.spec import ModelSpec, make_spec
 from jaxiv.data.model.terms import ModelMatrix, continuous_notes, evaluate_terms
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
+from jaxiv.execution.checksums import Checksums
 from jaxiv.limits import MAX_ROWS
 
 _Groupings = tuple[Grouping, ...]
+MOST_COPIED = 1 << 20  # values, up to which a copy costs next to nothing
 
 
 def prepare(
@@ -64,23 +66,40 @@ def prepare(
         notes += (*lookalike_notes(clusters + effects + sloped), *continuous_notes(spec, effects))
         notes += () if indexed is None else indexed.notes
         names = [slope.variable.name for slope in spec.formula.slopes]
-        models.append(
-            ModelData(
-                terms=design.terms,
-                columns=design.columns,
-                weights=None if spec.weights is None else np.asarray(rows.take(rows.source[spec.weights])),
-                clusters=clusters,
-                effects=effects,
-                positions=rows.positions,
-                notes=tuple(dict.fromkeys(notes)),
-                index=columns.index,
-                slopes=tuple(map(VaryingSlope, sloped, names, design.slopes)),
-                instrument_factor=design.instrument_factor,
-                recipe=_recipe(spec, design, effects, sloped, None if indexed is None else indexed.clock),
-                labels=spec.in_both_spellings(columns.labels),
-            )
+        model = ModelData(
+            terms=design.terms,
+            columns=design.columns,
+            weights=None if spec.weights is None else np.asarray(rows.take(rows.source[spec.weights])),
+            clusters=clusters,
+            effects=effects,
+            positions=rows.positions,
+            notes=tuple(dict.fromkeys(notes)),
+            index=columns.index,
+            slopes=tuple(map(VaryingSlope, sloped, names, design.slopes)),
+            instrument_factor=design.instrument_factor,
+            recipe=_recipe(spec, design, effects, sloped, None if indexed is None else indexed.clock),
+            labels=spec.in_both_spellings(columns.labels),
         )
+        models.append(_guarded(model, rows.source.values(), exposed=columns.exposed))
     return models
+
+
+def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> ModelData:
+    """Keep later edits of the table from going unnoticed: small columns are copied, and large ones get a checksum."""
+    arrays = [*model.columns, *(slope.values for slope in model.slopes)]
+    if model.weights is not None:
+        arrays.append(model.weights)
+    stored = {id(source): source for source in sources if isinstance(source, np.ndarray)}
+    shared = [a for a in arrays if id(a) in stored or any(np.may_share_memory(a, b) for b in stored.values())]
+    if sum(map(len, shared)) > MOST_COPIED:
+        return dataclasses.replace(model, checksums=Checksums.of(shared, exposed=exposed))
+    copies = {id(array): array.copy() for array in shared}
+    return dataclasses.replace(
+        model,
+        columns=tuple(copies.get(id(column), column) for column in model.columns),
+        weights=copies.get(id(model.weights), model.weights),
+        slopes=tuple(dataclasses.replace(it, values=copies.get(id(it.values), it.values)) for it in model.slopes),
+    )
 
 
 def _recipe(

@@ -54,7 +54,7 @@ class PandasTable:
             self._held.setdefault(name, series := self.series(name))
             values[name], more = read_series(name, series, role, self.locate)
             notes += more
-        return TableColumns(values, notes, self.locate, self._frame.index)
+        return TableColumns(values, notes, self.locate, self._frame.index, exposed=not _copies_on_write())
 
     def series(self, name: str) -> pd.Series:
         position = self.names.index(name)
@@ -68,6 +68,10 @@ class PandasTable:
     def locate(self, position: int) -> str:
         (label,) = self._frame.index[position : position + 1].tolist()
         return locate_row(position) + ("" if str(label) == str(position) else f" (index {label!r})")
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.partition(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
 
 
 def _column_name(label: object) -> str:
@@ -111,7 +115,7 @@ class ArraysTable:
             read = read_series if isinstance(column, pd.Series) else read_column
             values[name], more = read(name, column, roles[name], locate_row)
             notes += more
-        return TableColumns(values, notes, locate_row, indexes[0][1] if indexes else None)
+        return TableColumns(values, notes, locate_row, indexes[0][1] if indexes else None, exposed=True)
 
 
 def _as_column(name: str, values: Any) -> Any:

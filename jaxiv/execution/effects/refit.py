@@ -20,17 +20,19 @@ from jaxiv.core.clusters.moments import Moments, Rows, group_rows
 from jaxiv.core.clusters.segments import group
 from jaxiv.core.numerics.algebra import diagonal, safe_reciprocal
 from jaxiv.core.numerics.namespace import segment_products, tree_map
+from jaxiv.core.numerics.padding import bucket, pad
 from jaxiv.core.resampling.levels import ClusterShares, EffectRows, LevelSystem, ResidualRows, keeps_digits
 from jaxiv.core.resampling.replicates import Replicate, ResampleArrays, ResampleSpec, from_gram
-from jaxiv.execution.blocks import partition
 from jaxiv.execution.effects.absorption import absorb_columns
-from jaxiv.execution.effects.absorption.dense_system import NEGLIGIBLE
 from jaxiv.execution.effects.absorption.design import OrthogonalTerms, design_of, orthogonal_terms
-from jaxiv.execution.effects.absorption.sparse_system import Bordered, in_strips, preconditioned, reduce, scaled_inverse
-from jaxiv.execution.padding import bucket, pad
-from jaxiv.execution.runtime import map_blocks
+from jaxiv.execution.effects.absorption.preconditioning import coarse_space, in_strips, preconditioned, scaled_inverse
+from jaxiv.execution.effects.absorption.schur import NEGLIGIBLE, Bordered, schur_complement
+from jaxiv.execution.partition import partition
 from jaxiv.execution.samples import Unabsorbed
+from jaxiv.kernels.extension import host_backend
+from jaxiv.kernels.sparse import SparseRows
 from jaxiv.memory import available_memory
+from jaxiv.runtime import map_in_threads
 
 _PRODUCTS_PER_ROW = 32  # past this, taking out a nested grouping costs more than the passes over the rows that it saves
 _SHARES_PER_ROW = 1
@@ -74,9 +76,9 @@ class ClusterLevels(NamedTuple):
         return self.own[some, some] - coupling @ coupling.T
 
 
-def fit_residuals(rows: Unabsorbed, *, compiled: bool) -> np.ndarray:
+def fit_residuals(rows: Unabsorbed, *, backend: str) -> np.ndarray:
     """Of shape (rows, columns)."""
-    found = absorb_columns(list(rows.values.T), rows.effects, rows.weights, compiled=compiled, slopes=rows.slopes)
+    found = absorb_columns(list(rows.values.T), rows.effects, rows.weights, backend=backend, slopes=rows.slopes)
     return np.array(found).T
 
 
@@ -160,10 +162,8 @@ def _effect_rows(rows: Unabsorbed, residuals: np.ndarray, design: EffectDesign) 
     levels = [len(effect.totals) for effect in design.others]
     groups = np.zeros(sum(levels), np.int32)
     inverse = np.zeros((1, 1))
-    if design.others and (reduced := reduce(design)[1]) is not None:
-        system = preconditioned(reduced, stacked_totals(design.others)[:, 0], len(residuals))
-        groups = system.group[: sum(levels)]
-        inverse = system.coarse_inverse
+    if design.others and (reduced := schur_complement(design, host_backend()).formed()) is not None:
+        groups, inverse = coarse_space(reduced, stacked_totals(design.others)[:, 0], len(residuals))
     if levels:  # each effect's levels are padded, so its groups are too
         groups = np.concatenate([_padded(part) for part in np.split(groups, np.cumsum(levels)[:-1])])
     narrow = (tuple(it._replace(codes=it.codes.astype(np.int32)) for it in part) for part in design[1:])
@@ -200,7 +200,9 @@ def _level_system(
     whole = numbers.copy()
     whole.data = np.bincount(entry, shares.data, len(keys))[numbers.data.astype(np.intp) - 1].astype(float)
 
-    matrix = Bordered(whole, np.zeros((unknowns, 0)), [len(effect.totals) for effect in cluster_levels.others])
+    matrix = Bordered(
+        SparseRows.from_scipy(whole), np.zeros((unknowns, 0)), [len(effect.totals) for effect in cluster_levels.others]
+    )
     system = preconditioned(matrix, np.bincount(level, scale, unknowns).astype(float), len(residuals))
     return LevelSystem(
         entries=_shares(cluster_levels.cluster[shares.row], entry + 1, shares.data[:, None]),
@@ -294,4 +296,4 @@ def updated_replicates(
         exact = (abs(shifted) <= _LARGEST_SHIFTED * diagonal(whole)).all(axis=1)
         return found._replace(converged=exact & keeps_digits(diagonal(gram), diagonal(whole)))
 
-    return map_blocks(solve, range(len(edges) - 1), compiled=False)
+    return map_in_threads(solve, range(len(edges) - 1))

@@ -17,7 +17,6 @@ from jaxiv.core.clusters.moments import Moments
 from jaxiv.core.clusters.sample import Layout
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Grouping, Terms
-from jaxiv.data.model.grouping import group
 from jaxiv.data.model.level_counts import LevelCounts, codes_among, ids_of, rows_of
 from jaxiv.data.model.numbering import Combinations
 from jaxiv.data.model.rows import Drops, UsedRows
@@ -26,18 +25,14 @@ from jaxiv.data.model.terms import ModelMatrix, evaluate_terms
 from jaxiv.data.sources.streams import Batch, Stream, Wanted
 from jaxiv.data.table import ChangedDataError, NeedsAllRows
 from jaxiv.errors import JaxivError
-from jaxiv.execution.backends import is_compiled
-from jaxiv.execution.blocks import partition
-from jaxiv.execution.effects.absorption.passes import centred
+from jaxiv.execution.backends import choose_backend
 from jaxiv.execution.merging import MergedMoments, make_room
 from jaxiv.execution.scale import Scale, measure
-from jaxiv.execution.summarizing import RowSet, build_sample
+from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.pipeline.effects import layout_of, linked_columns
 from jaxiv.pipeline.streaming.streamed_rows import sums_of_squares
 
 T = TypeVar("T")
-
-_WIDE = 48  # columns. Compiled code forms every pair of them in every row, where NumPy multiplies matrices.
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,7 @@ class BatchRecipe(NamedTuple):
     terms: Terms
     layout: Layout
     scale: Scale
-    compiled: bool
+    backend: str
     labels: Mapping[str, str]  # a file's variable labels, by column
     checks: bool = False  # whether the account has the sums of squares, to compare with another pass
     room: float = math.inf  # the numbers that may be held, past which reading the rows whole takes less memory
@@ -79,7 +74,7 @@ def make_recipe(coding: Coding, batch: Batch, backend: str, total_rows: float) -
     layout = layout_of(design.terms, controls=len(design.columns) - len(design.terms.names))
     scale = measure(design.columns, linked_columns(design.terms, layout.controls))
     values = int(total_rows if math.isfinite(total_rows) else len(rows)) * layout.columns
-    return BatchRecipe(coding, design.terms, layout, scale, is_compiled(backend, values), batch.columns.labels)
+    return BatchRecipe(coding, design.terms, layout, scale, choose_backend(backend, values), batch.columns.labels)
 
 
 class BatchStats(NamedTuple):
@@ -187,24 +182,22 @@ class Reduced(NamedTuple):
 
 
 class CellAccumulator:
-    """The moments of (V - origin) @ basis, where V is the model's columns or what `residuals` leaves of them."""
+    """The moments of (V - origin - effects) @ basis, where V is the model's columns."""
 
     def __init__(
         self,
         recipe: BatchRecipe,
         ids: Sequence[str],
         basis: np.ndarray | None = None,
-        residuals: Callable[[BatchColumns], np.ndarray] | None = None,
+        effects: Callable[[BatchColumns], tuple[FittedEffect, ...]] | None = None,
     ) -> None:
         self._recipe = recipe
         self._basis = basis
-        self._residuals = residuals
-        self._is_raw = basis is None and residuals is None
-        self._origin = recipe.scale.origin if self._is_raw else np.zeros(recipe.layout.columns)
+        self._effects = effects
         self._cells = Combinations(ids)
         self._sizes = np.zeros(0, np.int64)
         self._batch_stats = BatchStats()
-        self._table: Any = None
+        self._table = MergedMoments(recipe.layout.columns)
 
     def _number(self, ids: Sequence[Any], sizes: np.ndarray | int) -> np.ndarray:
         places = self._cells.add(ids)
@@ -215,16 +208,6 @@ class CellAccumulator:
         np.add.at(self._sizes, places, sizes)
         return places
 
-    def _columns(self, found: BatchColumns) -> Sequence[np.ndarray]:
-        if self._is_raw:
-            return found.columns
-        if self._residuals is None:
-            block = np.empty((len(found.columns), len(found.rows)))
-            centred(found.columns, self._recipe.scale.origin, slice(None), block)
-        else:
-            block = self._residuals(found)
-        return list(block if self._basis is None else self._basis.T @ block)
-
     def add(self, batch: Batch) -> None:
         recipe = self._recipe
         found, batch_stats = read_batch(recipe, batch)
@@ -232,29 +215,17 @@ class CellAccumulator:
         if found is None:
             return
         places = self._number(ids_of(self._cells.names, found.rows), 1)
-        columns = self._columns(found)
-        if recipe.compiled and len(columns) <= _WIDE:
-            from jaxiv.execution.running_moments import RunningMoments
-
-            self._table = self._table or RunningMoments(self._origin)
-            self._table.add(places, columns, found.weights)
-            return
-        cells = group("", places)
-        scale = recipe.scale._replace(origin=self._origin)
-        rows = RowSet(columns, found.weights, partition(cells.codes), recipe.layout, scale, compiled=False)
-        self._merge(cells.labels.to_numpy(), build_sample(rows, keep_rows=False).moments())
-
-    def _merge(self, places: np.ndarray, moments: Moments) -> None:
-        self._table = self._table or MergedMoments(len(self._origin))
-        self._table.add(places, moments)
+        effects = () if self._effects is None else self._effects(found)
+        view = RowView(found.columns, recipe.scale.origin, found.weights, recipe.backend, effects, self._basis)
+        self._table.add_rows(places, view)
 
     def merge(self, part: Reduced) -> None:
         self._batch_stats = self._batch_stats.and_(part.batch_stats)
         if part.cells is not None:
-            self._merge(self._number(part.cells.ids, part.cells.sizes), part.cells.moments)
+            self._table.add(self._number(part.cells.ids, part.cells.sizes), part.cells.moments)
 
     def result(self) -> Reduced:
-        if self._table is None:
+        if not self._cells.size:
             return Reduced(None, self._batch_stats)
         ids = self._cells.groupings()
         if len(ids) == 1:

@@ -23,11 +23,10 @@ from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.model.terms import continuous_notes
 from jaxiv.data.sources.streams import Stream
 from jaxiv.data.table import ChangedDataError
-from jaxiv.execution.backends import is_compiled
-from jaxiv.execution.blocks import Partition
+from jaxiv.execution.backends import choose_backend
 from jaxiv.execution.merging import pool
-from jaxiv.execution.samples import BlockedSample
-from jaxiv.execution.summarizing import Rebasing, from_moments
+from jaxiv.execution.partition import Partition
+from jaxiv.execution.samples import Rebasing, TableSample, from_moments
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.estimation import Clustering, Estimation, ModelContext
 from jaxiv.pipeline.fitting import estimate_columns
@@ -113,7 +112,7 @@ def streamed_context(
         effects=tuple("^".join(effect) for effect in spec.effects),
         effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
         choice=request.choice,
-        compiled=is_compiled(request.backend, len(clustering.sizes) * (width * (width + 1) // 2)),
+        backend=choose_backend(request.backend, len(clustering.sizes) * (width * (width + 1) // 2)),
         notes=tuple(dict.fromkeys(notes)),
         comparing=request.comparing,
         files=request.files,
@@ -143,10 +142,10 @@ class _CellSamples:
     clusters: Partition  # of the cells
     context: ModelContext
 
-    def make(self, absorbed: tuple[Grouping, ...], rebasing: Rebasing | None) -> BlockedSample:
+    def make(self, absorbed: tuple[Grouping, ...], rebasing: Rebasing | None) -> TableSample:
         moments = self.cells.moments
         scale = self.recipe.scale
-        compiled = self.context.compiled
+        backend = self.context.backend
         if rebasing is not None:
             ((again, _),) = take_pass(self.stream, self.recipe.coding.spec, [_accumulator(self.recipe, rebasing.basis)])
             if again is None:
@@ -155,13 +154,13 @@ class _CellSamples:
             moments = again.moments
         if absorbed:
             means = list(np.asarray(moments.mean).T)
-            solved, scale = effects.solve(means, np.asarray(moments.weight), absorbed, scale, compiled=compiled)
+            solved, scale = effects.solve(means, np.asarray(moments.weight), absorbed, scale, backend=backend)
             # The outcome's variance lies within the cells too.
             scale = scale._replace(variance=scale.variance + moments.within[:, 0].sum() / moments.weight.sum())
-            moments = Moments._make((moments.weight, solved.residuals(slice(None), means).T.copy(), moments.within))
-        pooled = pool(moments, self.clusters.rows, self.clusters.starts)
+            moments = Moments._make((moments.weight, solved.residuals(means).T.copy(), moments.within))
+        pooled = pool(moments, self.clusters)
         sizes = self.context.clustering.sizes
-        return from_moments(pooled, sizes, self.recipe.layout, scale, rebasing, compiled=compiled)
+        return from_moments(pooled, sizes, self.recipe.layout, scale, rebasing, backend=backend)
 
 
 def _warnings(coding: Coding, procedure: str, clusters: int) -> list[str]:

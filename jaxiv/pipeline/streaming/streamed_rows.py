@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxiv import kernels
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.table import ChangedDataError
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.absorption.passes import centred
+from jaxiv.kernels.extension import host_backend
 from jaxiv.pipeline.estimation import HeldRows
 from jaxiv.pipeline.messages import quoted
 
@@ -23,11 +24,8 @@ _SAME = 1e-9  # relative: room for another order of summation
 
 def sums_of_squares(columns: Sequence[np.ndarray], weights: np.ndarray | None, origin: np.ndarray) -> np.ndarray:
     """They tell whether two passes met the same values."""
-    found = []
-    for at, column in enumerate(columns):
-        (values,) = centred([column], origin[at : at + 1], slice(None), np.empty((1, len(column))))
-        found.append(np.einsum("r,r->", values, values if weights is None else values * weights))
-    return np.array(found)
+    view = kernels.RowView(columns, origin, weights, host_backend())
+    return kernels.cross_products(view, apart=len(columns)).diagonal()[:-1]
 
 
 def require_same_squares(first: np.ndarray, second: np.ndarray) -> None:

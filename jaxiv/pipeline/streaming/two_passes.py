@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxiv import kernels
 from jaxiv.core.absorption.effects import ROUNDING
 from jaxiv.core.clusters.moments import Moments
 from jaxiv.data.formula.expansion import Cells
@@ -31,15 +32,13 @@ from jaxiv.data.model.numbering import Combinations
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Batch, Stream
 from jaxiv.data.table import ChangedDataError
-from jaxiv.execution.backends import is_compiled
+from jaxiv.execution.backends import choose_backend
 from jaxiv.execution.effects.absorption import solve_effects
-from jaxiv.execution.effects.absorption.passes import centred
-from jaxiv.execution.merging import MergedMoments, group_means, make_room, pool
+from jaxiv.execution.merging import MergedMoments, make_room, pool
 from jaxiv.execution.progress import progress_bar
-from jaxiv.execution.samples import BlockedSample
+from jaxiv.execution.samples import Rebasing, TableSample, from_moments
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale
-from jaxiv.execution.summarizing import Rebasing, from_moments
-from jaxiv.execution.watching import ChecksummedColumns
+from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.pipeline import effects
 from jaxiv.pipeline.request import Request
 from jaxiv.pipeline.streaming.batches import (
@@ -90,10 +89,8 @@ class EffectCellSums(NamedTuple):
         return np.maximum(self.squares / total - (self.weight @ self.mean / total) ** 2, 0)
 
 
-def _estimates(
-    columns: np.ndarray, codes: Sequence[np.ndarray], weight: np.ndarray, compiled: bool
-) -> list[np.ndarray]:
-    return solve_effects(list(columns), codes, weight, compiled=compiled).estimates()[0]
+def _estimates(columns: np.ndarray, codes: Sequence[np.ndarray], weight: np.ndarray, backend: str) -> list[np.ndarray]:
+    return solve_effects(list(columns), codes, weight, backend=backend).estimates()[0]
 
 
 def _dummy_means(sums: EffectCellSums, effect_cells: slice, dummies: np.ndarray) -> np.ndarray:
@@ -122,17 +119,17 @@ def _net_products(
 
 
 def solve_effect_cells(
-    sums: EffectCellSums, codes: Sequence[np.ndarray], dummies: np.ndarray, *, compiled: bool
+    sums: EffectCellSums, codes: Sequence[np.ndarray], dummies: np.ndarray, *, backend: str
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The coefficients (levels, columns) of each effect with these codes of the cells, and those of these dummies."""
     count = len(dummies)
     width = sums.mean.shape[1]
     if not count:
-        return _estimates(sums.mean.T, codes, sums.weight, compiled), np.zeros((0, width))
+        return _estimates(sums.mean.T, codes, sums.weight, backend), np.zeros((0, width))
     tables = [np.empty((int(level.max()) + 1, count + width)) for level in codes]
 
     def solve(columns: np.ndarray, at: slice) -> None:
-        for table, found in zip(tables, _estimates(columns, codes, sums.weight, compiled), strict=True):
+        for table, found in zip(tables, _estimates(columns, codes, sums.weight, backend), strict=True):
             table[:, at] = found
         advance(len(columns))
 
@@ -153,7 +150,7 @@ def solve_effect_cells(
     left = np.einsum("ac,ab,bc->c", combination, between, combination)
     if len(again := np.flatnonzero(left < _CANCELLED * between.diagonal()[count:])):
         parts = [sums.mean[it, again].T - slopes[:, again].T @ _dummy_means(sums, it, dummies) for it in _pieces(sums)]
-        for table, found in zip(tables, _estimates(np.hstack(parts), codes, sums.weight, compiled), strict=True):
+        for table, found in zip(tables, _estimates(np.hstack(parts), codes, sums.weight, backend), strict=True):
             table[:, again] = found
     return tables, slopes
 
@@ -214,10 +211,9 @@ class EffectCellAccumulator:
         new = ~pd.DataFrame(kinds).duplicated().to_numpy()
         self._witnesses = np.column_stack([places[new], few[new]])
 
-    def _add_means(self, places: np.ndarray, means: Moments) -> None:
-        self._means.add(places, means)
+    def _widen_counts(self, places: np.ndarray) -> None:
         if self._apart.dtype.kind == "u":  # counts, of which none exceeds its cell's
-            most = int(self._means.moments().weight[places].max())
+            most = int(self._means.weight[places].max())
             self._apart = self._apart.astype(np.promote_types(self._apart.dtype, np.min_scalar_type(most)), copy=False)
 
     def add(self, batch: Batch) -> None:
@@ -233,17 +229,15 @@ class EffectCellAccumulator:
             few[:, at] = codes_among(levels, cells, rows)
         places = self._number(ids_of(self._effect_cells.names, rows), few)
         self._witness(places, few)
-        values = np.empty((len(found.columns), len(rows)))
-        centred(found.columns, self._recipe.scale.origin, slice(None), values)
-        weighted = values if weights is None else values * weights
-        self._squares += np.einsum("cr,cr->c", values, weighted)
-        codes, effect_cells = pd.factorize(places)
-        self._add_means(effect_cells, group_means(values, weights, codes, len(effect_cells)))
+        view = RowView(found.columns, self._recipe.scale.origin, weights, self._recipe.backend)
+        self._squares += kernels.cross_products(view, apart=len(found.columns)).diagonal()[:-1]
+        self._means.add_rows(places, view)
+        self._widen_counts(places)
         dummies = [codes + start for codes, start in zip(few.T, self._starts[:-1], strict=True)]
         for dummy in dummies:
             entries = places.astype(np.int64) * total + dummy
             np.add.at(self._apart.reshape(-1), entries, self._apart.dtype.type(1) if weights is None else weights)
-            self._by_level += np.column_stack([np.bincount(dummy, column, total) for column in weighted])
+            self._by_level += kernels.level_sums(view, dummy, total)[:, :-1]
         for first, second in itertools.product(dummies, repeat=2):
             self._crossed += np.bincount(first * total + second, weights, total * total).reshape(total, total)
 
@@ -254,7 +248,8 @@ class EffectCellAccumulator:
         places = self._number(part.ids, part.few)
         self._witness(places, part.few)
         self._witness(places[part.witnesses[:, 0]], part.witnesses[:, 1:].astype(np.uint8))
-        self._add_means(places, Moments._make((sums.weight, sums.mean, np.empty((len(places), 0)))))
+        self._means.add(places, Moments._make((sums.weight, sums.mean, np.empty((len(places), 0)))))
+        self._widen_counts(places)
         self._apart[places] += sums.apart
         self._squares += sums.squares
         self._crossed += sums.crossed
@@ -279,21 +274,14 @@ class EffectCellAccumulator:
 class _Estimates(NamedTuple):
     """What the effects explain of each column, by the labels of their levels."""
 
-    origin: np.ndarray
     levels: list[Combinations]
     tables: list[np.ndarray]  # (levels, columns)
 
-    def residuals(self, found: BatchColumns) -> np.ndarray:
+    def fitted(self, found: BatchColumns) -> tuple[FittedEffect, ...]:
         codes = [levels.find(ids_of(levels.names, found.rows)) for levels in self.levels]
         if any(level.min() < 0 for level in codes):
             raise ChangedDataError
-        block = np.empty((len(found.columns), len(found.rows)))
-        for start in range(0, len(found.rows), _PIECE):
-            rows = slice(start, start + _PIECE)
-            piece = centred(found.columns, self.origin, rows, block[:, rows])
-            for level, table in zip(codes, self.tables, strict=True):
-                piece -= table.take(level[rows], axis=0).T
-        return block
+        return tuple(map(FittedEffect, codes, self.tables))
 
 
 class _ProcedureGroup(NamedTuple):
@@ -320,7 +308,7 @@ class _Solved(NamedTuple):
     ) -> partial[CellAccumulator]:
         ids = columns_in(self.recipe.coding.spec.cluster_cells)
         estimates = procedure_group.estimates
-        return partial(CellAccumulator, self.recipe, ids, basis, estimates and estimates.residuals)
+        return partial(CellAccumulator, self.recipe, ids, basis, estimates and estimates.fitted)
 
 
 def _effect_cell_accumulator(recipe: BatchRecipe) -> partial[EffectCellAccumulator]:
@@ -340,7 +328,7 @@ def _by_labels(cells: Cells, effect: Grouping) -> Combinations:
 
 
 def _estimate(
-    recipe: BatchRecipe, sums: EffectCellSums, absorbed: dict[Cells, Grouping], compiled: bool
+    recipe: BatchRecipe, sums: EffectCellSums, absorbed: dict[Cells, Grouping], backend: str
 ) -> tuple[_Estimates, Scale]:
     few = recipe.coding.level_counts.few_levels()
     count = len(sums.weight)
@@ -349,7 +337,7 @@ def _estimate(
     apart = {cells: starts[cells] + np.arange(1, len(few[cells])) for cells in absorbed if cells in few}
     dummies = np.concatenate([np.empty(0, np.intp), *apart.values()])
     tables, slopes = solve_effect_cells(
-        sums, list(large.values()) or [np.zeros(count, np.int32)], dummies, compiled=compiled
+        sums, list(large.values()) or [np.zeros(count, np.int32)], dummies, backend=backend
     )
     constant = 0 if large else tables.pop()
     by_level = np.zeros((sums.apart.shape[1], sums.mean.shape[1]))
@@ -361,7 +349,7 @@ def _estimate(
     spread = sums.variance()
     error = np.maximum(scale.precision, _EXACT) ** 2 * (spread + scale.origin**2)
     error += (len(absorbed) > 1 or not large) * _ITERATED**2 * spread
-    return _Estimates(scale.origin, levels, tables), Scale(np.zeros(len(spread)), scale.precision, error, spread)
+    return _Estimates(levels, tables), Scale(np.zeros(len(spread)), scale.precision, error, spread)
 
 
 def _warnings(recipe: BatchRecipe, effect: Grouping, cells: Cells, cluster: Grouping) -> tuple[str, ...]:
@@ -391,11 +379,11 @@ def _solve(request: Request, recipe: BatchRecipe, effect_cells: EffectCells) -> 
     cells_of = {"^".join(cells): cells for cells in spec.cluster_cells + spec.effects}
     # The labels of a cluster such as a^b are text, where batches have its parts.
     parts = dict(zip(spec.cluster_cells, stand_in(recipe, spec.cluster_cells, ids, few).effects, strict=True))
-    compiled = is_compiled(request.backend, sums.mean.size + sums.apart.size)
+    backend = choose_backend(request.backend, sums.mean.size + sums.apart.size)
     procedure_groups = []
     for names, absorbed in effects.procedures_by_effects(model, procedures_of(request, recipe, model)):
         by_cells = {cells_of[it.name]: parts.get(cells_of[it.name], it) for it in absorbed}
-        found = _estimate(recipe, sums, by_cells, compiled) if absorbed else (None, recipe.scale)
+        found = _estimate(recipe, sums, by_cells, backend) if absorbed else (None, recipe.scale)
         procedure_groups.append(_ProcedureGroup(names, absorbed, *found))
     used = {effect.name: effect for procedure_group in procedure_groups for effect in procedure_group.absorbed}
     crossing = effects.crossed_effects(list(used.values()), model) if len(model.clusters) == 1 else ()
@@ -410,10 +398,10 @@ class _ResidualSamples:
     stream: Stream
     solved: _Solved
     procedure_group: _ProcedureGroup
-    compiled: bool
+    backend: str
     waiting: list[Reduced] = field(default_factory=list)  # the second pass, which is let go once it is a sample
 
-    def make(self, rebasing: Rebasing | None) -> BlockedSample:
+    def make(self, rebasing: Rebasing | None) -> TableSample:
         recipe = self.solved.recipe
         scale = self.procedure_group.scale
         if rebasing is None and self.waiting:
@@ -425,8 +413,8 @@ class _ResidualSamples:
             raise ChangedDataError
         require_same_squares(np.asarray(batch_stats.squares), self.solved.squares)
         clustering, clusters = group_cells(stand_in(recipe, (), cells.ids, {}), cells)
-        pooled = pool(cells.moments, clusters.rows, clusters.starts)
-        sample = from_moments(pooled, clustering.sizes, recipe.layout, scale, rebasing, compiled=self.compiled)
+        pooled = pool(cells.moments, clusters)
+        sample = from_moments(pooled, clustering.sizes, recipe.layout, scale, rebasing, backend=self.backend)
         if rebasing is not None or not self.procedure_group.absorbed:
             return sample
         # As in memory, a column made from float32 has vanished if no more is left of it than that would round away.
@@ -452,15 +440,12 @@ def _outcome(
     clustering, _ = group_cells(stand_in(recipe, (), cells.ids, {}), cells)
     context = streamed_context(request, recipe, solved.model, clustering, solved.batch_stats)
     bare = replace(solved.model, clusters=(), effects=())
-    nothing = ChecksummedColumns([])
     whole = None if read is None else partial(read, recipe.terms.outcomes[0])
-    rows = StreamedRows(
-        bare, nothing, nothing, tuple(solved.crossing), whole, clustering.sizes, recipe.scale.origin, solved.squares
-    )
+    rows = StreamedRows(bare, tuple(solved.crossing), whole, clustering.sizes, recipe.scale.origin, solved.squares)
     sets = []
     warnings = dict[str, tuple[str, ...]]()
     for procedure_group, first in zip(solved.procedure_groups, own, strict=True):
-        samples = _ResidualSamples(stream, solved, procedure_group, context.compiled, [first])
+        samples = _ResidualSamples(stream, solved, procedure_group, context.backend, [first])
         absorbed = tuple(StreamedEffect(effect, rows) for effect in procedure_group.absorbed)
         sets.append(effects.ColumnSet(procedure_group.names, recipe.layout, samples.make, absorbed))
         warnings |= dict.fromkeys(procedure_group.names, sum((solved.crossing.get(it.name, ()) for it in absorbed), ()))

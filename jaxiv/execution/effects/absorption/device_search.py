@@ -8,10 +8,13 @@ import numpy as np
 
 from jaxiv.core.absorption.effects import Effect, EffectDesign
 from jaxiv.core.absorption.projection import ImplicitSystem, Search, SparseSystem, conjugate_gradients, start_search
-from jaxiv.execution.compiling import compiled, effort_for
-from jaxiv.execution.effects.absorption.device_passes import slots
-from jaxiv.execution.padding import bucket, pad
-from jaxiv.execution.runtime import in_float64
+from jaxiv.core.numerics.padding import bucket, pad
+from jaxiv.execution.compiling import Effort, compiled
+from jaxiv.runtime import in_float64
+
+
+def _slots(levels: int) -> int:
+    return bucket(levels, smallest=32)
 
 
 def _advance(system: ImplicitSystem | SparseSystem, search: Search, scale: Any, target: Any, limit: Any) -> Any:
@@ -26,10 +29,10 @@ class DeviceSearch:
     """Conjugate gradients on a system that is sent to the device once. The unknowns are padded at the end."""
 
     @in_float64
-    def __init__(self, system: ImplicitSystem | SparseSystem, scale: np.ndarray, work: int) -> None:
+    def __init__(self, system: ImplicitSystem | SparseSystem, scale: np.ndarray) -> None:
         self.padded_scale = pad(scale, len(system.inverse_diagonal))
         self.system, self.scale = jax.device_put((system, self.padded_scale))
-        self.advance = compiled(_advance, effort_for(100 * work))
+        self.advance = compiled(_advance, Effort.FULL)
 
     @in_float64
     def __call__(self, right_side: np.ndarray, target: np.ndarray, limits: Iterable[int]) -> tuple[np.ndarray, int]:
@@ -53,10 +56,10 @@ def padded_system(system: ImplicitSystem) -> ImplicitSystem:
         values = None if effect.values is None else pad(effect.values, size)
         return Effect(pad(effect.codes.astype(np.int32, copy=False), size), pad(effect.totals, levels), values)
 
-    extra = [0] * (len(others) - 1) + [slots(unknowns) - unknowns]
+    extra = [0] * (len(others) - 1) + [_slots(unknowns) - unknowns]
     design = EffectDesign(
         pad(np.ones((len(largest[0].codes), 1)) if weights is None else weights, size),
-        tuple(padded(effect, slots(len(effect.totals))) for effect in largest),
+        tuple(padded(effect, _slots(len(effect.totals))) for effect in largest),
         tuple(padded(effect, len(effect.totals) + more) for effect, more in zip(others, extra, strict=True)),
     )
-    return ImplicitSystem(design, pad(system.inverse_diagonal, slots(unknowns)))
+    return ImplicitSystem(design, pad(system.inverse_diagonal, _slots(unknowns)))

@@ -1,45 +1,37 @@
-"""The normal equations of the effects, in the form that suits their sizes (see `jaxiv.core.absorption.projection`).
-
-With C the weighted products of the largest grouping's columns and the others', S = D'WD - C' diag(1 / totals) C.
-"""
+"""Solving the reduced system S a = b: directly if it is small, and otherwise by conjugate gradients."""
 
 import time
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.absorption.effects import EffectDesign, expand, stacked_sums, stacked_totals, times
+from jaxiv.core.absorption.effects import EffectDesign, stacked_totals, weighted_norm
 from jaxiv.core.absorption.projection import Operator, conjugate_gradients, implicit_system, start_search
 from jaxiv.core.numerics.algebra import safe_reciprocal
-from jaxiv.execution.effects.absorption.dense_system import (
-    Coupling,
-    crossed,
-    fits_densely,
-    inverse_root,
-    through_largest,
-)
+from jaxiv.execution.effects.absorption.schur import NEGLIGIBLE, Bordered, SchurComplement, schur_complement
 from jaxiv.execution.progress import progress_bar
+from jaxiv.kernels.extension import host_backend
 
 _PAUSE = 0.25  # seconds between two chances for Ctrl-C
+_RUN = 6  # iterations on the host between two looks at their progress
+_GOOD_PROGRESS = 8  # by which a run must shrink the residual for the diagonal preconditioner to be kept
+PATIENCE = 1 << 25  # numbers that may be read before that is asked, since the other preconditioner imports SciPy
 
 # From a right side, a target for each column's residual and the iterations allowed, to a solution and those spent.
 Solver = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, int]]
 
 
 class Equations(NamedTuple):
-    """Products with C and with its transpose, and a solver for S."""
-
-    to_largest: Callable[[np.ndarray, slice], np.ndarray]  # some rows of the product
-    to_others: Operator
+    schur: SchurComplement
     solve: Solver
     gap: float = 0  # if S is solved directly, its least positive eigenvalue on the scale of the levels' weights
 
 
 def iteration_limits(allowed: int) -> Iterator[int]:
-    """Rising limits that are about `_PAUSE` apart, so that a compiled loop can be interrupted and can show progress."""
-    done = 0
-    step = 4
+    """Yield rising limits about `_PAUSE` apart, so that a compiled loop can be interrupted and can show progress."""
+    done, step = 0, 4
     with progress_bar(None, unit="iterations") as advance:
         while done < allowed:
             started = time.perf_counter()
@@ -50,68 +42,110 @@ def iteration_limits(allowed: int) -> Iterator[int]:
             step = max(min(int(step * _PAUSE / (time.perf_counter() - started + 1e-6)), 64 * step), 1)
 
 
-def _on_host(multiply: Operator, precondition: Operator, scale: np.ndarray) -> Solver:
-    def solve(right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
-        search = start_search(right_side, scale, target)
-        for limit in iteration_limits(allowed) if search.active.any() else ():
+def _iterate(
+    multiply: Operator,
+    precondition: Operator,
+    scale: np.ndarray,
+    right_side: np.ndarray,
+    target: np.ndarray,
+    allowed: int,
+    patience: float = np.inf,
+) -> tuple[np.ndarray, int, bool]:
+    """Return a solution, the iterations spent, and whether they were cut short as too slow after `patience` of them."""
+    search = start_search(np.asfortranarray(right_side), scale, target)  # NumPy then runs along the unknowns
+    sizes = weighted_norm(search.residual, safe_reciprocal(scale))
+    with progress_bar(None, unit="iterations") as advance:
+        while search.active.any() and search.iterations < allowed:
+            limit = min(int(search.iterations) + _RUN, allowed)
             search = conjugate_gradients(
                 multiply, precondition, search, scale=scale, target=target, max_iterations=limit
             )
-            if not search.active.any():
-                break
-        return search.solution, int(search.iterations)
+            advance(_RUN)
+            before, sizes = sizes, weighted_norm(search.residual, safe_reciprocal(scale))
+            if search.iterations >= patience and (search.active & (_GOOD_PROGRESS * sizes > before)).any():
+                return search.solution, int(search.iterations), True
+    return search.solution, int(search.iterations), False
 
-    return solve
 
+def _direct(schur: SchurComplement, matrix: np.ndarray, scale: np.ndarray) -> Equations:
+    unit = safe_reciprocal(np.sqrt(scale))
+    eigenvalues, vectors = np.linalg.eigh(unit * matrix * unit.T)
+    kept = eigenvalues > NEGLIGIBLE
+    root = unit * vectors[:, kept] / np.sqrt(eigenvalues[kept])  # root @ root.T is a generalised inverse
 
-def _direct(coupling: Coupling, matrix: np.ndarray, scale: np.ndarray) -> Equations:
-    root, gap = inverse_root(matrix, scale)
-    inverse_scale = safe_reciprocal(scale)
-    iterate = _on_host(matrix.dot, lambda residual: inverse_scale * residual + root @ (root.T @ residual), scale)
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        return unit**2 * residual + root @ (root.T @ residual)
 
     def solve(right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
         # Something is left to iterate on only where a link between levels is too faint to tell from rounding.
         solution = root @ (root.T @ right_side)
-        rest, spent = iterate(right_side - matrix @ solution, 16 * target, allowed)
+        rest, spent, _ = _iterate(matrix.dot, precondition, scale, right_side - matrix @ solution, 16 * target, allowed)
         return solution + rest, spent
 
-    return Equations(coupling.to_largest, coupling.to_others, solve, gap)
+    return Equations(schur, solve, float(eigenvalues[kept].min(initial=1)))
 
 
-def equations(design: EffectDesign, *, compiled: bool) -> Equations:
-    weights, largest, others = design
-    rows = len(largest[0].codes)
-    scale = stacked_totals(others)
-    inverse = safe_reciprocal(stacked_totals(largest))
-    few = len(scale) <= min(max(128, 3 * rows ** (1 / 3)), 512)  # so that decomposing S costs less than a few passes
-    if few and fits_densely(len(inverse) * len(scale), rows):
-        coupling = crossed(largest, others, weights)
-        matrix = np.diag(scale[:, 0]) if len(others) == 1 else crossed(others, others, weights)
-        return _direct(Coupling(None, coupling), matrix - through_largest(coupling, inverse), scale)
-    if not compiled:
-        system = implicit_system(design)
-        return Equations(
-            lambda unknowns, levels: stacked_sums(largest, times(expand(others, unknowns), weights))[levels],
-            lambda means: stacked_sums(others, times(expand(largest, means), weights)),
-            _on_host(system.multiply, system.precondition, scale),
-        )
+class _HostSearch:
+    """Conjugate gradients with a diagonal preconditioner, and with a coarse correction once that proves too slow."""
 
-    from jaxiv.execution.effects.absorption import (
-        device_search,
-        sparse_system,  # JAX and scipy.sparse are slow to import
-    )
+    def __init__(self, schur: SchurComplement, formed: Bordered | None, scale: np.ndarray) -> None:
+        self._schur = schur
+        self._formed = formed
+        self._scale = scale
+        diagonal = (schur if formed is None else formed).diagonal()[:, None]
+        self._inverse_diagonal = safe_reciprocal(np.where(diagonal > NEGLIGIBLE * scale, diagonal, scale))
+        self._is_slow = False
 
-    sparse_coupling, reduced = sparse_system.reduce(design)
-    if reduced is not None and few:
-        return _direct(sparse_coupling, reduced.dense(), scale)
-    if reduced is None:
-        search = device_search.DeviceSearch(device_search.padded_system(implicit_system(design)), scale, rows)
+    def _multiply(self, unknowns: np.ndarray) -> np.ndarray:
+        if self._formed is None:
+            return np.asfortranarray(self._schur.times(unknowns))
+        return self._formed.times(unknowns, self._schur.backend)
+
+    def _by_diagonal(self, residual: np.ndarray) -> np.ndarray:
+        return self._inverse_diagonal * residual
+
+    @cached_property
+    def _coarse(self) -> Operator:
+        from jaxiv.execution.effects.absorption.preconditioning import coarse_space  # SciPy is slow to import
+
+        assert self._formed is not None
+        return coarse_space(self._formed, self._scale[:, 0], self._schur.rows).correction
+
+    def _in_two_levels(self, residual: np.ndarray) -> np.ndarray:
+        return self._by_diagonal(residual) + self._coarse(residual)
+
+    def __call__(self, right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
+        if self._is_slow:
+            return _iterate(self._multiply, self._in_two_levels, self._scale, right_side, target, allowed)[:2]
+        patience = np.inf
+        if self._formed is not None and self._formed.inner.height:
+            patience = PATIENCE / (len(self._formed.inner.columns) + 20 * right_side.size)
+        found = _iterate(self._multiply, self._by_diagonal, self._scale, right_side, target, allowed, patience)
+        solution, spent, self._is_slow = found
+        if not self._is_slow:
+            return solution, spent
+        rest, more = self(right_side - self._multiply(solution), target, allowed - spent)
+        return solution + rest, spent + more
+
+
+def _device_search(design: EffectDesign, formed: Bordered | None, scale: np.ndarray, rows: int) -> Solver:
+    from jaxiv.execution.effects.absorption import device_search, preconditioning  # JAX and SciPy are slow to import
+
+    if formed is None:
+        search = device_search.DeviceSearch(device_search.padded_system(implicit_system(design)), scale)
     else:
-        search = device_search.DeviceSearch(
-            sparse_system.preconditioned(reduced, scale[:, 0], rows), scale, reduced.inner.nnz
-        )
-    return Equations(
-        sparse_coupling.to_largest,
-        sparse_coupling.to_others,
-        lambda right_side, target, allowed: search(right_side, target, iteration_limits(allowed)),
-    )
+        search = device_search.DeviceSearch(preconditioning.preconditioned(formed, scale[:, 0], rows), scale)
+    return lambda right_side, target, allowed: search(right_side, target, iteration_limits(allowed))
+
+
+def equations(design: EffectDesign, backend: str) -> Equations:
+    """Form the reduced system on the host, and choose how to solve it."""
+    schur = schur_complement(design, host_backend() if backend == "jax" else backend)
+    formed = schur.formed()
+    scale = stacked_totals(design.others)
+    most_direct = min(max(128, 3 * schur.rows ** (1 / 3)), 512)  # so that decomposing S costs less than a few passes
+    if formed is not None and len(scale) <= most_direct:
+        return _direct(schur, formed.dense(), scale)
+    if backend == "jax":
+        return Equations(schur, _device_search(design, formed, scale, schur.rows))
+    return Equations(schur, _HostSearch(schur, formed, scale))

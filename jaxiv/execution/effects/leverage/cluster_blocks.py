@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from jaxiv.core.numerics.algebra import safe_reciprocal
-from jaxiv.execution.blocks import Partition
 from jaxiv.execution.effects.leverage.hat_matrix import (
     MOST_DENSE,
     EffectHat,
@@ -27,6 +26,7 @@ from jaxiv.execution.effects.leverage.hat_matrix import (
     sampled_dense_product,
     trace_of_product,
 )
+from jaxiv.execution.partition import Partition
 
 _FEW_ROWS = 24  # in a cluster, up to which its block is written out
 _LEAST_GAP = 1e-8  # an eigenvalue of I - H_gg under this is zero

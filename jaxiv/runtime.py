@@ -5,17 +5,19 @@ import contextvars
 import functools
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 from jaxiv.core.numerics import device
-from jaxiv.errors import JaxivError
+from jaxiv.errors import JaxivError, check_integer
 
 P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MAX_THREADS = 8  # each holds a block's buffers, and memory bandwidth runs out before more would help
+_pool = threading.local()
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _started_in: int | None = None  # the process in which this module first ran anything on JAX
 
@@ -82,7 +84,8 @@ def _start() -> Any:
 
 
 @contextlib.contextmanager
-def _float64() -> Iterator[None]:
+def float64_scope() -> Iterator[Any]:
+    """Start JAX and yield it, with float64 on and without a caller's debugging checks."""
     jax = _start()
     with (
         jax.enable_x64(True),
@@ -91,7 +94,7 @@ def _float64() -> Iterator[None]:
         jax.debug_nans(False),
     ):
         try:
-            yield
+            yield jax
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower():
                 raise MemoryError(str(error)) from error
@@ -106,7 +109,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _float64():
+        with float64_scope():
             return function(*args, **kwargs)
 
     return scoped
@@ -136,22 +139,31 @@ def _as_caller(function: Callable[[T], R]) -> Callable[[T], R]:
     return call
 
 
-def map_blocks(function: Callable[[T], R], blocks: Sequence[T], *, compiled: bool = True) -> Iterator[R]:
-    """`function` on each block, with the results in order; in float64, if it calls JAX.
-
-    XLA scatters on one core, so blocks run side by side in threads; NumPy and JAX both release the GIL.
-    """
-    function = in_float64(function) if compiled else function
+def thread_count() -> int:
+    """Return the threads that a pass may use: JAXIV_NUM_THREADS, or else one a core. A pass in a pass has one."""
+    if getattr(_pool, "is_worker", False):
+        return 1
+    if chosen := os.environ.get("JAXIV_NUM_THREADS"):
+        return check_integer("JAXIV_NUM_THREADS", int(chosen) if chosen.isdecimal() else chosen, 1, 1024)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if len(blocks) <= 1 or cores == 1:
-        yield from map(function, blocks)
+    return min(cores, _MAX_THREADS)
+
+
+def map_in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Yield `function` of each item, in order. The kernels, NumPy and JAX all release the GIL.
+
+    The threads end with the call, so none is missed after a fork. Ctrl-C waits for the items that have begun.
+    """
+    threads = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if threads == 1:
+        yield from map(function, items)
         return
     from concurrent.futures import ThreadPoolExecutor
 
-    pool = ThreadPoolExecutor(min(cores, _MAX_THREADS))
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_pool, "is_worker", True))
     try:
         try:
-            results = pool.map(_as_caller(function), blocks)
+            results = pool.map(_as_caller(function), items)
         except RuntimeError as error:  # a thread's stack is memory too
             raise MemoryError(f"No room for a thread: {error}") from error
         yield from results

@@ -23,6 +23,13 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.n
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Return float64 zeros that start on a cache line. The system supplies them as they are first written to."""
+    raw = np.zeros(math.prod(shape) + _ALIGNMENT // 8)
+    start = -raw.ctypes.data % _ALIGNMENT // 8
+    return raw[start : start + math.prod(shape)].reshape(shape)
+
+
 def pad(array: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
     """An aligned copy of `array` with `size` entries along its first axis."""
     padded = aligned_empty((size, *array.shape[1:]), array.dtype)

@@ -1,0 +1,254 @@
+/* The loops over one column or over integer codes. ids.py says what each of them computes. */
+#include "arguments.h"
+
+INLINE uint64_t scramble(uint64_t bits) {
+    bits = (bits ^ bits >> 32) * 0x9E3779B97F4A7C15u;
+    return bits ^ bits >> 29;
+}
+
+#define AS_CHECKSUM(type) \
+    case sizeof(type): \
+        for (Size i = 0; i < column.rows; i++, salt += 0xD1B54A32D192ED03u) { \
+            type bits; \
+            memcpy(&bits, column.data + i * column.stride, sizeof bits); \
+            sum += scramble(bits + salt); \
+        } \
+        break;
+
+static uint64_t checksum_loop(Column column, uint64_t start) {
+    uint64_t sum = 0, salt = start * 0xD1B54A32D192ED03u;
+    switch (column.size) { AS_CHECKSUM(uint64_t) AS_CHECKSUM(uint32_t) AS_CHECKSUM(uint16_t) AS_CHECKSUM(uint8_t) }
+    return sum;
+}
+
+PyObject *checksum(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *array;
+    unsigned long long start, sum = 0;
+    if (!PyArg_ParseTuple(arguments, "OK", &array, &start)) return NULL;
+    Call call = {0};
+    Column column = column_of(&call, array, ANY);
+    WITHOUT_GIL(call, sum = checksum_loop(column, start));
+    return finish(&call, true, call.failed ? NULL : PyLong_FromUnsignedLongLong(sum));
+}
+
+/* A float is compared first, since converting one that is out of range is undefined. */
+#define AS_OFFSETS(name, type) \
+    case name: \
+        for (Size i = 0; i < ids.rows; i++) { \
+            type id; \
+            memcpy(&id, ids.data + i * ids.stride, sizeof id); \
+            if (name <= FLOAT32 && !((double)id > -0x1p63 && (double)id < 0x1p63)) return false; \
+            uint64_t offset = (uint64_t)(int64_t)id - (uint64_t)low; \
+            if (offset >= (uint64_t)span) return false; \
+            codes[i] = (int32_t)offset; \
+            if (!__atomic_load_n(present + offset, __ATOMIC_RELAXED)) \
+                __atomic_store_n(present + offset, 1, __ATOMIC_RELAXED); \
+        } \
+        return true;
+
+static bool code_range_loop(Column ids, int64_t low, int32_t *codes, uint8_t *present, Size span) {
+    switch (ids.type) {
+        FOR_EACH_TYPE(AS_OFFSETS)
+    default:
+        return false;
+    }
+}
+
+PyObject *code_range(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *array, *target, *marks;
+    long long low;
+    if (!PyArg_ParseTuple(arguments, "OLOO", &array, &low, &target, &marks)) return NULL;
+    Call call = {0};
+    Size span = ANY;
+    Column ids = column_of(&call, array, ANY);
+    int32_t *codes = vector_of(&call, target, INT32, &ids.rows, true);
+    uint8_t *present = vector_of(&call, marks, BOOL, &span, true);
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = code_range_loop(ids, low, codes, present, span));
+    return finish(&call, in_range, NULL);
+}
+
+/* Key i is the bytes offsets[i]..offsets[i+1]-1, or without offsets the i-th eight bytes. */
+typedef struct { const uint8_t *bytes; const int64_t *offsets; Size nbytes, rows; } Keys;
+typedef struct { const uint8_t *bytes; Size length; uint64_t hash; } Key;
+typedef struct { uint64_t hash; int32_t number, length; } Slot; /* number 0 marks an empty slot */
+#define AHEAD 32 /* keys whose slots are fetched together */
+
+INLINE bool read_key(Keys keys, Size row, Key *key) {
+    int64_t start = keys.offsets ? keys.offsets[row] : 8 * row, stop = keys.offsets ? keys.offsets[row + 1] : start + 8;
+    if (start < 0 || stop < start || stop > keys.nbytes) return false;
+    *key = (Key){keys.bytes + start, stop - start, 0};
+    for (; start < stop; start += 8) {
+        uint64_t word = 0;
+        if (stop - start >= 8) memcpy(&word, keys.bytes + start, 8);
+        else for (int64_t at = start; at < stop; at++) word = word << 8 | keys.bytes[at];
+        key->hash = scramble(scramble(key->hash + word));
+    }
+    return true;
+}
+
+/* Goes on from the row *next until the rows end or the table is half full. The hash of a key of up to eight bytes is
+ * a permutation of it, so only longer keys are compared. */
+static bool code_keys_loop(Keys keys, Size *next, Size *count, Slot *slots, Size mask, int32_t *codes, int32_t *first) {
+    Key batch[AHEAD], known;
+    while (*next < keys.rows && 2 * (*count + AHEAD) <= mask) {
+        Size size = keys.rows - *next < AHEAD ? keys.rows - *next : AHEAD;
+        for (Size i = 0; i < size; i++) {
+            if (!read_key(keys, *next + i, batch + i)) return false;
+            __builtin_prefetch(slots + (batch[i].hash & mask));
+        }
+        for (Key *key = batch; key < batch + size; key++, ++*next) {
+            Slot *slot = slots + (key->hash & mask);
+            for (Size probes = 0; slot->number; slot = slots + ((slot - slots + 1) & mask)) {
+                if (probes++ > mask || outside((int64_t)slot->number - 1, *count)) return false;
+                if (slot->hash != key->hash || slot->length != key->length) continue;
+                if (key->length <= 8) break;
+                if (outside(first[slot->number - 1], keys.rows) || !read_key(keys, first[slot->number - 1], &known))
+                    return false;
+                if (known.length == key->length && !memcmp(known.bytes, key->bytes, key->length)) break;
+            }
+            if (!slot->number) {
+                first[*count] = (int32_t)*next;
+                *slot = (Slot){key->hash, (int32_t)++*count, (int32_t)key->length};
+            }
+            codes[*next] = slot->number - 1;
+        }
+    }
+    return true;
+}
+
+static bool move_slots(const Slot *old, Size nold, Slot *slots, Size mask) {
+    for (const Slot *from = old; from < old + nold; from++) {
+        Size at = from->hash & mask;
+        for (Size probes = 0; from->number && slots[at].number; at = (at + 1) & mask)
+            if (probes++ > mask) return false;
+        if (from->number) slots[at] = *from;
+    }
+    return true;
+}
+
+/* Moves the slots of an outgrown table to an empty one, and goes on. Returns the rows done and the keys seen. */
+PyObject *code_keys(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *bytes, *offsets, *outgrown, *table, *target, *firsts;
+    Size next, count, nold = ANY, nslots = ANY;
+    if (!PyArg_ParseTuple(arguments, "OOOOOOnn", &bytes, &offsets, &outgrown, &table, &target, &firsts, &next, &count))
+        return NULL;
+    Call call = {0};
+    Keys keys = {.nbytes = ANY, .rows = ANY};
+    int32_t *codes = vector_of(&call, target, INT32, &keys.rows, true);
+    int32_t *first = vector_of(&call, firsts, INT32, &keys.rows, true);
+    keys.bytes = vector_of(&call, bytes, UINT8, &keys.nbytes, false);
+    if (offsets != Py_None) keys.offsets = vector_of(&call, offsets, INT64, &(Size){keys.rows + 1}, false);
+    const Slot *old = vector_of(&call, outgrown, UINT64, &nold, false);
+    Slot *slots = vector_of(&call, table, UINT64, &nslots, true);
+    require(&call, nslots > 1 && !(nslots & (nslots - 1)), "The table's size must be a power of two.");
+    require(&call, 0 <= count && count <= next && next <= keys.rows, "The rows are out of range.");
+    Size mask = nslots / 2 - 1;
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = move_slots(old, nold / 2, slots, mask) &&
+                                 code_keys_loop(keys, &next, &count, slots, mask, codes, first));
+    return finish(&call, in_range, call.failed ? NULL : Py_BuildValue("nn", next, count));
+}
+
+/* The rows whose code is among first..last-1. Threads take different levels, so no entry is shared. */
+typedef struct { const int32_t *codes; Size rows, levels, first, last; } Share;
+
+#define FOR_EACH_ROW(share, row, level) \
+    for (int32_t row = 0, level; row < (share).rows; row++) \
+        if (outside(level = (share).codes[row], (share).levels)) return false; \
+        else if (level >= (share).first && level < (share).last)
+
+static Share share_of(Call *call, PyObject *codes, Size first, Size last) {
+    Share share = {.rows = ANY, .levels = ANY, .first = first, .last = last};
+    share.codes = vector_of(call, codes, INT32, &share.rows, false);
+    return share;
+}
+
+static bool tabulate_loop(Share share, const int32_t *others, const double *weights, Table out) {
+    FOR_EACH_ROW(share, row, level) {
+        int32_t other = others ? others[row] : 0;
+        if (outside(other, out.columns)) return false;
+        out.data[level * out.stride + other] += weights ? weights[row] : 1;
+    }
+    return true;
+}
+
+PyObject *tabulate(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *codes, *second, *shares, *target;
+    Size first, last;
+    if (!PyArg_ParseTuple(arguments, "OOOOnn", &codes, &second, &shares, &target, &first, &last)) return NULL;
+    Call call = {0};
+    Share share = share_of(&call, codes, first, last);
+    const int32_t *others = codes_of(&call, second, share.rows);
+    const double *weights = values_of(&call, shares, share.rows);
+    Table out = table_of(&call, target, ANY, ANY, true);
+    share.levels = out.rows;
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = tabulate_loop(share, others, weights, out));
+    return finish(&call, in_range, NULL);
+}
+
+static bool order_by_level_loop(Share share, Size start, int32_t *places, int32_t *order, Size size) {
+    FOR_EACH_ROW(share, row, level) {
+        int32_t place = places[level];
+        if (outside(place, size)) return false;
+        order[place] = (int32_t)(start + row);
+        places[level] = place + 1;
+    }
+    return true;
+}
+
+/* `places` holds where each level's next row goes, and `start` is the number of the first of these rows. */
+PyObject *order_by_level(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *codes, *next, *target;
+    Size first, last, size = ANY;
+    int start;
+    if (!PyArg_ParseTuple(arguments, "OiOOnn", &codes, &start, &next, &target, &first, &last)) return NULL;
+    Call call = {0};
+    Share share = share_of(&call, codes, first, last);
+    int32_t *places = vector_of(&call, next, INT32, &share.levels, true);
+    int32_t *order = vector_of(&call, target, INT32, &size, true);
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = order_by_level_loop(share, start, places, order, size));
+    return finish(&call, in_range, NULL);
+}
+
+static bool enclosing_levels_loop(Share share, const int32_t *outer, int32_t *enclosing) {
+    enum { UNSEEN = -1, SEVERAL = -2 };
+    FOR_EACH_ROW(share, row, level) {
+        if (outer[row] < 0) return false;
+        if (enclosing[level] != outer[row]) enclosing[level] = enclosing[level] == UNSEEN ? outer[row] : SEVERAL;
+    }
+    return true;
+}
+
+PyObject *enclosing_levels(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *codes, *second, *target;
+    Size first, last;
+    if (!PyArg_ParseTuple(arguments, "OOOnn", &codes, &second, &target, &first, &last)) return NULL;
+    Call call = {0};
+    Share share = share_of(&call, codes, first, last);
+    const int32_t *outer = vector_of(&call, second, INT32, &share.rows, false);
+    int32_t *enclosing = vector_of(&call, target, INT32, &share.levels, true);
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = enclosing_levels_loop(share, outer, enclosing));
+    return finish(&call, in_range, NULL);
+}
+
+static bool last_rows_loop(Share share, Size start, int32_t *rows) {
+    FOR_EACH_ROW(share, row, level) rows[level] = (int32_t)(start + row);
+    return true;
+}
+
+PyObject *last_rows(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *codes, *target;
+    Size first, last;
+    int start;
+    if (!PyArg_ParseTuple(arguments, "OiOnn", &codes, &start, &target, &first, &last)) return NULL;
+    Call call = {0};
+    Share share = share_of(&call, codes, first, last);
+    int32_t *rows = vector_of(&call, target, INT32, &share.levels, true);
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = last_rows_loop(share, start, rows));
+    return finish(&call, in_range, NULL);
+}

@@ -1,0 +1,91 @@
+/* Products of compressed sparse rows, which form and apply the effects' normal equations. See sparse.py. */
+#include "arguments.h"
+
+typedef struct { int32_t *starts, *columns; double *values; Size rows, entries; } Sparse;
+
+/* From (starts, columns, values). Values of None stand for ones. */
+static Sparse sparse_of(Call *call, PyObject *parts, bool writable) {
+    Sparse matrix = {.rows = ANY, .entries = ANY};
+    PyObject *starts, *columns, *values;
+    if (call->failed || (call->failed = !PyArg_ParseTuple(parts, "OOO", &starts, &columns, &values))) return matrix;
+    matrix.starts = vector_of(call, starts, INT32, &matrix.rows, writable);
+    matrix.columns = vector_of(call, columns, INT32, &matrix.entries, writable);
+    if (writable || values != Py_None) matrix.values = vector_of(call, values, FLOAT64, &matrix.entries, writable);
+    require(call, matrix.rows-- > 0, "A sparse matrix needs a start for each row, and an end.");
+    return matrix;
+}
+
+#define FOR_EACH_ENTRY(matrix, row, entry) \
+    for (int32_t entry = (matrix).starts[row], stop_##entry = (matrix).starts[(row) + 1]; entry < stop_##entry; entry++) \
+        if (outside(entry, (matrix).entries)) return false; \
+        else
+
+/* Gustavson's (1978) method. `place` holds one more than the position of each column's latest entry. */
+static bool sparse_product_loop(Sparse left, Sparse right, int32_t *place, Size width, Sparse out) {
+    int32_t count = out.starts[0] = 0;
+    for (Size row = 0; row < left.rows; out.starts[++row] = count) {
+        int32_t start = count;
+        FOR_EACH_ENTRY(left, row, a) {
+            int32_t middle = left.columns[a];
+            double factor = left.values ? left.values[a] : 1;
+            if (outside(middle, right.rows)) return false;
+            FOR_EACH_ENTRY(right, middle, b) {
+                int32_t column = right.columns[b];
+                if (outside(column, width)) return false;
+                if (place[column] <= start) {
+                    if (count == out.entries) return false;
+                    out.columns[count] = column;
+                    out.values[count] = 0;
+                    place[column] = ++count;
+                }
+                out.values[place[column] - 1] += right.values ? factor * right.values[b] : factor;
+            }
+        }
+    }
+    return true;
+}
+
+PyObject *sparse_product(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *first, *second, *target;
+    Size width;
+    if (!PyArg_ParseTuple(arguments, "OOnO", &first, &second, &width, &target)) return NULL;
+    Call call = {0};
+    Sparse left = sparse_of(&call, first, false), right = sparse_of(&call, second, false);
+    Sparse out = sparse_of(&call, target, true);
+    require(&call, out.rows == left.rows, "The product has the wrong number of rows.");
+    int32_t *place = scratch(&call, width, sizeof(int32_t));
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = sparse_product_loop(left, right, place, width, out));
+    return finish(&call, in_range, NULL);
+}
+
+/* Eight columns are summed at a time, in registers. */
+VECTORISED static bool sparse_times_dense_loop(Sparse matrix, Table dense, Table out) {
+    for (Size row = 0; row < matrix.rows; row++)
+        for (Size j = 0; j < dense.columns; j += 8) {
+            Quad low = {0}, high = {0};
+            FOR_EACH_ENTRY(matrix, row, a) {
+                int32_t column = matrix.columns[a];
+                double factor = matrix.values ? matrix.values[a] : 1;
+                if (outside(column, dense.rows)) return false;
+                low += factor * QUAD(dense.data + column * dense.stride + j);
+                high += factor * QUAD(dense.data + column * dense.stride + j + 4);
+            }
+            QUAD(out.data + row * out.stride + j) = low;
+            QUAD(out.data + row * out.stride + j + 4) = high;
+        }
+    return true;
+}
+
+PyObject *sparse_times_dense(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *first, *second, *target;
+    if (!PyArg_ParseTuple(arguments, "OOO", &first, &second, &target)) return NULL;
+    Call call = {0};
+    Sparse matrix = sparse_of(&call, first, false);
+    Table dense = table_of(&call, second, ANY, ANY, false);
+    Table out = table_of(&call, target, matrix.rows, dense.columns, true);
+    require(&call, dense.columns % 8 == 0, "The columns must be a multiple of eight.");
+    bool in_range = true;
+    WITHOUT_GIL(call, in_range = sparse_times_dense_loop(matrix, dense, out));
+    return finish(&call, in_range, NULL);
+}

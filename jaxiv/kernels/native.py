@@ -1,0 +1,109 @@
+"""The passes of `rows` in C: their arguments, and their division among threads."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxiv.kernels import extension
+from jaxiv.kernels.extension import as_codes, as_column, share_levels, slices, slices_for_threads
+from jaxiv.kernels.view import FittedEffect, RowView
+from jaxiv.runtime import map_in_threads
+
+_PARTS = 16  # into which cross-products are cut whatever the threads, so that they add up in one order
+_PRODUCTS_PER_READ = 16  # multiplications that take as long as reading one number
+
+
+def _doubles(array: np.ndarray | None) -> np.ndarray | None:
+    """C takes float64 whose last axis is contiguous."""
+    if array is None or (array.dtype == np.float64 and array.strides[-1] == 8 and array.flags.aligned):
+        return array
+    return np.array(array, np.float64, order="C")
+
+
+def _effect(effect: FittedEffect) -> tuple[Any, ...]:
+    return None if effect.codes is None else as_codes(effect.codes), _doubles(effect.table), _doubles(effect.values)
+
+
+def _reader(view: RowView) -> tuple[Any, ...]:
+    """Return the view as `reader_of` in rows.c takes it."""
+    effects = view.effects if view.centre is None else (*view.effects, view.centre)
+    return (
+        view.nobs,
+        tuple(map(as_column, view.columns)),
+        _doubles(view.origin),
+        None if view.weights is None else as_column(view.weights),
+        tuple(map(_effect, effects)),
+        len(view.effects),
+        None if view.basis is None else _doubles(np.pad(view.basis, (0, 1))),
+    )
+
+
+def _cost(view: RowView, products: int = 0) -> int:
+    """Return the work on a row, in numbers read, if so many products are formed of each."""
+    size = len(view.columns) + 1
+    products += 0 if view.basis is None else size
+    return size * (1 + len(view.effects)) + size * products // _PRODUCTS_PER_READ
+
+
+def residuals(view: RowView, positions: range | np.ndarray, combinations: np.ndarray | None, out: np.ndarray) -> None:
+    reader = _reader(view)
+    matrix = _doubles(combinations)
+
+    def fill(some: slice) -> None:
+        chosen = positions[some]
+        if isinstance(chosen, range):
+            extension.C.residuals(reader, None, chosen.start, matrix, out[:, some])
+        else:
+            extension.C.residuals(reader, as_codes(chosen), 0, matrix, out[:, some])
+
+    list(map_in_threads(fill, slices_for_threads(len(positions), _cost(view, len(out)))))
+
+
+def cross_products(view: RowView, apart: int) -> np.ndarray:
+    reader = _reader(view)
+    size = len(view.columns) + 1
+    width = -(-size // 8) * 8
+    cost = _cost(view, size - apart)
+    fewest = max(extension.THREADED_WORK // 2 // cost, 4 * width)
+    step = max(min(-(-view.nobs // _PARTS), extension.WORK_AT_ONCE // cost), fewest)
+
+    def products(rows: slice) -> np.ndarray:
+        upper = np.zeros((width, width))
+        extension.C.cross_products(reader, rows.start, rows.stop, apart, upper)
+        return upper[:size, :size]
+
+    return sum(map_in_threads(products, slices(view.nobs, step)), np.zeros((size, size)))
+
+
+def level_sums(
+    view: RowView,
+    codes: np.ndarray,
+    values: np.ndarray | None,
+    combinations: np.ndarray | None,
+    squared: bool,
+    grid: np.ndarray | None,
+    table: np.ndarray,
+) -> None:
+    codes = _row_codes(view, codes)
+    terms = _reader(view), codes, _doubles(values), _doubles(combinations), squared, _doubles(grid)
+
+    def add(rows: slice, first: int, last: int) -> None:
+        extension.C.level_sums(*terms, table, rows.start, rows.stop, first, last)
+
+    share_levels(add, codes, len(table), _cost(view) + table.shape[1] // 4)
+
+
+def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
+    codes = _row_codes(view, codes)
+    reader = _reader(view)
+
+    def add(rows: slice, first: int, last: int) -> None:
+        extension.C.level_moments(reader, codes, table, rows.start, rows.stop, first, last)
+
+    share_levels(add, codes, len(table), _cost(view) + table.shape[1] // 4)
+
+
+def _row_codes(view: RowView, codes: np.ndarray) -> np.ndarray:
+    if len(codes) != view.nobs:
+        raise ValueError("An array has the wrong length.")
+    return as_codes(codes)

@@ -1,0 +1,97 @@
+"""The four passes over a view's rows. Below, v is a row followed by a 1, and w is its weight.
+
+This file makes room for the results and picks the form that fills them in: `native` or `reference`.
+"""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from jaxiv.core.numerics.padding import aligned_zeros
+from jaxiv.kernels.extension import host_backend
+from jaxiv.kernels.view import RowView
+
+_CACHE_LINE = 8  # numbers
+
+
+def _form(view: RowView) -> Any:
+    """A view that was pickled where C was built may be opened where it was not."""
+    is_native = view.backend == "c" == host_backend()
+    return importlib.import_module("jaxiv.kernels.native" if is_native else "jaxiv.kernels.reference")
+
+
+def _level_table(levels: int, width: int) -> np.ndarray:
+    """Shuffled rows miss the cache for each line that they touch, so a level that nearly fills a line gets it."""
+    stride = _CACHE_LINE if width == _CACHE_LINE - 1 else width
+    return aligned_zeros((levels, stride))[:, :width]
+
+
+def residuals(view: RowView, at: slice | np.ndarray, combinations: np.ndarray | None = None) -> np.ndarray:
+    """Return the view's rows at these positions, as (columns, rows).
+
+    With `combinations`, of shape (columns + 1, count), return each row's v @ combinations in their place.
+    """
+    positions = range(view.nobs)[at] if isinstance(at, slice) else at
+    if isinstance(positions, range) and positions.step != 1:
+        positions = np.asarray(positions, np.intp)
+    out = np.empty((len(view.columns) if combinations is None else combinations.shape[1], len(positions)))
+    if out.size:
+        _form(view).residuals(view, positions, combinations, out)
+    return out
+
+
+def cross_products(view: RowView, *, apart: int = 0) -> np.ndarray:
+    """Return the sum of w v v'. Its last row holds the columns' weighted sums, and then the total weight.
+
+    The first `apart` columns are not multiplied with one another: those entries are zero, but for the diagonal.
+    """
+    upper = np.triu(_form(view).cross_products(view, apart))
+    upper[:apart, :apart] = np.diag(upper.diagonal()[:apart])
+    return upper + np.triu(upper, 1).T
+
+
+def level_sums(
+    view: RowView,
+    codes: np.ndarray,
+    levels: int,
+    *,
+    values: np.ndarray | None = None,
+    combinations: np.ndarray | None = None,
+    squared: bool = False,
+    grid: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the sums of w v over the rows of each level, as (levels, columns + 1).
+
+    Args:
+        values: A further factor on each row's weight, such as the variable of a varying slope.
+        combinations: A matrix R of shape (columns + 1, count). The sums are then those of w (v @ R)' v, of shape
+            (levels, count, columns + 1). With a fit's residual as R, they give each cluster's score.
+        squared: Sum w (v @ R)^2 in their place, as (levels, count).
+        grid: A power of two for each entry of v. Multiples of it are summed apart from what they leave, and so
+            without rounding (Rump, Ogita and Oishi 2008).
+    """
+    size = len(view.columns) + 1
+    if combinations is None:
+        shape: tuple[int, ...] = (size,) if grid is None else (2, size)
+    else:
+        shape = (combinations.shape[1],) if squared else (combinations.shape[1], size)
+    table = _level_table(levels, int(np.prod(shape)))
+    if table.shape[1]:
+        _form(view).level_sums(view, codes, values, combinations, squared, grid, table)
+    sums = table.reshape(levels, *shape)
+    return sums if grid is None else sums.sum(axis=1)
+
+
+def moment_table(levels: int, columns: int, *, within: bool) -> np.ndarray:
+    """Return an empty table for `level_moments`, with or without room for the within products."""
+    return _level_table(levels, (columns + 1) * (columns + 2) // 2 if within else columns + 1)
+
+
+def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
+    """Merge the view's rows into a table of moments, in place.
+
+    A level's row holds its weight, its mean, and the upper triangle of its cross-products about that mean. A column
+    that is constant in a level has that very value as its mean, and products of exactly zero.
+    """
+    _form(view).level_moments(view, codes, table)
