@@ -1,1 +1,1 @@
-"""From the text of a formula to its terms. It knows no data."""
+"""Parsing a formula into its terms. Nothing here knows the data."""

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.rewriting import Reach
-from jaxiv.data.formula.variables import Variable
+from jaxiv.data.formula.variables import Reach, Variable
 from jaxiv.data.model.arrays import Clock, State
 from jaxiv.data.model.expressions.columns import Column, from_table
 from jaxiv.data.model.expressions.evaluation import Evaluated, evaluate

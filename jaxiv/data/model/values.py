@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.rewriting import Reach
-from jaxiv.data.formula.variables import Variable
+from jaxiv.data.formula.variables import Reach, Variable
 from jaxiv.data.model.arrays import State
 from jaxiv.data.model.expressions.columns import Column, count, is_numeric, is_text, plain
 from jaxiv.data.model.expressions.evaluation import Evaluated

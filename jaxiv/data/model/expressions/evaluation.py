@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.rewriting import BUILTINS, Reach, called, has_column, is_conversion, reach
+from jaxiv.data.formula.operations import BUILTINS, called, has_column, is_conversion, reach
 from jaxiv.data.formula.syntax import excerpt
-from jaxiv.data.formula.variables import Variable
+from jaxiv.data.formula.variables import Reach, Variable
 from jaxiv.data.model.arrays import State
 from jaxiv.data.model.expressions import functions, missing_values
 from jaxiv.data.model.expressions.arithmetic import calculate

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from jaxiv.data.formula.rewriting import as_ufunc
+from jaxiv.data.formula.operations import as_ufunc
 from jaxiv.data.model.coding import check_size
 from jaxiv.data.model.expressions import missing_values
 from jaxiv.data.model.expressions.arithmetic import calculate, logarithm, looks_like_dates, on_dates
