@@ -1,1 +1,1 @@
-"""Files, tables and formulas, turned into checked arrays and their names."""
+"""Turning files, tables and formulas into checked arrays and their names."""

@@ -15,7 +15,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user has settled. None leaves the choice to the file."""
+    """The options that the user gave. None leaves a choice to the file."""
 
     sep: str | None = None
     decimal: str | None = None
@@ -29,12 +29,12 @@ class ReadOptions:
 
 
 def spell_option(name: str, value: str) -> str:
-    """An option as both kinds of user type it."""
+    """Spell an option for a message, as it is typed on the command line and in Python."""
     return f'--{name} {shlex.quote(value)} (in Python, read_options={{"{name}": {json.dumps(value)}}})'
 
 
 def check_options(options: Mapping[str, object] | None) -> ReadOptions:
-    """The user's `read_options`, checked. A value of None is the same as leaving the option out."""
+    """Check the user's `read_options`. A value of None is the same as leaving the option out."""
     if options is None:
         return ReadOptions()
     if not isinstance(options, Mapping):

@@ -14,7 +14,7 @@ from jaxiv.data.model.factors import Factor, make_factor, partial_label
 from jaxiv.data.model.grouping import EXACT_FLOATS, Values
 from jaxiv.data.model.rows import UsedRows, and_others, has_finite_sum
 from jaxiv.data.model.spec import ModelSpec
-from jaxiv.data.text.spelling import FALSE_WORDS, TRUE_WORDS
+from jaxiv.data.text.markers import FALSE_WORDS, TRUE_WORDS
 from jaxiv.errors import JaxivError
 
 Numbers = dict[str, np.ndarray]

@@ -1,1 +1,1 @@
-"""Frames, files and batches. They know no formula."""
+"""Reading columns from frames, queries and files, whole or in batches. Nothing here knows a formula."""

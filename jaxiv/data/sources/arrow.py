@@ -1,4 +1,4 @@
-"""Arrow's many types as the few that a model tells apart, and those as pandas columns."""
+"""Reducing Arrow's many types to the few that a model tells apart, and handing those to pandas."""
 
 import uuid
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ def is_number(datatype: pa.DataType) -> bool:
 
 
 def simplify(name: str, column: pa.ChunkedArray, role: Role) -> pa.ChunkedArray:
-    """The column as null, bool, integer, float, text, bytes or time, or as a dictionary of those, which is a factor.
+    """Return the column as null, bool, integer, float, text, bytes or time, or as a dictionary of those.
 
     The type that results depends on the type alone, so it is the same in every batch.
     """
@@ -49,7 +49,8 @@ def simplify(name: str, column: pa.ChunkedArray, role: Role) -> pa.ChunkedArray:
             return column.cast(pa.string()).cast(pa.int64())
         # Through text, because the direct cast to float is not correctly rounded.
         text = column.cast(pa.string())
-        return text if role is Role.LABEL or (role is Role.FACTOR and datatype.scale == 0) else text.cast(pa.float64())
+        are_ids = role is Role.LABEL or (role is Role.FACTOR and datatype.scale == 0)
+        return text if are_ids else text.cast(pa.float64())
     if pa.types.is_nested(datatype) or role is Role.NUMBER:
         refuse_type(name, datatype, role)
     if pa.types.is_temporal(datatype):
@@ -60,7 +61,8 @@ def simplify(name: str, column: pa.ChunkedArray, role: Role) -> pa.ChunkedArray:
 
 
 def _by_chunk(column: pa.ChunkedArray, change: Callable[[pa.Array], pa.Array]) -> pa.ChunkedArray:
-    return pa.chunked_array(list(map(change, column.chunks or [pa.nulls(0, column.type)])))
+    chunks = column.chunks or [pa.nulls(0, column.type)]  # the result takes its type from a chunk
+    return pa.chunked_array([change(chunk) for chunk in chunks])
 
 
 def _simplify_array(name: str, array: pa.Array, role: Role) -> pa.Array:
@@ -85,7 +87,7 @@ def _simplify_extension(name: str, column: pa.ChunkedArray, role: Role) -> pa.Ch
 
 
 def _simplify_dictionary(name: str, chunk: pa.DictionaryArray, role: Role) -> pa.Array:
-    """The levels are cast by themselves: Arrow cannot cast a whole dictionary of every type."""
+    """Cast the levels by themselves, since Arrow cannot cast a whole dictionary of every type."""
     levels = _simplify_array(name, chunk.dictionary, Role.FACTOR if role is Role.TERM else role)
     if role is Role.NUMBER:
         return levels.take(chunk.indices)
@@ -94,11 +96,12 @@ def _simplify_dictionary(name: str, chunk: pa.DictionaryArray, role: Role) -> pa
 
 def _expand_runs(name: str, chunk: pa.RunEndEncodedArray, role: Role) -> pa.Array:
     rows = np.arange(chunk.offset, chunk.offset + len(chunk))
-    return _simplify_array(name, chunk.values, role).take(np.searchsorted(chunk.run_ends.to_numpy(), rows, "right"))
+    runs = np.searchsorted(chunk.run_ends.to_numpy(), rows, "right")
+    return _simplify_array(name, chunk.values, role).take(runs)
 
 
 def decode_levels(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A dictionary's values, row by row."""
+    """Return a dictionary's values, row by row."""
     return _by_chunk(column, lambda chunk: chunk.dictionary.take(chunk.indices))
 
 
@@ -108,7 +111,7 @@ def refuse_type(name: str, datatype: object, role: Role) -> NoReturn:
 
 
 def as_series(column: pa.ChunkedArray, role: Role) -> pd.Series:
-    """A column of a simple type, as `TableColumns` promises it."""
+    """Return a column of a simple type as `TableColumns` promises it."""
     is_whole = pa.types.is_integer(column.type)
     is_truth = pa.types.is_boolean(column.type)
     if (is_whole or is_truth) and column.null_count and role in ID_ROLES:
@@ -124,7 +127,7 @@ def as_series(column: pa.ChunkedArray, role: Role) -> pd.Series:
 
 
 def find_codes(values: np.ndarray, codes: Sequence[Decimal]) -> np.ndarray:
-    """Which numbers are among the codes. Integers are compared exactly, and floats at their own precision."""
+    """Mark the numbers that are among the codes. Integers are compared exactly, and floats at their precision."""
     if values.dtype.kind == "f":
         with np.errstate(over="ignore"):
             return np.isin(values, np.array(list(map(float, codes)), values.dtype))
@@ -134,8 +137,8 @@ def find_codes(values: np.ndarray, codes: Sequence[Decimal]) -> np.ndarray:
 
 
 def without_codes(column: pa.ChunkedArray, codes: Sequence[Decimal]) -> pa.ChunkedArray:
-    """Null where a number is one that the user declared missing."""
+    """Return the column with null for each number that the user declared missing."""
     if not (codes and is_number(column.type)):
         return column
-    found = find_codes(column.fill_null(0).to_numpy(), codes)
-    return pc.if_else(found, pa.scalar(None, column.type), column) if found.any() else column
+    is_code = find_codes(column.fill_null(0).to_numpy(), codes)
+    return pc.if_else(is_code, pa.scalar(None, column.type), column) if is_code.any() else column

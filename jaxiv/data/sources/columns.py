@@ -1,6 +1,7 @@
 """Settling a column's type, levels and missing values from all its chunks, by one rule for every source."""
 
 import bisect
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,14 +15,16 @@ import pyarrow.compute as pc
 from jaxiv.data.sources.arrow import ID_ROLES, as_series, decode_levels, is_number, is_text, simplify, without_codes
 from jaxiv.data.sources.categories import StoredFactor, from_dictionary, merge_orders, read_factor, recode
 from jaxiv.data.table import Role, TableColumns
+from jaxiv.data.text.markers import find_markers, without
 from jaxiv.data.text.reading import Conventions, Reading, apply_reading, choose_reading
-from jaxiv.data.text.spelling import Kind, KindCounts, SpellingEvidence, find_markers, survey, without
+from jaxiv.data.text.spelling import Kind, KindCounts, SpellingEvidence, survey
 from jaxiv.errors import JaxivError
 
+# One chunk's part of a column, as `ColumnReading.prepare` gives it.
 Piece: TypeAlias = SpellingEvidence | StoredFactor | pa.ChunkedArray
 
 _INTEGERS = (pa.int64(), pa.uint64())
-_MANY_ORDERS = 64
+_MANY_ORDERS = 64  # orders of levels that are kept before they are merged
 _EXACT_FLOATS = 2**53
 
 
@@ -51,22 +54,26 @@ class Evidence:
     integers: tuple[pa.DataType, ...] = _INTEGERS  # the types that hold all its ids exactly
 
     def detached(self) -> "Evidence":
-        """With its examples located, so that it can leave the process that holds the rows."""
-        first = {
-            kind: replace(example, place=example.place().__str__) for kind, example in self.kind_counts.first.items()
-        }
+        """Return a copy with its examples located, which can leave the process that holds the rows."""
+        first = {}
+        for kind, example in self.kind_counts.first.items():
+            first[kind] = replace(example, place=functools.partial(str, example.place()))
         return replace(self, kind_counts=replace(self.kind_counts, first=first))
 
 
 @dataclass
 class ColumnReading:
-    """One column: `observe` takes in the evidence of each chunk, `settle` decides, and `read` then reads any chunks."""
+    """The reading of one column.
+
+    `prepare` turns a chunk's column into a piece, and `observe` takes in the `evidence` of each piece. Then `settle`
+    decides, and `read` reads any pieces in that way.
+    """
 
     name: str
     role: Role
     conventions: Conventions
     keeps_levels: bool = True  # otherwise a stored factor is read as its values
-    _seen: dict[tuple[pa.DataType, bool], str] = field(default_factory=dict)
+    _seen: dict[tuple[pa.DataType, bool], str] = field(default_factory=dict)  # a type and whether it was empty -> where
     _kind_counts: KindCounts = field(default_factory=KindCounts)
     _orders: list[pd.CategoricalDtype] = field(default_factory=list)
     _integers: tuple[pa.DataType, ...] = _INTEGERS
@@ -75,6 +82,7 @@ class ColumnReading:
     _reading: Reading | None = None
 
     def prepare(self, column: pa.ChunkedArray | pd.Categorical, locate: Callable[[int], str]) -> Piece:
+        """Simplify a chunk's column, and survey it if it is text."""
         if isinstance(column, pd.Categorical):
             return StoredFactor(column, (column.dtype,))
         column = simplify(self.name, column, self.role)
@@ -100,14 +108,15 @@ class ColumnReading:
             return Evidence(datatype, place, not len(levels), KindCounts(markers=markers), piece.orders)
         if _is_empty(piece):
             return Evidence(piece.type, place, True)
-        return Evidence(piece.type, place, False, integers=_exact_integers(piece) if self.role in ID_ROLES else ())
+        integers = _exact_integers(piece) if self.role in ID_ROLES else ()
+        return Evidence(piece.type, place, False, integers=integers)
 
     def observe(self, evidence: Evidence) -> None:
         self._seen.setdefault((evidence.datatype, evidence.is_empty), evidence.place)
         self._kind_counts += evidence.kind_counts
         self._integers = tuple(datatype for datatype in self._integers if datatype in evidence.integers)
         for order in evidence.orders:
-            if not any(order.categories.equals(known.categories) for known in self._orders[-1:]):
+            if not self._orders or not order.categories.equals(self._orders[-1].categories):
                 self._orders.append(order)
         if len(self._orders) > _MANY_ORDERS:
             self._orders = [merge_orders(self._orders)]  # ids, which must not be kept once for each chunk
@@ -129,9 +138,8 @@ class ColumnReading:
         if pa.types.is_dictionary(self._type):
             self._levels = merge_orders(self._orders)
             if self._kind_counts.markers and self._series(np.empty(0, np.int32)).dtype == "category":
-                return choose_reading(
-                    self.name, Role.FACTOR, self._kind_counts, replace(self.conventions, typed=True)
-                ).notes
+                as_typed = replace(self.conventions, typed=True)
+                return choose_reading(self.name, Role.FACTOR, self._kind_counts, as_typed).notes
         return ()
 
     def _common_type(self) -> pa.DataType:
@@ -151,38 +159,37 @@ class ColumnReading:
     @property
     def is_evident(self) -> bool:
         """Whether there is text to go by, and no number that later ones could make a thousand times as large."""
-        rows = self._kind_counts.rows
-        doubtful = self._kind_counts.count((Kind.EITHER_POINT, Kind.EITHER_COMMA)) and not (
-            rows[Kind.POINT] or rows[Kind.COMMA]
-        )
-        return rows.total() > rows[Kind.BLANK] + rows[Kind.MARKER] and (self.role is Role.LABEL or not doubtful)
+        count = self._kind_counts.count
+        has_values = self._kind_counts.rows.total() > count((Kind.BLANK, Kind.MARKER))
+        is_doubtful = count((Kind.EITHER_POINT, Kind.EITHER_COMMA)) and not count((Kind.POINT, Kind.COMMA))
+        return has_values and (self.role is Role.LABEL or not is_doubtful)
 
     def stays(self) -> bool:
-        """Whether the text observed since `settle` leaves the reading as it was."""
+        """Return whether the text observed since `settle` leaves the reading as it was."""
         try:
             return self._reading in (None, choose_reading(self.name, self.role, self._kind_counts, self.conventions))
         except JaxivError:
             return False
 
     def foresaw(self, piece: Piece) -> bool:
-        """Whether a chunk holds nothing of a kind that `settle` did not know."""
+        """Return whether a chunk holds nothing of a kind that `settle` did not know."""
         if isinstance(piece, pa.ChunkedArray) and piece.type == self._type:
             return True
         new = self.evidence(piece, "")
         if not new.kind_counts.markers <= self._kind_counts.markers:
             return False
-        if any(
-            new.kind_counts.rows[kind] > self._kind_counts.rows[kind] for kind in (Kind.WORD, Kind.TRUTH, Kind.DRESSED)
-        ):
-            return False
+        for kind in (Kind.WORD, Kind.TRUTH, Kind.DRESSED):
+            if new.kind_counts.rows[kind] > self._kind_counts.rows[kind]:
+                return False
         known = None if self._levels is None else self._levels.categories
-        for levels in (order.categories for order in new.orders):
+        for order in new.orders:
+            levels = order.categories
             if known is None or not (known.equals(levels) or (known.get_indexer(levels) >= 0).all()):
                 return new.is_empty
         return new.is_empty or new.datatype == self._type or (new.datatype, False) in self._seen
 
     def read(self, pieces: Sequence[tuple[Piece, str]]) -> pd.Series:
-        """The pieces, each with its place, end to end."""
+        """Read the pieces, each given with its place, into one column."""
         if self._levels is not None:
             codes = [
                 recode(piece.values, self._levels) if isinstance(piece, StoredFactor) else np.full(_rows(piece), -1)
@@ -214,7 +221,8 @@ class ColumnReading:
                 piece = pc.if_else(pc.is_nan(piece), None, piece)
                 if piece.type == pa.float32():
                     piece.cast(pa.int64())  # fails unless whole: 0.1 in float32 is another id than 0.1 in float64
-            return piece.cast(self._type, safe=self.role in ID_ROLES or not pa.types.is_floating(self._type))
+            may_round = self.role not in ID_ROLES and pa.types.is_floating(self._type)
+            return piece.cast(self._type, safe=not may_round)
         except pa.ArrowInvalid as error:
             raise JaxivError(
                 f"Column {self.name!r} is of type {piece.type} in {place}, and its values would change as "
@@ -236,26 +244,34 @@ def _is_empty(column: pa.ChunkedArray) -> bool:
 
 
 def _exact_integers(column: pa.ChunkedArray) -> tuple[pa.DataType, ...]:
+    """Return the 64-bit integer types that hold every value exactly."""
     if not is_number(column.type):
         return ()
     low, high = (end.as_py() for end in pc.min_max(column).values())
-    if pa.types.is_floating(column.type) and (
-        max(-low, high) > _EXACT_FLOATS or pc.any(pc.less(pc.floor(column), column)).as_py()
-    ):
-        return ()
-    return tuple(datatype for datatype, fits in zip(_INTEGERS, (high < 2**63, low >= 0), strict=True) if fits)
+    if pa.types.is_floating(column.type):
+        is_too_large = max(-low, high) > _EXACT_FLOATS
+        if is_too_large or pc.any(pc.less(pc.floor(column), column)).as_py():
+            return ()
+    types = []
+    if high < 2**63:
+        types.append(pa.int64())
+    if low >= 0:
+        types.append(pa.uint64())
+    return tuple(types)
 
 
 def _unify(types: Sequence[pa.DataType], role: Role, integers: Sequence[pa.DataType]) -> pa.DataType | None:
-    """The type that holds the values of all these, if there is one. Ids stay whole numbers where they can."""
+    """Return the type that holds the values of all these, if there is one. Ids stay integers where they can."""
     if len(types) < 2:
         return types[0] if types else pa.null()
     if all(map(pa.types.is_integer, types)):
-        return integers[0] if integers else pa.float64() if pa.uint64() in types else pa.int64()
-    if all(is_number(one) or pa.types.is_boolean(one) for one in types):
+        if integers:
+            return integers[0]
+        return pa.float64() if pa.uint64() in types else pa.int64()
+    if all(is_number(datatype) or pa.types.is_boolean(datatype) for datatype in types):
         return integers[0] if integers and role is Role.LABEL else pa.float64()
-    if all(pa.types.is_timestamp(one) or pa.types.is_date(one) for one in types):
-        zones = {getattr(one, "tz", None) for one in types}
+    if all(pa.types.is_timestamp(datatype) or pa.types.is_date(datatype) for datatype in types):
+        zones = {getattr(datatype, "tz", None) for datatype in types}
         return pa.timestamp("us", zones.pop()) if len(zones) == 1 else None
     return None
 
@@ -277,23 +293,21 @@ def read_chunks(readings: Mapping[str, ColumnReading], chunks: Sequence[Chunk]) 
         notes += reading.settle()
         values[name] = reading.read(pieces)
     starts = [0, *itertools.accumulate(chunk.rows for chunk in chunks[:-1])]
-    places = [chunk.locate for chunk in chunks]
+    locators = [chunk.locate for chunk in chunks]
 
     def locate(position: int) -> str:
         index = bisect.bisect_right(starts, position) - 1
-        return places[index](position - starts[index])
+        return locators[index](position - starts[index])
 
     return TableColumns(values, tuple(dict.fromkeys(notes)), locate)
 
 
-def read_column(
+def settle_and_read(
     name: str, column: pa.ChunkedArray | pd.Categorical, role: Role, locate: Callable[[int], str]
 ) -> tuple[pd.Series, tuple[str, ...]]:
-    """A whole column that is in memory, and the notes on how it was read."""
+    """Return a whole column of text or categories in its role, and the notes on how it was read."""
     reading = ColumnReading(name, role, Conventions())
     piece = reading.prepare(column, locate)
-    if isinstance(piece, pa.ChunkedArray):
-        return as_series(piece, role), ()
     reading.observe(reading.evidence(piece, ""))
     notes = reading.settle()
     return reading.read([(piece, "")]), notes

@@ -13,8 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxiv.data.sources.categories import restore_factor
-from jaxiv.data.sources.columns import read_column
-from jaxiv.data.sources.series import read_series
+from jaxiv.data.sources.series import read_column, read_series
 from jaxiv.data.table import Role, TableColumns
 from jaxiv.errors import JaxivError
 

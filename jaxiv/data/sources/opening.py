@@ -1,4 +1,4 @@
-"""The one door through which a user's data come in."""
+"""Opening the data that a user passes, whatever their kind. Each kind's reader is imported only if it is needed."""
 
 import os
 from collections.abc import Mapping
@@ -6,18 +6,20 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.options import check_options
-from jaxiv.data.sources.frames import ArraysTable, PandasTable
-from jaxiv.data.sources.queries import is_instance, open_arrow
+from jaxiv.data.sources.frames import PandasTable
 from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
 
 
 def open_table(data: object, options: Mapping[str, object] | None = None) -> Table:
-    """A table of any library, a dict of arrays, or a path, folder or glob ("-" is standard input). Nothing is read yet.
+    """Open a table of any library, a dict of arrays, or a path, folder or glob ("-" is standard input).
 
-    Files and Dask DataFrames can also be read in batches: see `as_stream`.
+    No column is read yet. Files and Dask DataFrames can also be read in batches: see `as_stream`.
     """
+    if isinstance(data, pd.DataFrame) and options is None:
+        return PandasTable(data)
+    from jaxiv.data.options import check_options
+
     checked = check_options(options)
     if isinstance(data, str | os.PathLike):
         from jaxiv.data.sources.files.table import FileTable
@@ -33,6 +35,9 @@ def open_table(data: object, options: Mapping[str, object] | None = None) -> Tab
 
 
 def _open_object(data: object) -> Table:
+    from jaxiv.data.sources.mappings import ArraysTable
+    from jaxiv.data.sources.queries import is_instance, open_arrow
+
     if isinstance(data, pd.DataFrame):
         return PandasTable(data)
     if is_instance(data, "dask.dataframe", "DataFrame"):

@@ -1,4 +1,4 @@
-"""Tables that hand over Arrow data: Arrow's own, Polars, DuckDB, and whatever offers Arrow's stream protocol.
+"""Reading tables that hand over Arrow data: Arrow's own, Polars, DuckDB, and any with Arrow's stream protocol.
 
 The protocol does all the converting. A library is known by name only to ask it for the model's columns alone, which the
 protocol cannot do. Narwhals can, but it is a further import, and it passes a name such as "^x$" to Polars as a pattern.
@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from jaxiv.data.sources.arrow import refuse_type
 from jaxiv.data.sources.categories import POLARS_MARK, restore_factor
-from jaxiv.data.sources.columns import read_column
 from jaxiv.data.sources.frames import locate_row
+from jaxiv.data.sources.series import read_column
 from jaxiv.data.table import Role, TableColumns, WrongGuessError
 from jaxiv.errors import JaxivError
 
@@ -38,16 +38,16 @@ class ArrowTable:
             fields = [field.with_name(name) for field, name in zip(table.schema, names, strict=True)]
             self._held = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
         values = {}
-        notes = tuple[str, ...]()
+        notes: tuple[str, ...] = ()
         for name, role in roles.items():
             column = restore_factor(self._held.field(name), self._held[name], role)
-            values[name], more = read_column(name, column, role, locate_row)
-            notes += more
+            values[name], column_notes = read_column(name, column, role, locate_row)
+            notes += column_notes
         return TableColumns(values, notes, locate_row)
 
 
 def open_arrow(data: Any) -> ArrowTable | None:
-    """None if the data are of no such kind."""
+    """Open data that can be had as Arrow columns. Return None for any other kind."""
     if isinstance(data, pa.Table | pa.RecordBatch):
         table = pa.table(data) if isinstance(data, pa.RecordBatch) else data
         return ArrowTable(table.column_names, table.select)
@@ -72,7 +72,7 @@ def open_arrow(data: Any) -> ArrowTable | None:
 
 
 def is_instance(data: object, module: str, kind: str) -> bool:
-    """Whoever has a library's table has imported the library, so this imports nothing."""
+    """Test for a library's class without importing it. Whoever has such a table has imported the library."""
     return isinstance(data, getattr(sys.modules.get(module), kind, ()))
 
 
@@ -94,7 +94,8 @@ def _fetch_polars(frame: Any, positions: list[int]) -> pa.Table:
 
     with evaluating(frame):
         chosen = frame.select(map(pl.nth, positions))
-        chosen = chosen.collect() if isinstance(chosen, pl.LazyFrame) else chosen
+        if isinstance(chosen, pl.LazyFrame):
+            chosen = chosen.collect()
     columns = []
     fields = []
     for series in chosen.get_columns():

@@ -1,4 +1,4 @@
-"""A pandas column of any dtype, as it is if a model can use it so, and otherwise by way of Arrow."""
+"""Reading one column in memory: a pandas Series of any dtype, or an Arrow column."""
 
 import contextlib
 import decimal
@@ -10,36 +10,57 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxiv.data.sources.arrow import ID_ROLES, refuse_type
-from jaxiv.data.sources.columns import read_column
+from jaxiv.data.sources.arrow import ID_ROLES, as_series, is_text, refuse_type, simplify
 from jaxiv.data.table import Role
+from jaxiv.data.text.markers import has_blank_or_marker
 from jaxiv.errors import JaxivError
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+_NULLABLE = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 _TIMES = ("date", "datetime", "time", "timedelta", "period", "interval")
 
 
 def read_series(
     name: str, series: pd.Series, role: Role, locate: Callable[[int], str]
 ) -> tuple[pd.Series, tuple[str, ...]]:
-    """The column in its role, and the notes on how it was read."""
+    """Return the Series in its role, and the notes on how it was read. What needs converting goes through Arrow."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return _native(series), ()
+    if isinstance(series.array, _NULLABLE) and not series.hasnans:
+        return pd.Series(series.to_numpy(series.array.dtype.numpy_dtype), copy=False), ()
     if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype) and role is not Role.NUMBER:
         return series, ()
     if isinstance(dtype, np.dtype) and dtype.kind == "O":
         content = pd.api.types.infer_dtype(series, skipna=True)
         if content != "string" and (role in ID_ROLES or (role is Role.TERM and content in _TIMES)):
             _check_objects(name, series, locate, _is_label, "cannot be a label")
-            return (series.mask(series.isin([""])) if "mixed" in content else series), ()
+            if "mixed" in content:
+                series = series.mask(series.isin([""]))
+            return series, ()
     return read_column(name, as_stored(name, series, role, locate), role, locate)
+
+
+def read_column(
+    name: str, column: pa.ChunkedArray | pd.Categorical, role: Role, locate: Callable[[int], str]
+) -> tuple[pd.Series, tuple[str, ...]]:
+    """Return a stored column in its role, and the notes on how it was read."""
+    if isinstance(column, pa.ChunkedArray):
+        column = simplify(name, column, role)
+        if is_text(column.type):
+            if role in ID_ROLES and not has_blank_or_marker(column):
+                return as_series(column.cast(pa.large_string()), role), ()
+        elif not pa.types.is_dictionary(column.type):
+            return as_series(column, role), ()
+    from jaxiv.data.sources.columns import settle_and_read
+
+    return settle_and_read(name, column, role, locate)
 
 
 def as_stored(
     name: str, series: pd.Series, role: Role, locate: Callable[[int], str], *, keep_levels: bool = True
 ) -> pa.ChunkedArray | pd.Categorical:
-    """The column as a `Chunk` holds it."""
+    """Return the Series as a `Chunk` holds it."""
     if isinstance(series.dtype, pd.ArrowDtype):  # pandas knows little else about the rarer types
         return series.array.__arrow_array__()  # type: ignore[attr-defined]
     if isinstance(series.array, pd.Categorical):
@@ -48,7 +69,8 @@ def as_stored(
         if keep_levels and role is not Role.NUMBER:
             return series.array
         if levels.dtype != object:
-            return as_stored(name, pd.Series(levels), role, locate).take(pa.array(codes, mask=codes < 0))
+            stored_levels = as_stored(name, pd.Series(levels), role, locate)
+            return stored_levels.take(pa.array(codes, mask=codes < 0))
         series = series.astype(object)
     if isinstance(series.dtype, pd.SparseDtype):
         series = pd.Series(np.asarray(series))
@@ -67,6 +89,7 @@ def as_stored(
 
 
 def _native(series: pd.Series) -> pd.Series:
+    """Return the Series in a dtype that the processor computes with: in its byte order, and no long double."""
     dtype: Any = series.dtype
     if dtype.itemsize > 8:
         return series.astype(np.float64)
@@ -114,11 +137,12 @@ def _check_objects(
 
 
 def as_text(value: Any) -> str:
-    """A cell of a column that mixes numbers and text. A number is written so that its decimal point is beyond doubt."""
+    """Spell a cell of a column that mixes numbers and text, so that a number's decimal point is beyond doubt."""
     if isinstance(value, str | bool | np.bool_ | numbers.Integral):
         return str(value)
     number = float(value)
     if number.is_integer() and abs(number) < 2**53:
         return str(int(number))
     text = repr(number)
-    return text + "0" if text[-4:-3] == "." else text
+    could_be_thousands = text[-4:-3] == "."
+    return text + "0" if could_be_thousands else text

@@ -1,4 +1,4 @@
-"""How the values of a text column are spelt: the evidence from which its reading is chosen.
+"""Counting the ways in which the values of a text column are spelt, as the evidence for how to read it.
 
 Evidence adds up over batches, so a column gets the same reading however its rows are split.
 """
@@ -6,7 +6,6 @@ Evidence adds up over batches, so a column gets the same reading however its row
 import contextlib
 import enum
 import functools
-import string
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -16,16 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxiv.data.table import Role
+from jaxiv.data.text.markers import FALSE_WORDS, MARKERS, TRUE_WORDS, find_markers, without
 from jaxiv.limits import MAX_COLUMNS
 
-MARKERS = (
-    *("NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "Null", "NaN", "nan", "NAN", "-nan", "\\N", "."),
-    *("#NULL!", "#NV", "#N/D"),  # SPSS's export to Excel, and #N/A as Excel writes it in other languages
-    *(f".{letter}" for letter in string.ascii_lowercase),  # Stata's extended missing values
-)
-# Excel writes TRUE and FALSE in the language of its user.
-TRUE_WORDS = ("true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
-FALSE_WORDS = ("false", "no", "falsch", "faux", "falso", "onwaar")
 TRUTH_INITIALS = {"t": "f", "y": "n"}  # only as a pair: F may be female, and N north
 GROUPING = "[ '\u2019\u00a0\u202f\u2009]"  # thousands separators that are never a decimal mark
 FEW_NUMBERS = 20  # distinct numbers that a factor of words may have among its levels
@@ -33,6 +25,8 @@ _PROBE = 256  # a cast that fails is slow, so each is tried on this many values 
 
 
 class Kind(enum.Enum):
+    """A way to spell a value."""
+
     BLANK = enum.auto()  # empty, or declared missing by the user
     MARKER = enum.auto()  # a usual spelling of a missing value
     INTEGER = enum.auto()  # as Python prints it, and within int64
@@ -51,7 +45,7 @@ class Kind(enum.Enum):
 
 
 NUMERIC = (Kind.INTEGER, Kind.WHOLE, Kind.EITHER_POINT, Kind.EITHER_COMMA, Kind.POINT, Kind.COMMA)
-
+PROOF_OF_MARK = {".": Kind.POINT, ",": Kind.COMMA}
 _SIGN = "[-+\u2212]?"
 _EXPONENT = r"([eE][-+]?\d+)?"
 _DIGITS = rf"\d+|[1-9]\d{{0,2}}({GROUPING}\d{{3}})+"
@@ -76,13 +70,15 @@ _DAMAGE = {
 
 @dataclass(frozen=True)
 class Example:
+    """A value to show in a message, and where the user finds it."""
+
     value: str
     place: Callable[[], str]  # finding a line takes a pass over the file, so it waits for an error
 
 
 @dataclass(frozen=True)
 class KindCounts:
-    """Rows of each kind, the first example of each, and some of the distinct values as they are written."""
+    """The number of rows of each kind, the first example of each, and some distinct values as they are written."""
 
     rows: Counter[Kind] = field(default_factory=Counter)
     first: dict[Kind, Example] = field(default_factory=dict)
@@ -94,7 +90,11 @@ class KindCounts:
         spellings = self.spellings if len(self.spellings) > MAX_COLUMNS else self.spellings | later.spellings
         words = self.words if len(self.words) > 2 else self.words | later.words
         return KindCounts(
-            self.rows + later.rows, later.first | self.first, spellings, self.markers | later.markers, words
+            rows=self.rows + later.rows,
+            first=later.first | self.first,
+            spellings=spellings,
+            markers=self.markers | later.markers,
+            words=words,
         )
 
     def count(self, kinds: Iterable[Kind]) -> int:
@@ -103,19 +103,11 @@ class KindCounts:
 
 @dataclass(frozen=True)
 class SpellingEvidence:
+    """A text column, with the counts of its spellings."""
+
     text: pa.ChunkedArray  # trimmed, with null for what is blank
     kind_counts: KindCounts
     numbers: pa.ChunkedArray | None = None  # the values, if they were plain enough to be parsed on the way
-
-
-def among(text: pa.ChunkedArray, values: Iterable[str]) -> pa.ChunkedArray:
-    return pc.is_in(text, pa.array(list(values), text.type))
-
-
-def without(text: pa.ChunkedArray, values: Iterable[str]) -> pa.ChunkedArray:
-    """`text` with null in place of these values."""
-    found = among(text, values)
-    return pc.if_else(found, pa.scalar(None, text.type), text) if pc.any(found).as_py() else text
 
 
 def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Callable[[int], str]) -> SpellingEvidence:
@@ -131,46 +123,53 @@ def survey(text: pa.ChunkedArray, role: Role, *, na: Iterable[str], locate: Call
     markers = find_markers(text) if rows[Kind.MARKER] else frozenset()
     if plain := _parse_plain(present, role):
         kind, proof, numbers = plain
-        rows[kind], first[kind] = len(present) - present.null_count, example(proof)
+        rows[kind] = len(present) - present.null_count
+        first[kind] = example(proof)
         distinct = pc.unique(present[:_PROBE]).drop_null()
         if len(distinct) <= FEW_NUMBERS and role is not Role.LABEL:
             distinct = pc.unique(present).drop_null()
-        return SpellingEvidence(
-            text, KindCounts(rows, first, frozenset(distinct[:_PROBE].to_pylist()), markers), numbers
-        )
+        kind_counts = KindCounts(rows, first, frozenset(distinct[:_PROBE].to_pylist()), markers)
+        return SpellingEvidence(text, kind_counts, numbers)
 
     distinct, counts = pc.value_counts(present.drop_null()).flatten()
-    if (composed := _compose(distinct)) is not None:
-        return survey(pc.coalesce(composed.take(pc.index_in(text, distinct)), text), role, na=na, locate=locate)
+    composed = _compose(distinct)
+    if composed is not None:
+        respelt = composed.take(pc.index_in(text, distinct))
+        return survey(pc.coalesce(respelt, text), role, na=na, locate=locate)
     spellings: set[str] = set()
     words: list[str] = []
     for kind, values, repeats in _classify(distinct, counts):
-        rows[kind], first[kind] = pc.sum(repeats).as_py(), example(values[0].as_py())
+        rows[kind] = pc.sum(repeats).as_py()
+        first[kind] = example(values[0].as_py())
         if kind in NUMERIC:
             spellings.update(values[: MAX_COLUMNS + 1].to_pylist())
         elif kind is Kind.WORD:
             words = pc.ascii_lower(values[:_PROBE]).to_pylist()
-    for kind, pattern in _DAMAGE.items() if role in (Role.LABEL, Role.FACTOR) else ():
-        if len(damaged := distinct.filter(pc.match_substring_regex(distinct, pattern))):
-            first[kind] = example(damaged[0].as_py())
+    if role in (Role.LABEL, Role.FACTOR):
+        for kind, pattern in _DAMAGE.items():
+            damaged = distinct.filter(pc.match_substring_regex(distinct, pattern))
+            if len(damaged):
+                first[kind] = example(damaged[0].as_py())
     return SpellingEvidence(text, KindCounts(rows, first, frozenset(spellings), markers, frozenset(words)))
 
 
 def _compose(values: pa.Array) -> pa.Array | None:
-    """The values with each accent joined to its letter, if any is apart, as macOS may write it."""
+    """Join each accent to its letter, since macOS may write them apart. Return None if all are joined already."""
     accented = values.filter(pc.invert(pc.string_is_ascii(values))).to_pylist()
     if all(unicodedata.is_normalized("NFC", value) for value in accented):
         return None
     return pa.array([unicodedata.normalize("NFC", value) for value in values.to_pylist()], values.type)
 
 
-def find_markers(text: pa.ChunkedArray) -> frozenset[str]:
-    return frozenset(pc.unique(text.filter(among(text, MARKERS))).to_pylist())
-
-
 def _parse_plain(text: pa.ChunkedArray, role: Role) -> tuple[Kind, str, pa.ChunkedArray] | None:
-    """The short cut for clean columns: all canonical integers, or all floats of which one proves a decimal point."""
-    probe = pc.unique(text[:_PROBE] if text[:_PROBE].null_count < _PROBE else text.drop_null()[:_PROBE]).drop_null()
+    """Parse a clean column at once: all canonical integers, or all floats of which one proves a decimal point.
+
+    Return the kind, the value that proves it and the numbers, or None for any other column.
+    """
+    head = text[:_PROBE]
+    if head.null_count == _PROBE:
+        head = text.drop_null()[:_PROBE]
+    probe = pc.unique(head).drop_null()
     if role is Role.FACTOR or not len(probe) or _is_word(probe[0].as_py()):
         return None
     with contextlib.suppress(pa.ArrowInvalid):
@@ -187,7 +186,8 @@ def _parse_plain(text: pa.ChunkedArray, role: Role) -> tuple[Kind, str, pa.Chunk
         return None
     proofs = dict(_classify(probe)).get(Kind.POINT)
     if proofs is None:
-        proofs = dict(_classify(pc.unique(text.filter(pc.match_substring(text, "."))[:_PROBE]))).get(Kind.POINT)
+        with_point = text.filter(pc.match_substring(text, "."))
+        proofs = dict(_classify(pc.unique(with_point[:_PROBE]))).get(Kind.POINT)
     # Arrow takes more words for NaN than the markers.
     if proofs is None or pc.any(pc.is_nan(floats)).as_py():
         return None
@@ -195,7 +195,7 @@ def _parse_plain(text: pa.ChunkedArray, role: Role) -> tuple[Kind, str, pa.Chunk
 
 
 def _is_word(value: str) -> bool:
-    """A quick test that no pattern can match. Some words fail it."""
+    """Return whether a quick look proves that no pattern matches. Some words fail this test."""
     start = value[:3]
     if not start[:1].isalpha() or start in _CURRENCY_CODES or "Sc" in map(unicodedata.category, start):
         return False
@@ -205,15 +205,17 @@ def _is_word(value: str) -> bool:
 def _is_integer(values: pa.Array) -> pa.Array:
     shaped = pc.match_substring_regex(values, r"^(0|-?[1-9]\d{0,18})$")
     digits = pc.ascii_ltrim(values, "-")
-    return pc.and_(shaped, pc.or_(pc.less(pc.binary_length(digits), 19), pc.less_equal(digits, str(2**63 - 1))))
+    fits_int64 = pc.or_(pc.less(pc.binary_length(digits), 19), pc.less_equal(digits, str(2**63 - 1)))
+    return pc.and_(shaped, fits_int64)
 
 
 def _classify(values: pa.Array, *companions: pa.Array) -> Iterable[tuple]:
-    """Each kind that occurs, with its values and the matching entries of the companion arrays."""
+    """Yield each kind that occurs, with its values and the matching entries of the companion arrays."""
     arrays = (values, *companions)
     # Arrow takes a millisecond to compile the patterns, which is a third of a small fit.
     are_words = len(values) <= _PROBE and all(map(_is_word, values.to_pylist()))
-    for kind in () if are_words else (Kind.INTEGER, *_PATTERNS):
+    kinds = () if are_words else (Kind.INTEGER, *_PATTERNS)
+    for kind in kinds:
         if not len(arrays[0]):
             return
         if kind is Kind.INTEGER:

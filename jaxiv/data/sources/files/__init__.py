@@ -1,1 +1,1 @@
-"""Tables in files: finding them, telling their format, and reading them whole or in batches."""
+"""Reading tables from files: finding them, telling their format, and reading them whole or in batches."""

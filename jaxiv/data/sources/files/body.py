@@ -1,4 +1,4 @@
-"""The rows of a text file. Arrow splits them; Python's csv module goes over them again only to explain a fault."""
+"""Reading the rows of a text file. Arrow splits them, and Python's csv module goes over them to explain a fault."""
 
 import csv
 import functools
@@ -13,16 +13,10 @@ import pyarrow.csv
 
 from jaxiv.data.sources.columns import Chunk
 from jaxiv.data.sources.files.decoding import decode, decode_column, encoding_note, is_utf8
-from jaxiv.data.sources.files.sniffing import (
-    LineFeed,
-    Record,
-    TextLayout,
-    is_blank,
-    spell_separator,
-    split_records,
-    swallows_rows,
-)
-from jaxiv.data.sources.files.storage import ALL_ROWS, BLOCK, Stored, blaming, read_blocks, regroup, tidy_names
+from jaxiv.data.sources.files.part import ALL_ROWS, regroup, tidy_names
+from jaxiv.data.sources.files.quoting import LineFeed, swallows_rows
+from jaxiv.data.sources.files.sniffing import Record, TextLayout, is_blank, spell_separator, split_records
+from jaxiv.data.sources.files.storage import BLOCK, Stored, blaming, read_blocks
 from jaxiv.data.table import Role
 from jaxiv.errors import JaxivError
 
@@ -37,40 +31,43 @@ class Body:
         self._layout = layout
         self._start = start
         self._has_rows = has_rows
-        self._audited = self._quotes_checked = False
+        self._audited = False
+        self._quotes_checked = False
         # After ", " Arrow takes a quotation mark for a part of the value.
-        self._late_quotes = any(
-            cell[:1] == " " and '"' in cell for row in [layout.header.cells, *layout.sample] for cell in row
-        )
+        cells = itertools.chain(layout.header.cells, *layout.sample)
+        self._late_quotes = any(cell.startswith(" ") and '"' in cell for cell in cells)
         self.names = tidy_names(layout.names)
         self._block_size = max(BLOCK, 256 * len(self.names))  # a block must hold a row
 
     def chunks(self, roles: Mapping[str, Role], rows: int) -> Iterator[Chunk]:
         fields = {name: str(self.names.index(name)) for name in roles}
-        parsed = kept = 0
+        parsed = 0
+        kept = 0
         with blaming(self._stored.name):
             # The first column comes along as a witness that a row is not blank.
             for table in self._tables(sorted({"0", *fields.values()}), rows):
                 size = table.num_rows
                 table = self._drop_blank_rows(table, parsed)
                 columns = {}
-                notes = tuple[str, ...]()
+                notes: tuple[str, ...] = ()
                 for name, field in fields.items():
                     columns[name], is_windows = decode_column(table[field], lambda: self._is_utf8)
-                    notes = (encoding_note(self._stored.name),) if is_windows else notes
+                    if is_windows:
+                        notes = (encoding_note(self._stored.name),)
                     if self._late_quotes:
                         columns[name] = pc.replace_substring_regex(columns[name], r'^\s+"(.*)"\s*$', r"\1")
                 yield Chunk(columns, functools.partial(self._locate, kept), notes)
-                parsed = parsed + size
-                kept = kept + table.num_rows
+                parsed += size
+                kept += table.num_rows
             self._check_quotes(parsed)
 
     def _tables(self, fields: list[str], rows: int) -> Iterator[pa.Table]:
         empty = pa.schema([(field, pa.binary()) for field in fields]).empty_table()
-        return regroup(self._batches(fields, whole=rows == ALL_ROWS) if self._has_rows else (), empty, rows)
+        batches = self._batches(fields, whole=rows == ALL_ROWS) if self._has_rows else ()
+        return regroup(batches, empty, rows)
 
     def _batches(self, fields: list[str], *, whole: bool) -> Iterator[pa.RecordBatch]:
-        """Arrow also stops at a blank line of another width, and at a very long one. Then reading goes on."""
+        """Parse strictly, and go on leniently if Arrow stopped only at a blank line or at a very long one."""
         done = 0
         try:
             for batch in self._parse(fields, whole=whole, lenient=False):
@@ -98,10 +95,14 @@ class Body:
         )
         # Arrow's threads may still be reading ahead when this returns, so the stream is left for them to close.
         stream = self._open()
-        yield from pa.csv.read_csv(stream, *options).to_batches() if whole else pa.csv.open_csv(stream, *options)
+        if whole:
+            yield from pa.csv.read_csv(stream, *options).to_batches()
+        else:
+            yield from pa.csv.open_csv(stream, *options)
 
     def _skip_if_blank(self, row: pa.csv.InvalidRow) -> str:
-        return "skip" if is_blank(row.text.replace('"', "").split(self._layout.separator)) else "error"
+        cells = row.text.replace('"', "").split(self._layout.separator)
+        return "skip" if is_blank(cells) else "error"
 
     def _open(self) -> pa.NativeFile:
         stream = self._stored.open()
@@ -121,7 +122,7 @@ class Body:
         return is_utf8(self._stored.blocks())
 
     def _drop_blank_rows(self, table: pa.Table, parsed: int) -> pa.Table:
-        """Spreadsheets write an empty row as separators alone. It is no observation, so it is not counted as one."""
+        """Drop rows of separators alone, which is how spreadsheets write an empty row. It is no observation."""
         suspects = table
         for field in table.column_names:
             trimmed = pc.ascii_trim(suspects[field].cast(options=_UNCHECKED_TEXT), " \t\x1a")
@@ -133,23 +134,28 @@ class Body:
 
     @functools.cached_property
     def _blank_rows(self) -> list[int]:
-        """Positions among the rows that Arrow gives, which are those of the right width."""
+        """The blank rows' positions among those that Arrow gives, which are the rows of the right width."""
         rows = (record.cells for record in self._records() if len(record.cells) == len(self.names))
         return [position for position, cells in enumerate(rows) if is_blank(cells)]
 
     def _check_quotes(self, rows: int) -> None:
-        """A stray quotation mark swallows the lines that follow, and no parser objects. Counting lines shows it."""
-        if self._has_quotes and not self._quotes_checked:
-            lines = 0  # those that are not empty, as Arrow counts
-            after_end = True
-            for block in self._blocks():
-                codes = np.frombuffer(block, np.uint8)
-                ends = (codes == ord("\n")) | (codes == ord("\r"))
-                lines += int(np.count_nonzero(ends[:-1] > ends[1:])) + int(after_end and not ends[0])
-                after_end = ends[-1]
-            if lines != rows:
-                self._audit()
+        """Look for a stray quotation mark. It swallows the lines that follow, and no parser objects."""
+        if self._has_quotes and not self._quotes_checked and self._count_lines() != rows:
+            self._audit()
         self._quotes_checked = True
+
+    def _count_lines(self) -> int:
+        """Count the lines that are not empty, as Arrow does."""
+        lines = 0
+        after_line_end = True
+        for block in self._blocks():
+            codes = np.frombuffer(block, np.uint8)
+            is_line_end = (codes == ord("\n")) | (codes == ord("\r"))
+            if after_line_end and not is_line_end[0]:
+                lines += 1
+            lines += int(np.count_nonzero(is_line_end[:-1] > is_line_end[1:]))
+            after_line_end = is_line_end[-1]
+        return lines
 
     def _audit(self) -> None:
         """Raise for the first row that is ragged or has swallowed others."""
@@ -196,4 +202,5 @@ class Body:
     def _locate(self, start: int, position: int) -> str:
         with blaming(self._stored.name):
             rows = (record for record in self._records() if not is_blank(record.cells))
-            return f"line {next(itertools.islice(rows, start + position, None)).first_line} of {self._stored.name}"
+            row = next(itertools.islice(rows, start + position, None))
+        return f"line {row.first_line} of {self._stored.name}"

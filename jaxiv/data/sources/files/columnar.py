@@ -1,4 +1,4 @@
-"""Parquet and Feather files."""
+"""Reading Parquet and Feather files."""
 
 import base64
 import contextlib
@@ -12,7 +12,8 @@ from jaxiv.data.options import ReadOptions
 from jaxiv.data.sources.arrow import PANDAS_EXTENSIONS
 from jaxiv.data.sources.categories import LEVEL_ROLES, restore_factor, sort_levels
 from jaxiv.data.sources.columns import Chunk
-from jaxiv.data.sources.files.storage import BLOCK, Part, Stored, blaming, number_rows, regroup, tidy_names
+from jaxiv.data.sources.files.part import Part, number_rows, regroup, tidy_names
+from jaxiv.data.sources.files.storage import BLOCK, Stored, blaming
 from jaxiv.data.table import Role
 
 
@@ -26,13 +27,7 @@ def open_parquet(stored: Stored, options: ReadOptions) -> Part:
         written = (file.metadata.metadata or {}).get(b"ARROW:schema")
     names = tidy_names(schema.names)
     described = _pandas_columns(schema)
-    # Parquet gives back a factor of text. One of numbers or dates is known as such only from what its writer recorded.
-    if written:
-        original = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
-        factors = {field.name for field in original if pa.types.is_dictionary(field.type)}
-    else:
-        factors = {name for name, column in described.items() if column.get("pandas_type") == "categorical"}
-    factors -= {field.name for field in schema if pa.types.is_dictionary(field.type) or pa.types.is_null(field.type)}
+    factors = _decoded_factors(schema, written)
 
     def tables(fields: list[str], rows: int) -> Iterator[pa.Table]:
         # A buffer makes Arrow read a row group page by page, however large it is.
@@ -69,7 +64,7 @@ def open_feather(stored: Stored, options: ReadOptions) -> Part:
             return open_reader(file).schema
 
     schema = read_schema()
-    # Only on demand, because a file with a categorical of intervals cannot be opened afterwards.
+    # pandas' types are registered only on demand, because a file with a categorical of intervals then cannot be opened.
     plain = (field.metadata or {} for field in schema if not pa.types.is_dictionary(field.type))
     if any(metadata.get(b"ARROW:extension:name", b"").decode() in PANDAS_EXTENSIONS for metadata in plain):
         _register_pandas_types()
@@ -82,7 +77,10 @@ def open_feather(stored: Stored, options: ReadOptions) -> Part:
             return
         with open_bytes(str(stored.path)) as file:
             reader = open_reader(file, options=pa.ipc.IpcReadOptions(included_fields=positions))
-            yield from reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            if is_stream:
+                yield from reader
+            else:
+                yield from map(reader.get_batch, range(reader.num_record_batches))
 
     def chunks(roles: Mapping[str, Role], rows: int) -> Iterator[Chunk]:
         positions = sorted(map(names.index, roles))
@@ -96,6 +94,18 @@ def open_feather(stored: Stored, options: ReadOptions) -> Part:
     return Part(stored.name, "Feather", names, chunks, divisible=not is_old, types=schema.types, described=described)
 
 
+def _decoded_factors(schema: pa.Schema, written_schema: bytes | None) -> set[str]:
+    """Name the factors of numbers or dates. Parquet gives back their values, so only the writer's record tells."""
+    if written_schema:
+        original = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written_schema)))
+        factors = {field.name for field in original if pa.types.is_dictionary(field.type)}
+    else:
+        described = _pandas_columns(schema)
+        factors = {name for name, column in described.items() if column.get("pandas_type") == "categorical"}
+    intact = {field.name for field in schema if pa.types.is_dictionary(field.type) or pa.types.is_null(field.type)}
+    return factors - intact
+
+
 def _read_first_version(stored: Stored, positions: list[int] | None) -> pa.Table:
     import pyarrow.feather
 
@@ -103,7 +113,7 @@ def _read_first_version(stored: Stored, positions: list[int] | None) -> pa.Table
 
 
 def _register_pandas_types() -> None:
-    """Until pandas has handed Arrow a period, Arrow reads one from a file as the integer that stores it."""
+    """Hand Arrow a period. Until then, it reads one from a file as the integer that stores it."""
     pa.array(pd.PeriodIndex([], freq="D").array)
 
 
@@ -112,21 +122,23 @@ def _empty(schema: pa.Schema) -> pa.Table:
 
 
 def _pandas_columns(schema: pa.Schema) -> dict[str, Mapping[str, Any]]:
-    """What pandas recorded of each column of the frame that it wrote."""
+    """Return what pandas recorded of each column of the frame that it wrote."""
     with contextlib.suppress(ValueError, TypeError, KeyError):
         return {str(column["name"]): column for column in schema.pandas_metadata["columns"]}
     return {}
 
 
 def _with_factors(table: pa.Table, roles: Iterable[Role], factors: Container[str] = ()) -> pa.Table:
-    columns = [
-        sort_levels(column) if field.name in factors and role in LEVEL_ROLES else restore_factor(field, column, role)
-        for field, column, role in zip(table.schema, table.columns, roles, strict=True)
-    ]
+    columns = []
+    for field, column, role in zip(table.schema, table.columns, roles, strict=True):
+        if field.name in factors and role in LEVEL_ROLES:
+            columns.append(sort_levels(column))
+        else:
+            columns.append(restore_factor(field, column, role))
     return pa.table(columns, names=table.column_names)
 
 
 def _validated(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Feather's buffers are used as they are on disk, so damaged offsets would crash the process."""
+    """Check a batch in full. Feather's buffers are used as they are, so damaged offsets would crash the process."""
     batch.validate(full=True)
     return batch

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its characters."""
+"""Decoding the bytes of a text file into characters."""
 
 import codecs
 import re
@@ -32,36 +32,42 @@ def encoding_note(name: str) -> str:
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a byte-order mark or the pattern of zero bytes shows it."""
+    """Return UTF-16 or UTF-32, if a byte-order mark or the pattern of zero bytes shows it."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
     zeros = [head[start::4].count(0) for start in range(4)]
-    for encoding, high, low in (("utf-32-le", 3, 0), ("utf-32-be", 0, 3)):
-        if len(head) >= 8 and zeros[high] >= len(head) // 4 and zeros[low] <= len(head) / 50 < min(zeros[1:3]):
-            return encoding
+    few = len(head) / 50
+    if len(head) >= 8 and min(zeros[1:3]) > few:
+        for encoding, high_byte, low_byte in (("utf-32-le", 3, 0), ("utf-32-be", 0, 3)):
+            if zeros[high_byte] >= len(head) // 4 and zeros[low_byte] <= few:
+                return encoding
     even = sum(zeros[0::2])
     odd = sum(zeros[1::2])
-    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
+    if max(even, odd) > len(head) / 4 and min(even, odd) <= few:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def with_byte_order(encoding: str, head: bytes) -> str:
-    """Python refuses UTF-16 and UTF-32 without a mark. The separators and line ends show the order by their zeros."""
+    """Add the byte order, which Python needs if there is no mark. The zeros of the separators show it."""
     if encoding not in ("utf-16", "utf-32") or head.startswith(tuple(mark for mark, _ in _MARKS)):
         return encoding
     width = 2 if encoding == "utf-16" else 4
     first = head[::width].count(0)
     last = head[width - 1 :: width].count(0)
-    return encoding if first == last else f"{encoding}-{'be' if first > last else 'le'}"
+    if first == last:
+        return encoding
+    return f"{encoding}-be" if first > last else f"{encoding}-le"
 
 
 def is_utf8(blocks: Iterable[bytes]) -> bool:
     try:
-        return all(text is not None for text in codecs.iterdecode(blocks, "utf-8"))
+        for _ in codecs.iterdecode(blocks, "utf-8"):
+            pass
     except UnicodeDecodeError:
         return False
+    return True
 
 
 def _as_windows(raw: bytes) -> str:
@@ -69,7 +75,7 @@ def _as_windows(raw: bytes) -> str:
 
 
 def decode(raw: bytes) -> str:
-    """As UTF-8 if all of it is, and otherwise all as Windows-1252."""
+    """Decode as UTF-8 if all of it is, and otherwise all as Windows-1252."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -77,7 +83,7 @@ def decode(raw: bytes) -> str:
 
 
 def decode_column(column: pa.ChunkedArray, file_is_utf8: Callable[[], bool]) -> tuple[pa.ChunkedArray, bool]:
-    """The text, and whether any was Windows-1252. It goes value by value, so batches make no difference."""
+    """Return the text, and whether any was Windows-1252. It goes by value, so batches make no difference."""
     buffers = (chunk.buffers()[2] for chunk in column.chunks)
     if all(np.frombuffer(buffer, np.uint8).max() < 128 for buffer in buffers if buffer):
         return pa.chunked_array([chunk.view(pa.string()) for chunk in column.chunks], pa.string()), False
@@ -85,6 +91,12 @@ def decode_column(column: pa.ChunkedArray, file_is_utf8: Callable[[], bool]) -> 
         return column.cast(pa.string()), False
     distinct = pc.unique(column)
     raws = distinct.to_pylist()
-    texts = [_as_windows(raw) if re.search(_ACCIDENT, text := decode(raw)) else text for raw in raws]
+    texts = [_decode_among_windows(raw) for raw in raws]
     is_windows = any(text.encode() != raw for text, raw in zip(texts, raws, strict=True))
     return pa.array(texts, pa.string()).take(pc.index_in(column, distinct)), is_windows
+
+
+def _decode_among_windows(raw: bytes) -> str:
+    """Decode a value of a file that is not all UTF-8."""
+    text = decode(raw)
+    return _as_windows(raw) if re.search(_ACCIDENT, text) else text

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from jaxiv.data.options import ReadOptions
 from jaxiv.data.sources.files.columnar import open_feather, open_parquet
 from jaxiv.data.sources.files.delimited import open_delimited
+from jaxiv.data.sources.files.part import Part
 from jaxiv.data.sources.files.statistical import open_statistical
-from jaxiv.data.sources.files.storage import Part, Stored, blaming
+from jaxiv.data.sources.files.storage import Stored, blaming
 from jaxiv.data.sources.files.workbooks import open_workbook
 from jaxiv.errors import JaxivError
 
@@ -23,13 +24,8 @@ class _Format:
 
 
 def _statistical(name: str, magic: tuple[bytes, ...], suffixes: tuple[str, ...]) -> _Format:
-    return _Format(
-        name,
-        functools.partial(open_statistical, name),
-        ("encoding", "sheet") if name == "SAS transport" else ("encoding",),
-        magic,
-        suffixes,
-    )
+    options = ("encoding", "sheet") if name == "SAS transport" else ("encoding",)
+    return _Format(name, functools.partial(open_statistical, name), options, magic, suffixes)
 
 
 _OLD_STATA = tuple(bytes([release, order, 1]) for release in range(104, 116) for order in (1, 2))
@@ -46,6 +42,7 @@ _BINARY = (
 
 
 def open_part(stored: Stored, options: ReadOptions) -> Part:
+    """Open a file with the reader of its format, refusing options that the format does not have."""
     with blaming(stored.name):
         head = stored.head(32)
     by_content = (format for format in _BINARY if head.startswith(format.magic))

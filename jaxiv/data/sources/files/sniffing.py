@@ -1,4 +1,4 @@
-"""Telling the separator and the header of a text file, and a value of several lines from a stray quotation mark."""
+"""Telling the separator and the header of a text file from its first lines."""
 
 import csv
 import functools
@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from jaxiv.data.options import spell_option
-from jaxiv.data.text.spelling import MARKERS
+from jaxiv.data.text.markers import MARKERS
 from jaxiv.errors import JaxivError
 
 SAMPLE_ROWS = 200
@@ -18,13 +18,11 @@ SEPARATORS = (",", ";", "\t", "|")
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
 _DECLARATION = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)  # Excel's way to state the separator
 
-_LONG = 50_000  # characters; the csv module's limit on a cell can be raised only for everyone
-_QUOTED = re.compile(r'(?:"[^"]*")+')
-_LINE_END = re.compile(r"\r\n?|\n")
-
 
 @dataclass(frozen=True)
 class Record:
+    """A row's cells, and the lines that it takes up, counted from 1."""
+
     first_line: int
     last_line: int
     cells: list[str]
@@ -32,6 +30,8 @@ class Record:
 
 @dataclass(frozen=True)
 class TextLayout:
+    """How a text file is split into columns, with its first rows as a sample."""
+
     separator: str
     header: Record
     names: list[str]  # one for each cell of a row
@@ -39,19 +39,24 @@ class TextLayout:
     row_names: bool = False  # the first cell of each row has no cell in the header
 
     @functools.cached_property
-    def _numeric(self) -> list[int]:
+    def _numeric_columns(self) -> list[int]:
         columns = zip(*(row for row in self.sample if len(row) == len(self.names)), strict=True)
-        return [at for at, cells in enumerate(columns) if 2 * sum(map(_is_number, cells)) > len(cells)]
+        return [position for position, cells in enumerate(columns) if 2 * sum(map(_is_number, cells)) > len(cells)]
 
     def could_be_row(self, cells: Sequence[str]) -> bool:
-        """Whether cells are as many as the names, and hold no word where the first rows have numbers."""
-        return len(cells) == len(self.names) and all(
-            _is_number(cells[at]) or cells[at].strip() in ("", *MARKERS) for at in self._numeric
-        )
+        """Return whether the cells are as many as the names, and hold no word where the first rows have numbers."""
+        if len(cells) != len(self.names):
+            return False
+        numeric = (cells[position] for position in self._numeric_columns)
+        return all(_is_number(cell) or cell.strip() in ("", *MARKERS) for cell in numeric)
 
 
 def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
+
+
+def _has_number(cells: Iterable[str]) -> bool:
+    return any(map(_is_number, cells))
 
 
 def is_blank(cells: Iterable[str]) -> bool:
@@ -59,7 +64,7 @@ def is_blank(cells: Iterable[str]) -> bool:
 
 
 def split_records(lines: Iterable[str], separator: str, start: int = 0) -> Iterator[Record]:
-    """Rows with their line numbers, split as Arrow splits them. `start` lines came before."""
+    """Yield rows with their line numbers, split as Arrow splits them. `start` lines came before."""
     reader = csv.reader(lines, delimiter=separator)
     previous = start
     for cells in reader:
@@ -68,7 +73,7 @@ def split_records(lines: Iterable[str], separator: str, start: int = 0) -> Itera
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int | None:
-    """The position of the row of names, below any titles.
+    """Return the position of the row of names, below any titles.
 
     A wrong guess cannot go unnoticed, because the model's columns are then not found.
     """
@@ -79,12 +84,13 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     width = _usual_width([rows[position] for position in filled])
     needed = max(filled[position] for position in filled if len(rows[position]) == width) // 2 + 1
     full = [position for position, count in filled.items() if count >= needed]
-    worded = list(itertools.takewhile(lambda position: not any(map(_NUMBER.fullmatch, rows[position])), full))
+    worded = list(itertools.takewhile(lambda position: not _has_number(rows[position]), full))
     if not worded:  # names such as 2001 are allowed beside others, in a row as wide as the data
         first = next(position for position in full if len(rows[position]) == width)
         return None if all(_NUMBER.fullmatch(cell) for cell in rows[first] if cell.strip()) else first
     if len(worded) == len(full):  # no numbers anywhere, so only the widths tell
-        worded = worded[: 1 + next(index for index, position in enumerate(worded) if len(rows[position]) == width)]
+        first = next(position for position in worded if len(rows[position]) == width)
+        worded = [position for position in worded if position <= first]
 
     def merit(position: int) -> tuple[bool, bool, int, bool]:
         row = rows[position]
@@ -94,32 +100,41 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
 
 
 def sniff_layout(name: str, text: str, separator: str | None) -> TextLayout:
-    """The layout under which the first lines make the best table: rows of one width, with numbers below names."""
+    """Return the layout in which the first lines make the best table: rows of one width, numbers below names."""
     if declared := _DECLARATION.match(text):
         separator = separator or declared[1]
         text = text[declared.end() - 1 :]
     if not text.strip():
         raise JaxivError(f"{name} is empty.")
-    for candidates in ([separator],) if separator else (SEPARATORS, [" "], [","]):
-        marks = [mark for mark in candidates if mark in text or len(candidates) == 1]
-        layouts = [layout for mark in marks if (layout := _lay_out(text, mark))]
-        ranked = sorted(layouts, key=_merit, reverse=True)
-        if len(candidates) > 1 or candidates == [" "] != [separator]:
-            ranked = [layout for layout in ranked if len(layout.names) > 1 and _evenness(layout) >= 0.5] or [
-                layout for layout in ranked if len(layout.names) > 1 and layout.header.first_line == 1
-            ]
-        if len(ranked) > 1 and _merit(ranked[0]) == _merit(ranked[1]):
-            first, second = (layout.separator for layout in ranked[:2])
-            raise JaxivError(
-                f"The columns of {name} may be separated by {first!r} or by {second!r}. "
-                f"Say which, such as {spell_separator(first)}."
-            )
-        if ranked:
-            return ranked[0]
-    raise JaxivError(
-        f"{name} has no line of column names above its numbers. Add one or, if it has one, "
-        f"give the separator, such as {spell_separator(';')}."
-    )
+    if separator:
+        layout = _lay_out(text, separator)
+    else:
+        usual = [mark for mark in SEPARATORS if mark in text]
+        # The last is for a file of one column.
+        layout = _best_layout(name, text, usual) or _best_layout(name, text, [" "]) or _lay_out(text, ",")
+    if layout is None:
+        raise JaxivError(
+            f"{name} has no line of column names above its numbers. Add one or, if it has one, "
+            f"give the separator, such as {spell_separator(';')}."
+        )
+    return layout
+
+
+def _best_layout(name: str, text: str, separators: Sequence[str]) -> TextLayout | None:
+    """Return the best of the layouts that have several columns, and refuse a tie."""
+    layouts = [_lay_out(text, separator) for separator in separators]
+    tables = [layout for layout in layouts if layout is not None and len(layout.names) > 1]
+    plausible = [layout for layout in tables if _evenness(layout) >= 0.5]
+    if not plausible:
+        plausible = [layout for layout in tables if layout.header.first_line == 1]
+    ranked = sorted(plausible, key=_merit, reverse=True)
+    if len(ranked) > 1 and _merit(ranked[0]) == _merit(ranked[1]):
+        first, second = (layout.separator for layout in ranked[:2])
+        raise JaxivError(
+            f"The columns of {name} may be separated by {first!r} or by {second!r}. "
+            f"Say which, such as {spell_separator(first)}."
+        )
+    return ranked[0] if ranked else None
 
 
 def spell_separator(separator: str) -> str:
@@ -127,8 +142,8 @@ def spell_separator(separator: str) -> str:
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> int:
-    """The commonest number of cells, among the rows with numbers if there are any, so that titles do not count."""
-    widths = Counter(len(row) for row in rows if any(map(_NUMBER.fullmatch, row))) or Counter(map(len, rows))
+    """Return the commonest number of cells, among the rows with numbers if any, so that titles do not count."""
+    widths = Counter(len(row) for row in rows if _has_number(row)) or Counter(map(len, rows))
     return max(widths, key=lambda width: (widths[width], width))
 
 
@@ -156,66 +171,21 @@ def _lay_out(text: str, separator: str) -> TextLayout | None:
 
 
 def _has_row_names(text: str, separator: str, sample: list[list[str]]) -> bool:
-    """Whether R's write.table wrote this. An unquoted comma in a value also makes a row one cell too long."""
+    """Return whether R's write.table wrote this. An unquoted comma in a value also makes a row too long."""
     firsts = [row[0] for row in sample]
     quoted = f'\n"{firsts[0]}"{separator}' in text
     return len(set(firsts)) == len(firsts) and (quoted or separator == "\t")
 
 
 def _evenness(layout: TextLayout) -> float:
-    return sum(len(row) == len(layout.names) for row in layout.sample) / len(layout.sample) if layout.sample else 1.0
+    """Return the share of the sample's rows that are as wide as the header."""
+    if not layout.sample:
+        return 1.0
+    return sum(len(row) == len(layout.names) for row in layout.sample) / len(layout.sample)
 
 
 def _merit(layout: TextLayout) -> tuple[bool, float, int]:
     cells = [cell for row in layout.sample[:50] for cell in row[:100] if cell.strip()]
-    numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
-    worded = not any(map(_NUMBER.fullmatch, layout.names))
+    numeric = sum(map(_is_number, cells)) / max(len(cells), 1)
+    worded = not _has_number(layout.names)
     return worded and bool(layout.sample), _evenness(layout) + numeric, len(layout.names)
-
-
-class LineFeed:
-    """Lines for the csv module, with long quoted values such as polygons cut. It keeps those of the present row."""
-
-    def __init__(self, lines: Iterable[str]) -> None:
-        self._lines = lines
-        self._row: list[str] = []
-        self.size = 0  # of the present row, before it was cut
-
-    def __iter__(self) -> Iterator[str]:
-        for line in self._lines:
-            is_inside = self.size > _LONG and '"' not in line.replace('""', "")
-            self.size += len(line)
-            if is_inside:
-                yield ""
-                continue
-            if len(line) > _LONG:
-                line = _QUOTED.sub(lambda value: value[0] if len(value[0]) < _LONG else '"..."', line)
-            self._row.append(line)
-            yield line
-
-    def take(self) -> list[str]:
-        """The lines of the row that has just ended."""
-        row = self._row
-        self._row = []
-        self.size = 0
-        return row
-
-
-def swallows_rows(lines: list[str], cells: list[str], layout: TextLayout) -> bool:
-    """Whether a row's quotation is never properly closed, or its lines would be rows of the table without it."""
-    if len(lines) < 2:
-        return False
-    separator = layout.separator
-    try:
-        # Spaces may follow a closing mark, and so may the Ctrl-Z with which DOS ends a file.
-        tidied = (re.sub(r'" +(?=[,;|\t\r\n]|$)', '"', line.rstrip("\x1a")) for line in lines)
-        list(csv.reader(tidied, delimiter=separator, strict=True))
-    except csv.Error:
-        return True
-    for at, cell in enumerate(cells):
-        first, *others = (line.split(separator) for line in _LINE_END.split(cell))
-        if others and layout.could_be_row(cells[:at] + first):
-            others[-1] += cells[at + 1 :]
-            if any(map(layout.could_be_row, others)):
-                return True
-    return False

@@ -1,7 +1,4 @@
-"""Stata, SPSS and SAS files. Labelled values and dates are read as the numbers that those programs compute with.
-
-A SAS transport file is a library. Its members follow each other with no count of rows, so they must be cut apart.
-"""
+"""Reading Stata, SPSS and SAS files. Labelled values and dates are the numbers that those programs compute with."""
 
 import contextlib
 import dataclasses
@@ -17,57 +14,30 @@ import pyarrow.compute as pc
 
 from jaxiv.data.options import ReadOptions, spell_option
 from jaxiv.data.sources.columns import Chunk
-from jaxiv.data.sources.files.storage import BLOCK, Part, Stored, blaming, number_rows, spool, tidy_names
+from jaxiv.data.sources.files.part import Part, number_rows, tidy_names
+from jaxiv.data.sources.files.storage import BLOCK, Stored, blaming, spool
 from jaxiv.data.sources.files.workbooks import find_sheet
 from jaxiv.data.sources.series import as_text
 from jaxiv.data.table import Role
 from jaxiv.data.text.reading import Conventions
 from jaxiv.errors import JaxivError
 
-_RECORD = 80  # bytes
-_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
-
 _READERS = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 _NO_ANSWER = re.compile(r"missing|refus|(n.t|not) know|no answer|not (applicable|answered|asked)|^(dk|n/?a)$", re.I)
 _ZLIB_RATIO = 1032  # the most by which it compresses
 _TYPES = {"float": pa.float32(), "double": pa.float64(), "string": pa.string()}
+_ICONV_NAMES = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}
 
-
-def choose_member(stored: Stored, wanted: str | int | None) -> tuple[Stored, tuple[str, ...]]:
-    """A library of the one member that is wanted, or else of the first with a note on the others."""
-    size = stored.path.stat().st_size
-    if size % _RECORD:
-        raise JaxivError(f"{stored.name} is cut short, or is no SAS transport file. Copy or save it again.")
-    with stored.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        heads = [(found.start(), found[1]) for found in _MEMBER.finditer(content) if not found.start() % _RECORD]
-        # The name follows "SAS" in a member's third record, and is longer from version 8 on.
-        names = [
-            content[start + 2 * _RECORD + 8 : start + 2 * _RECORD + (40 if version == b"V8" else 16)]
-            .decode("latin-1")
-            .strip()
-            for start, version in heads
-        ]
-        place = 0 if wanted is None else names.index(find_sheet(stored.name, wanted, names))
-        if len(heads) < 2:
-            return stored, ()
-        starts = [*(start for start, _ in heads), size]
-        first, stop = starts[place : place + 2]
-        # Libraries that were joined end to end repeat the library's header too.
-        if content[stop - starts[0] : stop].startswith(b"HEADER RECORD*******LIB"):
-            stop -= starts[0]
-        blocks = (content[at : min(at + BLOCK, stop)] for at in range(first, stop, BLOCK))
-        member = spool(stored.name, stored.suffix, itertools.chain([content[: starts[0]]], blocks))
-    note = (
-        f"Read the member {names[0]!r} of {stored.name}. It also has {', '.join(map(repr, names[1:]))}: "
-        f"give {spell_option('sheet', names[1])}."
-    )
-    return member, (note,) if wanted is None else ()
+_RECORD = 80  # bytes, in a SAS transport file
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
 
 
 def open_statistical(format: str, stored: Stored, options: ReadOptions) -> Part:
     import pyreadstat
 
-    stored, notes = choose_member(stored, options.sheet) if format == "SAS transport" else (stored, ())
+    notes: tuple[str, ...] = ()
+    if format == "SAS transport":
+        stored, notes = _choose_member(stored, options.sheet)
 
     def read(**arguments: object) -> tuple[pd.DataFrame, Any]:
         reader = getattr(pyreadstat, _READERS[format])
@@ -105,42 +75,37 @@ def open_statistical(format: str, stored: Stored, options: ReadOptions) -> Part:
                 f"{stored.name} is cut short: it has {len(frame):,} of its {metadata.number_rows:,} rows. "
                 "Copy or save it again."
             )
-        columns = [
-            _as_stored(frame[field], metadata.readstat_variable_types[field], role)
-            for field, role in zip(fields, roles.values(), strict=True)
-        ]
-        notes = tuple(
-            note
-            for (name, role), field in zip(roles.items(), fields, strict=True)
-            for note in _label_notes(name, role, frame[field], metadata.variable_value_labels.get(field), options)
-        )
+        columns = []
+        label_notes: list[str] = []
+        for (name, role), field in zip(roles.items(), fields, strict=True):
+            columns.append(_as_stored(frame[field], metadata.readstat_variable_types[field], role))
+            label_notes += _label_notes(name, role, frame[field], metadata.variable_value_labels.get(field), options)
         numbered = number_rows(stored.name, [pa.table(columns, names=fields)], list(roles), rows)
-        return (dataclasses.replace(chunk, notes=notes) for chunk in numbered)
+        return (dataclasses.replace(chunk, notes=tuple(label_notes)) for chunk in numbered)
 
     labels = {name: label.strip() for name, label in zip(names, metadata.column_labels, strict=True) if label}
     return Part(stored.name, format, names, chunks, divisible=False, labels=labels, notes=notes)
 
 
 def _iconv_name(encoding: str | None) -> str | None:
-    """ReadStat decodes with iconv, which spells some encodings in another way than Python."""
+    """Spell an encoding as iconv does, with which ReadStat decodes."""
     if encoding is None:
         return None
-    return {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}.get(
-        encoding, encoding.replace("_", "-").replace("iso8859", "iso-8859")
-    )
+    return _ICONV_NAMES.get(encoding) or encoding.replace("_", "-").replace("iso8859", "iso-8859")
 
 
 def _label_notes(
     name: str, role: Role, series: pd.Series, labels: Mapping[Any, str] | None, options: ReadOptions
 ) -> Iterator[str]:
-    """Where the value labels suggest that the codes are no quantities."""
+    """Note value labels that suggest that the codes are no quantities."""
     if not labels or role not in (Role.NUMBER, Role.TERM):
         return
     declared = Conventions(na=options.na).codes
-    used = sorted(
-        code for code in series.dropna().unique().tolist() if not isinstance(code, str) and code not in declared
-    )
-    if code := next((as_text(code) for code in used if _NO_ANSWER.search(labels.get(code, ""))), None):
+    distinct = series.dropna().unique().tolist()
+    used = sorted(code for code in distinct if not isinstance(code, str) and code not in declared)
+    no_answers = [code for code in used if _NO_ANSWER.search(labels.get(code, ""))]
+    if no_answers:
+        code = as_text(no_answers[0])
         yield (
             f"In column {name!r}, {code} is labelled {labels[float(code)]!r} and was read as a number. "
             f"If it means missing, give {spell_option('na', code)}."
@@ -153,7 +118,7 @@ def _label_notes(
 
 
 def _as_stored(series: pd.Series, storage: str, role: Role) -> pa.Array:
-    """pyreadstat widens float32 and boxes incomplete integers. Rank is judged by the precision that was stored."""
+    """Undo pyreadstat's widening of float32 and boxing of integers. Rank is judged at the stored precision."""
     column = pa.array(series, from_pandas=True).cast(_TYPES.get(storage, pa.int64()))
     if storage == "string":
         return pc.utf8_trim_whitespace(column)
@@ -161,3 +126,47 @@ def _as_stored(series: pd.Series, storage: str, role: Role) -> pa.Array:
         with contextlib.suppress(pa.ArrowInvalid):
             return column.cast(pa.int64())
     return column
+
+
+def _choose_member(stored: Stored, wanted: str | int | None) -> tuple[Stored, tuple[str, ...]]:
+    """Cut the wanted member out of a SAS transport file, or else the first, with a note on the others.
+
+    Such a file is a library, whose members follow each other with no count of rows.
+    """
+    size = stored.path.stat().st_size
+    if size % _RECORD:
+        raise JaxivError(f"{stored.name} is cut short, or is no SAS transport file. Copy or save it again.")
+    with stored.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        starts, names = _list_members(content)
+        place = 0 if wanted is None else names.index(find_sheet(stored.name, wanted, names))
+        if len(names) < 2:
+            return stored, ()
+        header = content[: starts[0]]
+        start, stop = [*starts, size][place : place + 2]
+        # Libraries that were joined end to end repeat the library's header too.
+        if content[stop - len(header) : stop].startswith(b"HEADER RECORD*******LIB"):
+            stop -= len(header)
+        blocks = (content[offset : min(offset + BLOCK, stop)] for offset in range(start, stop, BLOCK))
+        member = spool(stored.name, stored.suffix, itertools.chain([header], blocks))
+    if wanted is not None:
+        return member, ()
+    note = (
+        f"Read the member {names[0]!r} of {stored.name}. It also has {', '.join(map(repr, names[1:]))}: "
+        f"give {spell_option('sheet', names[1])}."
+    )
+    return member, (note,)
+
+
+def _list_members(content: mmap.mmap) -> tuple[list[int], list[str]]:
+    """Return where each member starts, and its name."""
+    starts = []
+    names = []
+    for match in _MEMBER.finditer(content):
+        if match.start() % _RECORD:
+            continue
+        # The name follows "SAS" in a member's third record, and is longer from version 8 on.
+        name_start = match.start() + 2 * _RECORD + 8
+        name_length = 32 if match[1] == b"V8" else 8
+        starts.append(match.start())
+        names.append(content[name_start : name_start + name_length].decode("latin-1").strip())
+    return starts, names

@@ -1,35 +1,26 @@
-"""The bytes of a file, and what the reader of each format provides for it.
-
-Bytes may come from standard input, pipes, compressed files and archives; errors say why they cannot be read.
-"""
+"""Getting at the bytes of a file, a pipe, a compressed file or an archive, or saying why they cannot be read."""
 
 import contextlib
-import functools
 import lzma
 import os
 import shutil
 import sys
 import tempfile
-import unicodedata
 import weakref
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
-from jaxiv.data.sources.columns import Chunk
-from jaxiv.data.table import Role
 from jaxiv.errors import JaxivError
 
 BLOCK = 1 << 20  # bytes
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".zst", ".xz", ".zip")
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", **{b"BZh%d1AY&SY" % n: "bz2" for n in range(1, 10)}}
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-
-ALL_ROWS = 2**62
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +44,7 @@ class Stored:
             yield from read_blocks(stream)
 
     def seekable(self) -> "Stored":
+        """Return these bytes as a file that a reader can jump about in, unpacking them if need be."""
         return spool(self.name, self.suffix, self.blocks()) if self.codec else self
 
 
@@ -71,10 +63,10 @@ def blaming(name: str, format: str | None = None) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno and not format:
             raise JaxivError(f"Cannot read {name}: {os.strerror(error.errno).lower()}.") from error
-        reason = "".join(c if c.isprintable() else " " for c in str(error)[:200]).strip(" .")
+        reason = "".join(letter if letter.isprintable() else " " for letter in str(error)[:200]).strip(" .")
+        subject = f"{name} as {format}" if format else name
         raise JaxivError(
-            f"Cannot read {name}{f' as {format}' if format else ''}: {reason}. "
-            "It may be damaged or cut short: copy or save it again."
+            f"Cannot read {subject}: {reason}. It may be damaged or cut short: copy or save it again."
         ) from error
 
 
@@ -89,13 +81,13 @@ def spool(name: str, suffix: str, blocks: Iterable[bytes]) -> Stored:
 
 
 def data_suffix(name: str) -> str:
-    """The suffix that tells the format: .csv for a.CSV.gz."""
+    """Return the suffix that tells the format: .csv for a.CSV.gz."""
     path = PurePath(name.lower())
     return (path.with_suffix("") if path.suffix in COMPRESSED_SUFFIXES else path).suffix
 
 
 def is_hidden(name: str) -> bool:
-    """Whether a name is one that systems and tools leave beside data: .DS_Store, _SUCCESS, __MACOSX, ~$a.xlsx."""
+    """Return whether systems and tools leave this name beside data: .DS_Store, _SUCCESS, __MACOSX, ~$a.xlsx."""
     return name.startswith((".", "_", "~$")) and "=" not in name
 
 
@@ -104,7 +96,8 @@ def store_standard_input() -> Stored:
         raise JaxivError("The file name - means standard input, but nothing is piped in. Give a file's path.")
     with blaming("standard input"):
         stream = getattr(sys.stdin, "buffer", None)
-        return _unpack(spool("standard input", "", read_blocks(stream) if stream else [sys.stdin.read().encode()]))
+        blocks = read_blocks(stream) if stream else [sys.stdin.read().encode()]
+        return _unpack(spool("standard input", "", blocks))
 
 
 def store_file(path: Path) -> Stored:
@@ -155,58 +148,3 @@ def _unzip(stored: Stored) -> Stored:
             )
         with archive.open(members[0]) as stream:
             return spool(stored.name, data_suffix(members[0]), read_blocks(stream))
-
-
-@dataclass(frozen=True)
-class Part:
-    """A file that has been opened. `chunks(roles, rows)` yields at least one chunk, each of at most `rows` rows."""
-
-    name: str
-    format: str  # files that are read together must agree on it
-    names: Sequence[str]
-    chunks: Callable[[Mapping[str, Role], int], Iterator[Chunk]]
-    origin: str = ""  # sentences on where in the file the names were found, and how to look elsewhere
-    divisible: bool = True  # a chunk can be read without the others
-    rows: int | None = None  # these two, if the file states them apart from its data
-    types: Sequence[pa.DataType] | None = None
-    described: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # pandas' record of each column
-    labels: Mapping[str, str] = field(default_factory=dict)
-    typed: bool = True  # the format tells numbers from text
-    separator: str | None = None
-    sample: Sequence[Sequence[str]] = ()  # the first rows as text, from which the usual decimal mark is learnt
-    notes: tuple[str, ...] = ()
-
-
-def tidy_names(names: Iterable[str]) -> list[str]:
-    """Names as a user would type them: trimmed, on one line, with accents composed. A blank is named as in pandas."""
-    trimmed = (" ".join(name.strip("\ufeff\u200b").strip().splitlines()).replace("\u00a0", " ") for name in names)
-    return [unicodedata.normalize("NFC", name) or f"Unnamed: {position}" for position, name in enumerate(trimmed)]
-
-
-def regroup(batches: Iterable[pa.RecordBatch], empty: pa.Table, rows: int) -> Iterator[pa.Table]:
-    """Tables of `rows` rows, and then one of the rest, which is `empty` if there are no rows at all."""
-    pending: list[pa.RecordBatch] = []
-    count = 0
-    for batch in batches:
-        while count + len(batch) > rows:
-            yield pa.Table.from_batches([*pending, batch[: rows - count]])
-            batch = batch[rows - count :]
-            pending = []
-            count = 0
-        pending.append(batch)
-        count += len(batch)
-    yield pa.Table.from_batches(pending) if count else empty
-
-
-def number_rows(name: str, tables: Iterable[pa.Table], names: Sequence[str], rows: int) -> Iterator[Chunk]:
-    """Chunks of consecutive tables, for a format whose users count rows from 1."""
-    start = 0
-    for table in tables:
-        for offset in range(0, max(table.num_rows, 1), rows):
-            columns = dict(zip(names, table.slice(offset, rows).columns, strict=True))
-            yield Chunk(columns, functools.partial(_locate, name, start + offset))
-        start += table.num_rows
-
-
-def _locate(name: str, start: int, position: int) -> str:
-    return f"row {start + position + 1} of {name}"

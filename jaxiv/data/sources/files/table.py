@@ -1,10 +1,10 @@
-"""One file, or many with the same columns, as a table that is read whole or in batches."""
+"""Reading one file, or many with the same columns, as one table, whole or in batches."""
 
 import dataclasses
 import functools
 import os
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -15,11 +15,13 @@ from jaxiv.data.sources.arrow import is_text
 from jaxiv.data.sources.categories import LEVEL_ROLES
 from jaxiv.data.sources.columns import Chunk, ColumnReading, Piece, read_chunks
 from jaxiv.data.sources.files.formats import open_part
-from jaxiv.data.sources.files.paths import Listing, expand, key_values, order_notes
-from jaxiv.data.sources.files.storage import ALL_ROWS, Part, store_file, store_standard_input
+from jaxiv.data.sources.files.keys import key_values, order_notes
+from jaxiv.data.sources.files.part import ALL_ROWS, Part
+from jaxiv.data.sources.files.paths import Listing, expand
+from jaxiv.data.sources.files.storage import Stored, store_file, store_standard_input
 from jaxiv.data.table import Header, Role, TableColumns, WrongGuessError, find_column
 from jaxiv.data.text.reading import Conventions
-from jaxiv.data.text.spelling import Kind, survey
+from jaxiv.data.text.spelling import PROOF_OF_MARK, Kind, survey
 from jaxiv.errors import JaxivError
 from jaxiv.limits import MAX_COLUMNS
 
@@ -49,11 +51,10 @@ class FileTable:
             stored = list(map(store_file, listing.files))
         self.files = listing.files
         self._keys = listing.keys
-        notes = listing.notes
         self._lasting = Listing([file.absolute() for file in self.files if file.is_file()], self._keys)
         # Only the first file's sample is consulted, and a folder may hold thousands.
         self._parts = [open_part(stored[0], options)]
-        self._parts += [dataclasses.replace(open_part(one, options), sample=()) for one in stored[1:]]
+        self._parts += [dataclasses.replace(open_part(file, options), sample=()) for file in stored[1:]]
         self._options = options
         first = self._parts[0]
         self.names = Header(_shared_names(self._parts, self._keys), first.origin or f"The file is {first.name}.")
@@ -62,28 +63,22 @@ class FileTable:
             name: key_values([keys.get(name, "") for keys in self._keys], first.described.get(name, {}))
             for name in {name for keys in self._keys for name in keys}
         }
-        self._notes = (*notes, *(note for part in self._parts for note in part.notes), *_repeats(first))
-        self._plans: dict[tuple[tuple[str, Role], ...], tuple[_Readings, tuple[str, ...]]] = {}
-        rows = [part.rows for part in self._parts if part.rows is not None]
-        if len(rows) == len(self._parts):
-            self.size = Size(sum(rows), "rows")
-        else:
-            self.size = Size(
-                sum(one.path.stat().st_size * (_COMPRESSION if one.codec else 1) for one in stored), "bytes"
-            )
+        self._notes = (*listing.notes, *(note for part in self._parts for note in part.notes), *_repeat_notes(first))
+        self._settled: dict[tuple[tuple[str, Role], ...], tuple[_Readings, tuple[str, ...]]] = {}
+        self.size = _measure(self._parts, stored)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Listing, ReadOptions]]:
         return _Reopened, (self._lasting, self._options)
 
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
-        """Every row of these columns."""
+        """Read every row of these columns."""
         readings = self._new_readings(roles)
         columns = read_chunks(readings, list(self._chunks(roles, ALL_ROWS)))
         notes = tuple(dict.fromkeys((*self._opening_notes(roles), *columns.notes)))
         return dataclasses.replace(columns, notes=notes, labels=self._labels(roles))
 
     def batches(self, roles: Mapping[str, Role], *, rows: int, guess: bool = False) -> Iterator[TableColumns]:
-        """The rows that `read` gives, at most `rows` at a time, and between them its notes. None is empty.
+        """Yield the rows and notes that `read` gives, at most `rows` at a time. No batch is empty.
 
         Columns that hold text are looked through once before the first batch, since their last value can decide
         how their first is read. `guess` spares a text file that pass by going on its first batch, and raises
@@ -91,13 +86,13 @@ class FileTable:
         roles. As in pandas, integers and booleans take a dtype that allows missing values only where there are some.
         """
         key = tuple(roles.items())
-        if guess and key not in self._plans and self._parts[0].separator:
+        if guess and key not in self._settled and self._parts[0].separator:
             finished = yield from self._guessed_batches(roles, rows)
             if finished:
                 return
-        if key not in self._plans:
-            self._plans[key] = self._settle(roles, rows)
-        readings, notes = self._plans[key]
+        if key not in self._settled:
+            self._settled[key] = self._settle(roles, rows)
+        readings, notes = self._settled[key]
         for chunk in self._chunks(roles, rows):
             if chunk.rows:
                 yield self._batch(readings, _prepare(readings, chunk), chunk, notes)
@@ -109,11 +104,13 @@ class FileTable:
         return TableColumns(values, notes, chunk.locate, labels=self._labels(readings))
 
     def _guessed_batches(self, roles: Mapping[str, Role], rows: int) -> Generator[TableColumns, None, bool]:
-        """Returns False, having yielded nothing, if the first batch does not settle every column."""
+        """Yield batches as the first one settles them. If it cannot settle them all, yield none and return False."""
         readings = self._new_readings(roles)
         notes = self._opening_notes(roles)
         started = False
-        for chunk in (chunk for chunk in self._chunks(roles, rows) if chunk.rows):
+        for chunk in self._chunks(roles, rows):
+            if not chunk.rows:
+                continue
             pieces = _prepare(readings, chunk)
             _observe(readings, pieces, chunk.place)
             if not started:
@@ -131,6 +128,7 @@ class FileTable:
         return started
 
     def _settle(self, roles: Mapping[str, Role], rows: int) -> tuple[_Readings, tuple[str, ...]]:
+        """Settle each column's reading, with a pass over those whose stated type does not decide it."""
         readings = self._new_readings(roles)
         notes = list(self._opening_notes(roles))
         unknown = {}
@@ -148,7 +146,7 @@ class FileTable:
         return readings, tuple(dict.fromkeys(notes))
 
     def _types(self, name: str) -> set[pa.DataType]:
-        """A column's types in the files, if they state any."""
+        """Return a column's types in the files, if they state any."""
         return {
             part.types[part.names.index(name)] if name in part.names else self._key_values[name][0].type
             for part in self._parts
@@ -156,15 +154,17 @@ class FileTable:
         }
 
     def _chunks(self, roles: Mapping[str, Role], rows: int) -> Iterator[Chunk]:
-        for number, part in enumerate(self._parts if roles else ()):
-            own = {name: role for name, role in roles.items() if name in part.names}
-            for chunk in part.chunks(own or {part.names[0]: Role.TERM}, rows):  # some column must give the length
-                columns = {
-                    name: chunk.columns[name]
-                    if name in own
-                    else self._key_values[name][0].take(np.full(chunk.rows, number))
-                    for name in roles
-                }
+        if not roles:
+            return
+        for number, part in enumerate(self._parts):
+            in_file = {name: role for name, role in roles.items() if name in part.names}
+            for chunk in part.chunks(in_file or {part.names[0]: Role.TERM}, rows):  # some column must give the length
+                columns = {}
+                for name in roles:
+                    if name in in_file:
+                        columns[name] = chunk.columns[name]
+                    else:
+                        columns[name] = self._key_values[name][0].take(np.full(chunk.rows, number))
                 yield dataclasses.replace(chunk, columns=columns, place=part.name)
 
     def _labels(self, wanted: Mapping[str, object]) -> dict[str, str]:
@@ -172,9 +172,11 @@ class FileTable:
 
     def _opening_notes(self, roles: Mapping[str, Role]) -> tuple[str, ...]:
         first = self._parts[0]
-        keys = (name for name, role in roles.items() if role in LEVEL_ROLES and name not in first.names)
-        lost = (order_notes(name, self._key_values[name][0], first.described.get(name, {})) for name in keys)
-        return sum(lost, self._notes)
+        notes = self._notes
+        for name, role in roles.items():
+            if role in LEVEL_ROLES and name not in first.names:
+                notes += order_notes(name, self._key_values[name][0], first.described.get(name, {}))
+        return notes
 
     def _new_readings(self, roles: Mapping[str, Role]) -> _Readings:
         first = self._parts[0]
@@ -189,14 +191,17 @@ class FileTable:
         )
         readings = {}
         for name, role in roles.items():
-            own = conventions
+            column_conventions = conventions
             if find_column(name, self.names) not in first.names:
-                own = dataclasses.replace(conventions, typed=self._key_values[name][1], decimal=".")
-            readings[name] = ColumnReading(name, role, own, self._keeps_levels(name, role))
+                column_conventions = dataclasses.replace(conventions, typed=self._key_values[name][1], decimal=".")
+            readings[name] = ColumnReading(name, role, column_conventions, self._keeps_levels(name, role))
         return readings
 
     def _keeps_levels(self, name: str, role: Role) -> bool:
-        """Not if some file holds the column as plain text; nor for ids, whose many levels are slow to reconcile."""
+        """Return whether a stored factor is read as a factor, and not as its values.
+
+        It is not if some file holds it as plain text, or if it is ids, whose many levels are slow to reconcile.
+        """
         types = {datatype for datatype in self._types(name) if not pa.types.is_null(datatype)}
         if role is not Role.LABEL:
             return not any(map(is_text, types))
@@ -237,51 +242,66 @@ def _observe(readings: _Readings, pieces: Mapping[str, Piece], place: str) -> No
         reading.observe(reading.evidence(pieces[name], place))
 
 
+def _measure(parts: Sequence[Part], stored: Sequence[Stored]) -> Size:
+    rows = [part.rows for part in parts if part.rows is not None]
+    if len(rows) == len(parts):
+        return Size(sum(rows), "rows")
+    nbytes = sum(file.path.stat().st_size * (_COMPRESSION if file.codec else 1) for file in stored)
+    return Size(nbytes, "bytes")
+
+
 def _shared_names(parts: Sequence[Part], keys: Sequence[Mapping[str, str]]) -> list[str]:
-    """The columns, once it is sure that every file has the same ones, in any order."""
+    """Return the columns' names, once it is sure that every file has the same ones, in any order."""
     first = parts[0]
-    names = [
-        [*part.names, *(key for key in more if key not in part.names)] for part, more in zip(parts, keys, strict=True)
-    ]
-    for part, own in zip(parts[1:], names[1:], strict=True):
+    expected = _names_with_keys(first, keys[0])
+    for part, part_keys in zip(parts[1:], keys[1:], strict=True):
         if part.format != first.format:
             raise JaxivError(
                 f"{part.name} is {part.format}, but {first.name} is {first.format}. "
                 "Files that are read together must be alike: choose some with a pattern such as 'folder/*.parquet'."
             )
-        lacking = Counter(names[0]) - Counter(own)
-        extra = Counter(own) - Counter(names[0])
-        if lacking or extra:
-            faults = [
-                f"{verb} {', '.join(map(repr, list(found)[:5]))}"
-                for verb, found in (("lacks", lacking), ("adds", extra))
-                if found
-            ]
+        names = Counter(_names_with_keys(part, part_keys))
+        faults = []
+        if lacking := Counter(expected) - names:
+            faults.append(f"lacks {_first_names(lacking)}")
+        if extra := names - Counter(expected):
+            faults.append(f"adds {_first_names(extra)}")
+        if faults:
             raise JaxivError(
                 f"{part.name} has other columns than {first.name}: it {' and '.join(faults)}. "
                 "Correct it, or leave it out with a pattern such as 'folder/part-*'."
             )
-    return names[0]
+    return expected
 
 
-def _repeats(part: Part) -> tuple[str, ...]:
-    repeated = [repr(name) for name, count in Counter(part.names).items() if count > 1]
-    return (f"{part.name} repeats column names that the model does not use: {', '.join(repeated[:5])}.",) * bool(
-        repeated
-    )
+def _names_with_keys(part: Part, keys: Iterable[str]) -> list[str]:
+    return [*part.names, *(key for key in keys if key not in part.names)]
+
+
+def _first_names(names: Iterable[str]) -> str:
+    return ", ".join(map(repr, list(names)[:5]))
+
+
+def _repeat_notes(part: Part) -> tuple[str, ...]:
+    repeated = [name for name, count in Counter(part.names).items() if count > 1]
+    if not repeated:
+        return ()
+    return (f"{part.name} repeats column names that the model does not use: {_first_names(repeated)}.",)
 
 
 def _usual_decimal(part: Part, roles: Mapping[str, Role]) -> str | None:
-    """The decimal mark that the first rows of the numeric columns prove, if they agree. Ids such as 1.10 prove none."""
+    """Return the decimal mark that the numeric columns' first rows prove, if they agree. Ids prove none."""
     marks: set[str] = set()
     for name, cells in zip(part.names, zip(*part.sample, strict=True), strict=False):
         # Few columns of a wide file could prove a mark that is not known yet, and only they are worth a survey.
-        could_add = any(
-            mark not in marks and any(mark in cell or cell.count(other) > 1 for cell in cells)
-            for mark, other in ((".", ","), (",", "."))
-        )
+        could_add = any(_could_prove(cells, mark) for mark in PROOF_OF_MARK if mark not in marks)
         if could_add and roles.get(name) not in (Role.LABEL, Role.FACTOR):
             kind_counts = survey(pa.chunked_array([cells], pa.string()), Role.TERM, na=(), locate=str).kind_counts
             if not kind_counts.rows[Kind.WORD]:
-                marks.update(mark for mark, kind in ((".", Kind.POINT), (",", Kind.COMMA)) if kind_counts.rows[kind])
+                marks.update(mark for mark, kind in PROOF_OF_MARK.items() if kind_counts.rows[kind])
     return marks.pop() if len(marks) == 1 else None
+
+
+def _could_prove(cells: Iterable[str], mark: str) -> bool:
+    other = "," if mark == "." else "."
+    return any(mark in cell or cell.count(other) > 1 for cell in cells)
