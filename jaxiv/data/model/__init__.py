@@ -1,1 +1,1 @@
-"""From terms and a source to checked, named arrays."""
+"""Turning a formula's terms and a table into checked, named arrays."""

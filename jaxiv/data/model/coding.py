@@ -1,4 +1,4 @@
-"""Full-rank coding: which factors of a term lose their base level, and whether the columns will fit.
+"""Coding terms to full rank: which factors lose their base level, and whether the columns will fit.
 
 The columns are formulaic's, and the tests hold them to that. It codes one formula at a time, whereas treatments and
 instruments must be coded given the covariates and the effects. And it costs more: with version 1.2.2, a model of 4,360
@@ -7,7 +7,7 @@ levels in a million rows peaked at 466 MB against 53 MB, since a dummy here take
 """
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from jaxiv.data.formula.variables import Term, Variable, term_name
 from jaxiv.errors import JaxivError
@@ -21,7 +21,7 @@ Block = tuple[tuple[Variable, bool], ...]
 def code_terms(
     terms: Sequence[Term], factors: Collection[Variable], is_spanned: Callable[[frozenset[Variable]], bool]
 ) -> tuple[list[Block], set[frozenset[Variable]]]:
-    """Blocks of columns that span the terms with no structural redundancy, and the subspaces that they add.
+    """Return blocks of columns that span the terms with no structural redundancy, and the subspaces they add.
 
     The rule is that of patsy and formulaic. A factor is the constant plus its contrasts, so a term is a direct sum of
     subspaces, one for each subset of its factors. Those that the intercept, an earlier term or `is_spanned` already
@@ -32,10 +32,8 @@ def code_terms(
     for term in terms:
         count = sum(variable in factors for variable in term)
         check_size(2**count - 1, 0, term_name(term), "Interact fewer factors.")
-        choices = [((variable,), ()) if variable in factors else ((variable,),) for variable in term]
         fresh = []
-        for choice in itertools.product(*choices):
-            subspace = frozenset(itertools.chain(*choice))
+        for subspace in _subspaces(term, factors):
             if subspace and subspace not in added and not is_spanned(subspace):
                 added.add(subspace)
                 fresh.append(tuple((variable, variable in factors) for variable in term if variable in subspace))
@@ -43,19 +41,32 @@ def code_terms(
     return blocks, added
 
 
+def _subspaces(term: Term, factors: Collection[Variable]) -> Iterator[frozenset[Variable]]:
+    """Yield the term's numeric variables with each subset of its factors."""
+    choices = [(True, False) if variable in factors else (True,) for variable in term]
+    for kept in itertools.product(*choices):
+        yield frozenset(itertools.compress(term, kept))
+
+
 def _merge(blocks: list[Block]) -> list[Block]:
+    """Join a block and its product with a factor's contrasts into its product with the whole factor."""
     merged: dict[Block, int] = {}  # with the order of arrival
     for arrival, block in enumerate(sorted(blocks, key=len)):
-        while partners := [
-            (merged[rest], index, rest)
-            for index, (_, reduced) in enumerate(block)
-            if reduced and (rest := block[:index] + block[index + 1 :]) in merged
-        ]:
-            _, index, rest = min(partners)
+        while partners := list(_partners(block, merged)):
+            _, position, rest = min(partners)
             del merged[rest]
-            block = (*rest[:index], (block[index][0], False), *rest[index:])
+            variable, _ = block[position]
+            block = (*rest[:position], (variable, False), *rest[position:])
         merged[block] = arrival
     return list(merged)
+
+
+def _partners(block: Block, merged: dict[Block, int]) -> Iterator[tuple[int, int, Block]]:
+    """Yield each merged block that is this one less one factor's contrasts, after its arrival and that position."""
+    for position, (_, reduced) in enumerate(block):
+        rest = block[:position] + block[position + 1 :]
+        if reduced and rest in merged:
+            yield merged[rest], position, rest
 
 
 def check_size(columns: int, nbytes: int, subject: str, advice: str) -> None:

@@ -1,7 +1,4 @@
-"""Columns made after a fit: its own on the rows of another table, and further ones on its own rows.
-
-The first serve predictions, and the second describe the compliers.
-"""
+"""Making columns after a fit: its own on new rows, for predictions, and further ones on its rows, for compliers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.expansion import expand
+from jaxiv.data.formula.expansion import single_variable
 from jaxiv.data.formula.variables import Variable
 from jaxiv.data.model.arrays import KnownGroups, ModelRecipe
 from jaxiv.data.model.coding import check_size
-from jaxiv.data.model.expressions.columns import Column, count, from_table, is_numeric, plain, union
+from jaxiv.data.model.expressions.columns import Column, from_table, is_numeric, plain
 from jaxiv.data.model.expressions.evaluation import Evaluated
 from jaxiv.data.model.factors import Factor, evaluate_coding, list_levels, make_factor
 from jaxiv.data.model.grouping import Values, find_labels, group
 from jaxiv.data.model.inputs import TermInputs, Use, choose_roles, gather_inputs, needs_panel, read_twice, uses_of
+from jaxiv.data.model.masks import count, mask_of, union
 from jaxiv.data.model.spec import is_column, locate_column, panel_columns
 from jaxiv.data.model.terms import multiply
 from jaxiv.data.model.values import Numbers
@@ -29,7 +27,7 @@ from jaxiv.limits import MAX_FORMULA_LENGTH
 
 @dataclass(frozen=True)
 class NewRows:
-    """Every array has an entry for every row of the table."""
+    """A model's columns and effects on new rows. Every array has an entry for every row of the table."""
 
     columns: Mapping[str, np.ndarray]  # the treatments and covariates by their fitted names; NaN in unusable rows
     effects: tuple[np.ndarray, ...]  # each row's place among a fitted effect's labels; -1 if unseen or missing
@@ -48,36 +46,48 @@ class _Obstacles:
         self.notes: list[str] = []
 
     def add(self, rows: np.ndarray | None, reason: str) -> None:
-        if rows is not None and (number := count(rows)):
+        number = count(rows)
+        if rows is not None and number:
             self.unusable |= rows
-            self.notes.append(f"{number:,} row{' has' if number == 1 else 's have'} no prediction: {reason}.")
+            subject = "1 row has" if number == 1 else f"{number:,} rows have"
+            self.notes.append(f"{subject} no prediction: {reason}.")
 
 
 def evaluate_new_rows(recipe: ModelRecipe, table: Table) -> NewRows:
-    """The outcome, the instruments, the clusters and the weights need not be in the table."""
+    """Evaluate the treatments, covariates and effects on a table, which need not have the model's other columns."""
     regressors = [variable for block in recipe.blocks for variable, _ in block]
     variables = list(dict.fromkeys([*regressors, *(variable for _, variable in recipe.slopes)]))
     groups = [*recipe.effects, *(known for known, _ in recipe.slopes)]
     panel = recipe.panel if needs_panel(variables) else None
-    ids = {name: locate_column(name, table.names) for name in (*(n for it in groups for n in it.cells), *(panel or ()))}
+    id_names = [name for known in groups for name in known.cells]
+    ids = {name: locate_column(name, table.names) for name in (*id_names, *(panel or ()))}
     written = [name for variable in variables for name in variable.columns]
     spelling = {name: locate_column(recipe.spelling[name], table.names) for name in written}
 
     uses = [use for variable in variables for use in _uses(variable, recipe, spelling)]
-    roles, relabelled = choose_roles([*uses, *((name, Role.LABEL) for name in ids.values())])
+    uses += [(name, Role.LABEL) for name in ids.values()]
+    roles, relabelled = choose_roles(uses)
     if not roles and not table.names:
         raise JaxivError("The new data have no columns, so their rows cannot be counted.")
     columns, labels = read_twice(table, roles or {table.names[0]: Role.LABEL}, relabelled, variables, spelling)
-    inputs = gather_inputs(columns, labels, spelling, panel and (ids[panel[0]], ids[panel[1]]), recipe.clock)
-    size = len(next(iter(inputs.values.values())))
-    if not size:
+    if panel is not None:
+        panel = (ids[panel[0]], ids[panel[1]])
+    inputs = gather_inputs(columns, labels, spelling, panel, recipe.clock)
+    if not inputs.size:
         raise JaxivError("The new data have no rows. Check the file, or the filter that made the table.")
 
-    obstacles = _Obstacles(size)
-    found = {variable: _evaluate(variable, recipe, inputs, obstacles) for variable in variables}
-    codes = [_group_codes(known, [inputs.as_labels(ids[name]) for name in known.cells], obstacles) for known in groups]
-    made = {name: column for block in recipe.blocks for name, column, _ in multiply(block, found)}
-    slopes = [column for _, variable in recipe.slopes for _, column, _ in multiply(((variable, False),), found)]
+    obstacles = _Obstacles(inputs.size)
+    values = {variable: _evaluate(variable, recipe, inputs, obstacles) for variable in variables}
+    codes = []
+    for known in groups:
+        id_columns = [inputs.as_labels(ids[name]) for name in known.cells]
+        codes.append(_group_codes(known, id_columns, obstacles))
+    made = {}
+    for block in recipe.blocks:
+        made |= {name: column for name, column, _ in multiply(block, values)}
+    slopes = []
+    for _, variable in recipe.slopes:
+        slopes += [column for _, column, _ in multiply(((variable, False),), values)]
     for name, column in made.items():
         obstacles.add(~np.isfinite(column) & ~obstacles.unusable, f"{name} is not finite")
     usable = ~obstacles.unusable
@@ -93,7 +103,7 @@ def evaluate_new_rows(recipe: ModelRecipe, table: Table) -> NewRows:
 
 
 def _uses(variable: Variable, recipe: ModelRecipe, spelling: Mapping[str, str]) -> list[Use]:
-    """A column is what it was in the fit, whatever these rows alone would make of it."""
+    """Read a column as it was read in the fit, whatever these rows alone would make of it."""
     if variable.code is not None:
         return uses_of(variable, spelling)
     return [(spelling[variable.columns[0]], Role.FACTOR if variable in recipe.levels else Role.NUMBER)]
@@ -111,9 +121,8 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
         obstacles.notes.append(f"{name} is computed from the rows of the new data, and not from those of the fit.")
     missing = evaluated.column.missing
     if not variable.sees_all_rows:
-        missing = union(
-            [missing, *(np.asarray(pd.isna(inputs.values[inputs.spelling[it]])) for it in variable.columns)]
-        )
+        sources = [inputs.values[inputs.spelling[column]] for column in variable.columns]
+        missing = union([missing, *(np.asarray(pd.isna(source)) for source in sources)])
     obstacles.add(missing, f"{name} is missing")
     if variable in recipe.levels:
         codes = _place(name, Column(evaluated.column.values, missing), recipe.levels[variable], obstacles)
@@ -122,7 +131,8 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
     numbers = {}
     for key, values in evaluated.parts().items():
         numbers[key] = np.zeros(len(values))
-        if len(part := plain(Column(values[present]))):
+        part = plain(Column(values[present]))
+        if len(part):
             if not is_numeric(part):
                 raise JaxivError(f"{name} held numbers in the fit, but has {part[0]!r} in the new data. Convert it.")
             numbers[key][present] = part
@@ -132,7 +142,7 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
 
 
 def _place(name: str, column: Column, labels: pd.Index, obstacles: _Obstacles) -> np.ndarray:
-    """Each row's place among the labels, or -1."""
+    """Return each row's place among the labels, or -1."""
     present = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
     faulty = present & np.asarray(pd.isna(column.values))
     obstacles.add(faulty, f"{name} is not finite")
@@ -151,6 +161,7 @@ def _unseen(name: str, labels: pd.Index) -> str:
 
 
 def _group_codes(known: KnownGroups, ids: Sequence[Values], obstacles: _Obstacles) -> np.ndarray:
+    """Return each row's place among a fitted effect's levels, or -1."""
     labels = known.labels
     levels: list[Any] = list(labels.levels) if isinstance(labels, pd.MultiIndex) else [labels]
     parts = []
@@ -161,7 +172,9 @@ def _group_codes(known: KnownGroups, ids: Sequence[Values], obstacles: _Obstacle
     if not isinstance(labels, pd.MultiIndex):
         return parts[0]
     codes = pd.MultiIndex.from_arrays(list(labels.codes)).get_indexer(pd.MultiIndex.from_arrays(parts))
-    if (unseen := (codes < 0) & np.all([part >= 0 for part in parts], axis=0)).any():
+    parts_are_known = np.all([part >= 0 for part in parts], axis=0)
+    unseen = (codes < 0) & parts_are_known
+    if unseen.any():
         cells = pd.MultiIndex(levels, [part[unseen] for part in parts]).unique()
         obstacles.add(unseen, _unseen("^".join(known.cells), cells))
     return codes.astype(np.int32)
@@ -170,41 +183,48 @@ def _group_codes(known: KnownGroups, ids: Sequence[Values], obstacles: _Obstacle
 def read_characteristics(
     table: Table, terms: str | Sequence[str], positions: np.ndarray | None, *, panel: Sequence[str] | None = None
 ) -> dict[str, np.ndarray]:
-    """Columns or expressions of the table as float64, on the rows at `positions`, with NaN where they are missing.
+    """Return columns or expressions as float64, on the rows at `positions`, with NaN where they are missing.
 
     A factor gives a 0/1 column for each of its levels, named as in `region[north]`.
     """
     given = [terms] if isinstance(terms, str) else terms
     if not isinstance(given, Sequence | np.ndarray) and hasattr(given, "tolist"):  # a DataFrame's columns
         given = given.tolist()
-    if not isinstance(given, Sequence | np.ndarray) or not len(given) or not all(isinstance(it, str) for it in given):
+    if (
+        not isinstance(given, Sequence | np.ndarray)
+        or not len(given)
+        or not all(isinstance(text, str) for text in given)
+    ):
         raise JaxivError(f"Give a list of columns or terms, such as ['age', 'I(income > 0)']; got {terms!r:.60}.")
     variables = list(dict.fromkeys(_variable(text, table.names) for text in given))
     spelling = {name: locate_column(name, table.names) for variable in variables for name in variable.columns}
     keys = panel_columns(panel, table.names) if needs_panel(variables) else None
     uses = [use for variable in variables for use in uses_of(variable, spelling)]
-    roles, relabelled = choose_roles([*uses, *((name, Role.LABEL) for name in keys or ())])
+    uses += [(name, Role.LABEL) for name in keys or ()]
+    roles, relabelled = choose_roles(uses)
     columns, labels = read_twice(table, roles, relabelled, variables, spelling)
     inputs = gather_inputs(columns, labels, spelling, keys)
-    size = len(next(iter(inputs.values.values())))
-    if not size or (positions is not None and positions.max(initial=0) >= size):
+    if not inputs.size or (positions is not None and positions.max(initial=0) >= inputs.size):
         raise JaxivError("The table has fewer rows than when the model was fitted. Fit it again.")
 
-    found = {name: it for variable in variables for name, it in _numbers(variable, inputs, positions).items()}
-    for name, values in found.items():
-        if (infinite := np.isinf(values)).any():
+    characteristics: dict[str, np.ndarray] = {}
+    for variable in variables:
+        characteristics |= _numbers(variable, inputs, positions)
+    for name, values in characteristics.items():
+        infinite = np.isinf(values)
+        if infinite.any():
             row = int(infinite.argmax())
             where = columns.locate(row if positions is None else int(positions[row]))
             raise JaxivError(f"{name} is {values[row]} in {where}. Correct it, or make it missing.")
-    return found
+    return characteristics
 
 
 def _variable(text: str, names: Sequence[str]) -> Variable:
     if is_column(text, names) or not set(text) & set("(`{+-*/:^<>=") or len(text) > MAX_FORMULA_LENGTH:
         return Variable(text, (text,))
-    match expand(text.strip()).terms:
-        case ((variable,),):
-            return variable
+    variable = single_variable(text.strip())
+    if variable is not None:
+        return variable
     raise JaxivError(f"{text!r:.80} is not one column or expression. List them one by one, and write I(a*b) for a:b.")
 
 
@@ -212,9 +232,7 @@ def _numbers(variable: Variable, inputs: TermInputs, positions: np.ndarray | Non
     if variable.code is None:
         evaluated = Evaluated(variable.name, from_table(inputs.bare(variable))).take(positions)
     elif variable.sees_all_rows and positions is not None:
-        sample = np.zeros(len(next(iter(inputs.values.values()))), bool)
-        sample[positions] = True
-        evaluated = inputs.evaluate(variable, sample=sample).take(positions)
+        evaluated = inputs.evaluate(variable, sample=mask_of(positions, inputs.size)).take(positions)
     else:
         evaluated = inputs.evaluate(variable, positions)
     missing = evaluated.column.missing
@@ -231,7 +249,7 @@ def _numbers(variable: Variable, inputs: TermInputs, positions: np.ndarray | Non
         factor = make_factor(variable, values, unused=None, levels=None)
         check_size(len(factor.levels), 8 * len(factor.levels) * len(present), name, "Give it as numbers.")
         parts |= {f"{name}[{level}]": factor.codes == code for code, level in enumerate(factor.levels.tolist())}
-    found = {name: np.full(len(present), np.nan) for name in parts}
+    columns = {name: np.full(len(present), np.nan) for name in parts}
     for name, values in parts.items():
-        found[name][present] = values
-    return found
+        columns[name][present] = values
+    return columns

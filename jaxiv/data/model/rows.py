@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.data.formula.variables import Variable
-from jaxiv.data.model.expressions.columns import count, union
+from jaxiv.data.model.arrays import Grouping
 from jaxiv.data.model.expressions.evaluation import Evaluated
-from jaxiv.data.model.grouping import Values
+from jaxiv.data.model.grouping import Values, group
 from jaxiv.data.model.inputs import TermInputs, gather_inputs
+from jaxiv.data.model.masks import count, union
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.table import TableColumns
 from jaxiv.errors import JaxivError
@@ -72,6 +73,10 @@ class UsedRows:
     def take(self, values: Values) -> Values:
         """These rows of a column of the table."""
         return values if self.positions is None else values.take(self.positions)
+
+    def group(self, name: str, ids: Values) -> Grouping:
+        """Group these rows by a column of the table."""
+        return group(name, self.take(ids))
 
     def locate(self, row: int) -> str:
         return self.locate_source(int(row if self.positions is None else self.positions[row]))

@@ -8,10 +8,11 @@ import pandas as pd
 
 from jaxiv.data.formula.variables import Reach, Variable
 from jaxiv.data.model.arrays import State
-from jaxiv.data.model.expressions.columns import Column, count, is_numeric, is_text, plain
+from jaxiv.data.model.expressions.columns import Column, is_numeric, is_text, plain
 from jaxiv.data.model.expressions.evaluation import Evaluated
 from jaxiv.data.model.factors import Factor, make_factor, partial_label
 from jaxiv.data.model.grouping import EXACT_FLOATS, Values
+from jaxiv.data.model.masks import count
 from jaxiv.data.model.rows import UsedRows, and_others, has_finite_sum
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.text.markers import FALSE_WORDS, TRUE_WORDS

@@ -1,7 +1,6 @@
-"""A column with its missing values, and how an operation on single rows is carried out around them."""
+"""The columns that expressions work on, and how an operation on single rows steps around missing values."""
 
-import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from jaxiv.data.model.grouping import EXACT_FLOATS, Values, as_values
+from jaxiv.data.model.masks import count, union
 
 
 class TermError(Exception):
@@ -31,32 +31,30 @@ class Column:
 
 
 def from_table(values: Values, origin: str | None = None) -> Column:
-    """Values in which whatever pandas takes for missing is a gap."""
-    missing: Any = (
-        None if isinstance(values, np.ndarray) and values.dtype.kind in "biu" else np.asarray(pd.isna(values))
-    )
-    if missing is not None and missing.ndim > 1:
+    """Return a column that is missing wherever pandas takes the values for missing."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biu":
+        return Column(values, None, origin)
+    missing: Any = np.asarray(pd.isna(values))
+    if missing.ndim > 1:
         missing = missing.any(axis=1)
     if not isinstance(values, np.ndarray) and values.dtype.kind in "biuf" and hasattr(values.dtype, "numpy_dtype"):
         values = values.to_numpy(values.dtype.numpy_dtype, na_value=0)
     return Column(values, union([missing]), origin)
 
 
-def union(masks: Iterable[np.ndarray | None]) -> np.ndarray | None:
-    """The rows that any of the masks marks, or None if there are none."""
-    given = [mask for mask in masks if mask is not None and mask.any()]
-    return functools.reduce(np.logical_or, given) if given else None
-
-
 def columns_in(operand: Any) -> Iterator[Column]:
+    """Yield the columns in an operand, at any depth of lists, tuples and dicts."""
     if isinstance(operand, Column):
         yield operand
-    elif isinstance(operand, list | tuple | dict):
-        for item in operand.values() if isinstance(operand, dict) else operand:
+    elif isinstance(operand, dict):
+        yield from columns_in(list(operand.values()))
+    elif isinstance(operand, list | tuple):
+        for item in operand:
             yield from columns_in(item)
 
 
 def map_columns(function: Callable[[Column], Any], operand: Any) -> Any:
+    """Return the operand with `function` of each column in place of that column."""
     if isinstance(operand, Column):
         return function(operand)
     if isinstance(operand, dict):
@@ -67,12 +65,12 @@ def map_columns(function: Callable[[Column], Any], operand: Any) -> Any:
 
 
 def is_missing(operand: Any) -> bool:
-    """Whether a constant stands for a missing value."""
+    """Return whether a constant stands for a missing value."""
     return operand is None or (isinstance(operand, float) and operand != operand)
 
 
 def by_row(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
-    """Call `function` on the rows in which no operand has a gap. The result has a gap in each of the others."""
+    """Call `function` on the rows in which no operand is missing. The result is missing in the others."""
     columns = list(columns_in((operands, options)))
     if not columns:
         return function(*operands, **options)
@@ -90,19 +88,15 @@ def by_row(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
 
 
 def spread(column: Column, absent: np.ndarray | None) -> Column:
-    """A column that was computed without the `absent` rows, with a gap in each of them."""
+    """Put the `absent` rows back, as missing, into a column that was computed without them."""
     if absent is None:
         return column
     whole = column.take(np.maximum(np.cumsum(~absent) - 1, 0))
     return Column(whole.values, union([absent, whole.missing]), column.origin, column.keys)
 
 
-def count(mask: np.ndarray | None) -> int:
-    return 0 if mask is None else int(np.count_nonzero(mask))
-
-
 def plain(operand: Any) -> Any:
-    """A constant, or the values of a complete column in the type that they have: no categories and no boxes."""
+    """Return a constant, or a complete column's values in their own type, and not as categories or objects."""
     if not isinstance(operand, Column):
         return operand
     values = operand.values
@@ -131,7 +125,7 @@ def is_text(values: Any) -> bool:
 
 
 def is_time(values: Any) -> bool:
-    """Dates, periods and durations."""
+    """Return whether the values are dates, periods or durations."""
     dtype = getattr(values, "dtype", None)
     if isinstance(values, pd.Timestamp | pd.Timedelta | pd.Period) or isinstance(dtype, pd.PeriodDtype):
         return True
@@ -139,14 +133,14 @@ def is_time(values: Any) -> bool:
 
 
 def magnitude(values: Any) -> int:
-    """The largest absolute value among whole numbers."""
+    """Return the largest absolute value among whole numbers."""
     if not isinstance(values, np.ndarray):
         return abs(int(values))
     return max(-int(values.min()), int(values.max())) if values.size else 0
 
 
 def as_floats(operand: Any) -> Any:
-    """float64, since NumPy adds booleans by "or", takes their logarithms in float16, and lets integers overflow."""
+    """Convert to float64, since NumPy adds booleans by "or", takes their logs in float16, and wraps integers."""
     values = plain(operand)
     if is_numeric(values):
         return values.astype(np.float64, copy=False) if isinstance(values, np.ndarray) else np.float64(values)
@@ -156,7 +150,7 @@ def as_floats(operand: Any) -> Any:
 
 
 def as_numbers(operand: Any) -> Any:
-    """As `as_floats`, but integers that float64 would round, and times, stay as they are."""
+    """Convert as `as_floats` does, but leave times, and integers that float64 would round, as they are."""
     values = plain(operand)
     if is_time(values) or _would_round(values):
         return values
@@ -168,6 +162,7 @@ def _would_round(values: Any) -> bool:
 
 
 def not_numbers(operand: Any) -> TermError:
+    """Return the error for an operand that should have been numeric."""
     if not isinstance(operand, Column):
         return TermError(f"{operand!r} is text where a number is needed. Remove the quotes, or use backticks.")
     labels = pd.unique(np.asarray(operand.values[:100_000], object).ravel())
@@ -176,13 +171,14 @@ def not_numbers(operand: Any) -> TermError:
 
 
 def subject(operand: Any) -> str:
+    """Name an operand in a message."""
     if isinstance(operand, Column):
         return "an operand" if operand.origin is None else f"the column {operand.origin!r}"
     return f"{operand!r:.60}"
 
 
 def as_series(column: Column) -> Any:
-    """A private copy for pandas and NumPy to work on, with their own marks where it is missing."""
+    """Return a private copy for pandas and NumPy to work on, with their own marks where it is missing."""
     values = column.values
     missing = column.missing
     if column.original is not None:
@@ -191,12 +187,13 @@ def as_series(column: Column) -> Any:
         return np.where(False if missing is None else missing[:, None], np.nan, values)
     if _would_round(values) and missing is not None:
         return pd.Series(pd.arrays.IntegerArray(np.array(values), missing.copy()))
-    series = pd.Series(values, dtype=float if is_numeric(values) and not _would_round(values) else None, copy=True)  # type: ignore[call-overload]
+    dtype: Any = float if is_numeric(values) and not _would_round(values) else None
+    series = pd.Series(values, dtype=dtype, copy=True)
     return series if missing is None else series.mask(missing)
 
 
 def as_shown(values: np.ndarray) -> np.ndarray:
-    """float32 as the decimals that it prints as. Widened in the plain way, its 0.7 is 0.699999988."""
+    """Widen float32 to the decimals that it prints as. Widened in the plain way, its 0.7 is 0.699999988."""
     if (values == np.rint(values)).all():
         return values.astype(np.float64)
     import pyarrow as pa

@@ -1,4 +1,4 @@
-"""Comparisons, by what the values are: numbers by size, dates by time, ordered categories by their order."""
+"""Comparing values by what they are: numbers by size, dates by time, and ordered categories by their order."""
 
 import functools
 import operator
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.expressions.arithmetic import Operator, looks_like_dates, on_dates
+from jaxiv.data.model.expressions.arithmetic import Operator
 from jaxiv.data.model.expressions.columns import (
     Column,
     TermError,
@@ -21,6 +21,7 @@ from jaxiv.data.model.expressions.columns import (
     plain,
     subject,
 )
+from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
 from jaxiv.data.model.grouping import fold
 
 _MATCHING = (operator.eq, operator.ne)
@@ -28,10 +29,14 @@ _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 def compare(operation: Operator, left: Any, right: Any) -> Any:
-    """Constants, or complete columns. The result is NaN where an operand is, so that the fault is reported."""
-    if operation not in _MATCHING and (ranked := _by_category(operation, left, right)) is not None:
-        return ranked
-    a, b = plain(left), plain(right)
+    """Compare constants or complete columns. The result is NaN where an operand is, so that the fault is reported."""
+    matching = operation in _MATCHING
+    if not matching:
+        ranked = _by_category(operation, left, right)
+        if ranked is not None:
+            return ranked
+    a = plain(left)
+    b = plain(right)
     if any(isinstance(side, list | tuple) for side in (a, b)):
         raise TermError("a column is compared with a list. Write x.isin([1, 2]).")
     if is_numeric(a) and is_numeric(b):
@@ -39,16 +44,16 @@ def compare(operation: Operator, left: Any, right: Any) -> Any:
     if is_time(a) or is_time(b):
         return _times(operation, left, right)
     if is_numeric(a):
-        return _number_and_label(operation, left, right)
+        return _number_and_label(operation, left, right, matching=matching)
     if is_numeric(b):
-        return _number_and_label(lambda b, a: operation(a, b), right, left, operation in _MATCHING)
+        return _number_and_label(lambda number, label: operation(label, number), right, left, matching=matching)
     if is_text(a) and is_text(b):
         return _texts(operation, left, right)
     return _as_mask(operation(a, b))
 
 
 def is_among(column: Any, choices: Iterable[Any]) -> Any:
-    """`column.isin(choices)`, as one equality with each of them."""
+    """Compute `column.isin(choices)` as one equality with each choice."""
     if isinstance(choices, str) or not isinstance(choices, Iterable):
         raise TermError("isin() and 'in' need a list, as in x.isin([1, 2]). Write == for one value.")
     choices = [choice for choice in choices if not is_missing(choice)]
@@ -56,24 +61,27 @@ def is_among(column: Any, choices: Iterable[Any]) -> Any:
     if is_numeric(values) and all(isinstance(choice, int) and abs(choice) < 2**53 for choice in choices):
         return _with_faults(np.isin(values, choices), values)
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    few = Column(distinct, origin=getattr(column, "origin", None))
-    found = (compare(operator.eq, few, choice) for choice in choices)
-    return functools.reduce(np.maximum, found, np.zeros(len(distinct), bool))[codes]
+    labels = Column(distinct, origin=getattr(column, "origin", None))
+    matches = (compare(operator.eq, labels, choice) for choice in choices)
+    return functools.reduce(np.maximum, matches, np.zeros(len(distinct), bool))[codes]
 
 
-def absence_note(column: Column, wanted: Iterable[Any], found: np.ndarray) -> str | None:
-    """For labels that were looked for, if none occurs, or if the column has one in another spelling."""
+def absence_note(column: Column, wanted: Iterable[Any], matched: np.ndarray) -> str | None:
+    """Return a note if none of the wanted labels occurs, or if the column has one in another spelling."""
     wanted = list(wanted)
     if not len(column.values) or is_time(column.values) or (is_numeric(column.values) and all(map(is_numeric, wanted))):
         return None
     labels = pd.unique(column.values)[:20_000].tolist()
-    for text in (choice for choice in wanted if isinstance(choice, str)):
-        twins = (label for label in labels if isinstance(label, str) and label not in wanted)
-        if twin := next((label for label in twins if fold(label) == fold(text)), None):
+    texts = [choice for choice in wanted if isinstance(choice, str)]
+    for text in texts:
+        others = (label for label in labels if isinstance(label, str) and label not in wanted)
+        if twin := next((label for label in others if fold(label) == fold(text)), None):
             return f"{subject(column)} has {twin!r}, which does not equal {text!r}. Spell them alike if they are one."
-    if found.any():
+    if matched.any():
         return None
-    shown = ", ".join(map(repr, labels[:5])) + ", ..." * (len(labels) > 5)
+    shown = ", ".join(map(repr, labels[:5]))
+    if len(labels) > 5:
+        shown += ", ..."
     return f"{subject(column)} never equals {' or '.join(map(repr, wanted[:5]))}: its values or labels are {shown}."
 
 
@@ -82,6 +90,7 @@ def _as_mask(result: Any) -> Any:
 
 
 def _with_faults(result: Any, *operands: Any) -> Any:
+    """Return the result with NaN wherever an operand is NaN."""
     for values in operands:
         if np.asarray(values).dtype.kind == "f" and (faulty := np.isnan(values)).any():
             result = np.where(faulty, np.nan, result)
@@ -93,21 +102,24 @@ def _numbers(operation: Operator, a: Any, b: Any) -> Any:
         is_float = isinstance(values, np.ndarray) and values.dtype.kind == "f"
         if is_float and operation in _MATCHING and isinstance(other, int) and abs(other) > 2**53:
             raise TermError(f"floats cannot tell {other} from its neighbours. Store the column as integers or text.")
+    return _with_faults(operation(_comparable(a), _comparable(b)), a, b)
+
+
+def _comparable(number: Any) -> Any:
     # NumPy compares integers exactly with an int, but as float64 with 1e18.
-    a, b = (int(side) if isinstance(side, float) and 2**53 <= abs(side) < 2**64 else side for side in (a, b))
-    a, b = (side.view(np.uint8) if getattr(side, "dtype", None) == np.bool_ else side for side in (a, b))
-    return _with_faults(operation(a, b), a, b)
+    if isinstance(number, float) and 2**53 <= abs(number) < 2**64:
+        return int(number)
+    return number.view(np.uint8) if getattr(number, "dtype", None) == np.bool_ else number
 
 
 def _by_category(operation: Operator, left: Any, right: Any) -> np.ndarray | None:
-    """The comparison by the order of categories; None if the values' own order decides."""
+    """Compare by the order of categories. Return None if the values' own order decides."""
     a, b = (side.values if isinstance(side, Column) else side for side in (left, right))
     for operand, values, other in ((left, a, b), (right, b, a)):
         if not isinstance(values, pd.Categorical):
             continue
-        if values.ordered and (
-            isinstance(other, pd.Categorical) or (np.isscalar(other) and other in values.categories)
-        ):
+        is_category = isinstance(other, pd.Categorical) or (np.isscalar(other) and other in values.categories)
+        if values.ordered and is_category:
             return _as_mask(operation(a, b))
         if isinstance(other, str) and not (looks_like_dates(other) or _NUMBER.fullmatch(other)):
             reason = f"has no category {other!r}" if values.ordered else "is a categorical without an order"
@@ -116,21 +128,20 @@ def _by_category(operation: Operator, left: Any, right: Any) -> np.ndarray | Non
 
 
 def _as_number(text: Any) -> Any:
-    """The number that a label spells, or NaN."""
+    """Return the number that a label spells, or NaN."""
     if isinstance(text, str) and _NUMBER.fullmatch(text):
         return int(text) if re.fullmatch(r"\s*[-+]?\d{1,30}\s*", text) else float(text)
     return text if is_numeric(text) else np.nan
 
 
 def _spelt_numbers(values: Any) -> np.ndarray:
-    """The numbers that labels spell, as Python objects, which compare exactly."""
+    """Return the numbers that labels spell as Python objects, which compare exactly."""
     codes, labels = pd.factorize(np.array([values], object) if np.isscalar(values) else values)
     numbers = np.array([_as_number(label) for label in labels.tolist()], object)
     return numbers[codes[0]] if np.isscalar(values) else numbers[codes]
 
 
-def _number_and_label(operation: Callable[..., Any], number: Any, label: Any, matching: bool | None = None) -> Any:
-    matching = operation in _MATCHING if matching is None else matching
+def _number_and_label(operation: Callable[..., Any], number: Any, label: Any, *, matching: bool) -> Any:
     spelt = _spelt_numbers(plain(label))
     unread = pd.isna(spelt)
     if isinstance(number, Column) and np.any(unread):
@@ -151,9 +162,14 @@ def _times(operation: Operator, left: Any, right: Any) -> Any:
             f"{subject(left)} and {subject(right)} are a time and a plain number. "
             "Write a date in quotes, as in day >= '2020-01-31', or use day.dt.year or (a - b).dt.days."
         )
-    if "m" in (getattr(getattr(side, "dtype", None), "kind", "") for side in (a, b)):  # durations, such as "7 days"
-        return _as_mask(operation(*(pd.array(side) if np.ndim(side) else pd.Timedelta(side) for side in (a, b))))
-    return on_dates(functools.partial(_instants, operation), *map(_year_as_date, (left, right)))
+    if any(hasattr(side, "dtype") and side.dtype.kind == "m" for side in (a, b)):
+        durations = [pd.array(side) if np.ndim(side) else pd.Timedelta(side) for side in (a, b)]  # such as "7 days"
+        return _as_mask(operation(*durations))
+    return _dates(operation, left, right)
+
+
+def _dates(operation: Operator, left: Any, right: Any) -> Any:
+    return on_dates(functools.partial(_instants, operation), _year_as_date(left), _year_as_date(right))
 
 
 def _year_as_date(operand: Any) -> Any:
@@ -166,7 +182,7 @@ def _instants(operation: Operator, a: Any, b: Any) -> Any:
 
 
 def _in_terms_of(value: Any, other: Any) -> Any:
-    """A date that was written out, in the time zone or as a period of the column that it meets."""
+    """Put a date that was written out in the time zone, or the periods, of the column that it meets."""
     if isinstance(value, pd.Timestamp | np.datetime64) and np.ndim(other):
         if isinstance(other.dtype, pd.PeriodDtype):
             return pd.Timestamp(value).to_period(other.freq)
@@ -180,9 +196,9 @@ def _texts(operation: Operator, left: Any, right: Any) -> Any:
     b = plain(right)
     if operation in _MATCHING:
         if looks_like_dates(a) and looks_like_dates(b) and _shape(a) != _shape(b):
-            return on_dates(functools.partial(_instants, operation), left, right)
+            return _dates(operation, left, right)
     elif looks_like_dates(a) or looks_like_dates(b):
-        return on_dates(functools.partial(_instants, operation), *map(_year_as_date, (left, right)))
+        return _dates(operation, left, right)
     elif all(_NUMBER.fullmatch(_first(side)) for side in (a, b)):
         numbers = _spelt_numbers(a), _spelt_numbers(b)
         for operand, spelt in zip((left, right), numbers, strict=True):
@@ -197,5 +213,5 @@ def _first(texts: Any) -> str:
 
 
 def _shape(texts: Any) -> str:
-    """Texts of one shape, such as 00/00/0000, are equal dates only if they are equal texts."""
+    """Return a shape such as 00/00/0000. Texts of one shape are equal dates only if they are equal texts."""
     return re.sub(r"\d", "0", _first(texts))

@@ -1,4 +1,4 @@
-"""Evaluating an expression. `eval` could not carry missing values, or tell one row's work from a column's."""
+"""Evaluating an expression node by node. `eval` could not carry missing values, or tell a row from a column."""
 
 import ast
 import builtins
@@ -15,12 +15,13 @@ from jaxiv.data.formula.operations import BUILTINS, called, has_column, is_conve
 from jaxiv.data.formula.syntax import excerpt
 from jaxiv.data.formula.variables import Reach, Variable
 from jaxiv.data.model.arrays import State
-from jaxiv.data.model.expressions import functions, missing_values
+from jaxiv.data.model.expressions import missing_values, whole_columns
 from jaxiv.data.model.expressions.arithmetic import calculate
 from jaxiv.data.model.expressions.columns import Column, TermError, as_shown, by_row, is_missing, is_numeric, plain
 from jaxiv.data.model.expressions.comparisons import absence_note, compare, is_among
-from jaxiv.data.model.expressions.functions import COMPARISONS, call_on_rows, through, transform
+from jaxiv.data.model.expressions.functions import COMPARISONS, call_on_rows, through
 from jaxiv.data.model.expressions.panel import Panel, shift
+from jaxiv.data.model.expressions.transforms import transform
 from jaxiv.data.model.grouping import Values
 from jaxiv.errors import JaxivError
 
@@ -49,7 +50,7 @@ class Evaluated:
         return self if rows is None else replace(self, column=self.column.take(rows))
 
     def parts(self) -> dict[str, Values]:
-        """The named columns, once the missing values have been taken out."""
+        """Return the named columns, once the missing values have been taken out."""
         values = self.column.values
         if values.ndim == 1:
             return {self.name: plain(self.column) if values.dtype == object else values}
@@ -58,6 +59,8 @@ class Evaluated:
 
 
 class _Scope(NamedTuple):
+    """What the operations above a node ask of it."""
+
     as_shown: bool  # float32 is to be taken for the decimal that it prints as
     sample: np.ndarray | None  # the rows to which a transform is fitted; None for all
 
@@ -70,13 +73,14 @@ def evaluate(
     sample: np.ndarray | None = None,
     state: State | None = None,
 ) -> Evaluated:
-    """A variable's code on these rows. With the `state` of an earlier evaluation, what that learnt is used again."""
+    """Evaluate a variable's code on these rows. Given an earlier `state`, use again what that evaluation learnt."""
     code = variable.code
     size = len(inputs[0].values)
     assert code is not None
     if not size:
         return Evaluated(variable.name, Column(np.empty(0)))
-    walk = _Walk({f"_{at}": column for at, column in enumerate(inputs)}, size, panel, dict(state or {}))
+    names = {f"_{number}": column for number, column in enumerate(inputs)}
+    walk = _Walk(names, size, panel, dict(state or {}))
     result = _run(variable, lambda: walk.value(_parse(code), _Scope(variable.is_factor, sample)))
     if not isinstance(result, Column) or result.values.ndim > 2 or not result.values.shape[-1]:
         raise JaxivError(f"The term {excerpt(variable.name)} does not give one value per row. Mend it, or remove it.")
@@ -87,11 +91,12 @@ def evaluate(
 
 
 def evaluate_constant(variable: Variable, code: str, names: Mapping[str, Any]) -> Any:
-    """Code that uses `names` and no column, such as the contrasts of a factor."""
+    """Evaluate code that uses `names` and no column, such as the contrasts of a factor."""
     return _run(variable, lambda: _Walk(names, -1, None, {}).value(_parse(code), _Scope(False, None)))
 
 
 def _run(variable: Variable, work: Callable[[], Any]) -> Any:
+    """Do the work, and name the term in any error."""
     try:
         with np.errstate(all="ignore"):
             return work()
@@ -113,6 +118,8 @@ def _parse(code: str) -> ast.expr:
 
 @dataclass
 class _Walk:
+    """One evaluation of an expression on `size` rows, with what it learns and notes on the way."""
+
     names: Mapping[str, Any]
     size: int
     panel: Panel | None
@@ -129,14 +136,14 @@ class _Walk:
             case ast.Constant(value=value):
                 return value
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                scope = scope._replace(as_shown=True) if isinstance(op, ast.FloorDiv | ast.Mod) else scope
+                if isinstance(op, ast.FloorDiv | ast.Mod):
+                    scope = scope._replace(as_shown=True)
                 return by_row(calculate, _OPERATORS[type(op)], self.value(left, scope), self.value(right, scope))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return missing_values.negate(self.value(operand, scope))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
-                return by_row(
-                    calculate, operator.mul, -1 if isinstance(op, ast.USub) else 1, self.value(operand, scope)
-                )
+                sign = -1 if isinstance(op, ast.USub) else 1
+                return by_row(calculate, operator.mul, sign, self.value(operand, scope))
             case ast.BoolOp(op=op, values=values):
                 return missing_values.connect(isinstance(op, ast.Or), *(self.value(value, scope) for value in values))
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
@@ -156,9 +163,9 @@ class _Walk:
             case ast.Attribute(value=ast.Attribute(value=owner, attr="cat"), attr="codes"):
                 return by_row(lambda column: pd.Series(column.values).cat.codes, self.value(owner, scope))
             case ast.Attribute(value=owner, attr=name):
-                return functions.attribute(self.value(owner, scope), name, self.size)
-            case ast.Call() if (reached := reach(node)) is not Reach.COLUMN:
-                return self.call(node, reached, scope)
+                return whole_columns.attribute(self.value(owner, scope), name, self.size)
+            case ast.Call() if reach(node) is not Reach.COLUMN:
+                return self.call(node, scope)
             case ast.Call() | ast.Subscript() | ast.BinOp(op=ast.MatMult()):
                 return self.on_whole_columns(node, scope)
         raise TermError("there is Python that a term cannot hold. Write it out, or compute the term as a column.")
@@ -168,13 +175,14 @@ class _Walk:
             if name in ("np", "pd", *BUILTINS):
                 return {"np": np, "pd": pd}.get(name) or getattr(builtins, name)
             raise TermError(f"{name!r} is unknown. Text goes in quotes, and C() takes one column.")
-        found = self.names[name]
-        if isinstance(found, Column) and found.values.dtype in (np.float32, np.float16):
-            values = np.asarray(found.values)
-            return replace(found, values=as_shown(values) if scope.as_shown else values.astype(np.float64))
-        return found
+        value = self.names[name]
+        if isinstance(value, Column) and value.values.dtype in (np.float32, np.float16):
+            values = np.asarray(value.values)
+            return replace(value, values=as_shown(values) if scope.as_shown else values.astype(np.float64))
+        return value
 
     def sides(self, left: ast.expr, right: ast.expr, scope: _Scope) -> tuple[Any, Any]:
+        """Evaluate both sides of a comparison, with float32 as the decimals that it prints as."""
         if isinstance(left, ast.Name) and isinstance(right, ast.Constant) and isinstance(right.value, int | float):
             # Rounding the one cutoff gives the same answer as turning every float32 into its decimal.
             column = self.names.get(left.id)
@@ -200,26 +208,27 @@ class _Walk:
             self.note_absence(column, values, result)
         return result
 
-    def note_absence(self, column: Column, wanted: Any, found: np.ndarray) -> None:
-        if note := absence_note(column, wanted, found):
+    def note_absence(self, column: Column, wanted: Any, matched: np.ndarray) -> None:
+        if note := absence_note(column, wanted, matched):
             self.notes.append(note)
 
     def arguments(self, node: ast.Call, scope: _Scope) -> tuple[list[Any], dict[str, Any]]:
         options = {str(keyword.arg): self.value(keyword.value, scope) for keyword in node.keywords}
         return [self.value(arg, scope) for arg in node.args], options
 
-    def call(self, node: ast.Call, reached: Reach, scope: _Scope) -> Any:
+    def call(self, node: ast.Call, scope: _Scope) -> Any:
         name = called(node)
+        reached = reach(node)
         if name in COMPARISONS or name.rpartition(".")[2] in _JUMPING:
             scope = scope._replace(as_shown=True)
         operands, options = self.arguments(node, scope._replace(sample=None) if reached is Reach.PANEL else scope)
-        owner: Any = node.func
-        for _ in range(name.count(".") if name.startswith(".") else 0):
-            owner = owner.value
-        if owner is not node.func:
+        if name.startswith("."):
+            owner: Any = node.func
+            for _ in range(name.count(".")):  # twice for x.str.lower
+                owner = owner.value
             operands.insert(0, self.value(owner, scope))
             if not isinstance(operands[0], Column):  # such as x.mean().round(2)
-                return functions.call(operator.attrgetter(name[1:])(operands[0]), operands[1:], options, self.size)
+                return whole_columns.call(operator.attrgetter(name[1:])(operands[0]), operands[1:], options, self.size)
         if reached is Reach.SAMPLE:
             state = self.state.setdefault((node.col_offset, node.end_col_offset), {})
             return transform(name, state, scope.sample, *operands, **options)
@@ -232,25 +241,27 @@ class _Walk:
         return call_on_rows(name, *operands, **options)
 
     def on_whole_columns(self, node: ast.Call | ast.Subscript | ast.BinOp, scope: _Scope) -> Any:
-        if (place := (node.col_offset, node.end_col_offset)) in self.state:
+        """Hand whole columns to pandas or NumPy. A summary, such as a mean, is kept in the state for new rows."""
+        place = (node.col_offset, node.end_col_offset)
+        if place in self.state:
             return self.state[place]
+        name = called(node).rpartition(".")[2] if isinstance(node, ast.Call) else ""
         scope = scope._replace(sample=None)
         if isinstance(node, ast.Subscript):
-            result = functions.subscript(self.value(node.value, scope), self.value(node.slice, scope), self.size)
+            result = whole_columns.subscript(self.value(node.value, scope), self.value(node.slice, scope), self.size)
         elif isinstance(node, ast.BinOp):
-            result = functions.call(
-                np.dot, [self.value(side, scope) for side in (node.left, node.right)], {}, self.size
-            )
+            sides = [self.value(node.left, scope), self.value(node.right, scope)]
+            result = whole_columns.call(np.dot, sides, {}, self.size)
         else:
-            scope = scope._replace(as_shown=True) if called(node).rpartition(".")[2] in _JUMPING else scope
+            if name in _JUMPING:
+                scope = scope._replace(as_shown=True)
             operands, options = self.arguments(node, scope)
             if isinstance(node.func, ast.Attribute):
                 owner = self.value(node.func.value, scope)
-                result = functions.call_method(owner, node.func.attr, operands, options, self.size)
+                result = whole_columns.call_method(owner, node.func.attr, operands, options, self.size)
             else:
-                result = functions.call(self.value(node.func, scope), operands, options, self.size)
+                result = whole_columns.call(self.value(node.func, scope), operands, options, self.size)
         self.spans_rows |= has_column(node) and not is_conversion(node)
-        name = called(node).rpartition(".")[2] if isinstance(node, ast.Call) else ""
-        if functions.is_summary(name, result) or not (has_column(node) or isinstance(result, Column)):
+        if whole_columns.is_summary(name, result) or not (has_column(node) or isinstance(result, Column)):
             self.state[place] = result
         return result

@@ -1,13 +1,11 @@
 """The operations that can give a row a value although an operand is missing in it, or that make a value missing."""
 
-import functools
 import operator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.expressions.arithmetic import on_dates
 from jaxiv.data.model.expressions.columns import (
     Column,
     TermError,
@@ -20,9 +18,10 @@ from jaxiv.data.model.expressions.columns import (
     is_time,
     plain,
     subject,
-    union,
 )
 from jaxiv.data.model.expressions.comparisons import compare, is_among
+from jaxiv.data.model.expressions.dates import on_dates
+from jaxiv.data.model.masks import union
 
 
 def is_absent(operand: Any) -> Any:
@@ -54,7 +53,7 @@ def negate(operand: Any) -> Any:
 
 
 def connect(decisive: bool, *operands: Any) -> Any:
-    """`|` if `decisive` is True, and `&` if it is False. One operand with that value makes the others not matter."""
+    """Compute `|` if `decisive` is True, and `&` if it is False. One operand with that value decides a row."""
     conditions = [by_row(_truth, operand) for operand in operands]
     missing = union(column.missing for column in columns_in(conditions))
     decided: Any = False
@@ -68,13 +67,16 @@ def connect(decisive: bool, *operands: Any) -> Any:
         decided = decided | ((values == decisive) & known)
         faulty = faulty | ((values != values) & known)
     result = decided if decisive else ~decided
-    if np.any(faulty := faulty & ~decided):
+    faulty = faulty & ~decided
+    if np.any(faulty):
         result = np.where(faulty, np.nan, result)
-    return Column(result, None if missing is None else union([missing & ~decided])) if np.ndim(result) else result
+    if not np.ndim(result):
+        return result
+    return Column(result, None if missing is None else union([missing & ~decided]))
 
 
 def choose(condition: Any, a: Any, b: Any) -> Any:
-    """`np.where`. A row is missing if the condition is, or the value that it chooses."""
+    """Compute `np.where`. A row is missing if the condition is, or if the value that it chooses is."""
     test = by_row(lambda values: compare(operator.ne, values, 0), condition)
     if not isinstance(test, Column):
         return a if test else b
@@ -82,11 +84,14 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
         raise TermError("a choice needs single values or columns. Compute the term as a column of the data.")
     chosen = np.asarray(test.values != 0)
     missing = union([test.missing, chosen & _missing_of(a), ~chosen & _missing_of(b)])
-    a, b = (other if is_missing(side) or np.all(_missing_of(side)) else side for side, other in ((a, b), (b, a)))
-    values = _merge(chosen, a, b)
+    # A side without values has no say in the type of the result.
+    if_true = b if np.all(_missing_of(a)) else a
+    if_false = a if np.all(_missing_of(b)) else b
+    values = _merge(chosen, if_true, if_false)
     if test.values.dtype != bool:
         values = np.where(np.isnan(test.values), np.nan, values if is_numeric(values) else values.astype(object))
-    return Column(values, missing, next((column.origin for column in columns_in((a, b))), None))
+    origins = [column.origin for column in columns_in((if_true, if_false))]
+    return Column(values, missing, origins[0] if origins else None)
 
 
 def _missing_of(operand: Any) -> Any:
@@ -96,6 +101,7 @@ def _missing_of(operand: Any) -> Any:
 
 
 def _merge(chosen: np.ndarray, a: Any, b: Any) -> Any:
+    """Take `a` in the chosen rows and `b` in the others. A column that meets a constant keeps its type."""
     for column, other, rows in ((a, b, ~chosen), (b, a, chosen)):
         if not isinstance(column, Column) or (isinstance(other, Column) and other is not column):
             continue
@@ -110,9 +116,19 @@ def _merge(chosen: np.ndarray, a: Any, b: Any) -> Any:
             return pd.Series(values).mask(rows, on_dates(lambda date: date, other)).array
     sides = [side.values if isinstance(side, Column) else side for side in (a, b)]
     if all(map(is_numeric, sides)):
-        small = [isinstance(side, np.ndarray) and side.dtype.kind in "iu" and side.itemsize < 8 for side in sides]
-        return np.where(chosen, *(s.astype(np.int64) if widen else s for s, widen in zip(sides, small, strict=True)))
-    return np.where(chosen, *(np.asarray(pd.array(s) if is_time(s) and np.ndim(s) else s, object) for s in sides))
+        return np.where(chosen, *map(_widened, sides))
+    return np.where(chosen, *map(_as_objects, sides))
+
+
+def _widened(values: Any) -> Any:
+    is_narrow = isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.itemsize < 8
+    return values.astype(np.int64) if is_narrow else values
+
+
+def _as_objects(values: Any) -> np.ndarray:
+    if is_time(values) and np.ndim(values):
+        values = pd.array(values)  # NumPy would turn its own times into integers
+    return np.asarray(values, object)
 
 
 def fill(column: Any, value: Any) -> Any:
@@ -120,12 +136,13 @@ def fill(column: Any, value: Any) -> Any:
 
 
 def nan_to_num(column: Any, *, nan: Any = 0.0, posinf: Any = np.inf, neginf: Any = -np.inf) -> Any:
-    """An infinite value stays one, to be reported. NumPy would make it 1.8e308."""
-    return fill(by_row(lambda x: np.nan_to_num(as_floats(x), nan=np.nan, posinf=posinf, neginf=neginf), column), nan)
+    """Compute `np.nan_to_num`, but leave an infinite value to be reported. NumPy would make it 1.8e308."""
+    bounded = by_row(lambda x: np.nan_to_num(as_floats(x), nan=np.nan, posinf=posinf, neginf=neginf), column)
+    return fill(bounded, nan)
 
 
 def extreme(ufunc: np.ufunc, a: Any, b: Any) -> Any:
-    """`np.fmax` or `np.fmin`."""
+    """Compute `np.fmax` or `np.fmin`, which take the other operand where one is missing."""
     return by_row(lambda a, b: ufunc(as_floats(a), as_floats(b)), fill(a, b), fill(b, a))
 
 
@@ -135,14 +152,15 @@ def replace(column: Any, to_replace: Any, value: Any = ...) -> Any:
     elif isinstance(to_replace, list | tuple) and isinstance(value, list | tuple):
         pairs = list(zip(to_replace, value, strict=True))
     elif value is not ...:
-        pairs = [(old, value) for old in (to_replace if isinstance(to_replace, list | tuple) else [to_replace])]
+        old_values = to_replace if isinstance(to_replace, list | tuple) else [to_replace]
+        pairs = [(old, value) for old in old_values]
     else:
         raise TermError("replace() needs the old value and the new one, as in x.replace(-99, np.nan).")
     return _recode(column, pairs, column)
 
 
 def recode(column: Any, mapping: Any) -> Any:
-    """`column.map(mapping)`. A value that the mapping lacks is a fault."""
+    """Compute `column.map(mapping)`. A value that the mapping lacks is a fault."""
     if callable(mapping):
         return by_row(lambda values: as_series(values).map(mapping), column)
     if not isinstance(mapping, dict):
@@ -152,9 +170,9 @@ def recode(column: Any, mapping: Any) -> Any:
 
 
 def _recode(column: Any, pairs: list[tuple[Any, Any]], rest: Any) -> Any:
-    def put(result: Any, pair: tuple[Any, Any]) -> Any:
-        old, new = pair
-        found = is_absent(column) if is_missing(old) else fill(by_row(is_among, column, [old]), False)
-        return choose(found, new, result)
-
-    return functools.reduce(put, pairs, rest)
+    """Return each pair's new value where the column has its old one, and `rest` elsewhere."""
+    result = rest
+    for old, new in pairs:
+        matches = is_absent(column) if is_missing(old) else fill(by_row(is_among, column, [old]), False)
+        result = choose(matches, new, result)
+    return result

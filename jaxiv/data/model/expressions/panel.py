@@ -1,4 +1,4 @@
-"""Lags, leads and differences: by a panel's time column, and never by the order of its rows."""
+"""Lags, leads and differences, which go by a panel's time column and never by the order of its rows."""
 
 import numbers
 import operator
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.data.model.arrays import Clock
-from jaxiv.data.model.expressions.arithmetic import calculate, looks_like_dates, on_dates
-from jaxiv.data.model.expressions.columns import Column, TermError, by_row, is_numeric, is_text, plain, union
+from jaxiv.data.model.expressions.arithmetic import calculate
+from jaxiv.data.model.expressions.columns import Column, TermError, by_row, is_numeric, is_text, plain
+from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
 from jaxiv.data.model.grouping import group
+from jaxiv.data.model.masks import union
 from jaxiv.errors import JaxivError
 
 _NUMBER_THEM = "Number the periods 1, 2, 3, ... in a column, or make them periods, as with day.dt.to_period('M')."
@@ -23,7 +25,7 @@ _SPELT_DATES = (r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", r"(19|20)\d\d[1-4]")
 
 @dataclass(frozen=True)
 class Panel:
-    """Where each unit and time is among the rows."""
+    """An index of the rows by unit and time."""
 
     time: str
     clock: Clock
@@ -34,20 +36,30 @@ class Panel:
     notes: tuple[str, ...]
 
     def earlier(self, periods: int) -> np.ndarray:
-        """For each row, the row of the same unit that many periods before, or -1."""
-        found = np.full(self.size, -1)
+        """Return, for each row, the row of the same unit that many periods before, or -1."""
+        earlier_rows = np.full(self.size, -1)
         distance = periods * self.clock.step
         if not len(self.ticks) or abs(distance) > int(self.ticks[-1]) - int(self.ticks[0]):
-            return found
+            return earlier_rows
         places, exists = _search(self.ticks, self.ticks - distance)
         times = self.keys % len(self.ticks)
         matches, present = _search(self.keys, self.keys - times + places[times])
         present &= exists[times]
-        found[self.rows[present]] = self.rows[matches[present]]
-        return found
+        earlier_rows[self.rows[present]] = self.rows[matches[present]]
+        return earlier_rows
+
+    def explain_no_neighbours(self) -> str:
+        """Return a sentence, with a leading space, if no two times are one period apart."""
+        if len(self.ticks) < 2:
+            return ""
+        step = int(np.diff(self.ticks).min())
+        if step == self.clock.step:
+            return ""
+        return f" The time {self.time!r} advances by {step} or more, so the period before is lag(x, {step})."
 
 
 def _search(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each wanted value would be among the ordered ones, and whether it is there."""
     places = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
     return places, ordered[places] == wanted
 
@@ -70,9 +82,10 @@ def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: 
     keys = units.codes.astype(np.int64) * len(ticks) + places[times.codes]
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
-    if len(repeats := np.flatnonzero(keys[1:] == keys[:-1])):
+    repeats = np.flatnonzero(keys[1:] == keys[:-1])
+    if len(repeats):
         first, second = order[repeats[0] : repeats[0] + 2]
-        who, when = (found.labels[found.codes[[first]]].tolist()[0] for found in (units, times))
+        who, when = (grouping.labels[grouping.codes[[first]]].tolist()[0] for grouping in (units, times))
         raise JaxivError(
             f"panel= needs one row for each unit and time, but {unit.origin} {who!r} at {name} {when} is repeated, in "
             f"{locate(int(rows[first]))} and {locate(int(rows[second]))}. Remove the duplicates, or name a finer unit."
@@ -81,18 +94,20 @@ def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: 
 
 
 def _count_time(labels: Column, clock: Clock | None) -> tuple[np.ndarray, Clock]:
-    """Distinct times as integers."""
+    """Return distinct times as integers, and the clock that they are counted on."""
     values = plain(replace(labels, values=np.asarray(labels.values, object)))
-    if is_text(values):
-        dated = looks_like_dates(values)
-        values = on_dates(lambda dates: dates, labels) if dated else np.asarray(pd.to_numeric(values, errors="coerce"))
+    if is_text(values) and looks_like_dates(values):
+        values = on_dates(lambda dates: dates, labels)
+    elif is_text(values):
+        values = np.asarray(pd.to_numeric(values, errors="coerce"))
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.asi8, Clock("numbers", values.freq.n)
     if values.dtype.kind == "M":
         return _count_dates(pd.DatetimeIndex(values), str(labels.origin), clock)
     whole = np.zeros(len(values), bool)
     if is_numeric(values):
-        whole = (values + 0.0 == np.rint(values + 0.0)) & (np.abs(values + 0.0) < 2**62)
+        floats = values + 0.0
+        whole = (floats == np.rint(floats)) & (np.abs(floats) < 2**62)
     if not whole.all():
         odd = np.asarray(labels.values, object)[np.argmin(whole)]
         raise TermError(f"the time {labels.origin!r} has {odd!r}, which is no whole number and no date. {_NUMBER_THEM}")
@@ -126,14 +141,18 @@ def _spelt_date_notes(name: str, ticks: np.ndarray, clock: Clock) -> tuple[str, 
     if clock.unit != "numbers" or len(ticks) < 2 or not 19_000 < ticks[0] < 21_000_000:
         return ()
     jumps = np.flatnonzero(np.diff(ticks) > 6)
-    if len(jumps) and any(all(re.fullmatch(form, str(tick)) for tick in ticks.tolist()) for form in _SPELT_DATES):
-        before, after = ticks[jumps[0] : jumps[0] + 2]
-        return (f"The time {name!r} is counted as plain numbers, so {after} does not follow {before}. {_NUMBER_THEM}",)
-    return ()
+    if not len(jumps) or not any(_all_match(form, ticks) for form in _SPELT_DATES):
+        return ()
+    before, after = ticks[jumps[0] : jumps[0] + 2]
+    return (f"The time {name!r} is counted as plain numbers, so {after} does not follow {before}. {_NUMBER_THEM}",)
+
+
+def _all_match(form: str, ticks: np.ndarray) -> bool:
+    return all(re.fullmatch(form, str(tick)) for tick in ticks.tolist())
 
 
 def shift(name: str, panel: Panel | None, x: Any, k: Any = 1) -> Column:
-    """`lag(x, k)`, `lead(x, k)` or `diff(x, k)`, which is x minus its lag."""
+    """Compute `lag(x, k)`, `lead(x, k)` or `diff(x, k)`, which is x minus its lag."""
     if panel is None:
         raise TermError(
             f'{name}() needs the columns of the unit and the time. Give panel=("unit", "year") (--panel unit year).'
@@ -146,8 +165,4 @@ def shift(name: str, panel: Panel | None, x: Any, k: Any = 1) -> Column:
     return by_row(calculate, operator.sub, x, moved) if name == "diff" else moved
 
 
-def explain_no_neighbours(panel: Panel) -> str:
-    """A sentence, with a leading space, if no two times are one period apart."""
-    if len(panel.ticks) < 2 or (step := int(np.diff(panel.ticks).min())) == panel.clock.step:
-        return ""
-    return f" The time {panel.time!r} advances by {step} or more, so the period before is lag(x, {step})."
+explain_no_neighbours = Panel.explain_no_neighbours
