@@ -1,73 +1,168 @@
 """Reference distributions. Infinite degrees of freedom turn t into the normal, and F into a chi-square over its own.
 
-On the host the normal needs no SciPy, whose import takes longer than all of a small fit.
-
-One critical value of Student's t without SciPy, whose import would take many times as long as a small summary.
+On the host a few values are worked out here, since importing SciPy takes longer than fitting a million rows.
+All of them come from one function: the tail of a Wald statistic, which is an incomplete beta function.
 """
 
+import functools
 import math
-import statistics
-from typing import Any
+import sys
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxiv.core.numerics.algebra import as_float, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, namespace, special
 
+MOST_WITHOUT_SCIPY = 64  # values; each takes some dozens of microseconds
+_ENDLESS = 1e30  # degrees of freedom, at which F is its limit to the last digit
+_LARGEST_LOG = math.log(sys.float_info.max)
+_STIRLING_FROM = 15  # from here the series below is exact to rounding
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+
 _erfc = np.frompyfunc(math.erfc, 1, 1)
 
-_MANY = 1000  # degrees of freedom, from which the expansion is exact to rounding
-_SMALLEST_LEVEL = 1e-6  # under it, a tail that is one less a sum would have too few digits
+
+def _stirling_error(z: float) -> float:
+    """Return what Stirling's formula leaves of log Gamma(z)."""
+    if z < _STIRLING_FROM:
+        return math.lgamma(z) - (z - 0.5) * math.log(z) + z - math.log(2 * math.pi) / 2
+    return sum(term / z ** (2 * order + 1) for order, term in enumerate(_STIRLING_SERIES))
+
+
+def _log_beta_kernel(a: float, b: float, x: float, y: float) -> float:
+    """Return the log of x^a y^b / B(a, b), where y = 1 - x. Log-gammas of a large a would cancel."""
+    gap = a * y - b * x
+    log_x = math.log1p(-gap / a) if 2 * gap < a else math.log(x * (1 + b / a))
+    log_y = math.log1p(gap / b) if -2 * gap < b else math.log(y) + math.log1p(a / b)
+    correction = _stirling_error(a + b) - _stirling_error(a) - _stirling_error(b)
+    return a * log_x + b * log_y + math.log(a * b / (a + b) / (2 * math.pi)) / 2 + correction
+
+
+def _beta_fraction(a: float, b: float, x: float, y: float) -> float:
+    """Return the beta kernel over I_x(a, b), by DiDonato and Morris's (1992) continued fraction and Lentz's method."""
+    shift = a * y - b * x + 1
+    value = upper = a * shift / (a + 1)
+    lower = 0.0
+    change = 0.0
+    step = 0
+    while abs(change - 1) > 1e-15:
+        step += 1
+        middle = step * (b - step) * x / (a + 2 * step - 1)
+        numerator = middle * (a + step - 1) * (a + b + step - 1) * x / (a + 2 * step - 1)
+        denominator = step + middle + (a + step) * (shift + step * (1 + y)) / (a + 2 * step + 1)
+        lower = 1 / (denominator + numerator * lower)
+        upper = denominator + numerator / upper
+        change = upper * lower
+        value *= change
+    return value
+
+
+def _log_tail(wald: float, restrictions: float, df: float) -> tuple[float, float]:
+    """Return the log of the p-value I_x(df / 2, restrictions / 2), and how fast it falls with the log of `wald`."""
+    df = min(df, _ENDLESS)
+    a = df / 2
+    b = restrictions / 2
+    x = df / (df + wald)
+    y = wald / (df + wald)
+    log_kernel = _log_beta_kernel(a, b, x, y)
+    if a * y - b * x > min(a / 2, 0.9):  # each fraction converges fast on its own side of the mean
+        fraction = _beta_fraction(a, b, x, y)
+        return log_kernel - math.log(fraction), fraction
+    log_tail = math.log1p(-math.exp(log_kernel) / _beta_fraction(b, a, y, x))
+    return log_tail, math.exp(log_kernel - log_tail)
+
+
+def _one_pvalue(wald: float, restrictions: float, df: float) -> float:
+    if not df > 0 or math.isnan(wald):
+        return math.nan
+    if wald < _ENDLESS**-2:
+        return 1.0
+    return 0.0 if math.isinf(wald) else math.exp(_log_tail(wald, restrictions, df)[0])
+
+
+@functools.lru_cache(maxsize=256)
+def _one_critical(alpha: float, restrictions: float, df: float) -> float:
+    """The log of the p-value is concave in the log of the statistic, so Newton's steps converge from any start."""
+    if not df > 0:
+        return math.nan
+    # The start is Laurent and Massart's (2000) bound for the chi-square.
+    log_wald = math.log(restrictions + 2 * math.sqrt(-restrictions * math.log(alpha)) - 2 * math.log(alpha))
+    step = math.inf
+    while abs(step) > 1e-9:
+        log_tail, slope = _log_tail(math.exp(log_wald), restrictions, df)
+        step = (log_tail - math.log(alpha)) / slope
+        log_wald += step
+        if log_wald > _LARGEST_LOG:
+            return math.inf
+    return math.exp(log_wald)
+
+
+def _are_few(*arrays: Array) -> bool:
+    return namespace(*arrays) is np and np.broadcast(*arrays).size <= MOST_WITHOUT_SCIPY
+
+
+def _for_each(function: Callable[..., float], *arrays: Array) -> Array:
+    together = np.broadcast(*arrays)
+    return np.reshape([function(*map(float, values)) for values in together], together.shape)[()]
 
 
 def normal_pvalue(statistic: Array) -> Array:
-    """Two-sided."""
+    """Return the two-sided p-value."""
     scaled = abs(statistic) / math.sqrt(2)
     return np.asarray(_erfc(scaled), float) if namespace(scaled) is np else special(scaled).erfc(scaled)
 
 
 def chi_square_pvalue(statistic: Array, df: Array) -> Array:
-    xp = namespace(statistic, df)
-    if xp is np and np.all(df == 1):
-        return normal_pvalue(safe_sqrt(statistic))
-    positive = statistic > 0
-    shape = xp.maximum(as_float(df, statistic), 1) / 2
-    return xp.where(positive, special(statistic, df).gammaincc(shape, xp.where(positive, statistic, 1) / 2), 1)
+    return wald_pvalue(statistic, df, None)
 
 
 def wald_pvalue(wald: Array, restrictions: Array, df: Array | None) -> Array:
-    """Against chi-square(restrictions) if `df` is None, and otherwise wald / restrictions against F."""
-    if df is None:
-        return chi_square_pvalue(wald, restrictions)
+    """Refer `wald` to chi-square(restrictions) if `df` is None, and otherwise wald / restrictions to F."""
     xp = namespace(wald, restrictions, df)
+    if xp is np and df is None and np.all(restrictions == 1):
+        return normal_pvalue(safe_sqrt(wald))
     positive = wald > 0
-    shape = xp.maximum(as_float(restrictions, wald), 1) / 2
-    safe = xp.where(positive, wald, 1)
-    return xp.where(positive, special(wald, restrictions, df).betainc(df / 2, shape, df / (df + safe)), 1)
+    wald = xp.where(positive, wald, 1)
+    restrictions = xp.maximum(as_float(restrictions, wald), 1)
+    if _are_few(wald, restrictions, df):
+        pvalue = _for_each(_one_pvalue, wald, restrictions, math.inf if df is None else df)
+    elif df is None:
+        pvalue = special(wald, restrictions).gammaincc(restrictions / 2, wald / 2)
+    else:
+        pvalue = special(wald, restrictions, df).betainc(df / 2, restrictions / 2, df / (df + wald))
+    return xp.where(positive, pvalue, 1)
 
 
 def t_pvalue(statistic: np.ndarray, df: np.ndarray | float) -> np.ndarray:
-    """Two-sided, on the host."""
-    return normal_pvalue(statistic) if np.all(np.isinf(df)) else 2 * special().stdtr(df, -np.abs(statistic))
+    """Return the two-sided p-value, on the host."""
+    if np.all(np.isinf(df)):
+        return normal_pvalue(statistic)
+    if _are_few(statistic, df):
+        return _for_each(lambda t, degrees: _one_pvalue(t * t, 1, degrees), statistic, df)
+    return 2 * special().stdtr(df, -np.abs(statistic))
 
 
 def t_critical(alpha: float, df: np.ndarray | float = math.inf) -> Array:
-    """Two-sided, on the host."""
-    return -statistics.NormalDist().inv_cdf(alpha / 2) if np.all(np.isinf(df)) else -special().stdtrit(df, alpha / 2)
+    """Return the two-sided critical value, on the host."""
+    if np.all(np.isinf(df)):
+        return math.sqrt(wald_critical(alpha, 1, None))
+    if _are_few(df):
+        return np.sqrt(_for_each(_one_critical, alpha, 1, df))
+    return -special().stdtrit(df, alpha / 2)
+
+
+student_critical = t_critical
 
 
 def wald_critical(alpha: float, restrictions: int, df: float | None) -> float:
-    """The Wald statistic whose `wald_pvalue` is alpha, on the host."""
-    if restrictions == 1:
-        return float(t_critical(alpha, math.inf if df is None else df)) ** 2
-    if df is None:
-        return float(special().chdtri(restrictions, alpha))
-    return float(df * (1 / special().betaincinv(df / 2, restrictions / 2, alpha) - 1))
+    """Return the Wald statistic whose `wald_pvalue` is alpha, on the host."""
+    return _one_critical(float(alpha), float(restrictions), math.inf if df is None else float(df))
 
 
-def expanded_critical(alpha: float, df: Any) -> Any:
-    """Two-sided, by Fisher's expansion about the normal in powers of 1 / df."""
-    z = -statistics.NormalDist().inv_cdf(alpha / 2)
+def expanded_critical(alpha: float, df: Array) -> Array:
+    """Approximate `t_critical` in array operations, by Fisher's expansion about the normal in powers of 1 / df."""
+    z = t_critical(alpha)
     terms = (
         z,
         (z**3 + z) / 4,
@@ -76,33 +171,3 @@ def expanded_critical(alpha: float, df: Any) -> Any:
         (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
     )
     return sum(term / df**order for order, term in enumerate(terms))
-
-
-def _beta_series(a: float, b: float, x: float) -> float:
-    """The regularised incomplete beta function over x^a (1 - x)^b / B(a, b), for x up to a half."""
-    total = term = 1 / a
-    count = 0
-    while term > 1e-17 * total:
-        term *= (a + b + count) / (a + 1 + count) * x
-        total = total + term
-        count = count + 1
-    return total
-
-
-def student_critical(alpha: float, df: float) -> float:
-    """Two-sided. The tail is convex, so Newton's steps rise to it from the normal's."""
-    if alpha < _SMALLEST_LEVEL or not df >= 1:
-        return float(t_critical(alpha, df))
-    if df >= _MANY:
-        return expanded_critical(alpha, df)
-    t = expanded_critical(alpha, math.inf)
-    step = math.inf
-    scale = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.lgamma(0.5)
-    while step > 1e-8 * t:
-        x = df / (df + t * t)
-        y = t * t / (df + t * t)
-        front = math.exp(scale - df / 2 * math.log1p(t * t / df)) * math.sqrt(y)
-        tail = front * _beta_series(df / 2, 0.5, x) if x < y else 1 - front * _beta_series(0.5, df / 2, y)
-        step = (tail - alpha) * t / (2 * front)
-        t += step
-    return t
