@@ -1,6 +1,5 @@
-"""Errors about a user's input, and the checks that every layer shares."""
+"""The kinds of errors and notes about a user's input, and the checks that every layer shares."""
 
-import difflib
 import importlib
 import numbers
 from collections.abc import Iterable
@@ -18,15 +17,43 @@ class JaxivError(ValueError):
     """
 
 
+class TooManyColumns(JaxivError):
+    """The formula would make more columns than `MAX_COLUMNS`."""
+
+
+class UnknownName(JaxivError, KeyError):
+    """A lookup by a name that a result does not have."""
+
+    __str__ = JaxivError.__str__  # KeyError would show the message in quotes
+
+
+class ClusterWarning(str):
+    """A note that the clusters are too few or too uneven for large-sample inference."""
+
+
+class StrengthWarning(str):
+    """A note that the instruments may be weak."""
+
+
+def quoted(names: Iterable[object], most: int = 8) -> str:
+    """List names for a message, and count those beyond the first `most`."""
+    shown = [repr(name) for name in names]
+    if len(shown) > most:
+        return f"{', '.join(shown[:most])} and {len(shown) - most:,} more"
+    return ", ".join(shown)
+
+
 def suggest(name: object, known: Iterable[object]) -> str:
-    """A sentence, with a leading space, that offers the known name nearest to a misspelt one; or nothing."""
+    """Return a sentence, with a leading space, that offers the known name nearest to a misspelt one; or nothing."""
+    import difflib
+
     by_folded = {str(option).casefold(): str(option) for option in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> str:
-    """The choice that `value` names, in any letter case."""
+    """Return the choice that `value` names, in any letter case."""
     choices = list(choices)
     for choice in choices:
         if isinstance(value, str) and value.casefold() == choice.casefold():
@@ -35,21 +62,21 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> str:
 
 
 def check_integer(argument: str, value: object, low: int, high: int) -> int:
-    """`value` as an int in [low, high]."""
+    """Return `value` as an int in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise JaxivError(f"{argument} must be a whole number from {low:,} to {high:,}; got {value!r}.")
     return int(value)
 
 
 def check_switch(argument: str, value: Any) -> bool:
-    """`value` as a bool. Text is refused, since "no" would be true."""
+    """Return `value` as a bool. Text is refused, since "no" would be true."""
     if isinstance(value, str | None) or getattr(value, "shape", ()) != () or value not in (False, True):
         raise JaxivError(f"{argument} must be True or False; got {value!r}.")
     return bool(value)
 
 
 def check_probability(argument: str, value: object) -> float:
-    """`value` as a float strictly between 0 and 1."""
+    """Return `value` as a float strictly between 0 and 1."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise JaxivError(f"{argument} must be a number strictly between 0 and 1; got {value!r}.")
     return float(value)

@@ -7,7 +7,7 @@ holds its formula, which is imported when it is needed, so reading the tables lo
 import importlib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jaxiv.errors import JaxivError, check_choice
@@ -15,31 +15,76 @@ from jaxiv.errors import JaxivError, check_choice
 Count = Callable[[Any, Any, Any], Any]  # of N rows, G clusters and K parameters, as numbers or arrays
 
 
+class Column(NamedTuple):
+    """A column of the table that a variance reads. Rows in which it is missing are dropped."""
+
+    name: str
+    is_label: bool = False  # it arrives as codes 0, 1, ... in the order of its labels, and otherwise as float64
+
+
+def _no_columns(options: Any, panel: Sequence[str] | None) -> Sequence[Column]:
+    return ()
+
+
 class Variance(NamedTuple):
+    """A row of `VARIANCES`. It may name a `dependence` or a `module` in core/variances, and never both.
+
+    With neither it is the sandwich over the clusters. A `dependence` changes the meat, and so every statistic. A
+    `module` changes the coefficients' covariance alone, and other statistics use the `auxiliary` variance.
+    """
+
     description: str
-    module: str | None = None  # in core/variances, with a function `covariance`; None for the sandwich itself
+    module: str | None = None  # has a function `covariance`
+    dependence: str | None = None  # has a function `dependence`
+    options: type | None = None  # a hashable record, which is passed as `vcov` in the place of the name
+    columns: Callable[[Any, Sequence[str] | None], Sequence[Column]] = _no_columns  # of the options and `panel`
     factor: Count | None = None
     factor_text: str = ""
     df: Count | None = None  # of the reference t; None for the normal, unless the module gives each term its own
-    clustered: bool = True  # False if it takes rows to be independent
+    clustered: bool = True  # False if it takes no cluster variable
     classical: bool = False  # errors have one variance
     by_row: str | None = None  # what this name means where there are no clusters
     auxiliary: str | None = None  # what regressions on the instruments use in its place
     two_way: bool = True
-    refits_effects: bool = False  # effects that cross the clusters cannot just be absorbed and forgotten
+    needs_effect_rows: bool = False  # effects that cross the clusters cannot just be absorbed and forgotten
+    refits: bool = False  # it fits the model again without each cluster
     own_df: bool = False  # each term has Satterthwaite's degrees of freedom
     leverage_power: float = 0  # a row's residual is divided by this power of 1 - its leverage
 
+    @property
+    def is_sandwich(self) -> bool:
+        """Whether it is the bread around the sample's meat, up to a factor."""
+        return self.module is None
+
+    @property
+    def has_meat(self) -> bool:
+        """Whether it gives the covariance of any moments, and not just that of the coefficients."""
+        return self.is_sandwich or self.classical
+
+    @property
+    def refits_effects(self) -> bool:
+        return self.needs_effect_rows
+
 
 class Estimator(NamedTuple):
+    """A row of `ESTIMATORS`."""
+
     label: str
     module: str | None = None  # in core/estimators, with a function `adjust` that starts from 2SLS
     from_totals: bool = True  # False if it reads each cluster's moments
     two_step: bool = False  # its scores are at the 2SLS residuals
-    refits_effects: bool = False  # it leaves clusters out, which moves the effects that cross them
+    leaves_out: bool = False  # it leaves clusters out, which moves the effects that cross them
     shifted: bool = False  # it takes Fuller's constant
-    refused: tuple[str, ...] = ()  # variances that are not defined for it
+    refuses: Callable[[Variance], bool] = lambda variance: False  # those that are not defined for it
     why: str = ""
+
+    @property
+    def is_2sls(self) -> bool:
+        return self.module is None
+
+    @property
+    def refits_effects(self) -> bool:
+        return self.leaves_out
 
 
 def _clusters_less_one(rows: Any, clusters: Any, parameters: Any) -> Any:
@@ -69,7 +114,7 @@ VARIANCES = {
         by_row="HC2",
         auxiliary="CR1",
         two_way=False,
-        refits_effects=True,
+        needs_effect_rows=True,
         own_df=True,
     ),
     "CR3": Variance(
@@ -81,7 +126,8 @@ VARIANCES = {
         by_row="HC3",
         auxiliary="CR1",
         two_way=False,
-        refits_effects=True,
+        needs_effect_rows=True,
+        refits=True,
     ),
     "HC0": Variance("heteroskedasticity-robust", clustered=False),
     "HC1": Variance(
@@ -93,7 +139,7 @@ VARIANCES = {
         df=_residual_rows,
         clustered=False,
         auxiliary="HC1",
-        refits_effects=True,
+        needs_effect_rows=True,
         leverage_power=0.5,
     ),
     "HC3": Variance(
@@ -102,7 +148,7 @@ VARIANCES = {
         df=_residual_rows,
         clustered=False,
         auxiliary="HC1",
-        refits_effects=True,
+        needs_effect_rows=True,
         leverage_power=1,
     ),
     "iid": Variance(
@@ -119,29 +165,34 @@ VARIANCES = {
 
 _NO_HAT = "it has no second-stage regression, whose leverages that variance corrects for"
 
+
+def _corrects_for_leverage(variance: Variance) -> bool:
+    return variance.own_df or variance.leverage_power > 0
+
+
 ESTIMATORS = {
     "2sls": Estimator("2SLS"),
-    "liml": Estimator("LIML", "k_class", refused=("CR2", "HC2", "HC3"), why=_NO_HAT),
-    "fuller": Estimator("Fuller", "k_class", shifted=True, refused=("CR2", "HC2", "HC3"), why=_NO_HAT),
+    "liml": Estimator("LIML", "k_class", refuses=_corrects_for_leverage, why=_NO_HAT),
+    "fuller": Estimator("Fuller", "k_class", shifted=True, refuses=_corrects_for_leverage, why=_NO_HAT),
     "gmm": Estimator(
         "two-step GMM",
         "gmm",
         from_totals=False,
         two_step=True,
-        refused=("CR2", "CR3", "HC2", "HC3"),
+        refuses=lambda variance: not variance.has_meat,
         why="its weight is the fit's own covariance of the moments, and that variance gives none",
     ),
     "ujive": Estimator(
         "UJIVE",
         "ujive",
         from_totals=False,
-        refits_effects=True,
-        refused=("CR2", "CR3", "HC2", "HC3", "iid", "iid0"),
+        leaves_out=True,
+        refuses=lambda variance: not variance.is_sandwich or variance.dependence is not None,
         why="its variance is a sandwich with a further term for many instruments",
     ),
 }
 
-CLUSTERED = tuple(name for name, row in VARIANCES.items() if row.clustered)
+CLUSTERED = tuple(name for name, row in VARIANCES.items() if row.clustered and row.dependence is None)
 
 
 class Choice(NamedTuple):
@@ -150,6 +201,7 @@ class Choice(NamedTuple):
     estimator: str = "2sls"
     vcov: str = "CR0"
     fuller: float = 0.0
+    options: Any = None  # the variance's record, if it has one
 
     @property
     def estimator_row(self) -> Estimator:
@@ -161,16 +213,25 @@ class Choice(NamedTuple):
 
     @property
     def auxiliary(self) -> str:
-        """The variance of regressions on the instruments."""
-        return self.variance.auxiliary or self.vcov
+        """The name of the variance that the regressions and tests on the instruments use."""
+        variance = self.variance
+        if variance.has_meat:
+            return self.vcov
+        assert variance.dependence is None, "no row would name the meat that this variance gives the sample"
+        return variance.auxiliary or ("CR0" if variance.clustered else "HC0")
+
+    def as_2sls(self) -> "Choice":
+        """Return the same variance with 2SLS, from which every estimator starts."""
+        return self._replace(estimator="2sls", fuller=0.0)
 
 
 def corrected(variance: Variance) -> Variance:
-    """The plain variance of the same kind of errors, with Stata's small-sample factor."""
+    """Return the plain variance of the same kind of errors, with Stata's small-sample factor."""
     return VARIANCES["CR1" if variance.clustered else "HC1"]
 
 
 def load(folder: str, module: str, function: str) -> Callable[..., Any]:
+    """Import the function that a row names."""
     return getattr(importlib.import_module(f"jaxiv.core.{folder}.{module}"), function)
 
 
@@ -179,34 +240,76 @@ def _check_fuller(fuller: object, estimator_row: Estimator) -> float:
         raise JaxivError(f"fuller must be a number from 0, usually 1 or 4; got {fuller!r}.")
     if not estimator_row.shifted and fuller != 1:
         raise JaxivError(f'fuller={fuller} is the constant of estimator="fuller", and {estimator_row.label} has none.')
-    return float(fuller) * estimator_row.shifted
+    return float(fuller) if estimator_row.shifted else 0.0
 
 
-def choose(estimator: object = "2sls", vcov: object = "CR0", fuller: object = 1.0, *, ways: int | None = 1) -> Choice:
-    """The rows that a user names, or the reason why they do not go together.
+def _find_variance(vcov: object) -> tuple[str, Any]:
+    """Return the name of the row that a name or a record of options stands for, and that record."""
+    for name, variance in VARIANCES.items():
+        if variance.options is not None and isinstance(vcov, variance.options):
+            return name, vcov
+    name = check_choice("vcov", vcov, VARIANCES)
+    options = VARIANCES[name].options
+    if options is not None:
+        raise JaxivError(f"{name} takes options. Give them as vcov={options.__name__}(...).")
+    return name, None
 
-    `ways` counts the cluster variables. With None, rows may be taken to be independent in spite of their clusters.
-    """
-    estimator = check_choice("estimator", estimator, ESTIMATORS)
-    vcov = check_choice("vcov", vcov, VARIANCES)
-    if ways == 0:
-        vcov = check_choice("vcov", VARIANCES[vcov].by_row or vcov, VARIANCES)
-    estimator_row = ESTIMATORS[estimator]
-    variance = VARIANCES[vcov]
+
+def check_clustering(choice: Choice, ways: int | None) -> None:
+    """Refuse an estimator or a variance that does not go with this many cluster variables."""
+    variance = choice.variance
     if ways and not variance.clustered:
+        assumes = "takes the rows to be independent" if variance.dependence is None else "groups the rows itself"
         raise JaxivError(
-            f'vcov="{vcov}" takes the rows to be independent, and so ignores clusters. Use it in fit with no cluster, '
+            f'vcov="{choice.vcov}" {assumes}, and so ignores clusters. Use it in fit with no cluster, '
             f"or cluster with one of {', '.join(CLUSTERED)}."
         )
     if ways == 2 and not variance.two_way:
         raise JaxivError(
-            f"{vcov} ({variance.description}) does not apply to two-way clustering. Cluster one way, or use one of "
-            f"{', '.join(name for name in CLUSTERED if VARIANCES[name].two_way)}."
+            f"{choice.vcov} ({variance.description}) does not apply to two-way clustering. Cluster one way, or use "
+            f"one of {', '.join(name for name in CLUSTERED if VARIANCES[name].two_way)}."
         )
-    if vcov in estimator_row.refused:
-        others = [name for name, row in VARIANCES.items() if row.clustered == variance.clustered]
+    if ways == 2 and choice.estimator_row.leaves_out:
         raise JaxivError(
-            f"{vcov} is not defined for {estimator_row.label}: {estimator_row.why}. Use one of "
-            f"{', '.join(name for name in others if name not in estimator_row.refused)}."
+            f"{choice.estimator_row.label} predicts each cluster from the others, and under two-way clustering those "
+            "share its errors through the other variable. Cluster one way, or use LIML."
         )
-    return Choice(estimator, vcov, _check_fuller(fuller, estimator_row))
+
+
+def _check_defined(choice: Choice) -> None:
+    estimator_row = choice.estimator_row
+    if not estimator_row.refuses(choice.variance):
+        return
+    alike = [name for name, row in VARIANCES.items() if row.clustered == choice.variance.clustered]
+    raise JaxivError(
+        f"{choice.vcov} is not defined for {estimator_row.label}: {estimator_row.why}. Use one of "
+        f"{', '.join(name for name in alike if not estimator_row.refuses(VARIANCES[name]))}."
+    )
+
+
+def choose(
+    estimator: object = "2sls",
+    vcov: object = "CR0",
+    fuller: object = 1.0,
+    *,
+    ways: int | None = 1,
+    any_dependence: bool = False,
+) -> Choice:
+    """Return the rows that a user names, or raise the reason why they do not go together.
+
+    `ways` counts the cluster variables. With None, rows may be taken to be independent in spite of their clusters.
+    `any_dependence` says that the caller gives its samples the dependence that a variance names.
+    """
+    estimator = check_choice("estimator", estimator, ESTIMATORS)
+    name, options = _find_variance(vcov)
+    if ways == 0:
+        name = VARIANCES[name].by_row or name
+    choice = Choice(estimator, name, options=options)
+    if choice.variance.dependence is not None and not any_dependence:
+        raise JaxivError(
+            f"{name} ({choice.variance.description}) applies to a table in jaxiv.fit and jaxiv.compare. Here clusters "
+            f"are taken to be independent, so use one of {', '.join(CLUSTERED)}."
+        )
+    check_clustering(choice, ways)
+    _check_defined(choice)
+    return choice._replace(fuller=_check_fuller(fuller, choice.estimator_row))

@@ -266,7 +266,7 @@ def _remedy(estimation: Estimation) -> str:
     if context.clustering.ways:
         return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
     candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
-    better = [name for name in candidates if name not in choice.estimator_row.refused][:1]
+    better = [name for name in candidates if not choice.estimator_row.refuses(VARIANCES[name])][:1]
     remedies = [f'vcov="{name}"' for name in better if name != choice.vcov]
     if estimation.procedure.ols:
         remedies.append('wild_bootstrap(term=..., scheme="webb")')

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from jaxiv.core.choices import Column
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Clock, Grouping, KnownGroups, ModelData, ModelRecipe, VaryingSlope
-from jaxiv.data.model.expressions.panel import explain_no_neighbours
-from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels, lookalike_notes
+from jaxiv.data.model.grouping import Values, find_singletons, interact, join_labels, lookalike_notes
 from jaxiv.data.model.inputs import read_twice
 from jaxiv.data.model.rows import UsedRows, complete_rows
 from jaxiv.data.model.spec import ModelSpec, make_spec
@@ -32,26 +32,36 @@ def prepare(
     drop_singletons: bool = False,
     cluster_effects: bool = False,
     panel: Sequence[str] | None = None,
+    variance_columns: Sequence[Column] = (),
     slopes: bool = False,
     absorb_instrument: bool = False,
 ) -> list[ModelData]:
-    """One `ModelData` for each set of outcomes with the same complete rows, in the order of their first outcomes.
+    """Return a model for each set of outcomes with the same complete rows, in the order of their first outcomes.
 
     `drop_singletons` drops rows that are alone in a level of an effect, until there are none. The first cluster
     variable counts as an effect if `cluster_effects` says that it will be absorbed, or if the formula has no other.
     `panel` names the unit and the time, for `lag`, `lead` and `diff`.
-    `slopes` and `absorb_instrument` say that the caller can absorb varying slopes, and an `instrument_factor`.
+    `absorb_instrument` says that the caller can absorb an `instrument_factor`.
     """
-    spec = make_spec(formula, table.names, cluster=cluster, weights=weights, panel=panel, slopes=slopes)
+    spec = make_spec(
+        formula,
+        table.names,
+        cluster=cluster,
+        weights=weights,
+        panel=panel,
+        variance_columns=variance_columns,
+        slopes=slopes,
+    )
     variables = spec.formula.outcomes + spec.formula.right_side
     columns, labels = read_twice(table, spec.roles, spec.relabelled, variables, spec.spelling)
-    if (size := len(next(iter(columns.values.values())))) > MAX_ROWS:
+    size = len(next(iter(columns.values.values())))
+    if size > MAX_ROWS:
         raise JaxivError(f"The data have {size:,} rows, and the limit in memory is {MAX_ROWS:,}. Read them in batches.")
 
     models = []
     for rows in complete_rows(spec, columns, labels):
         indexed = rows.inputs.panel
-        rows.drops.require_rows("" if indexed is None else explain_no_neighbours(indexed))
+        rows.drops.require_rows("" if indexed is None else indexed.explain_no_neighbours())
         ids = {name: rows.inputs.as_labels(name) for name in spec.ids}
         clusters, effects, sloped = _group_all(spec, rows, ids)
         absorbed = (*effects, *clusters[:1]) if cluster_effects or not effects else effects
@@ -79,9 +89,16 @@ def prepare(
             instrument_factor=design.instrument_factor,
             recipe=_recipe(spec, design, effects, sloped, None if indexed is None else indexed.clock),
             labels=spec.in_both_spellings(columns.labels),
+            variance_columns=tuple(_variance_column(rows, column) for column in spec.variance_columns),
         )
         models.append(_guarded(model, rows.source.values(), exposed=columns.exposed))
     return models
+
+
+def _variance_column(rows: UsedRows, column: Column) -> np.ndarray:
+    if column.is_label:
+        return rows.group(column.name, rows.inputs.as_labels(column.name)).codes
+    return np.array(rows.take(rows.source[column.name]), np.float64)
 
 
 def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> ModelData:
@@ -122,8 +139,8 @@ def _recipe(
 
 
 def _group_all(spec: ModelSpec, rows: UsedRows, ids: Mapping[str, Values]) -> tuple[_Groupings, _Groupings, _Groupings]:
-    """The groupings of the clusters, the effects and the varying slopes."""
-    made = {frozenset([name]): group(name, rows.take(ids[name])) for name in spec.ids}
+    """Return the groupings of the clusters, the effects and the varying slopes."""
+    made = {frozenset([name]): rows.group(name, ids[name]) for name in spec.ids}
 
     def grouping(cells: Cells) -> Grouping:
         if (key := frozenset(cells)) not in made:

@@ -7,15 +7,15 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from jaxiv.core.choices import Column
 from jaxiv.data.formula.expansion import Cells, parse_clusters
 from jaxiv.data.formula.parsing import Formula, parse_formula
-from jaxiv.data.formula.syntax import explain_name
 from jaxiv.data.formula.variables import Term, Variable, term_name
 from jaxiv.data.model.inputs import choose_roles, needs_panel, uses_of
 from jaxiv.data.table import Role, find_column
 from jaxiv.errors import JaxivError
 
-_BY_ROW_ORDER = re.compile(r"\.(shift|roll|diff|pct_change|rolling|ffill|bfill|interpolate)\(")
+_BY_ROW_ORDER = r"\.(shift|roll|diff|pct_change|rolling|ffill|bfill|interpolate)\("
 _ADVICE = {
     ("a treatment", "an instrument"): "A treatment that is its own instrument is OLS: make it a covariate instead.",
     ("a treatment", "a covariate"): "Keep it in one part: d + d:x ~ z + z:x interacts a treatment with a covariate.",
@@ -41,7 +41,7 @@ _COMPATIBLE = {
 
 
 def check_roles(formula: Formula, spelling: Mapping[str, str], clusters: Sequence[Cells], weights: str | None) -> None:
-    """`clusters` and `weights` have the table's spelling."""
+    """Refuse a column in two roles that exclude each other. `clusters` and `weights` have the table's spelling."""
     parts = {
         "an outcome": [(outcome,) for outcome in formula.outcomes],
         "a treatment": formula.treatments,
@@ -52,7 +52,8 @@ def check_roles(formula: Formula, spelling: Mapping[str, str], clusters: Sequenc
     uses = [(role, term_name(term), _identity(term, spelling)) for role, terms in parts.items() for term in terms]
     uses += [("a fixed effect", spelling[name], spelling[name]) for name, *others in formula.effects if not others]
     uses += [("the cluster", "^".join(way), way[0] if len(way) == 1 else frozenset(way)) for way in clusters]
-    uses += [] if weights is None else [("the weights", weights, weights)]
+    if weights is not None:
+        uses.append(("the weights", weights, weights))
     seen: dict[object, list[str]] = {}
     for role, name, identity in uses:
         for earlier in seen.setdefault(identity, []):
@@ -63,12 +64,13 @@ def check_roles(formula: Formula, spelling: Mapping[str, str], clusters: Sequenc
         seen[identity].append(role)
 
     # I(y - y0) ~ y0 is a model, and so is y ~ lag(y). log(y) ~ y, or y ~ x:y, explains the outcome by itself.
-    sources = [_own_row(term, spelling) for term in parts.pop("an outcome") if len(term[0].columns) == 1]
+    of_one_column = [term for term in parts.pop("an outcome") if len(term[0].columns) == 1]
+    sources = {name for term in of_one_column for name in _own_row(term, spelling)}
     users = [(role, name, columns) for role in parts for name, columns in _users(parts[role], spelling)]
     users += [("a fixed effect", name, columns) for name, columns in _effects(formula, spelling)]
     for role, user, columns in users:
         for name in sorted(columns):
-            if {name} in sources:
+            if name in sources:
                 raise JaxivError(f"{name!r} is both an outcome and {role}, in {user}. Give it one role.")
 
 
@@ -79,7 +81,7 @@ def slip_notes(formula: Formula, spelling: Mapping[str, str], *, has_units: bool
 
 def _row_order_notes(formula: Formula) -> Iterable[str]:
     for variable in formula.outcomes + formula.right_side:
-        if variable.code and _BY_ROW_ORDER.search(variable.code) and ".groupby(" not in variable.code:
+        if variable.code and re.search(_BY_ROW_ORDER, variable.code) and ".groupby(" not in variable.code:
             yield (
                 f"{variable.name} follows the order of the rows, and runs on from one unit into the next. "
                 "lag(x), lead(x) and diff(x) go by time within each unit, with panel=(unit, time)."
@@ -137,7 +139,7 @@ def _effects(formula: Formula, spelling: Mapping[str, str]) -> list[tuple[str, s
 
 
 def _identity(term: Term, spelling: Mapping[str, str]) -> object:
-    """What two spellings of one term share. For a bare column, its name."""
+    """Return what two spellings of one term share. For a bare column, its name."""
     if len(term) == 1 and term[0].is_column:
         return spelling[term[0].columns[0]]
     return frozenset((tuple(spelling[name] for name in part.columns), part.code, part.is_factor) for part in term)
@@ -158,12 +160,13 @@ class ModelSpec:
     relabelled: tuple[str, ...]
     notes: tuple[str, ...]
     panel: tuple[str, str] | None = None  # the unit and the time, if a term needs them
+    variance_columns: tuple[Column, ...] = ()  # the further columns that the variance reads
 
     def columns_of(self, term: Term) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.spelling[name] for variable in term for name in variable.columns))
 
     def in_both_spellings(self, labels: Mapping[str, str]) -> dict[str, str]:
-        """Labels by column, under the user's spelling too, which the terms keep."""
+        """Return the labels by column, under the user's spelling too, which the terms keep."""
         return {**labels, **{name: labels[found] for name, found in self.spelling.items() if found in labels}}
 
     @property
@@ -176,6 +179,12 @@ class ModelSpec:
         """The columns that group the rows."""
         return tuple(dict.fromkeys(name for cells in self.cluster_cells + self.effects + self.slopes for name in cells))
 
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The columns, beside those of the terms, in which a row that is used must have a value."""
+        weights = () if self.weights is None else (self.weights,)
+        return (*self.ids, *weights, *(column.name for column in self.variance_columns))
+
 
 def make_spec(
     formula: str,
@@ -184,12 +193,10 @@ def make_spec(
     cluster: str | Sequence[str] | None,
     weights: str | None = None,
     panel: Sequence[str] | None = None,
+    variance_columns: Sequence[Column] = (),
     slopes: bool = False,
 ) -> ModelSpec:
-    """Find a model's columns among a table's names, and refuse a column in two roles that exclude each other.
-
-    `slopes` says that the caller absorbs varying slopes. Otherwise they are refused, so that none is left out quietly.
-    """
+    """Find a model's columns among a table's names, and refuse a column in two roles that exclude each other."""
     parsed = parse_formula(formula)
     if parsed.slopes and not slopes:
         cells = parsed.slopes[0].cells
@@ -204,6 +211,7 @@ def make_spec(
     groups = (*ways, *parsed.effects, *(slope.cells for slope in parsed.slopes))
     ids = [name for cells in groups for name in cells]
     written = [*(name for variable in variables for name in variable.columns), *ids, *weighting]
+    written += [column.name for column in variance_columns]
     spelling = {name: locate_column(name, names) for name in dict.fromkeys(written)}
 
     keys = panel_columns(panel, names)
@@ -212,6 +220,7 @@ def make_spec(
     numbers = [*(outcome.columns[0] for outcome in parsed.outcomes if outcome.is_column), *weighting]
     uses += [(spelling[name], Role.NUMBER) for name in numbers]
     uses += [(name, Role.LABEL) for name in (*(spelling[name] for name in ids), *(keys or ()))]
+    uses += [(spelling[name], Role.LABEL if is_label else Role.NUMBER) for name, is_label in variance_columns]
     roles, relabelled = choose_roles(uses)
     orders: dict[frozenset[str], Cells] = {}
 
@@ -232,23 +241,27 @@ def make_spec(
         relabelled=relabelled,
         notes=(*parsed.notes, *notes, *slip_notes(parsed, spelling, has_units=bool(ids) or panel is not None)),
         panel=keys,
+        variance_columns=tuple(column._replace(name=spelling[column.name]) for column in variance_columns),
     )
     check_roles(parsed, spelling, spec.cluster_cells, spec.weights)
     return spec
 
 
 def locate_column(name: str, names: Sequence[str]) -> str:
-    """The table's name for a column. A name that is another program's syntax is refused with our spelling."""
+    """Return the table's name for a column. A name that is another program's syntax is refused with our spelling."""
     try:
         return find_column(name, names)
     except JaxivError:
-        if name not in names and (hint := explain_name(name)):
+        from jaxiv.data.formula.hints import explain_name
+
+        hint = explain_name(name)
+        if hint and name not in names:
             raise JaxivError(f"The data have no column {name!r}.{hint}") from None
         raise
 
 
 def panel_columns(panel: object, names: Sequence[str]) -> tuple[str, str] | None:
-    """The table's names for the unit and the time."""
+    """Return the table's names for the unit and the time."""
     if panel is None:
         return None
     if not (isinstance(panel, list | tuple) and len(panel) == 2 and all(isinstance(name, str) for name in panel)):
