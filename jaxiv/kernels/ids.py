@@ -36,8 +36,8 @@ def checksum(column: np.ndarray, start: int = 0) -> int:
     def in_numpy(rows: slice) -> int:
         bits = np.arange(start + rows.start, start + rows.stop, dtype=np.uint64) * np.uint64(0xD1B54A32D192ED03)
         bits += column[rows].view(f"u{column.itemsize}")
-        bits = (bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
-        return int((bits ^ bits >> np.uint64(29)).sum())
+        bits ^= bits >> np.uint64(32)
+        return int((bits * bits).sum())
 
     def in_c(rows: slice) -> int:
         return extension.C.checksum(column[rows], start + rows.start)

@@ -60,15 +60,6 @@ INLINE bool outside(int64_t code, Size count) { return (uint64_t)code >= (uint64
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUAD(address) (*(Quad *)(address))
 
-/* target += factor * source */
-INLINE void add_multiple(double *target, double factor, const double *source, Size count) {
-    Size j = 0;
-    for (; j + 4 <= count; j += 4) QUAD(target + j) += factor * QUAD(source + j);
-    if (j < count) target[j] += factor * source[j];
-    if (j + 1 < count) target[j + 1] += factor * source[j + 1];
-    if (j + 2 < count) target[j + 2] += factor * source[j + 2];
-}
-
 #define FOR_EACH_KERNEL(DO) \
     DO(residuals) DO(cross_products) DO(level_sums) DO(level_moments) \
     DO(checksum) DO(code_range) DO(code_keys) DO(tabulate) DO(order_by_level) DO(enclosing_levels) DO(last_rows) \

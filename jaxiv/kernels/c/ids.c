@@ -11,11 +11,12 @@ INLINE uint64_t scramble(uint64_t bits) {
         for (Size i = 0; i < column.rows; i++, salt += 0xD1B54A32D192ED03u) { \
             type bits; \
             memcpy(&bits, column.data + i * column.stride, sizeof bits); \
-            sum += scramble(bits + salt); \
+            uint64_t folded = (bits + salt) ^ (bits + salt) >> 32; \
+            sum += folded * folded; \
         } \
         break;
 
-static uint64_t checksum_loop(Column column, uint64_t start) {
+__attribute__((optimize("no-tree-vectorize", "unroll-loops"))) static uint64_t checksum_loop(Column column, uint64_t start) {
     uint64_t sum = 0, salt = start * 0xD1B54A32D192ED03u;
     switch (column.size) { AS_CHECKSUM(uint64_t) AS_CHECKSUM(uint32_t) AS_CHECKSUM(uint16_t) AS_CHECKSUM(uint8_t) }
     return sum;
