@@ -9,7 +9,7 @@ import numpy as np
 from jaxiv.core.choices import Column
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Clock, Grouping, KnownGroups, ModelData, ModelRecipe, VaryingSlope
-from jaxiv.data.model.grouping import Values, find_singletons, interact, join_labels, lookalike_notes
+from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels, lookalike_notes
 from jaxiv.data.model.inputs import read_twice
 from jaxiv.data.model.rows import UsedRows, complete_rows
 from jaxiv.data.model.spec import ModelSpec, make_spec
@@ -97,7 +97,7 @@ def prepare(
 
 def _variance_column(rows: UsedRows, column: Column) -> np.ndarray:
     if column.is_label:
-        return rows.group(column.name, rows.inputs.as_labels(column.name)).codes
+        return group(column.name, rows.take(rows.inputs.as_labels(column.name))).codes
     return np.array(rows.take(rows.source[column.name]), np.float64)
 
 
@@ -140,7 +140,7 @@ def _recipe(
 
 def _group_all(spec: ModelSpec, rows: UsedRows, ids: Mapping[str, Values]) -> tuple[_Groupings, _Groupings, _Groupings]:
     """Return the groupings of the clusters, the effects and the varying slopes."""
-    made = {frozenset([name]): rows.group(name, ids[name]) for name in spec.ids}
+    made = {frozenset([name]): group(name, rows.take(ids[name])) for name in spec.ids}
 
     def grouping(cells: Cells) -> Grouping:
         if (key := frozenset(cells)) not in made:
