@@ -1,4 +1,4 @@
-"""What every source of data looks like to the rest of the package."""
+"""What every source of data looks like to the rest of the package, and how a column is found in one."""
 
 import enum
 import unicodedata
@@ -57,7 +57,7 @@ class WrongGuessError(Exception):
 
 
 class NeedsAllRows(JaxivError):
-    """The model cannot be reduced batch by batch."""
+    """The model cannot be reduced batch by batch, for this cause."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(
@@ -92,15 +92,21 @@ def _fold(name: str) -> str:
 
 
 def find_column(name: str, names: Sequence[str]) -> str:
-    """The table's name for a column: the exact one, or the single one that differs in letter case or spacing alone."""
+    """Return the table's name for a column: the exact one, or the only one that differs in letter case or spacing."""
+    if names.count(name) == 1:
+        return name
     origin = f" {names.origin}" if isinstance(names, Header) else ""
-    matches = [known for known in names if known == name] or [known for known in names if _fold(known) == _fold(name)]
+    matches = [known for known in names if known == name]
+    if not matches:
+        matches = [known for known in names if _fold(known) == _fold(name)]
     if len(set(matches)) > 1:
         raise JaxivError(f"{name!r} could be any of the columns {', '.join(map(repr, matches))}. Spell it exactly.")
     if len(matches) > 1:
         raise JaxivError(f"The data have {len(matches)} columns named {matches[0]!r}. Rename all but one.{origin}")
-    if not matches:
-        shown = ", ".join(repr(known[:60]) for known in names[:12])
-        shown += f" and {len(names) - 12:,} more" if len(names) > 12 else ""
-        raise JaxivError(f"The data have no column {name!r}.{suggest(name, names) or f' They have {shown}.'}{origin}")
-    return matches[0]
+    if matches:
+        return matches[0]
+    shown = ", ".join(repr(known[:60]) for known in names[:12])
+    if len(names) > 12:
+        shown += f" and {len(names) - 12:,} more"
+    hint = suggest(name, names) or f" They have {shown}."
+    raise JaxivError(f"The data have no column {name!r}.{hint}{origin}")

@@ -1,9 +1,4 @@
-"""Factors: their levels in the rows that are used, and their dummy or contrast columns.
-
-The other arguments of `C(g, contrasts, levels=)`.
-
-Choosing the base level is done here, since importing formulaic for it takes hundreds of times as long as the model.
-"""
+"""Finding a factor's levels in the rows that are used, and making its dummy or contrast columns."""
 
 import re
 from dataclasses import dataclass
@@ -14,9 +9,10 @@ import pandas as pd
 
 from jaxiv.data.formula.variables import Variable
 from jaxiv.data.model.arrays import Grouping
-from jaxiv.data.model.expressions.columns import TermError
-from jaxiv.data.model.expressions.evaluation import evaluate_constant
-from jaxiv.data.model.grouping import Values, find_labels, group, label_notes, label_order
+from jaxiv.data.model.contrasts import BaseLevel, coding_of
+from jaxiv.data.model.grouping import Values, group, label_order
+from jaxiv.data.model.matching import find_labels, label_notes
+from jaxiv.data.model.passes import map_pieces, take
 from jaxiv.errors import JaxivError
 
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
@@ -24,48 +20,9 @@ _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 @dataclass(frozen=True)
-class BaseLevel:
-    base: Any = None  # None for the first
-
-
-class _Registry:
-    """`contr` in a formula."""
-
-    treatment = BaseLevel
-
-    def __getattr__(self, name: str) -> Any:
-        from formulaic.transforms.contrasts import ContrastsRegistry
-
-        return getattr(ContrastsRegistry, name)
-
-
-def evaluate_coding(variable: Variable) -> tuple[Any, list[Any] | None]:
-    """The contrasts, as a `BaseLevel` or one of formulaic's objects, and the levels if they are listed."""
-    if variable.coding is None:
-        return BaseLevel(), None
-    names = {"C": _coding, "contr": _Registry(), "Treatment": lambda reference=None: BaseLevel(reference)}
-    if patsy := re.findall(r"\b(?:Sum|Poly|Helmert|Diff)\b", variable.coding):
-        from formulaic.transforms import TRANSFORMS
-
-        names |= {name: TRANSFORMS[name] for name in patsy}
-    return evaluate_constant(variable, variable.coding, names)
-
-
-def _coding(contrasts: Any = None, *others: Any, levels: Any = None, **options: Any) -> tuple[Any, list[Any] | None]:
-    if others or options or isinstance(contrasts, str | int | float):
-        raise TermError("C() takes a column, its contrasts and levels=. Write C(g, contr.treatment('a')) for a base.")
-    contrasts = BaseLevel() if contrasts is None else contrasts() if callable(contrasts) else contrasts
-    if not isinstance(contrasts, BaseLevel):
-        from formulaic.transforms.contrasts import Contrasts, CustomContrasts
-
-        contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
-    elif not (contrasts.base is None or pd.api.types.is_scalar(contrasts.base)):
-        raise TermError("the base must be one level, as in C(g, contr.treatment('a')).")
-    return contrasts, None if levels is None else list(dict.fromkeys(levels))
-
-
-@dataclass(frozen=True)
 class Factor:
+    """A categorical variable on the rows in use: each row's place among the levels, and how they become columns."""
+
     variable: Variable
     codes: np.ndarray
     levels: pd.Index
@@ -76,6 +33,10 @@ class Factor:
     @property
     def has_dummies(self) -> bool:
         return isinstance(self.contrasts, BaseLevel) or len(self.levels) < 2
+
+    def columns(self, *, reduced: bool) -> dict[str, np.ndarray]:
+        """Return a column for each level or, if `reduced`, the contrasts, which are one fewer."""
+        return _dummies(self, reduced=reduced) if self.has_dummies else _contrasts(self, reduced=reduced)
 
 
 def make_factor(variable: Variable, values: Values, *, unused: Values | None, levels: pd.Index | None) -> Factor:
@@ -91,17 +52,15 @@ def make_factor(variable: Variable, values: Values, *, unused: Values | None, le
         raise JaxivError(
             f"{name!r} holds dates or times. Write C({name}) for a dummy each, or make it a number for a trend."
         )
-    contrasts, declared = evaluate_coding(variable)
+    contrasts, declared = coding_of(variable)
     notes = []
     empty = seen[:0]
     if declared is not None:
-        present = seen if levels is None else levels
         listed = pd.Index(declared, tupleize_cols=False)
-        places = _require_listed(name, present, find_labels(listed, present))
-        empty = listed.delete(places) if levels is None else empty
-        # Levels are named as they were listed, unless only their meaning matches: '1' for 1.
-        is_exact = listed.isin(present).sum() == len(present)
-        levels = listed[np.sort(places)] if is_exact else present[np.argsort(places)]
+        if levels is None:
+            levels, empty = _in_listed_order(name, seen, listed)
+        else:
+            levels, _ = _in_listed_order(name, levels, listed)
     elif levels is None and isinstance(values, pd.Categorical):
         occurs = values.categories.isin(seen)
         levels = values.categories[occurs]
@@ -129,12 +88,22 @@ def make_factor(variable: Variable, values: Values, *, unused: Values | None, le
         )
     codes = grouping.codes
     if levels is not seen and not levels.equals(seen):
-        codes = _require_listed(name, seen, levels.get_indexer(seen)).astype(np.int32)[codes]
+        places = _require_listed(name, seen, levels.get_indexer(seen))
+        codes = take(places.astype(np.int32), codes)
     return Factor(variable, codes, levels, contrasts, tuple(notes), grouping)
 
 
+def _in_listed_order(name: str, present: pd.Index, listed: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Return the present levels in the order of the list, and the listed levels that are not present."""
+    places = _require_listed(name, present, find_labels(listed, present))
+    # Levels are named as they were listed, unless only their meaning matches: '1' for 1.
+    is_exact = listed.isin(present).sum() == len(present)
+    levels = listed[np.sort(places)] if is_exact else present[np.argsort(places)]
+    return levels, listed.delete(places)
+
+
 def partial_label(levels: pd.Index) -> str | None:
-    """A word among levels that are otherwise numbers, as where a Stata file labels only some values."""
+    """Return a word among levels that are otherwise numbers, as where a Stata file labels only some values."""
     if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return None
     labels = levels.tolist()
@@ -143,15 +112,18 @@ def partial_label(levels: pd.Index) -> str | None:
     return words[0] if words and has_numbers else None
 
 
-def dummies(factor: Factor, *, reduced: bool) -> dict[str, np.ndarray]:
-    """A column for each level; or, if `reduced`, the contrasts, which are one fewer."""
+def _dummies(factor: Factor, *, reduced: bool) -> dict[str, np.ndarray]:
+    levels = factor.levels.tolist()
+    base = _base(factor)
+    prefix = "T." if reduced else ""
+    kept = [code for code in range(len(levels)) if not reduced or code != base]
+    names = [f"{factor.variable.name}[{prefix}{levels[code]}]" for code in kept]
+    return dict(zip(names, _indicators(factor.codes, len(levels), kept), strict=True))
+
+
+def _contrasts(factor: Factor, *, reduced: bool) -> dict[str, np.ndarray]:
     name = factor.variable.name
     levels = factor.levels.tolist()
-    if factor.has_dummies:
-        base = _base(factor)
-        prefix = "T." * reduced
-        kept = [code for code in range(len(levels)) if not reduced or code != base]
-        return {f"{name}[{prefix}{levels[code]}]": factor.codes == code for code in kept}
     try:
         matrix = factor.contrasts.get_coding_matrix(levels, reduced_rank=reduced)
         template = factor.contrasts.get_factor_format(levels, reduced_rank=reduced)
@@ -163,13 +135,27 @@ def dummies(factor: Factor, *, reduced: bool) -> dict[str, np.ndarray]:
     if np.isin(weights, (0, 1)).all():
         weights = weights.astype(bool)
     names = [template.format(name=name, field=field) for field in matrix.columns]
-    return {label: column[factor.codes] for label, column in zip(names, weights.T, strict=True)}
+    return {label: take(column, factor.codes) for label, column in zip(names, weights.T, strict=True)}
+
+
+def _indicators(codes: np.ndarray, levels: int, wanted: list[int]) -> np.ndarray:
+    """Return a row of bools for each of the wanted codes."""
+    indicators = np.empty((len(wanted), len(codes)), bool)
+    narrow = np.min_scalar_type(levels)  # which compares several times as fast
+
+    def compare(rows: slice) -> None:
+        np.equal(np.array(wanted, narrow)[:, None], codes[rows].astype(narrow), out=indicators[:, rows])
+
+    map_pieces(compare, len(codes), cost=len(wanted) // 8 + 1)
+    return indicators
 
 
 def _base(factor: Factor) -> int:
-    if len(factor.levels) < 2 or (base := factor.contrasts.base) is None:
+    if len(factor.levels) < 2 or factor.contrasts.base is None:
         return 0
-    if (place := int(find_labels(factor.levels, pd.Index([base], tupleize_cols=False))[0])) < 0:
+    base = factor.contrasts.base
+    place = int(find_labels(factor.levels, pd.Index([base], tupleize_cols=False))[0])
+    if place < 0:
         raise _misfit(factor, f"{base!r} is not among them")
     return place
 
@@ -191,5 +177,7 @@ def _require_listed(name: str, seen: pd.Index, places: np.ndarray) -> np.ndarray
 
 
 def list_levels(levels: pd.Index) -> str:
+    """Name the first few levels in a message."""
+    noun = "levels" if len(levels) > 1 else "level"
     more = f" and {len(levels) - 8:,} more" if len(levels) > 8 else ""
-    return f"the level{'s' * (len(levels) > 1)} {', '.join(map(repr, levels[:8].tolist()))}{more}"
+    return f"the {noun} {', '.join(map(repr, levels[:8].tolist()))}{more}"

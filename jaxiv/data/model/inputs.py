@@ -12,7 +12,8 @@ import pandas as pd
 
 from jaxiv.data.formula.variables import Reach, Variable
 from jaxiv.data.model.arrays import Clock, State
-from jaxiv.data.model.grouping import EXACT_FLOATS, Values, as_values
+from jaxiv.data.model.codes import EXACT_FLOATS
+from jaxiv.data.model.grouping import Values, as_values
 from jaxiv.data.table import NeedsAllRows, Role, Table, TableColumns
 
 if TYPE_CHECKING:

@@ -13,10 +13,11 @@ from jaxiv.data.model.arrays import KnownGroups, ModelRecipe
 from jaxiv.data.model.coding import check_size
 from jaxiv.data.model.expressions.columns import Column, from_table, is_numeric, plain
 from jaxiv.data.model.expressions.evaluation import Evaluated
-from jaxiv.data.model.factors import Factor, evaluate_coding, list_levels, make_factor
-from jaxiv.data.model.grouping import Values, find_labels, group
+from jaxiv.data.model.factors import Factor, coding_of, list_levels, make_factor
+from jaxiv.data.model.grouping import Values, group
 from jaxiv.data.model.inputs import TermInputs, Use, choose_roles, gather_inputs, needs_panel, read_twice, uses_of
 from jaxiv.data.model.masks import count, mask_of, union
+from jaxiv.data.model.matching import find_labels
 from jaxiv.data.model.spec import is_column, locate_column, panel_columns
 from jaxiv.data.model.terms import multiply
 from jaxiv.data.model.values import Numbers
@@ -126,7 +127,7 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
     obstacles.add(missing, f"{name} is missing")
     if variable in recipe.levels:
         codes = _place(name, Column(evaluated.column.values, missing), recipe.levels[variable], obstacles)
-        return Factor(variable, np.maximum(codes, 0), recipe.levels[variable], evaluate_coding(variable)[0])
+        return Factor(variable, np.maximum(codes, 0), recipe.levels[variable], coding_of(variable)[0])
     present = slice(None) if missing is None else ~missing
     numbers = {}
     for key, values in evaluated.parts().items():

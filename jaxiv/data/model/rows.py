@@ -1,27 +1,32 @@
-"""Which rows a model uses, and the account of those it does not."""
+"""Choosing the rows that a model uses, and accounting for those that it does not."""
 
-import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxiv.data.formula.variables import Variable
-from jaxiv.data.model.arrays import Grouping
-from jaxiv.data.model.expressions.evaluation import Evaluated
-from jaxiv.data.model.grouping import Values, group
+from jaxiv.data.model.grouping import Values, is_numbers
 from jaxiv.data.model.inputs import TermInputs, gather_inputs
 from jaxiv.data.model.masks import count, union
+from jaxiv.data.model.passes import are_finite, find_nan, take
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.table import TableColumns
 from jaxiv.errors import JaxivError
 
+if TYPE_CHECKING:
+    from jaxiv.data.model.expressions.evaluation import Evaluated
+
+# What a row must have: a column, or a variable that decides for itself what its columns' missing values mean.
+_Need = str | Variable
+
 
 @dataclass(frozen=True)
 class Drops:
-    """Counts of rows. Those of several batches add up with +."""
+    """Counts of the rows that were read and dropped. Those of several batches add up with +."""
 
     read: int = 0
     zero_weight: int = 0
@@ -30,16 +35,16 @@ class Drops:
     singletons: int = 0
 
     def __add__(self, other: "Drops") -> "Drops":
-        return Drops(**{name: own + getattr(other, name) for name, own in vars(self).items()})
+        return Drops(**{name: number + getattr(other, name) for name, number in vars(self).items()})
 
     def notes(self) -> tuple[str, ...]:
-        columns = ", ".join(f"{name}: {n:,}" for name, n in sorted(self.missing.items()))
+        columns = ", ".join(f"{name}: {number:,}" for name, number in sorted(self.missing.items()))
         reasons = {
             f"with missing values ({columns})": self.incomplete,
             "of weight zero": self.zero_weight,
             "in singleton groups": self.singletons,
         }
-        return tuple(f"Dropped {n:,} row{'s' * (n > 1)} {reason}." for reason, n in reasons.items() if n)
+        return tuple(f"Dropped {number:,} {_rows(number)} {reason}." for reason, number in reasons.items() if number)
 
     def require_rows(self, advice: str = "") -> None:
         if not self.read:
@@ -57,7 +62,7 @@ class UsedRows:
 
     outcomes: tuple[Variable, ...]
     inputs: TermInputs
-    evaluated: Mapping[Variable, Evaluated]  # the variables that see all rows, on all of them
+    evaluated: Mapping[Variable, "Evaluated"]  # the variables that see all rows, on all of them
     positions: np.ndarray | None  # None if every row is used
     drops: Drops
     locate_source: Callable[[int], str]
@@ -71,100 +76,125 @@ class UsedRows:
         return self.drops.read if self.positions is None else len(self.positions)
 
     def take(self, values: Values) -> Values:
-        """These rows of a column of the table."""
-        return values if self.positions is None else values.take(self.positions)
-
-    def group(self, name: str, ids: Values) -> Grouping:
-        """Group these rows by a column of the table."""
-        return group(name, self.take(ids))
+        """Return these rows of a column of the table."""
+        if self.positions is None:
+            return values
+        if is_numbers(values):
+            return take(values, self.positions)
+        return values.take(self.positions)
 
     def locate(self, row: int) -> str:
         return self.locate_source(int(row if self.positions is None else self.positions[row]))
 
+    def require_values(self, name: str, values: Values, inputs: Callable[[], Mapping[str, Values]]) -> None:
+        """Refuse a term that is infinite or missing in one of these rows, showing the `inputs` that made it so."""
+        if is_numbers(values):
+            if all(are_finite([values])):
+                return
+            bad = ~np.isfinite(values)
+        else:
+            bad = np.asarray(pd.isna(values))
+        if not bad.any():
+            return
+        row = int(bad.argmax())
+        where = self.locate(row)
+        if causes := [f"{column} is {given[row]}" for column, given in inputs().items()]:
+            where += f", where {' and '.join(causes)}"
+        raise JaxivError(
+            f"The term {name} is {values[row]} in {where}{and_others(bad)}. "
+            "Change the term, or remove such rows from the data."
+        )
+
 
 def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns | None = None) -> list[UsedRows]:
-    """The complete rows of positive weight, for each set of outcomes that have the same ones.
+    """Return the complete rows of positive weight, for each set of outcomes that have the same ones.
 
-    `labels` has the second reading of the plan's `relabelled` columns. Without it, text that needs one is refused.
-    An infinite value or a negative weight is an error if it is in a row that would be used.
+    `labels` has the second reading of the columns in `spec.relabelled`. An infinite value or a negative weight is an
+    error if it is in a row that would be used.
     """
     inputs = gather_inputs(columns, labels, spec.spelling, spec.panel)
     source = inputs.values
-    formula = spec.formula
-    size = len(next(iter(source.values())))
-    variables = formula.outcomes + formula.right_side
-    if labels is None and spec.relabelled:
-        _require_one_reading(spec, variables)
+    size = inputs.size
+    variables = spec.formula.outcomes + spec.formula.right_side
     evaluated = {variable: inputs.evaluate(variable) for variable in variables if variable.sees_all_rows and size}
 
-    def needs(variables: tuple[Variable, ...]) -> set[str | Variable]:
-        """What must not be missing: columns, and the variables that deal with their own columns' missing values."""
-        plain = tuple(variable for variable in variables if variable not in evaluated)
-        return {*spec.columns_of(plain), *(variable for variable in variables if variable in evaluated)}
+    def needs_of(variables: Iterable[Variable]) -> set[_Need]:
+        needs: set[_Need] = set()
+        for variable in variables:
+            if variable in evaluated:
+                needs.add(variable)
+            else:
+                needs.update(spec.spelling[name] for name in variable.columns)
+        return needs
 
-    shared = needs(formula.right_side) | {*spec.ids, *([] if spec.weights is None else [spec.weights])}
-    suspects = [name for name, values in source.items() if not _is_surely_clean(values)]
-    missing: dict[str | Variable, np.ndarray] = {name: np.asarray(pd.isna(source[name])) for name in suspects}
-    missing |= {variable: it.column.missing for variable, it in evaluated.items() if it.column.missing is not None}
+    missing, infinite = _scan(source)
+    for variable, result in evaluated.items():
+        if result.column.missing is not None:
+            missing[variable] = result.column.missing
     weightless = None
     if spec.weights is not None and size and not np.asarray(source[spec.weights]).min() > 0:
         weightless = np.asarray(source[spec.weights] == 0)
-        missing = {name: mask & ~weightless for name, mask in missing.items()}
+        missing = {need: mask & ~weightless for need, mask in missing.items()}
 
-    shared_missing = union(mask for name, mask in missing.items() if name in shared)
-    sets: dict[bytes, list[Variable]] = {}
-    for outcome in formula.outcomes:
-        own = union(map(missing.get, needs((outcome,))))
-        if own is not None and shared_missing is not None:
-            own = own & ~shared_missing
-        sets.setdefault(np.packbits(own).tobytes() if own is not None and own.any() else b"", []).append(outcome)
+    shared = needs_of(spec.formula.right_side) | set(spec.ids)
+    if spec.weights is not None:
+        shared.add(spec.weights)
+    shared_missing = union(mask for need, mask in missing.items() if need in shared)
+    outcome_sets: dict[bytes, list[Variable]] = {}
+    for outcome in spec.formula.outcomes:
+        outcome_missing = union(map(missing.get, needs_of([outcome]))) if missing else None
+        outcome_sets.setdefault(_further_rows(outcome_missing, shared_missing), []).append(outcome)
 
-    found = []
-    for outcomes in map(tuple, sets.values()):
-        used = shared | needs(outcomes)
-        masks = {name if isinstance(name, str) else name.name: mask for name, mask in missing.items() if name in used}
-        missing_rows = union(masks.values())
-        unused = union([missing_rows, weightless])
-        counts = Counter({name: count(mask) for name, mask in masks.items()})
-        rows = UsedRows(
-            outcomes=outcomes,
-            inputs=inputs,
-            evaluated=evaluated,
-            positions=None if unused is None else np.flatnonzero(~unused),
-            drops=Drops(size, count(weightless), count(missing_rows), +counts),
-            locate_source=columns.locate,
-        )
-        for name in suspects:
-            if name in used and source[name].dtype.kind == "f":
+    row_sets = []
+    for outcomes in outcome_sets.values():
+        needs = shared | needs_of(outcomes)
+        masks = {_name_of(need): mask for need, mask in missing.items() if need in needs}
+        incomplete = union(masks.values())
+        unused = union([incomplete, weightless])
+        for name in infinite:
+            if name in needs:
                 values = np.asarray(source[name])
                 _refuse(np.isinf(values), unused, name, values, columns, "Correct it, or make it missing.")
         if spec.weights is not None and weightless is not None:
             values = np.asarray(source[spec.weights])
             _refuse(values < 0, unused, spec.weights, values, columns, "Weights cannot be negative: correct it.")
-        found.append(rows)
-    return found
+        counts = Counter({name: count(mask) for name, mask in masks.items() if mask.any()})
+        drops = Drops(size, count(weightless), count(incomplete), counts)
+        positions = None if unused is None else np.flatnonzero(~unused)
+        row_sets.append(UsedRows(tuple(outcomes), inputs, evaluated, positions, drops, columns.locate))
+    return row_sets
 
 
-def _require_one_reading(spec: ModelSpec, variables: tuple[Variable, ...]) -> None:
-    for variable in variables:
-        for column, as_written in variable.inputs:
-            if as_written and spec.spelling[column] in spec.relabelled:
-                raise JaxivError(
-                    f"{variable.name} needs the text of {column!r}, which batches read as numbers for another use. "
-                    "Read the data whole with stream=False (--no-stream)."
-                )
+def _scan(source: Mapping[str, Values]) -> tuple[dict[_Need, np.ndarray], list[str]]:
+    """Return the mask of each column that has missing values, and the names of those that have infinite ones."""
+    numeric = {name: values for name, values in source.items() if is_numbers(values)}
+    finite = dict(zip(numeric, are_finite(list(numeric.values())), strict=True))
+    missing: dict[_Need, np.ndarray] = {}
+    infinite = []
+    for name, values in source.items():
+        if finite.get(name):
+            continue
+        if name in numeric:
+            mask, has_infinite = find_nan(numeric[name])
+        else:
+            mask = np.asarray(pd.isna(values))
+            has_infinite = values.dtype.kind == "f"
+        if mask.any():
+            missing[name] = mask
+        if has_infinite:
+            infinite.append(name)
+    return missing, infinite
 
 
-def has_finite_sum(values: np.ndarray) -> bool:
-    """A test that needs no temporary: it proves that every value is finite, and seldom fails when they are."""
-    with np.errstate(all="ignore"):
-        return math.isfinite(np.add.reduce(values))
+def _further_rows(missing: np.ndarray | None, already_missing: np.ndarray | None) -> bytes:
+    """Return the rows that an outcome loses beyond those that all lose, in a form that can be a key."""
+    if missing is not None and already_missing is not None:
+        missing = missing & ~already_missing
+    return np.packbits(missing).tobytes() if missing is not None and missing.any() else b""
 
 
-def _is_surely_clean(values: Values) -> bool:
-    if not isinstance(values, np.ndarray):
-        return False
-    return values.dtype.kind in "biu" or (values.dtype.kind == "f" and has_finite_sum(values))
+def _name_of(need: _Need) -> str:
+    return need if isinstance(need, str) else need.name
 
 
 def _refuse(
@@ -178,6 +208,10 @@ def _refuse(
 
 
 def and_others(bad: np.ndarray) -> str:
-    """What follows the first faulty row in a message."""
+    """Return what follows the first faulty row in a message."""
     others = count(bad) - 1
-    return f" (and {others:,} more row{'s' * (others > 1)} like it)" if others else ""
+    return f" (and {others:,} more {_rows(others)} like it)" if others else ""
+
+
+def _rows(number: int) -> str:
+    return "row" if number == 1 else "rows"

@@ -1,14 +1,12 @@
-"""From a formula's terms and the rows in use to named numeric columns.
-
-Fixed effects are checked for having been meant as something else: a slope, or the instruments of R's ivreg.
-"""
+"""Making a model's named numeric columns from its terms, and checking that they are what was meant."""
 
 import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,21 +14,258 @@ import pandas as pd
 from jaxiv.data.formula.variables import Term, Variable
 from jaxiv.data.model.arrays import Grouping, State, Terms
 from jaxiv.data.model.coding import Block, check_size, code_terms
-from jaxiv.data.model.factors import Factor, dummies
 from jaxiv.data.model.grouping import Values
 from jaxiv.data.model.rows import UsedRows
 from jaxiv.data.model.spec import ModelSpec
-from jaxiv.data.model.values import Numbers, check_values, evaluate_variables
+from jaxiv.data.model.values import Numbers, VariableValues, evaluate_variables
 from jaxiv.errors import JaxivError
 from jaxiv.execution.scale import is_rounded
 
-_PROBE = 100  # values
+if TYPE_CHECKING:
+    from jaxiv.data.model.factors import Factor
+
+_Columns = list[tuple[str, np.ndarray]]
+
+_PROBE = 100  # values that are looked at to tell whether ids are numbers
+
 
 MANY_INSTRUMENTS = 200  # levels of a factor, past which it is absorbed and not expanded
 
 
-def colon_notes(spec: ModelSpec, rows: UsedRows) -> list[str]:
-    """In R's felm and among the terms, k:t with a numeric t is a slope for each k."""
+@dataclass(frozen=True)
+class ModelMatrix:
+    """A model's columns on some rows, and how they were made."""
+
+    terms: Terms
+    columns: tuple[np.ndarray, ...]  # one per name in `terms.names`
+    notes: tuple[str, ...]
+    slopes: tuple[np.ndarray, ...] = ()  # the values of each of the formula's varying slopes
+    instrument_factor: Grouping | None = None
+    # How the treatments and the covariates were made.
+    blocks: tuple[Block, ...] = ()
+    levels: Mapping[Variable, pd.Index] = field(default_factory=dict)
+    states: Mapping[Variable, State] = field(default_factory=dict)
+
+
+def find_levels(spec: ModelSpec, rows: UsedRows) -> dict[str, pd.Index]:
+    """Return the levels that occur in these rows, for each variable that is a factor, by the variable's name."""
+    return {variable.name: factor.levels for variable, factor in evaluate_variables(spec, rows, {}).factors.items()}
+
+
+def evaluate_terms(
+    spec: ModelSpec, rows: UsedRows, *, levels: Mapping[str, pd.Index] | None = None, absorb_instrument: bool = False
+) -> ModelMatrix:
+    """Make the model's columns on these rows. Plain numeric columns are not copied unless rows are dropped.
+
+    `levels` fixes the levels of factors, as `find_levels` names them, so that every batch gets the same columns.
+    """
+    values = evaluate_variables(spec, rows, levels or {})
+    factors = values.factors
+    operands: dict[Variable, Numbers | Factor] = {**values.numbers, **factors}
+    for outcome in rows.outcomes:
+        if outcome in factors:
+            raise JaxivError(
+                f"The outcome {outcome.name} holds labels such as {factors[outcome].levels[0]!r}. It must be numeric."
+            )
+    outcomes: list[Block] = [((outcome, False),) for outcome in rows.outcomes]
+    examiner = _examiner(spec, factors) if absorb_instrument else None
+    expanded = spec.formula.instruments if examiner is None else ()
+    treatments, instruments, covariates = _code(spec, factors, expanded, spec.formula.covariates)
+    blocks = outcomes + treatments + instruments + covariates
+    _check_size(blocks, values, len(rows))
+    made = {block: _make_columns(block, operands, rows) for block in blocks}
+
+    def names_in(part: list[Block]) -> tuple[str, ...]:
+        return tuple(name for block in part for name, _ in made[block])
+
+    terms = Terms(
+        outcomes=names_in(outcomes),
+        treatments=names_in(treatments),
+        instruments=names_in(instruments),
+        covariates=names_in(covariates),
+        from_float32=_from_float32(spec, rows, made, factors),
+    )
+    _check_identification(spec, terms, examiner)
+    _check_names(terms)
+    notes = [note for factor in factors.values() for note in factor.notes]
+    if levels is None:
+        notes += values.notes
+    notes += _colon_notes(spec, rows)
+    # New rows need the regressors and the slopes, but no outcome and no instrument.
+    needed = {variable for block in treatments + covariates for variable, _ in block}
+    needed.update(slope.variable for slope in spec.formula.slopes)
+    return ModelMatrix(
+        terms=terms,
+        columns=tuple(column for block in blocks for _, column in made[block]),
+        notes=tuple(notes),
+        slopes=tuple(_slope_values(slope.variable, values) for slope in spec.formula.slopes),
+        instrument_factor=examiner,
+        blocks=(*treatments, *covariates),
+        levels={variable: factor.levels for variable, factor in factors.items() if variable in needed},
+        states={variable: state for variable, state in values.states.items() if variable in needed},
+    )
+
+
+def _examiner(spec: ModelSpec, factors: Mapping[Variable, "Factor"]) -> Grouping | None:
+    """Return the sole instrument's grouping if it is a factor with too many levels to expand, such as judges."""
+    match spec.formula.instruments:
+        case ((variable,),) if variable in factors and len(factors[variable].levels) > MANY_INSTRUMENTS:
+            return factors[variable].grouping
+    return None
+
+
+def _slope_values(variable: Variable, values: VariableValues) -> np.ndarray:
+    if variable in values.factors:
+        raise JaxivError(
+            f"The varying slope on {variable.name} needs numbers, but it holds labels such as "
+            f"{values.factors[variable].levels[0]!r}. Make it numeric, or write unit^{variable.name} for an effect of "
+            "each unit in each of its levels."
+        )
+    columns = list(values.numbers[variable].values())
+    if len(columns) != 1:
+        raise JaxivError(f"{variable.name} has {len(columns)} columns. List the slopes, as in unit[t, I(t**2)].")
+    return np.asarray(columns[0], dtype=np.float64)
+
+
+def _from_float32(
+    spec: ModelSpec, rows: UsedRows, made: Mapping[Block, _Columns], factors: Collection[Variable]
+) -> frozenset[str]:
+    """Name the terms that are computed from a rounded float32 column, and that column if it is a term too."""
+
+    def sources(block: Block) -> set[str]:
+        if not any(column.dtype.kind == "f" for _, column in made[block]):
+            return set()
+        return set(spec.columns_of(tuple(variable for variable, _ in block if variable not in factors)))
+
+    computed = [block for block in made if len(block) > 1 or block[0][0].code is not None]
+    inputs = {name: rows.source[name] for block in computed for name in sources(block)}
+    rounded = {name for name, values in inputs.items() if isinstance(values, np.ndarray) and is_rounded(values)}
+    if not rounded:
+        return frozenset()
+    affected = [block for block in made if rounded & sources(block)]
+    return frozenset(name for block in affected for name, _ in made[block])
+
+
+def _code(
+    spec: ModelSpec, factors: Collection[Variable], instruments: tuple[Term, ...], covariates: tuple[Term, ...]
+) -> tuple[list[Block], list[Block], list[Block]]:
+    """Return the blocks of the treatments, the instruments and the covariates, each coded given the controls."""
+    treatments = spec.formula.treatments
+    if not factors:
+        return _as_blocks(treatments), _as_blocks(instruments), _as_blocks(covariates)
+    covariate_blocks, controlled = code_terms(covariates, factors, lambda _: False)
+    whole_terms = set(map(frozenset, treatments + instruments))
+
+    def is_controlled(subspace: frozenset[Variable]) -> bool:
+        # A term that is absorbed as a whole stays, for the solver to name. Only its margins go without a word.
+        if subspace in whole_terms:
+            return False
+        columns = set(spec.columns_of(tuple(subspace)))
+        of_ids = all(variable in factors and variable.code is None for variable in subspace)
+        return subspace in controlled or (of_ids and any(columns.issubset(effect) for effect in spec.effects))
+
+    treatment_blocks, endogenous = code_terms(treatments, factors, is_controlled)
+    instrument_blocks, exogenous = code_terms(instruments, factors, is_controlled)
+    # C(d):C(g) ~ C(z):C(g) has the margin C(g) on both sides, and what instruments itself is a covariate.
+    shared = (endogenous & exogenous) - whole_terms
+    if not shared:
+        return treatment_blocks, instrument_blocks, covariate_blocks
+    place = spec.formula.regressors.index
+    margins = [tuple(sorted(margin, key=place)) for margin in shared]
+    margins.sort(key=lambda margin: (len(margin), list(map(place, margin))))
+    return _code(spec, factors, instruments, (*covariates, *margins))
+
+
+def _as_blocks(terms: Sequence[Term]) -> list[Block]:
+    return [tuple((variable, False) for variable in term) for term in terms]
+
+
+def _check_size(blocks: list[Block], values: VariableValues, size: int) -> None:
+    columns = 0
+    nbytes = 0
+    factors = []
+    for block in blocks:
+        width = 1
+        itemsize = 1  # of a product of dummies
+        for variable, reduced in block:
+            if variable in values.numbers:
+                width *= len(values.numbers[variable])
+                itemsize = 8 if len(block) > 1 else 0
+                continue
+            factor = values.factors[variable]
+            factors.append(factor)
+            width *= len(factor.levels) - 1 if reduced else len(factor.levels)
+            if not factor.has_dummies:
+                itemsize = 8
+        columns += width
+        nbytes += width * itemsize * size
+    advice = "Use fewer terms."
+    if factors:
+        largest = max(factors, key=lambda factor: len(factor.levels))
+        advice = (
+            f"{largest.variable.name} has {len(largest.levels):,} levels. To control for it, absorb it in the "
+            f"fixed-effects part of the formula, as in y ~ x | {largest.variable.columns[0]} | d ~ z."
+        )
+    check_size(columns, nbytes, "The formula", advice)
+
+
+def multiply(block: Block, values: Mapping[Variable, "Numbers | Factor"]) -> Iterator[tuple[str, np.ndarray, Numbers]]:
+    """Yield the name and the values of each of a block's columns, and the columns of which it is the product."""
+    operands = []
+    for variable, reduced in block:
+        value = values[variable]
+        operands.append(value if isinstance(value, dict) else value.columns(reduced=reduced))
+    if len(operands) == 1:
+        yield from ((name, column, {}) for name, column in operands[0].items())
+        return
+    # The first variable's columns vary fastest, as in R and formulaic.
+    for backwards in itertools.product(*(operand.items() for operand in reversed(operands))):
+        pairs = dict(reversed(backwards))
+        dtype = bool if all(column.dtype == bool for column in pairs.values()) else float
+        with np.errstate(all="ignore"):
+            product = functools.reduce(functools.partial(np.multiply, dtype=dtype), pairs.values())
+        yield ":".join(pairs), product, pairs
+
+
+def _make_columns(block: Block, values: Mapping[Variable, "Numbers | Factor"], rows: UsedRows) -> _Columns:
+    columns = []
+    for name, column, operands in multiply(block, values):
+        if operands:  # a product of finite numbers can overflow
+            rows.require_values(name, column, operands.copy)
+        columns.append((name, column))
+    return columns
+
+
+def _check_identification(spec: ModelSpec, terms: Terms, examiner: Grouping | None) -> None:
+    if spec.formula.treatments and not terms.treatments:
+        name = spec.formula.treatments[0][0].name
+        raise JaxivError(
+            f"The treatment {name} is constant in the rows that are used, so it has no effect to estimate."
+        )
+    count = len(terms.instruments) if examiner is None else examiner.size - 1
+    if count < len(terms.treatments):
+        instruments = _listed(terms.instruments) if examiner is None else f"{count:,} ({examiner.name})"
+        raise JaxivError(
+            f"There are fewer instruments than treatments: {instruments} for "
+            f"{_listed(terms.treatments)}. Add instruments that vary, or make exogenous treatments covariates."
+        )
+
+
+def _check_names(terms: Terms) -> None:
+    for name, count in Counter(terms.names).items():
+        if count > 1:
+            raise JaxivError(f"The formula makes {count} columns named {name!r}. Remove a term, or rename a column.")
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    if not names:
+        return "none"
+    more = ", ..." if len(names) > 5 else ""
+    return f"{len(names):,} ({', '.join(names[:5])}{more})"
+
+
+def _colon_notes(spec: ModelSpec, rows: UsedRows) -> list[str]:
+    """Note an effect k:t with a numeric t. In R's felm, and among the terms, that is a slope for each k."""
     notes = []
     for cells, bare in spec.formula.colons:
         if numeric := [name for name in bare if _are_numbers(rows.source[spec.spelling[name]])]:
@@ -45,7 +280,7 @@ def colon_notes(spec: ModelSpec, rows: UsedRows) -> list[str]:
 
 
 def continuous_notes(spec: ModelSpec, effects: Sequence[Grouping]) -> list[str]:
-    """An effect of a measurement, whose values hardly repeat, absorbs nearly every row."""
+    """Note an effect of a measurement, whose values hardly repeat, since it absorbs nearly every row."""
     notes = []
     for effect in effects:
         size = len(effect.codes)
@@ -65,7 +300,7 @@ def continuous_notes(spec: ModelSpec, effects: Sequence[Grouping]) -> list[str]:
 
 
 def _probe(values: Values) -> list[str]:
-    """Some values as text, which is how a text file gives ids that are no integers. None of a categorical."""
+    """Return some values as text, as a text file gives ids that are no integers. A categorical gives none."""
     if isinstance(values, pd.Categorical) or values.dtype.kind == "b":
         return []
     some = values[:: len(values) // _PROBE + 1]
@@ -78,201 +313,8 @@ def _are_numbers(values: Values) -> bool:
 
 
 def _has_fractions(values: Values) -> bool:
-    return _are_numbers(values) and any(re.search(r"[.,]\d*[1-9]", text) for text in _probe(values))
-
-
-@dataclass(frozen=True)
-class ModelMatrix:
-    terms: Terms
-    columns: tuple[np.ndarray, ...]  # one per name in `terms.names`
-    notes: tuple[str, ...]
-    slopes: tuple[np.ndarray, ...] = ()  # the values of each of the formula's varying slopes
-    instrument_factor: Grouping | None = None
-    # How the treatments and the covariates were made.
-    blocks: tuple[Block, ...] = ()
-    levels: Mapping[Variable, pd.Index] = field(default_factory=dict)
-    states: Mapping[Variable, State] = field(default_factory=dict)
-
-
-def find_levels(spec: ModelSpec, rows: UsedRows) -> dict[str, pd.Index]:
-    """The levels that occur in these rows, for each variable that is a factor, by the variable's name."""
-    return {variable.name: factor.levels for variable, factor in evaluate_variables(spec, rows, {}).factors.items()}
-
-
-def evaluate_terms(
-    spec: ModelSpec, rows: UsedRows, *, levels: Mapping[str, pd.Index] | None = None, absorb_instrument: bool = False
-) -> ModelMatrix:
-    """The model's columns on these rows. Plain numeric columns are not copied unless rows are dropped.
-
-    `levels` fixes the levels of factors, as `find_levels` names them, so that every batch gets the same columns.
-    """
-    values = evaluate_variables(spec, rows, levels or {})
-    found = values.found
-    factors = values.factors
-    for outcome in rows.outcomes:
-        if outcome in factors:
-            raise JaxivError(
-                f"The outcome {outcome.name} holds labels such as {factors[outcome].levels[0]!r}. It must be numeric."
-            )
-    outcomes: list[Block] = [((outcome, False),) for outcome in rows.outcomes]
-    examiner = _examiner(spec, factors) if absorb_instrument else None
-    coded = spec if examiner is None else replace(spec, formula=replace(spec.formula, instruments=()))
-    parts = [outcomes, *_code(coded, factors, spec.formula.covariates)]
-    _check_size([block for part in parts for block in part], found, len(rows))
-    made = {block: list(_checked(block, found, rows)) for part in parts for block in part}
-    built = [[pair for block in part for pair in made[block]] for part in parts]
-    outcome_names, treatments, instruments, covariates = (tuple(name for name, _ in part) for part in built)
-    terms = Terms(outcome_names, treatments, instruments, covariates, _from_float32(spec, rows, made, factors))
-    _check_identification(spec, terms, examiner)
-    _check_names(terms)
-    notes = [note for factor in factors.values() for note in factor.notes]
-    blocks = (*parts[1], *parts[3])
-    needed = {*(variable for block in blocks for variable, _ in block), *(it.variable for it in spec.formula.slopes)}
-    return ModelMatrix(
-        terms=terms,
-        columns=tuple(column for part in built for _, column in part),
-        notes=(*notes, *(values.notes if levels is None else ()), *colon_notes(spec, rows)),
-        slopes=tuple(_slope_values(slope.variable, found[slope.variable]) for slope in spec.formula.slopes),
-        instrument_factor=examiner,
-        blocks=blocks,
-        levels={variable: factor.levels for variable, factor in factors.items() if variable in needed},
-        states={variable: state for variable, state in values.states.items() if variable in needed},
+    return (
+        values.dtype.kind not in "iu"
+        and _are_numbers(values)
+        and any(re.search(r"[.,]\d*[1-9]", text) for text in _probe(values))
     )
-
-
-def _examiner(spec: ModelSpec, factors: Mapping[Variable, Factor]) -> Grouping | None:
-    match spec.formula.instruments:
-        case ((variable,),) if variable in factors and len(factors[variable].levels) > MANY_INSTRUMENTS:
-            return factors[variable].grouping
-    return None
-
-
-def _slope_values(variable: Variable, value: Numbers | Factor) -> np.ndarray:
-    if isinstance(value, Factor):
-        raise JaxivError(
-            f"The varying slope on {variable.name} needs numbers, but it holds labels such as {value.levels[0]!r}. "
-            f"Make it numeric, or write unit^{variable.name} for an effect of each unit in each of its levels."
-        )
-    if len(value) != 1:
-        raise JaxivError(f"{variable.name} has {len(value)} columns. List the slopes, as in unit[t, I(t**2)].")
-    return np.asarray(next(iter(value.values())), dtype=np.float64)
-
-
-def _from_float32(
-    spec: ModelSpec,
-    rows: UsedRows,
-    made: Mapping[Block, list[tuple[str, np.ndarray]]],
-    factors: Mapping[Variable, Factor],
-) -> frozenset[str]:
-    def sources(block: Block) -> set[str]:
-        numeric = tuple(variable for variable, _ in block if variable not in factors)
-        return set(spec.columns_of(numeric)) if any(column.dtype.kind == "f" for _, column in made[block]) else set()
-
-    computed = [block for block in made if len(block) > 1 or block[0][0].code is not None]
-    inputs = {name: rows.source[name] for block in computed for name in sources(block)}
-    rounded = {name for name, values in inputs.items() if isinstance(values, np.ndarray) and is_rounded(values)}
-    return frozenset(name for block in made if rounded and rounded & sources(block) for name, _ in made[block])
-
-
-def _code(spec: ModelSpec, factors: Mapping[Variable, Factor], controls: tuple[Term, ...]) -> list[list[Block]]:
-    """The blocks of the treatments, the instruments and the covariates."""
-    formula = spec.formula
-    if not factors:
-        parts = (formula.treatments, formula.instruments, controls)
-        return [[tuple((variable, False) for variable in term) for term in part] for part in parts]
-    covariates, controlled = code_terms(controls, factors, lambda _: False)
-    whole_terms = set(map(frozenset, formula.treatments + formula.instruments))
-
-    def is_controlled(subspace: frozenset[Variable]) -> bool:
-        # A term that is absorbed as a whole stays, for the solver to name. Only its margins go without a word.
-        if subspace in whole_terms:
-            return False
-        columns = set(spec.columns_of(tuple(subspace)))
-        of_ids = all(variable in factors and variable.code is None for variable in subspace)
-        return subspace in controlled or (of_ids and any(columns.issubset(effect) for effect in spec.effects))
-
-    treatments, endogenous = code_terms(formula.treatments, factors, is_controlled)
-    instruments, exogenous = code_terms(formula.instruments, factors, is_controlled)
-    # C(d):C(g) ~ C(z):C(g) has the margin C(g) on both sides, and what instruments itself is a covariate.
-    if shared := (endogenous & exogenous) - whole_terms:
-        order = formula.regressors.index
-        margins = sorted((sorted(margin, key=order) for margin in shared), key=lambda m: (len(m), list(map(order, m))))
-        return _code(spec, factors, controls + tuple(map(tuple, margins)))
-    return [treatments, instruments, covariates]
-
-
-def _check_size(blocks: list[Block], found: Mapping[Variable, Numbers | Factor], size: int) -> None:
-    columns = nbytes = 0
-    largest: Factor | None = None
-    for block in blocks:
-        width = 1
-        itemsize = 1
-        for variable, reduced in block:
-            value = found[variable]
-            if isinstance(value, Factor):
-                width *= len(value.levels) - reduced
-                largest = value if largest is None or len(value.levels) > len(largest.levels) else largest
-            else:
-                width *= len(value)
-            if not isinstance(value, Factor) or not value.has_dummies:
-                itemsize = 8 if len(block) > 1 or isinstance(value, Factor) else 0
-        columns += width
-        nbytes += width * itemsize * size
-    advice = "Use fewer terms."
-    if largest is not None:
-        advice = (
-            f"{largest.variable.name} has {len(largest.levels):,} levels. To control for it, absorb it in the "
-            f"fixed-effects part of the formula, as in y ~ x | {largest.variable.columns[0]} | d ~ z."
-        )
-    check_size(columns, nbytes, "The formula", advice)
-
-
-def multiply(block: Block, found: Mapping[Variable, Numbers | Factor]) -> Iterator[tuple[str, np.ndarray, Numbers]]:
-    """The name and the values of each of a block's columns, and the columns of which it is the product."""
-    operands = [
-        dummies(value, reduced=reduced) if isinstance(value := found[variable], Factor) else value
-        for variable, reduced in block
-    ]
-    if len(operands) == 1:
-        yield from ((name, column, {}) for name, column in operands[0].items())
-        return
-    # The first variable's columns vary fastest, as in R and formulaic.
-    for backwards in itertools.product(*(operand.items() for operand in reversed(operands))):
-        pairs = dict(reversed(backwards))
-        dtype = bool if all(column.dtype == bool for column in pairs.values()) else float
-        with np.errstate(all="ignore"):
-            product = functools.reduce(functools.partial(np.multiply, dtype=dtype), pairs.values())
-        yield ":".join(pairs), product, pairs
-
-
-def _checked(
-    block: Block, found: Mapping[Variable, Numbers | Factor], rows: UsedRows
-) -> Iterator[tuple[str, np.ndarray]]:
-    for name, column, operands in multiply(block, found):
-        if operands and column.dtype != bool:
-            check_values(name, column, rows, operands)
-        yield name, column
-
-
-def _check_identification(spec: ModelSpec, terms: Terms, examiner: Grouping | None) -> None:
-    if spec.formula.treatments and not terms.treatments:
-        name = spec.formula.treatments[0][0].name
-        raise JaxivError(
-            f"The treatment {name} is constant in the rows that are used, so it has no effect to estimate."
-        )
-    if (len(terms.instruments) if examiner is None else examiner.size - 1) < len(terms.treatments):
-        instruments = _listed(terms.instruments) if examiner is None else f"{examiner.size - 1:,} ({examiner.name})"
-        raise JaxivError(
-            f"There are fewer instruments than treatments: {instruments} for "
-            f"{_listed(terms.treatments)}. Add instruments that vary, or make exogenous treatments covariates."
-        )
-
-
-def _check_names(terms: Terms) -> None:
-    for name, count in Counter(terms.names).items():
-        if count > 1:
-            raise JaxivError(f"The formula makes {count} columns named {name!r}. Remove a term, or rename a column.")
-
-
-def _listed(names: tuple[str, ...]) -> str:
-    return f"{len(names):,} ({', '.join(names[:5])}{', ...' * (len(names) > 5)})" if names else "none"

@@ -35,7 +35,7 @@ def open_table(data: object, options: Mapping[str, object] | None = None) -> Tab
 
 
 def _open_object(data: object) -> Table:
-    from jaxiv.data.sources.frames import ArraysTable
+    from jaxiv.data.sources.mappings import ArraysTable
     from jaxiv.data.sources.queries import is_instance, open_arrow
 
     if isinstance(data, pd.DataFrame):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxiv.data.model.codes import EXACT_FLOATS
 from jaxiv.data.model.expressions.columns import (
     Column,
     TermError,
@@ -20,7 +21,6 @@ from jaxiv.data.model.expressions.columns import (
     plain,
 )
 from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
-from jaxiv.data.model.grouping import EXACT_FLOATS
 
 Operator = Callable[[Any, Any], Any]
 

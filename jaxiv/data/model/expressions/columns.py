@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from jaxiv.data.model.grouping import EXACT_FLOATS, Values, as_values
+from jaxiv.data.model.codes import EXACT_FLOATS
+from jaxiv.data.model.grouping import Values, as_values
 from jaxiv.data.model.masks import count, union
 
 

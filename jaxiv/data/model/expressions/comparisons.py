@@ -22,7 +22,7 @@ from jaxiv.data.model.expressions.columns import (
     subject,
 )
 from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
-from jaxiv.data.model.grouping import fold
+from jaxiv.data.model.matching import fold
 
 _MATCHING = (operator.eq, operator.ne)
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
