@@ -25,7 +25,8 @@ def one(formula, data, cluster="g", **options):
     return model
 
 
-def test_plain_columns_are_not_copied(data):
+def test_plain_columns_of_a_large_table_are_not_copied(data, monkeypatch):
+    monkeypatch.setattr("jaxiv.data.model.prepare.MOST_COPIED", 10)
     data["unused"] = np.nan
     model = one(FORMULA, data, weights="w")
     assert model.terms.names == ("y", "d", "z", "x") and model.positions is None and model.notes == ()

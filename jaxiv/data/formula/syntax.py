@@ -66,12 +66,6 @@ def excerpt(text: str) -> str:
     return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
-def explain_name(name: str) -> str:
-    from jaxiv.data.formula.hints import explain_name
-
-    return explain_name(name)
-
-
 def _unmatched(text: str, position: int) -> JaxivError:
     return JaxivError(
         f"The formula has an unmatched {text[position]} at character {position + 1}, in "

@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
 
 from jaxiv.data.formula.variables import Term, Variable, term_name
-from jaxiv.errors import JaxivError
+from jaxiv.errors import TooManyColumns
 from jaxiv.limits import MAX_COLUMNS
 from jaxiv.memory import require_memory
 
@@ -72,5 +72,5 @@ def _partners(block: Block, merged: dict[Block, int]) -> Iterator[tuple[int, int
 def check_size(columns: int, nbytes: int, subject: str, advice: str) -> None:
     """Refuse columns that are too many, or too large for this process, before they are made."""
     if columns > MAX_COLUMNS:
-        raise JaxivError(f"{subject} would make {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {advice}")
+        raise TooManyColumns(f"{subject} would make {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {advice}")
     require_memory(nbytes, f"{subject} would make {columns:,} columns that", advice)

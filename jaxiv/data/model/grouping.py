@@ -15,7 +15,7 @@ from pandas.api.extensions import ExtensionArray
 from jaxiv import kernels
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.data.model.codes import are_whole, code_integers, renumber
-from jaxiv.data.model.passes import map_pieces
+from jaxiv.data.model.passes import map_pieces, take
 from jaxiv.errors import JaxivError
 from jaxiv.kernels.ids import SEVERAL
 
@@ -49,15 +49,23 @@ def group(name: str, ids: pd.Series | Values) -> Grouping:
             return Grouping(name, codes, pd.Index(labels, float if labels.dtype == np.float16 else None, copy=False))
         values = np.add(values, 0.0, dtype=np.promote_types(values.dtype, np.float32))  # -0.0 becomes 0.0
     if isinstance(values, pd.arrays.ArrowStringArray):
-        from jaxiv.data.model.text_labels import code_text
-
-        codes, first_rows = code_text(values)
-        return _in_label_order(name, codes, pd.Index(values.take(first_rows)))
+        return group_text(name, values)
     try:
         codes, uniques = pd.factorize(values)  # type: ignore[arg-type]
     except (TypeError, NotImplementedError) as error:
         raise JaxivError(f"{name!r} holds values that cannot be labels ({error}). Use numbers or text.") from None
     return _in_label_order(name, codes.astype(np.int32), pd.Index(uniques, tupleize_cols=False))
+
+
+def group_text(name: str, ids: pd.arrays.ArrowStringArray, positions: np.ndarray | None = None) -> Grouping:
+    """Group all rows, or those at `positions`, by text of which none is missing. Only the labels are copied."""
+    from jaxiv.data.model.text_labels import code_text
+
+    codes, first_rows = code_text(ids)
+    if positions is not None:
+        codes, used = code_integers(take(codes, positions))
+        first_rows = first_rows[used]
+    return _in_label_order(name, codes, pd.Index(ids.take(first_rows)))
 
 
 def _in_label_order(name: str, codes: np.ndarray, labels: pd.Index) -> Grouping:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.data.formula.variables import Variable
-from jaxiv.data.model.grouping import Values, is_numbers
+from jaxiv.data.model.arrays import Grouping
+from jaxiv.data.model.grouping import Values, group, group_text, is_numbers
 from jaxiv.data.model.inputs import TermInputs, gather_inputs
 from jaxiv.data.model.masks import count, union
 from jaxiv.data.model.passes import are_finite, find_nan, take
@@ -83,6 +84,12 @@ class UsedRows:
             return take(values, self.positions)
         return values.take(self.positions)
 
+    def group(self, name: str, ids: Values) -> Grouping:
+        """Group these rows by a column of the table."""
+        if isinstance(ids, pd.arrays.ArrowStringArray) and not ids.isna().any():
+            return group_text(name, ids, self.positions)
+        return group(name, self.take(ids))
+
     def locate(self, row: int) -> str:
         return self.locate_source(int(row if self.positions is None else self.positions[row]))
 
@@ -136,9 +143,7 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
         weightless = np.asarray(source[spec.weights] == 0)
         missing = {need: mask & ~weightless for need, mask in missing.items()}
 
-    shared = needs_of(spec.formula.right_side) | set(spec.ids)
-    if spec.weights is not None:
-        shared.add(spec.weights)
+    shared = needs_of(spec.formula.right_side) | set(spec.required)
     shared_missing = union(mask for need, mask in missing.items() if need in shared)
     outcome_sets: dict[bytes, list[Variable]] = {}
     for outcome in spec.formula.outcomes:

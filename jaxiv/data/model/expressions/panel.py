@@ -163,6 +163,3 @@ def shift(name: str, panel: Panel | None, x: Any, k: Any = 1) -> Column:
     moved = x.take(rows)
     moved = replace(moved, missing=union([moved.missing, rows < 0]))
     return by_row(calculate, operator.sub, x, moved) if name == "diff" else moved
-
-
-explain_no_neighbours = Panel.explain_no_neighbours
