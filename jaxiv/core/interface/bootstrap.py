@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxiv.core.choices import Choice, choose
 from jaxiv.core.clusters.moments import Rows
 from jaxiv.core.estimators.two_stage import fit, procedure_names, procedures_named
-from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, static_switch
+from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, require_key, static_switch
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
 from jaxiv.core.numerics.algebra import safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, take
@@ -26,7 +26,7 @@ from jaxiv.core.resampling.replicates import (
     problem_of,
 )
 from jaxiv.core.resampling.weights import SCHEMES
-from jaxiv.errors import JaxivError, check_choice, check_integer
+from jaxiv.errors import check_choice, check_integer
 from jaxiv.limits import MAX_DRAWS
 
 
@@ -51,66 +51,6 @@ class Bootstrap(NamedTuple):
     status: dict[str, Int[Array, "*outcomes draws"]]
 
 
-def _standard_deviation(coef: Array, status: Array) -> Array:
-    good = (status == Status.SUCCESS)[:, None]
-    count = jnp.sum(good).astype(coef.dtype)
-    centred = jnp.where(
-        good, coef - jnp.sum(jnp.where(good, coef, 0), axis=0, keepdims=True) * safe_reciprocal(count), 0
-    )
-    return jnp.where(count > 1, safe_sqrt(jnp.sum(centred**2, axis=0) * safe_reciprocal(count - 1)), jnp.nan)
-
-
-def _population(sample: ArraySample, task: ResampleSpec) -> tuple[ResampleData, Array]:
-    """The clusters and their sizes, with those of positive weight in the leading slots and in the order of codes."""
-    (rows,) = sample.blocks
-    columns = sample.layout.columns
-    assert isinstance(rows, Rows)
-    order = jnp.argsort(rows.weight <= 0, stable=True)
-    sizes = sample.sizes[order]
-    centre = jnp.zeros_like(sample.origin)
-    if task.choice.estimator_row.from_totals and is_table_affordable(len(order), columns, rows.deviations.size):
-        table = additive_table(take(rows.as_moments(), order), centre, sizes if task.counts_rows else None)
-        return AdditiveTable(table, centre), sizes
-    return Rows(
-        rows.weight[order], rows.mean[order], rows.deviations, rows.row_weight, jnp.argsort(order)[rows.cluster]
-    ), sizes
-
-
-@partial(jax.jit, static_argnames=("num_clusters", "draws", "scheme", "ols", "choice"))
-def _bootstrap(
-    arrays: Arrays, key: PRNGKeyArray, num_clusters: int, draws: int, scheme: str, ols: bool, choice: Choice
-) -> Bootstrap:
-    names = procedure_names(covariates=arrays.has_covariates, ols=ols)
-    procedures = procedures_named(names)
-
-    def one(sample: ArraySample) -> Bootstrap:
-        task = ResampleSpec(sample.layout, procedures, choice)
-        whole = fit(sample, procedures, choice)
-        count = sample.layout.treatments
-        problem = problem_of(sample, whole, sample.coefficient_basis()[:count])
-        # No covariate is reported, so none can be missed.
-        problem = problem._replace(kept=jnp.zeros_like(problem.kept))
-        found = draw(task, problem, *_population(sample, task), key, jnp.arange(draws), sample.nclusters, scheme=scheme)
-        units, status = units_and_status(sample, np.arange(len(sample.units)) < count, whole.status)
-        status = first_failure(inherited(status[None, :]), inherited(found.status))
-        coef = nan_unless_success(status[:, :, None], found.coef)
-        units = units[:count]
-        return Bootstrap(
-            draws={name: coef[:, at] * units[None, :] for at, name in enumerate(names)},
-            se={name: _standard_deviation(coef[:, at], status[:, at]) * units for at, name in enumerate(names)},
-            status={name: status[:, at] for at, name in enumerate(names)},
-        )
-
-    return for_each_outcome(one, arrays, num_clusters, procedures, choice, in_turn=True)
-
-
-def is_one_key(key: object) -> bool:
-    if not isinstance(key, jax.Array | np.ndarray):
-        return False
-    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return key.ndim == 0 if is_typed else key.ndim == 1 and key.dtype == np.uint32
-
-
 def bootstrap(
     y: ArrayLike,
     d: ArrayLike,
@@ -127,7 +67,7 @@ def bootstrap(
     estimator: str = "2sls",
     fuller: float = 1.0,
 ) -> Bootstrap:
-    """The pairs cluster bootstrap of the procedures of `compare`.
+    """Run the pairs cluster bootstrap of the procedures of `compare`.
 
     A draw counts cluster g c_g times, and solves from the sum of c_g times the clusters' moments. The c_g are
     "multinomial" (G clusters drawn with replacement), or independent "poisson" or "bayesian" (exponential) weights.
@@ -146,9 +86,62 @@ def bootstrap(
         >>> found.draws["2sfe"].shape, bool(0.4 < found.se["2sfe"][0] < 0.7)
         ((50, 1), True)
     """
-    if not is_one_key(key):
-        raise JaxivError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    require_key(key)
     arrays, count = admit(require_cluster(cluster), num_clusters, weights, y=y, d=d, z=z, x=x)
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     scheme = check_choice("scheme", scheme, SCHEMES)
     return _bootstrap(arrays, key, count, draws, scheme, static_switch("ols", ols), choose(estimator, fuller=fuller))
+
+
+@partial(jax.jit, static_argnames=("num_clusters", "draws", "scheme", "ols", "choice"))
+def _bootstrap(
+    arrays: Arrays, key: PRNGKeyArray, num_clusters: int, draws: int, scheme: str, ols: bool, choice: Choice
+) -> Bootstrap:
+    names = procedure_names(covariates=arrays.has_covariates, ols=ols)
+    procedures = procedures_named(names)
+
+    def of_sample(sample: ArraySample) -> Bootstrap:
+        spec = ResampleSpec(sample.layout, procedures, choice)
+        fitted = fit(sample, procedures, choice)
+        treatments = sample.layout.treatments
+        problem = problem_of(sample, fitted, sample.coefficient_basis()[:treatments])
+        # No covariate is reported, so none can be missed.
+        problem = problem._replace(kept=jnp.zeros_like(problem.kept))
+        data, sizes = _clusters_to_resample(sample, spec)
+        replicates = draw(spec, problem, data, sizes, key, jnp.arange(draws), sample.nclusters, scheme=scheme)
+        units, status = units_and_status(sample, np.arange(len(sample.units)) < treatments, fitted.status)
+        units = units[:treatments]
+        status = first_failure(inherited(status[None, :]), inherited(replicates.status))
+        coef = nan_unless_success(status[:, :, None], replicates.coef)
+        result = Bootstrap(draws={}, se={}, status={})
+        for index, name in enumerate(names):
+            result.draws[name] = coef[:, index] * units[None, :]
+            result.se[name] = _standard_deviation(coef[:, index], status[:, index]) * units
+            result.status[name] = status[:, index]
+        return result
+
+    return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice, in_turn=True)
+
+
+def _clusters_to_resample(sample: ArraySample, spec: ResampleSpec) -> tuple[ResampleData, Array]:
+    """Return the clusters and their sizes, with those of positive weight first and in the order of their codes."""
+    (rows,) = sample.blocks
+    assert isinstance(rows, Rows)
+    order = jnp.argsort(rows.weight <= 0, stable=True)
+    sizes = sample.sizes[order]
+    affordable = is_table_affordable(len(order), sample.layout.columns, rows.deviations.size)
+    if spec.choice.estimator_row.from_totals and affordable:
+        centre = jnp.zeros_like(sample.origin)
+        table = additive_table(take(rows.as_moments(), order), centre, sizes if spec.counts_rows else None)
+        return AdditiveTable(table, centre), sizes
+    cluster = jnp.argsort(order)[rows.cluster]
+    return Rows(rows.weight[order], rows.mean[order], rows.deviations, rows.row_weight, cluster), sizes
+
+
+def _standard_deviation(coef: Array, status: Array) -> Array:
+    """Return the standard deviation of the draws that succeeded, or NaN if there are fewer than two."""
+    good = (status == Status.SUCCESS)[:, None]
+    count = jnp.sum(good).astype(coef.dtype)
+    mean = jnp.sum(jnp.where(good, coef, 0), axis=0, keepdims=True) * safe_reciprocal(count)
+    variance = jnp.sum(jnp.where(good, coef - mean, 0) ** 2, axis=0) * safe_reciprocal(count - 1)
+    return jnp.where(count > 1, safe_sqrt(variance), jnp.nan)

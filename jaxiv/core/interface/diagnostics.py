@@ -19,8 +19,15 @@ from jaxiv.core.inference.diagnostics import ChiSquareTest, Regressions, hansen_
 from jaxiv.core.inference.heterogeneity import METHODS as HETEROGENEITY_METHODS
 from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
 from jaxiv.core.inference.reliability import cluster_variance, sandwich_law, shares
-from jaxiv.core.interface.arguments import Arrays, admit, admit_null, require_cluster, static_choice, static_switch
-from jaxiv.core.interface.bootstrap import is_one_key
+from jaxiv.core.interface.arguments import (
+    Arrays,
+    admit,
+    admit_null,
+    require_cluster,
+    require_key,
+    static_choice,
+    static_switch,
+)
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, stack, take
@@ -43,41 +50,13 @@ class FirstStageEstimate(NamedTuple):
     status: Int[Array, "*treatments"]  # why F is not finite
 
 
-@partial(jax.jit, static_argnames=("statistic", "num_clusters", "within", "choice"))
-def on_instruments(
-    statistic: Callable[..., Any], arrays: Arrays, num_clusters: int, within: bool, choice: Choice, *more: Array
-) -> Any:
-    """`statistic(regressions, scale, *more)` for each outcome, where `scale` has the columns' units."""
-    procedure = Procedure(within=within, adjusted=True, ols=False)
+class Reliability(NamedTuple):
+    """What `reliability` measures, for each treatment and then each covariate. A dropped covariate has NaN."""
 
-    def one(sample: ArraySample) -> Any:
-        fitted = take(fit(sample, (procedure,), choice), 0)
-        return statistic(Regressions(sample, procedure, fitted, choice), sample.scale, *more)
-
-    return for_each_outcome(one, arrays, num_clusters, (procedure,), choice)
-
-
-def _first_stage(regressions: Regressions, scale: Array) -> FirstStageEstimate:
-    layout = regressions.sample.layout
-    found = strength(regressions)
-    treatments = regressions.endogenous[:, 1:]
-    joint = found.covariance[:, :, None] if layout.treatments == 1 else regressions.joint(treatments)
-    estimates = stack([regressions.regress(treatments[:, at], joint[at, :, at]) for at in range(layout.treatments)])
-    units = scale[layout.d, None] / scale[None, layout.z]
-    coef, se = (nan_unless_success(regressions.fitted.status, part * units) for part in estimates)
-    return FirstStageEstimate(found.F, found.effective_F, coef, se, regressions.kept, found.status)
-
-
-def _anderson_rubin(regressions: Regressions, scale: Array, null: Array) -> AndersonRubinTest:
-    return anderson_rubin_test(regressions, null.astype(scale.dtype) * scale[regressions.sample.layout.d] / scale[0])
-
-
-def _jackknife(regressions: Regressions, scale: Array, null: Array) -> AndersonRubinTest:
-    return jackknife_test(regressions, null.astype(scale.dtype) * scale[regressions.sample.layout.d] / scale[0])[0]
-
-
-def _hansen_j(regressions: Regressions, scale: Array) -> ChiSquareTest:
-    return hansen_test(regressions)
+    df: Float[Array, "*outcomes slopes"]  # of CR2
+    leverage: Float[Array, "*outcomes slopes"]  # the largest share of one cluster in the identifying variation
+    coverage: Float[Array, "*outcomes slopes"]  # predicted, of the 95% interval from CR0
+    status: Int[Array, " *outcomes"]
 
 
 def first_stage(
@@ -91,7 +70,7 @@ def first_stage(
     *,
     vcov: str = "CR0",
 ) -> FirstStageEstimate:
-    """The regression of the treatments on the instruments, and how strong it is.
+    """Regress the treatments on the instruments, and measure how strong that is.
 
     With p the coefficients on the k instruments, once those are orthonormal and net of `x`, and V their covariance,
 
@@ -113,13 +92,24 @@ def first_stage(
         0.75 12.0
     """
     arrays, count = admit(cluster, num_clusters, weights, d=d, z=z, x=x)
-    arrays.columns["y"] = jnp.zeros(len(arrays.cluster), bool)
-    found = on_instruments(_first_stage, arrays, count, *_static(cluster, within, vcov))
-    return found if arrays.columns["d"].ndim == 2 else take(found._replace(kept=found.kept[None]), 0)
+    arrays.columns["y"] = jnp.zeros(len(arrays.cluster), bool)  # a sample needs an outcome
+    result = on_instruments(_first_stage, arrays, count, *_static_options(cluster, within, vcov))
+    if arrays.columns["d"].ndim == 2:
+        return result
+    return take(result, 0)._replace(kept=result.kept)
 
 
-def _static(cluster: object, within: bool, vcov: str) -> tuple[bool, Choice]:
-    return static_switch("within", within), static_choice(cluster, within, vcov)
+def _first_stage(regressions: Regressions, scale: Array) -> FirstStageEstimate:
+    layout = regressions.sample.layout
+    strengths = strength(regressions)
+    treatments = regressions.endogenous[:, 1:]
+    joint = strengths.covariance[:, :, None] if layout.treatments == 1 else regressions.joint(treatments)
+    estimates = stack(
+        [regressions.regress(treatments[:, index], joint[index, :, index]) for index in range(layout.treatments)]
+    )
+    units = scale[layout.d, None] / scale[None, layout.z]
+    coef, se = (nan_unless_success(regressions.fitted.status, part * units) for part in estimates)
+    return FirstStageEstimate(strengths.F, strengths.effective_F, coef, se, regressions.kept, strengths.status)
 
 
 def anderson_rubin(
@@ -136,7 +126,7 @@ def anderson_rubin(
     vcov: str = "CR0",
     method: str = "wald",
 ) -> AndersonRubinTest:
-    """The Anderson-Rubin (1949) test that the effects equal `null`, which holds its level with a weak instrument.
+    """Test that the effects equal `null`, at a level that holds with a weak instrument (Anderson and Rubin 1949).
 
     It is the Wald test that the k instruments have no coefficient in a regression of y - d null on them and `x`:
     against chi-square(k) where `vcov` has a normal reference, and otherwise divided by k, against F.
@@ -161,7 +151,7 @@ def anderson_rubin(
         [20, 0]
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    within, choice = _static(cluster, within, vcov)
+    within, choice = _static_options(cluster, within, vcov)
     wald = check_choice("method", method, METHODS) == "wald"
     if within and not wald and not choice.variance.clustered:
         raise JaxivError(
@@ -170,6 +160,14 @@ def anderson_rubin(
         )
     statistic = _anderson_rubin if wald else _jackknife
     return on_instruments(statistic, arrays, count, within, choice, admit_null(null, arrays))
+
+
+def _anderson_rubin(regressions: Regressions, scale: Array, null: Array) -> AndersonRubinTest:
+    return anderson_rubin_test(regressions, _in_sample_units(null, regressions, scale))
+
+
+def _jackknife(regressions: Regressions, scale: Array, null: Array) -> AndersonRubinTest:
+    return jackknife_test(regressions, _in_sample_units(null, regressions, scale))[0]
 
 
 def hansen_j(
@@ -184,7 +182,7 @@ def hansen_j(
     *,
     vcov: str = "CR0",
 ) -> ChiSquareTest:
-    """Hansen's (1982) test of the over-identifying restrictions; under classical errors, Sargan's.
+    """Test the over-identifying restrictions by Hansen's (1982) J, or under classical errors by Sargan's statistic.
 
     With m(b) the instruments' products with y - d b, and S their covariance at the 2SLS residuals with no
     small-sample factor, J is the minimum of m(b)' S^-1 m(b), against chi-square(instruments - treatments).
@@ -204,33 +202,77 @@ def hansen_j(
         (1, True)
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    return on_instruments(_hansen_j, arrays, count, *_static(cluster, within, vcov))
+    return on_instruments(_hansen_j, arrays, count, *_static_options(cluster, within, vcov))
 
 
-class Reliability(NamedTuple):
-    """For each treatment and then each covariate. A covariate that was dropped has NaN."""
-
-    df: Float[Array, "*outcomes slopes"]  # of CR2
-    leverage: Float[Array, "*outcomes slopes"]  # the largest share of one cluster in the identifying variation
-    coverage: Float[Array, "*outcomes slopes"]  # predicted, of the 95% interval from CR0
-    status: Int[Array, " *outcomes"]
+def _hansen_j(regressions: Regressions, scale: Array) -> ChiSquareTest:
+    return hansen_test(regressions)
 
 
-@partial(jax.jit, static_argnames=("num_clusters", "method"))
-def _heterogeneity(arrays: Arrays, num_clusters: int, method: str) -> HeterogeneityFTest:
-    procedures = tuple(Procedure(within, adjusted=True, ols=False) for within in (False, True))
-    choice = Choice()
+def wild_bootstrap(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    cluster: ArrayLike | None,
+    num_clusters: int | None,
+    null: ArrayLike = 0.0,
+    *,
+    key: jax.Array,
+    draws: int = 999,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    within: bool = False,
+    scheme: str = "rademacher",
+    tails: str = "symmetric",
+) -> WildTest:
+    """Test one treatment's effect by the wild restricted efficient cluster bootstrap (Davidson and MacKinnon 2010).
 
-    def one(sample: ArraySample) -> HeterogeneityFTest:
-        count = sample.layout.treatments
-        fitted = fit(sample, procedures, choice)
-        found = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:count], keep=count)
-        sides = [estimate_with_scores(found, fitted.status, at) for at in range(2)]
-        test = pair_test(sample, procedures, choice, fitted, sides, method)
-        units = sample.units[:count]
-        return test._replace(difference=test.difference * units, std_error=test.std_error * units)
+    A draw imposes the null, multiplies each cluster's residuals by a random weight, and computes the CR0 t again. The
+    p-value is the share of draws with |t*| > |t|, or for equal tails min(1, 2 min(P(t* <= t), P(t* >= t))). With `d`
+    as its own instrument this is the restricted wild cluster bootstrap of OLS.
 
-    return for_each_outcome(one, arrays, num_clusters, procedures, choice)
+    Args:
+        y, d, z, cluster, num_clusters, x, weights, within: As in `estimate`.
+        null: The effect that is tested. It may be traced and batched.
+        key: With `jax.random.key(seed)` the draws are those of `Fit.wild_bootstrap`, but signs are never enumerated.
+        draws, scheme, tails: As in `Fit.wild_bootstrap`. They are static.
+
+    Returns:
+        A pytree of `statistic`, `pvalue` and `status`. The p-value is a count, so its derivative is zero.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxiv
+        >>> z, noise = jax.random.normal(jax.random.key(0), (2, 200))
+        >>> test = jaxiv.core.wild_bootstrap(z + noise, z, z, jnp.arange(200) // 10, 20, key=jax.random.key(1))
+        >>> bool(test.pvalue < 0.01)
+        True
+    """
+    require_key(key)
+    arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
+    if arrays.width("d") != 1:
+        raise JaxivError(f"The wild bootstrap tests one treatment; got d of shape {arrays.columns['d'].shape}.")
+    statistic = _WildStatistic(
+        check_integer("draws", draws, 1, MAX_DRAWS),
+        check_choice("scheme", scheme, SCHEMES),
+        check_choice("tails", tails, TAILS),
+    )
+    within, choice = _static_options(cluster, within, "CR0")
+    key_words = jax.random.key_data(key)[-2:]
+    return on_instruments(statistic, arrays, count, within, choice, admit_null(null, arrays), key_words)
+
+
+class _WildStatistic(NamedTuple):
+    """The wild bootstrap as a statistic for `on_instruments`. Equal ones share their compiled code."""
+
+    draws: int
+    scheme: str
+    tails: str
+
+    def __call__(self, regressions: Regressions, scale: Array, null: Array, words: Array) -> WildTest:
+        scheme = WildScheme(words, jnp.asarray(SCHEMES[self.scheme], scale.dtype), jnp.asarray(False))
+        nulls = _in_sample_units(null, regressions, scale)
+        statistic, pvalue, status = wild_test(regressions, nulls, scheme, draws=self.draws, tails=self.tails)
+        return WildTest(statistic[0], pvalue[0], status)
 
 
 def heterogeneity(
@@ -244,7 +286,7 @@ def heterogeneity(
     weights: ArrayLike | None = None,
     method: str = "sandwich",
 ) -> HeterogeneityFTest:
-    """The test for cluster heterogeneity: do canonical 2SLS and 2SFE differ by more than chance?
+    """Test for cluster heterogeneity: do canonical 2SLS and 2SFE differ by more than chance?
 
     "sandwich" is Theorem 3 of Zhao, Ding and Li, as in `compare`. Under "jackknife" the variance of the difference is
     (G - 1) / G times the sum of its squared changes on leaving out each cluster, and t is referred to
@@ -272,95 +314,21 @@ def heterogeneity(
     return _heterogeneity(arrays, count, check_choice("method", method, HETEROGENEITY_METHODS))
 
 
-class _Wild(NamedTuple):
-    """A statistic for `on_instruments`. Equal ones share their compiled code."""
+@partial(jax.jit, static_argnames=("num_clusters", "method"))
+def _heterogeneity(arrays: Arrays, num_clusters: int, method: str) -> HeterogeneityFTest:
+    procedures = tuple(Procedure(within, adjusted=True, ols=False) for within in (False, True))
+    choice = Choice()
 
-    draws: int
-    scheme: str
-    tails: str
+    def of_sample(sample: ArraySample) -> HeterogeneityFTest:
+        treatments = sample.layout.treatments
+        fitted = fit(sample, procedures, choice)
+        inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:treatments], keep=treatments)
+        sides = [estimate_with_scores(inference, fitted.status, side) for side in range(2)]
+        test = pair_test(sample, procedures, choice, fitted, sides, method)
+        units = sample.units[:treatments]
+        return test._replace(difference=test.difference * units, std_error=test.std_error * units)
 
-    def __call__(self, regressions: Regressions, scale: Array, null: Array, words: Array) -> WildTest:
-        scheme = WildScheme(words, jnp.asarray(SCHEMES[self.scheme], scale.dtype), jnp.asarray(False))
-        nulls = null.astype(scale.dtype) * scale[1] / scale[0]
-        statistic, pvalue, status = wild_test(regressions, nulls, scheme, draws=self.draws, tails=self.tails)
-        return WildTest(statistic[0], pvalue[0], status)
-
-
-def wild_bootstrap(
-    y: ArrayLike,
-    d: ArrayLike,
-    z: ArrayLike,
-    cluster: ArrayLike | None,
-    num_clusters: int | None,
-    null: ArrayLike = 0.0,
-    *,
-    key: jax.Array,
-    draws: int = 999,
-    x: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    within: bool = False,
-    scheme: str = "rademacher",
-    tails: str = "symmetric",
-) -> WildTest:
-    """The wild restricted efficient cluster bootstrap (Davidson and MacKinnon 2010) of one treatment's effect.
-
-    A draw imposes the null, multiplies each cluster's residuals by a random weight, and computes the CR0 t again. The
-    p-value is the share of draws with |t*| > |t|, or for equal tails min(1, 2 min(P(t* <= t), P(t* >= t))). With `d`
-    as its own instrument this is the restricted wild cluster bootstrap of OLS.
-
-    Args:
-        y, d, z, cluster, num_clusters, x, weights, within: As in `estimate`.
-        null: The effect that is tested. It may be traced and batched.
-        key: With `jax.random.key(seed)` the draws are those of `Fit.wild_bootstrap`, but signs are never enumerated.
-        draws, scheme, tails: As in `Fit.wild_bootstrap`. They are static.
-
-    Returns:
-        A pytree of `statistic`, `pvalue` and `status`. The p-value is a count, so its derivative is zero.
-
-    Examples:
-        >>> import jax, jax.numpy as jnp, jaxiv
-        >>> z, noise = jax.random.normal(jax.random.key(0), (2, 200))
-        >>> test = jaxiv.core.wild_bootstrap(z + noise, z, z, jnp.arange(200) // 10, 20, key=jax.random.key(1))
-        >>> bool(test.pvalue < 0.01)
-        True
-    """
-    if not is_one_key(key):
-        raise JaxivError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
-    arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    if arrays.columns["d"].shape[1:] not in ((), (1,)):
-        raise JaxivError(f"The wild bootstrap tests one treatment; got d of shape {arrays.columns['d'].shape}.")
-    statistic = _Wild(
-        check_integer("draws", draws, 1, MAX_DRAWS),
-        check_choice("scheme", scheme, SCHEMES),
-        check_choice("tails", tails, TAILS),
-    )
-    static = static_switch("within", within), static_choice(cluster, within, "CR0")
-    return on_instruments(statistic, arrays, count, *static, admit_null(null, arrays), jax.random.key_data(key)[-2:])
-
-
-@partial(jax.jit, static_argnames=("num_clusters", "within", "choice"))
-def _reliability(arrays: Arrays, num_clusters: int, within: bool, choice: Choice) -> Reliability:
-    procedure = Procedure(within=within, adjusted=True, ols=False)
-
-    def one(sample: ArraySample) -> Reliability:
-        fitted = take(fit(sample, (procedure,), choice), 0)
-        contrasts = sample.coefficient_basis()[:-1]
-        stage = second_stage(sample, procedure, fitted, contrasts)
-        both_kinds = sum_clusters(sample.blocks[0])
-        rho = cluster_variance(replace(sample, totals=both_kinds), fitted.residual, within=within)
-        law = sandwich_law(sample, stage, rho, within=within)
-        coverage = 1 - satterthwaite_pvalue((law.scale * t_critical(0.05)) ** 2, np.int32(1), law.df)
-        found = (
-            bias_reduced(sample, procedure, fitted, contrasts).df,
-            shares(sample, stage, rho, within=within).leverage,
-        )
-        kept = jnp.pad(fitted.factor.kept[sample.layout.x], (sample.layout.treatments, 0), constant_values=True)
-        df, leverage, coverage = (
-            nan_unless_success(fitted.status, jnp.where(kept, it, jnp.nan)) for it in (*found, coverage)
-        )
-        return Reliability(df, leverage, coverage, fitted.status)
-
-    return for_each_outcome(one, arrays, num_clusters, (procedure,), choice)
+    return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice)
 
 
 def reliability(
@@ -374,7 +342,7 @@ def reliability(
     weights: ArrayLike | None = None,
     within: bool = False,
 ) -> Reliability:
-    """CR2's degrees of freedom, and the two measures by which a fit warns of its clusters.
+    """Compute CR2's degrees of freedom, and the two measures by which a fit warns of its clusters.
 
     With U the orthonormal regressors of the second stage, H_g = U_g'U_g and c a slope's contrast of length one, the
     leverage is the largest c'H_g c. The degrees of freedom are Bell and McCaffrey's (2002). The coverage is
@@ -395,4 +363,51 @@ def reliability(
         3.0 0.25 0.81
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    return _reliability(arrays, count, static_switch("within", within), static_choice(cluster, within, "CR0"))
+    return _reliability(arrays, count, *_static_options(cluster, within, "CR0"))
+
+
+@partial(jax.jit, static_argnames=("num_clusters", "within", "choice"))
+def _reliability(arrays: Arrays, num_clusters: int, within: bool, choice: Choice) -> Reliability:
+    procedure = Procedure(within=within, adjusted=True, ols=False)
+
+    def of_sample(sample: ArraySample) -> Reliability:
+        fitted = take(fit(sample, (procedure,), choice), 0)
+        contrasts = sample.coefficient_basis()[:-1]
+        stage = second_stage(sample, procedure, fitted, contrasts)
+        # The sample's own totals have only this procedure's centring, and the cluster effect needs both.
+        with_both_totals = replace(sample, totals=sum_clusters(sample.blocks[0]))
+        rho = cluster_variance(with_both_totals, fitted.residual, within=within)
+        law = sandwich_law(sample, stage, rho, within=within)
+        coverage = 1 - satterthwaite_pvalue((law.scale * t_critical(0.05)) ** 2, np.int32(1), law.df)
+        df = bias_reduced(sample, procedure, fitted, contrasts).df
+        leverage = shares(sample, stage, rho, within=within).leverage
+        kept = jnp.pad(fitted.factor.kept[sample.layout.x], (sample.layout.treatments, 0), constant_values=True)
+
+        def where_defined(measure: Array) -> Array:
+            return nan_unless_success(fitted.status, jnp.where(kept, measure, jnp.nan))
+
+        return Reliability(where_defined(df), where_defined(leverage), where_defined(coverage), fitted.status)
+
+    return for_each_outcome(of_sample, arrays, num_clusters, (procedure,), choice)
+
+
+@partial(jax.jit, static_argnames=("statistic", "num_clusters", "within", "choice"))
+def on_instruments(
+    statistic: Callable[..., Any], arrays: Arrays, num_clusters: int, within: bool, choice: Choice, *more: Array
+) -> Any:
+    """Compute `statistic(regressions, scale, *more)` for each outcome, where `scale` has the columns' units."""
+    procedure = Procedure(within=within, adjusted=True, ols=False)
+
+    def of_sample(sample: ArraySample) -> Any:
+        fitted = take(fit(sample, (procedure,), choice), 0)
+        return statistic(Regressions(sample, procedure, fitted, choice), sample.scale, *more)
+
+    return for_each_outcome(of_sample, arrays, num_clusters, (procedure,), choice)
+
+
+def _static_options(cluster: object, within: bool, vcov: str) -> tuple[bool, Choice]:
+    return static_switch("within", within), static_choice(cluster, within, vcov)
+
+
+def _in_sample_units(effects: Array, regressions: Regressions, scale: Array) -> Array:
+    return effects.astype(scale.dtype) * scale[regressions.sample.layout.d] / scale[0]

@@ -19,7 +19,7 @@ from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 T = TypeVar("T")
-ByKind = dict[bool, Array]  # about the overall mean (False), or about the clusters' (True)
+ByCentring = dict[bool, Array]  # keyed by `within`: about the overall mean (False), or about the clusters' (True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,23 +30,26 @@ class ArraySample(ClusterSample):
     """
 
     segments: Segments
-    outcome: ByKind
-    shared: ByKind  # (D, Z, X), before any change of basis
+    outcome: ByCentring
+    shared: ByCentring  # (D, Z, X), before any change of basis
     scale: Array
     by_row: bool  # errors are independent; the clusters are then no more than fixed effects
 
-    def _in_rows(self, combinations: Array) -> Array:
+    def _before_rebasing(self, combinations: Array) -> Array:
+        """Express combinations of the rebased columns in the columns that the rows hold."""
         if self.basis is None:
             return combinations
-        return jnp.concatenate([dot(self.basis, combinations[: len(self.basis)]), combinations[len(self.basis) :]])
+        columns = len(self.basis)
+        return jnp.concatenate([dot(self.basis, combinations[:columns]), combinations[columns:]])
 
     def _weighted(self, combinations: Array, within: bool) -> Float[Array, "rows b"]:
-        combinations = self._in_rows(combinations)
+        """Evaluate combinations of the centred columns in each row, times the row's weight."""
+        combinations = self._before_rebasing(combinations)
         values = self.outcome[within][:, None] * combinations[:1] + dot(self.shared[within], combinations[1:])
         return values * self.segments.row_weight[:, None]
 
     def scores(self, left: Array, right: Array, *, within: bool) -> Array:
-        left = self._in_rows(left)[1:]
+        left = self._before_rebasing(left)[1:]
         weighted = self._weighted(right, within)
         shared = self.shared[within]
         if self.by_row:
@@ -62,134 +65,27 @@ class ArraySample(ClusterSample):
 
     @property
     def units(self) -> Float[Array, " coefficients"]:
-        """What takes each coefficient back to the caller's units; infinite if the dtype cannot."""
+        """The factors that take the coefficients back to the caller's units; infinite if the dtype cannot."""
         return self.scale[0] / jnp.pad(self.scale[self.layout.regressors], (0, 1), constant_values=1)
 
 
 class _Shared(NamedTuple):
-    centred: ByKind
+    """What (D, Z, X) decide, for all outcomes."""
+
+    centred: ByCentring
     mean: Float[Array, " columns"]
-    grams: ByKind  # with a first row and column of zeros, in the place of an outcome
+    grams: ByCentring  # with a first row and column of zeros, in the place of an outcome
     basis: Float[Array, "columns columns"] | None
-    lost: Bool[Array, " procedures"]
+    lost: Bool[Array, " procedures"]  # rounding has spoilt a column that the procedure uses
 
 
-def _centre(values: Array, segments: Segments, kinds: list[bool]) -> tuple[ByKind, Array]:
-    mean = segments.mean(values) if False in kinds else jnp.zeros_like(values[0])
-    return {within: segments.deviations(values) if within else values - mean[None, :] for within in kinds}, mean
+class _OutcomeSums(NamedTuple):
+    """One outcome's part in a sample, or several outcomes' along a leading axis."""
 
-
-def _grams(centred: ByKind, weights: Array, basis: Array = None) -> ByKind:
-    values = {within: it if basis is None else dot(it, basis[1:, 1:]) for within, it in centred.items()}
-    return {within: jnp.pad(cross(it * weights[:, None], it), [(1, 0), (1, 0)]) for within, it in values.items()}
-
-
-def _rebase(checked: Checked, centred: ByKind, grams: ByKind, rounding_ss: Array) -> tuple[Array, ByKind]:
-    """The basis of `reorthogonalize` and the cross-products in it. Well-conditioned columns cost no further pass."""
-    weights = checked.segments.row_weight
-    fixed = stop_gradient((centred, weights))
-
-    def next_step(basis: Array, grams: ByKind) -> tuple[Array, Array]:
-        steps, needed = reorthogonalize(jnp.stack(list(grams.values())), dot(rounding_ss, basis**2), checked.layout)
-        return steps[jnp.argmax(needed)], needed.any()
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis = dot(state[0], state[1])
-        return basis, *next_step(basis, _grams(*fixed, basis)), state[3] + 1
-
-    identity = jnp.eye(len(rounding_ss), dtype=rounding_ss.dtype)
-    start = identity, *next_step(identity, stop_gradient(grams)), jnp.int32(0)
-    basis, _, _, rounds = jax.lax.while_loop(lambda it: it[2] & (it[3] < MOST_REBASINGS * len(grams)), advance, start)
-    again = jax.checkpoint(lambda: _grams(centred, weights, basis))
-    return basis, jax.lax.cond(rounds > 0, again, lambda: grams)
-
-
-def _share(checked: Checked, procedures: Procedures, kinds: list[bool]) -> _Shared:
-    layout = checked.layout
-    columns = checked.columns
-    weights = checked.segments.row_weight
-    centred, mean = _centre(columns.values, checked.segments, kinds)
-    grams = _grams(centred, weights)
-    rounding_ss = jnp.pad(columns.rounding_ss, (1, 0))
-    basis = None
-    roles = roles_of(layout, procedures, 2)
-    spreads = {within: jnp.diagonal(it)[1:] for within, it in grams.items()}
-    used = (roles.covariates | roles.instruments | layout.mask(layout.d))[:, 1:]
-    lost = jnp.stack([jnp.any(columns.lost(spreads[one.within]) & used[at]) for at, one in enumerate(procedures)])
-    if weights.dtype != jnp.float64:  # float32 has no digits to win back, so it can only tell when it has too few
-        factors = factorize(jnp.stack([grams[one.within] for one in procedures]), rounding_ss, layout, roles)
-        lost |= jnp.stack(
-            [
-                dropped_in_error(take(factors, at), centred[one.within], weights, spreads[one.within], columns)
-                for at, one in enumerate(procedures)
-            ]
-        )
-    elif max(layout.covariates, layout.instruments) > 1:
-        basis, grams = _rebase(checked, centred, grams, rounding_ss)
-    return _Shared(centred, mean, grams, basis, lost)
-
-
-def _blocks(checked: Checked, sample: ArraySample, y: Array, kinds: list[bool]) -> tuple[Clusters]:
-    """For the methods that read each cluster. Where none does, the compiler drops this."""
-    segments = checked.segments
-    within = kinds[0]
-    parts = [sample.outcome[within], sample.shared[within]] if sample.by_row else [y, checked.columns.values]
-    values = jnp.column_stack(parts)
-    values = values if sample.basis is None else dot(values, sample.basis)
-    if not sample.by_row:
-        return (group_rows(values, segments, checked.cluster),)
-    leverage = segments.row_weight * safe_reciprocal(segments.weight)[checked.cluster] if within else None
-    return (IndependentRows(segments.row_weight, (values + sample.totals.mean[None, :]).T, leverage),)
-
-
-def _sample(
-    checked: Checked, shared: _Shared, procedures: Procedures, choice: Choice, y: Columns, own: tuple[ByKind, ...]
-) -> ArraySample:
-    """`y` is one outcome. `own` has it centred, its mean, and its products with all the columns."""
-    centred, mean, borders = own
-    columns = checked.columns
-    segments = checked.segments
-    kinds = sorted(centred)
-    by_row = not choice.variance.clustered
-
-    def joined(first: Array, rest: Array, power: int = 1) -> Array:
-        whole = jnp.concatenate([first[None], rest])
-        return whole if shared.basis is None or not power else dot(whole, shared.basis**power)
-
-    def bordered(within: bool) -> Array:
-        border = joined(borders[within][0], borders[within][1:])
-        return shared.grams[within].at[0].set(border).at[:, 0].set(border)
-
-    spreads = [borders[one.within][0] if one.within else y.spread for one in procedures]
-    faint = jnp.stack([y.lost(spread) | ((spread == 0) & (y.gap > 1)) for spread in spreads])
-    status = first_failure(
-        inherited(checked.status),
-        (shared.lost, Status.PRECISION_LOST),
-        (~y.finite, Status.NOT_FINITE),
-        (faint, Status.PRECISION_LOST),
-    )
-    levels = checked.nclusters if by_row and True in kinds else 0
-    sample = ArraySample(
-        layout=checked.layout,
-        totals=Totals(segments.total, joined(mean, shared.mean), bordered(kinds[0]), bordered(kinds[-1])),
-        origin=joined(y.origin, columns.origin),
-        rounding_ss=joined(y.rounding_ss, columns.rounding_ss, 2),
-        nobs=checked.nobs,
-        nclusters=checked.nobs if by_row else checked.nclusters,
-        basis=shared.basis,
-        status=status,
-        sizes=checked.sizes,
-        effect_parameters=jnp.maximum(levels - 1, 0),
-        absorbed_levels=levels,
-        classical=choice.variance.classical,
-        refines=segments.total.dtype != jnp.float64,
-        segments=segments,
-        outcome=centred,
-        shared=shared.centred,
-        scale=joined(y.scale, columns.scale, 0),
-        by_row=by_row,
-    )
-    return replace(sample, blocks=_blocks(checked, sample, y.values, kinds))
+    columns: Columns
+    centred: ByCentring
+    mean: Array
+    borders: ByCentring  # its products with itself and with (D, Z, X): the first row of the Gram matrix
 
 
 def for_each_outcome(
@@ -201,31 +97,25 @@ def for_each_outcome(
     *,
     in_turn: bool = False,
 ) -> T:
-    """`function` of each outcome's sample, side by side or `in_turn`. A matrix `y` gives a leading outcome axis."""
+    """Apply `function` to each outcome's sample, side by side or `in_turn`. A matrix `y` gives a leading axis."""
     checked = check_arrays(arrays, num_clusters, independent=not choice.variance.clustered)
-    kinds = sorted({one.within for one in procedures})
-    shared = _share(checked, procedures, kinds)
-    segments = checked.segments
+    centrings = sorted({procedure.within for procedure in procedures})
+    shared = _share(checked, procedures, centrings)
 
-    def each(outcomes: Columns) -> T:
-        centred, mean = _centre(outcomes.values, segments, kinds)
-        weighted = {within: it * segments.row_weight[:, None] for within, it in centred.items()}
-        squares = {within: cross(segments.row_weight[:, None], it**2).T for within, it in centred.items()}
-        borders = {it: jnp.concatenate([squares[it], cross(weighted[it], shared.centred[it])], axis=1) for it in kinds}
-        by_outcome = outcomes._replace(values=outcomes.values.T), ({it: centred[it].T for it in kinds}, mean, borders)
+    def of_one(outcome: _OutcomeSums) -> T:
+        return function(_sample(checked, shared, procedures, choice, outcome))
 
-        def one(parts: tuple) -> T:
-            return function(_sample(checked, shared, procedures, choice, *parts))
+    def of_several(outcomes: Columns) -> T:
+        sums = _sum_outcomes(outcomes, checked.segments, shared)
+        if len(sums.mean) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], of_one(take(sums, 0)))
+        return jax.lax.map(of_one, sums) if in_turn else jax.vmap(of_one)(sums)
 
-        if len(mean) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], one(take(by_outcome, 0)))
-        return jax.lax.map(one, by_outcome) if in_turn else jax.vmap(one)(by_outcome)
-
-    return map_outcomes(each, arrays.columns["y"], segments)
+    return map_outcomes(of_several, arrays.columns["y"], checked.segments)
 
 
 def units_and_status(sample: ArraySample, kept: Bool[Array, " coefficients"], status: Array) -> tuple[Array, Array]:
-    """Finite factors that take these coefficients to the caller's units, and a status that says if there are none."""
+    """Return finite factors that take the kept coefficients to the caller's units, and a status if there are none."""
     units = jnp.where(kept, sample.units, 1)
     info = np.finfo(units.dtype)
     status = first_failure(
@@ -234,3 +124,144 @@ def units_and_status(sample: ArraySample, kept: Bool[Array, " coefficients"], st
         (jnp.any(units < info.tiny / info.eps), Status.PRECISION_LOST),
     )
     return jnp.where(jnp.isinf(units), 1, units), status
+
+
+def _centre(values: Array, segments: Segments, centrings: list[bool]) -> tuple[ByCentring, Array]:
+    """Return the centred values, and their overall mean if some procedure is centred there."""
+    mean = jnp.zeros_like(values[0]) if all(centrings) else segments.mean(values)
+    centred = {within: segments.deviations(values) if within else values - mean[None, :] for within in centrings}
+    return centred, mean
+
+
+def _grams(centred: ByCentring, weights: Array, basis: Array = None) -> ByCentring:
+    grams = {}
+    for within, values in centred.items():
+        rebased = values if basis is None else dot(values, basis[1:, 1:])
+        grams[within] = jnp.pad(cross(rebased * weights[:, None], rebased), [(1, 0), (1, 0)])
+    return grams
+
+
+def _rebase(checked: Checked, centred: ByCentring, grams: ByCentring, rounding_ss: Array) -> tuple[Array, ByCentring]:
+    """Return the basis of `reorthogonalize` and the cross-products in it. Well-conditioned columns cost no pass."""
+    weights = checked.segments.row_weight
+    fixed = stop_gradient((centred, weights))
+
+    def next_step(basis: Array, grams: ByCentring) -> tuple[Array, Array]:
+        steps, needed = reorthogonalize(jnp.stack(list(grams.values())), dot(rounding_ss, basis**2), checked.layout)
+        return steps[jnp.argmax(needed)], needed.any()
+
+    def is_unfinished(state: tuple[Array, ...]) -> Array:
+        _, _, needed, rounds = state
+        return needed & (rounds < MOST_REBASINGS * len(grams))
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        basis, step, _, rounds = state
+        basis = dot(basis, step)
+        return basis, *next_step(basis, _grams(*fixed, basis)), rounds + 1
+
+    identity = jnp.eye(len(rounding_ss), dtype=rounding_ss.dtype)
+    start = identity, *next_step(identity, stop_gradient(grams)), jnp.int32(0)
+    basis, _, _, rounds = jax.lax.while_loop(is_unfinished, advance, start)
+    rebased_grams = jax.checkpoint(lambda: _grams(centred, weights, basis))
+    return basis, jax.lax.cond(rounds > 0, rebased_grams, lambda: grams)
+
+
+def _share(checked: Checked, procedures: Procedures, centrings: list[bool]) -> _Shared:
+    layout = checked.layout
+    columns = checked.columns
+    weights = checked.segments.row_weight
+    centred, mean = _centre(columns.values, checked.segments, centrings)
+    grams = _grams(centred, weights)
+    rounding_ss = jnp.pad(columns.rounding_ss, (1, 0))
+    roles = roles_of(layout, procedures, 2)
+    withins = [procedure.within for procedure in procedures]
+    spreads = {within: jnp.diagonal(gram)[1:] for within, gram in grams.items()}
+    used = (roles.covariates | roles.instruments | layout.mask(layout.d))[:, 1:]
+    lost = jnp.stack([jnp.any(columns.lost(spreads[within]) & used[index]) for index, within in enumerate(withins)])
+    basis = None
+    if weights.dtype != jnp.float64:  # float32 has no digits to win back, so it can only tell when it has too few
+        factors = factorize(jnp.stack([grams[within] for within in withins]), rounding_ss, layout, roles)
+        wrongly_dropped = [
+            dropped_in_error(take(factors, index), centred[within], weights, spreads[within], columns)
+            for index, within in enumerate(withins)
+        ]
+        lost |= jnp.stack(wrongly_dropped)
+    elif max(layout.covariates, layout.instruments) > 1:
+        basis, grams = _rebase(checked, centred, grams, rounding_ss)
+    return _Shared(centred, mean, grams, basis, lost)
+
+
+def _sum_outcomes(outcomes: Columns, segments: Segments, shared: _Shared) -> _OutcomeSums:
+    weights = segments.row_weight[:, None]
+    centred, mean = _centre(outcomes.values, segments, sorted(shared.centred))
+    borders = {}
+    for within, values in centred.items():
+        squares = cross(weights, values**2).T
+        borders[within] = jnp.concatenate([squares, cross(values * weights, shared.centred[within])], axis=1)
+    by_outcome = {within: values.T for within, values in centred.items()}
+    return _OutcomeSums(outcomes._replace(values=outcomes.values.T), by_outcome, mean, borders)
+
+
+def _sample(
+    checked: Checked, shared: _Shared, procedures: Procedures, choice: Choice, outcome: _OutcomeSums
+) -> ArraySample:
+    y = outcome.columns
+    columns = checked.columns
+    segments = checked.segments
+    centrings = sorted(outcome.centred)
+    by_row = not choice.variance.clustered
+
+    def joined(of_y: Array, of_others: Array) -> Array:
+        return jnp.concatenate([of_y[None], of_others])
+
+    def rebased(values: Array, power: int = 1) -> Array:
+        return values if shared.basis is None else dot(values, shared.basis**power)
+
+    def gram(within: bool) -> Array:
+        border = rebased(outcome.borders[within])
+        return shared.grams[within].at[0].set(border).at[:, 0].set(border)
+
+    spreads = [outcome.borders[True][0] if procedure.within else y.spread for procedure in procedures]
+    y_lost = jnp.stack([y.lost(spread) | y.flattened(spread) for spread in spreads])
+    status = first_failure(
+        inherited(checked.status),
+        (shared.lost, Status.PRECISION_LOST),
+        (~y.finite, Status.NOT_FINITE),
+        (y_lost, Status.PRECISION_LOST),
+    )
+    mean = rebased(joined(outcome.mean, shared.mean))
+    levels = checked.nclusters if by_row and any(centrings) else 0
+    sample = ArraySample(
+        layout=checked.layout,
+        totals=Totals(segments.total, mean, gram(centrings[0]), gram(centrings[-1])),
+        origin=rebased(joined(y.origin, columns.origin)),
+        rounding_ss=rebased(joined(y.rounding_ss, columns.rounding_ss), power=2),
+        nobs=checked.nobs,
+        nclusters=checked.nobs if by_row else checked.nclusters,
+        basis=shared.basis,
+        status=status,
+        sizes=checked.sizes,
+        effect_parameters=jnp.maximum(levels - 1, 0),
+        absorbed_levels=levels,
+        classical=choice.variance.classical,
+        refines=segments.total.dtype != jnp.float64,
+        segments=segments,
+        outcome=outcome.centred,
+        shared=shared.centred,
+        scale=joined(y.scale, columns.scale),
+        by_row=by_row,
+    )
+    return replace(sample, blocks=(_block(checked, sample, y.values, within=centrings[0]),))
+
+
+def _block(checked: Checked, sample: ArraySample, y: Array, *, within: bool) -> Clusters:
+    """Gather the rows for the methods that read each cluster. Where none does, the compiler drops this."""
+    segments = checked.segments
+    parts = [sample.outcome[within], sample.shared[within]] if sample.by_row else [y, checked.columns.values]
+    values = jnp.column_stack(parts)
+    if sample.basis is not None:
+        values = dot(values, sample.basis)
+    if not sample.by_row:
+        return group_rows(values, segments, checked.cluster)
+    leverage = segments.row_weight * safe_reciprocal(segments.weight)[checked.cluster] if within else None
+    return IndependentRows(segments.row_weight, (values + sample.totals.mean[None, :]).T, leverage)
