@@ -20,28 +20,18 @@ _COMMANDS = {
     "reproduce": "compute the paper's Table 1 and Figure 1",
 }
 _STUDIES = ("simulate", "plan", "reproduce")
+
+# Exit codes. The last two are the shell's, for SIGINT and SIGPIPE.
 _FAILURE = 1
 _MISTAKE = 2
 _INTERRUPTED = 130
 _CLOSED_PIPE = 141
+
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 
-def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="jaxiv", description="Instrumental-variable estimation with clustered data.")
-    parser.add_argument("--version", action="version", version=f"jaxiv {jaxiv.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, purpose in _COMMANDS.items():
-        # Without abbreviations, adding a flag can never change what an existing script means.
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        if name in arguments[:1]:
-            module = importlib.import_module("jaxiv.cli.studies" if name in _STUDIES else "jaxiv.cli.estimating")
-            getattr(module, f"add_{name}_arguments")(command)
-            command.set_defaults(run=getattr(module, f"run_{name}"))
-    return parser
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, and return its exit code."""
     arguments = sys.argv[1:] if arguments is None else arguments
     unprintable = set_up_streams()
     try:
@@ -66,9 +56,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run_process() -> int:
-    """`main` in a process of its own, which need not search all that it has imported for garbage, again and again."""
+    """Run `main` in a process of its own, which need not search all its imports for garbage again and again."""
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     try:
         return main()
     finally:
         gc.freeze()
+
+
+def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
+    """Build the parser. Only the command that is named gets its flags, so that no other is imported."""
+    parser = argparse.ArgumentParser(prog="jaxiv", description="Instrumental-variable estimation with clustered data.")
+    parser.add_argument("--version", action="version", version=f"jaxiv {jaxiv.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        # Without abbreviations, adding a flag can never change what an existing script means.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name in arguments[:1]:
+            module = importlib.import_module("jaxiv.cli.studies" if name in _STUDIES else "jaxiv.cli.estimating")
+            getattr(module, f"add_{name}_arguments")(command)
+            command.set_defaults(run=getattr(module, f"run_{name}"))
+    return parser

@@ -6,20 +6,18 @@ Results go to stdout, and notes to stderr.
 import argparse
 import codecs
 import io
-import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 from jaxiv.core.choices import ESTIMATORS
+from jaxiv.report.escaping import code_point
 
-FORMATS = ("text", "json", "csv", "markdown", "latex")
+_FORMATS = ("text", "json", "csv", "markdown", "latex")
+_ENCODING_ERROR_HANDLER = "jaxiv.code_points"
 
-_HANDLER = "jaxiv.code_points"
 
-
-def add_format(parser: argparse._ActionsContainer, formats: Sequence[str] = FORMATS) -> None:
-    parser.add_argument("--format", type=str.lower, choices=formats, default="text", help="of stdout (default: text)")
+def add_format(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--format", type=str.lower, choices=_FORMATS, default="text", help="of stdout (default: text)")
 
 
 def add_seed(parser: argparse._ActionsContainer) -> None:
@@ -31,6 +29,7 @@ def add_alpha(parser: argparse._ActionsContainer) -> None:
 
 
 def add_choices(parser: argparse._ActionsContainer, variances: Iterable[str]) -> None:
+    """Add the flags that choose the variance and the estimator."""
     parser.add_argument("--vcov", default="CR0", metavar="KIND", help=f"{', '.join(variances)} (default: CR0)")
     parser.add_argument("--estimator", default="2sls", metavar="NAME", help=f"{', '.join(ESTIMATORS)} (default: 2sls)")
     parser.add_argument("--fuller", type=float, default=1.0, metavar="A", help="Fuller's constant (default: 1)")
@@ -52,10 +51,6 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
-def print_json(record: Mapping[str, Any]) -> None:
-    print(json.dumps(record, indent=2, allow_nan=False))
-
-
 def print_notes(notes: Iterable[str]) -> None:
     sys.stdout.flush()
     for note in notes:
@@ -63,9 +58,9 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def set_up_streams() -> set[str]:
-    """Files and pipes get UTF-8, whatever the locale. A terminal keeps its encoding, and gets <U+0141> for the rest.
+    """Give files and pipes UTF-8, whatever the locale. A terminal keeps its encoding, with code points for the rest.
 
-    The set that is returned gathers the encodings that have fallen short.
+    The set that is returned fills, as output is written, with the encodings that have fallen short.
     """
     lacking: set[str] = set()
     streams = [stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)]
@@ -73,11 +68,11 @@ def set_up_streams() -> set[str]:
     def spell(error: UnicodeError) -> tuple[str, int]:
         assert isinstance(error, UnicodeEncodeError)
         lacking.update(stream.encoding for stream in streams if stream.isatty())
-        return "".join(f"<U+{ord(it):04X}>" for it in error.object[error.start : error.end]), error.end
+        return "".join(map(code_point, error.object[error.start : error.end])), error.end
 
-    codecs.register_error(_HANDLER, spell)
+    codecs.register_error(_ENCODING_ERROR_HANDLER, spell)
     for stream in streams:
-        stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors=_HANDLER)
+        stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors=_ENCODING_ERROR_HANDLER)
     return lacking
 
 

@@ -12,17 +12,60 @@ from jaxiv.limits import MAX_DRAWS, MAX_SEED
 
 _READ_OPTIONS = ("sep", "decimal", "encoding", "na", "sheet")
 
-_STORY = """\
+_DEMO_OPENING = """\
 The paper's heterogeneous design: 100 clusters of 20. Half of the clusters have both higher outcomes
 and a higher share of encouraged units (z = 1). The treatment d has no effect on anyone. Canonical
 2SLS mistakes the difference between the clusters for an effect; 2SFE compares within clusters.
 """
-_NEXT = """
+_DEMO_CLOSING = """
 The true effect is 0. On your own data:
   jaxiv compare data.csv "y ~ x1 + x2 | d ~ z" --cluster village"""
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool) -> None:
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_model_arguments(parser, needs_cluster=False)
+
+
+def run_fit(args: argparse.Namespace) -> None:
+    _run_model(args, jaxiv.fit, advice={})
+
+
+def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_model_arguments(parser, needs_cluster=True)
+    parser.add_argument("--ols", action="store_true", help="add the OLS counterparts")
+    choosing = parser.add_argument_group("choosing and reweighting")
+    choosing.add_argument("--recommendation", action="store_true", help="an estimator, with a set that holds its level")
+    choosing.add_argument(
+        "--assignment", type=str.lower, choices=("within", "equal"), help="what the design guarantees, for that advice"
+    )
+    choosing.add_argument("--reweighted", action="store_true", help="2SFE with its clusters reweighted")
+    choosing.add_argument("--target", type=str.lower, choices=("compliers", "clusters"), help="default: compliers")
+    choosing.add_argument(
+        "--probability", type=number_or_text, metavar="P", help="each unit's chance of the instrument, or its column"
+    )
+
+
+def run_compare(args: argparse.Namespace) -> None:
+    reweighted = args.reweighted or args.target is not None or args.probability is not None
+    advice = {
+        "recommendation": args.recommendation or args.assignment is not None,
+        "assignment": args.assignment,
+        "target": (args.target or "compliers") if reweighted else None,
+        "probability": args.probability,
+    }
+    _run_model(args, jaxiv.compare, advice, ols=args.ols)
+
+
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    add_seed(parser)
+
+
+def run_demo(args: argparse.Namespace) -> None:
+    data = jaxiv.designs.Heterogeneous(delta=2).sample(seed=args.seed)
+    print(_DEMO_OPENING, jaxiv.compare("y ~ 1 | d ~ z", data, cluster="cluster"), _DEMO_CLOSING, sep="\n")
+
+
+def _add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool) -> None:
     parser.add_argument("file", metavar="FILE", help="a data file, a folder or quoted glob of them, or - for stdin")
     parser.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2 | effects | d ~ z'")
     parser.add_argument(
@@ -36,91 +79,73 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool)
     add_choices(parser, CLUSTERED if needs_cluster else VARIANCES)
     parser.add_argument("--panel", nargs=2, metavar=("UNIT", "TIME"), help="the columns that lag, lead and diff go by")
     parser.add_argument("--drop-singletons", action="store_true", help="as pyfixest does")
-    parser.add_argument("--backend", metavar="NAME", help="auto (the default: NumPy for small tables), numpy or jax")
+    parser.add_argument(
+        "--backend",
+        metavar="NAME",
+        help="auto, numpy or jax. The default, auto, uses the C kernels on a CPU (NumPy if they were not built), "
+        "and JAX on an accelerator for a large table",
+    )
     add_alpha(parser)
+    _add_bootstrap_arguments(parser)
+    _add_finding_arguments(parser)
+    _add_output_arguments(parser)
+    _add_reading_arguments(parser)
 
-    resampling = parser.add_argument_group("the cluster bootstrap")
-    resampling.add_argument("--bootstrap", type=int, metavar="B", help="the number of draws")
-    resampling.add_argument(
+
+def _add_bootstrap_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the cluster bootstrap")
+    group.add_argument("--bootstrap", type=int, metavar="B", help="the number of draws")
+    group.add_argument(
         "--scheme", type=str.lower, choices=("multinomial", "poisson", "bayesian"), help="default: multinomial"
     )
-    resampling.add_argument(
+    group.add_argument(
         "--precision", type=str.lower, choices=("float64", "float32"), help="of the draws' products (default: float64)"
     )
-    add_seed(resampling)
+    add_seed(group)
 
-    further = parser.add_argument_group("further findings")
-    further.add_argument(
+
+def _add_finding_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("further findings")
+    group.add_argument(
         "--diagnostics", action="store_true", help="the first stage; in compare also efficiency and a recommendation"
     )
-    further.add_argument("--anderson-rubin", action="store_true", help="a test and set that allow a weak instrument")
-    further.add_argument(
-        "--wild-bootstrap", type=int, metavar="B", help="draws of the wild bootstrap, for few clusters"
-    )
-    further.add_argument("--wild-scheme", type=str.lower, choices=("rademacher", "webb"), help="default: rademacher")
-    further.add_argument("--tails", type=str.lower, choices=("symmetric", "equal"), help="default: symmetric")
-    further.add_argument("--term", help="the coefficient of an OLS fit that the wild bootstrap tests")
-    further.add_argument("--null", type=float, metavar="VALUE", help="the effect that these two test (default: 0)")
-    add_method(further)
-    further.add_argument("--compliers", nargs="+", action="extend", default=[], metavar="COL", help="their means")
-    further.add_argument(
-        "--wald", action="append", default=[], metavar="TEXT", help="test restrictions: 'a = b, c = 0'"
-    )
-    further.add_argument("--contrast", action="append", default=[], metavar="TEXT", help="estimate a sum: 'a + 2 * b'")
+    group.add_argument("--anderson-rubin", action="store_true", help="a test and set that allow a weak instrument")
+    group.add_argument("--wild-bootstrap", type=int, metavar="B", help="draws of the wild bootstrap, for few clusters")
+    group.add_argument("--wild-scheme", type=str.lower, choices=("rademacher", "webb"), help="default: rademacher")
+    group.add_argument("--tails", type=str.lower, choices=("symmetric", "equal"), help="default: symmetric")
+    group.add_argument("--term", help="the coefficient of an OLS fit that the wild bootstrap tests")
+    group.add_argument("--null", type=float, metavar="VALUE", help="the effect that these two test (default: 0)")
+    add_method(group)
+    group.add_argument("--compliers", nargs="+", action="extend", default=[], metavar="COL", help="their means")
+    group.add_argument("--wald", action="append", default=[], metavar="TEXT", help="test restrictions: 'a = b, c = 0'")
+    group.add_argument("--contrast", action="append", default=[], metavar="TEXT", help="estimate a sum: 'a + 2 * b'")
 
-    output = parser.add_argument_group("output")
-    add_format(output)
-    output.add_argument("--report", metavar="OUT.html", help="also write a self-contained page with plots")
 
-    reading = parser.add_argument_group("reading the file", "All are detected; give one to settle a doubt.")
-    reading.add_argument("--sep", help="the field separator; 'tab' for tabs")
-    reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
-    reading.add_argument("--encoding", help="such as cp1252")
-    reading.add_argument("--na", action="append", metavar="TEXT", help="text that stands for missing; may be repeated")
-    reading.add_argument("--sheet", help="of a workbook")
-    reading.add_argument(
+def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    add_format(group)
+    group.add_argument("--report", metavar="OUT.html", help="also write a self-contained page with plots")
+
+
+def _add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file", "All are detected; give one to settle a doubt.")
+    group.add_argument("--sep", help="the field separator; 'tab' for tabs")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument("--encoding", help="such as cp1252")
+    group.add_argument("--na", action="append", metavar="TEXT", help="text that stands for missing; may be repeated")
+    group.add_argument("--sheet", help="of a workbook")
+    group.add_argument(
         "--stream", action=argparse.BooleanOptionalAction, help="read in batches (the default for large files)"
     )
 
 
-def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> None:
-    """Mistakes that would otherwise show only after a long fit."""
-    check_probability("--alpha", args.alpha)
-    check_integer("--seed", args.seed, 0, MAX_SEED)
-    if args.bootstrap is not None:
-        check_integer("--bootstrap", args.bootstrap, 2, MAX_DRAWS)
-    elif args.scheme is not None:
-        raise JaxivError("--scheme chooses the bootstrap's weights. Give the number of draws too, with --bootstrap.")
-    elif args.precision is not None:
-        raise JaxivError("--precision is that of the bootstrap's draws. Give their number too, with --bootstrap.")
-    if args.wild_bootstrap is not None:
-        check_integer("--wild-bootstrap", args.wild_bootstrap, 2, MAX_DRAWS)
-    elif args.wild_scheme is not None:
-        raise JaxivError("--wild-scheme chooses weights. Give the number of draws too, with --wild-bootstrap.")
-    elif args.tails is not None or args.term is not None:
-        raise JaxivError(
-            "--tails and --term are the wild bootstrap's. Give the number of draws, with --wild-bootstrap."
-        )
-    if args.method is not None and not (args.anderson_rubin or advice):
-        raise JaxivError("--method is the form of the Anderson-Rubin test. Give --anderson-rubin too.")
-    tests = args.anderson_rubin or args.wild_bootstrap is not None
-    if args.null is not None and not tests:
-        raise JaxivError("--null is the effect that --anderson-rubin and --wild-bootstrap test. Give one of them too.")
-    if args.format == "csv" and any(
-        (tests, args.diagnostics, args.wald, args.contrast, args.method, args.compliers, *advice.values())
-    ):
-        raise JaxivError("--format csv holds the table of estimates alone. For further findings use --format json.")
-    if args.report is not None:
-        from jaxiv.report.page import check_page_path
+def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: dict[str, Any], **options: Any) -> None:
+    """Call `jaxiv.fit` or `jaxiv.compare`, and print the result with the further findings that were asked for.
 
-        check_page_path(args.report)
-
-
-def run_model(
-    args: argparse.Namespace, estimate: Callable[..., Any], advice: dict[str, Any] | None = None, **options: Any
-) -> None:
-    """`advice` has the fields of `Extras` that a comparison alone takes."""
-    _check_before_reading(args, advice or {})
+    `advice` has the fields of `Extras` that a comparison alone takes.
+    """
+    _check_before_reading(args, advice)
+    read_options = {name: getattr(args, name) for name in _READ_OPTIONS if getattr(args, name) is not None}
     result = estimate(
         args.formula,
         args.file,
@@ -132,7 +157,7 @@ def run_model(
         panel=args.panel and tuple(args.panel),
         backend=args.backend,
         drop_singletons=args.drop_singletons,
-        read_options={name: value for name in _READ_OPTIONS if (value := getattr(args, name)) is not None},
+        read_options=read_options,
         stream=args.stream,
         **options,
     )
@@ -155,7 +180,7 @@ def run_model(
         tails=args.tails or "symmetric",
         term=args.term,
         compliers=args.compliers,
-        **(advice or {}),
+        **advice,
     )
     printout = Printout(result, extras)
     try:
@@ -166,44 +191,33 @@ def run_model(
         print_notes(printout.notes)
 
 
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser, needs_cluster=False)
+def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> None:
+    """Refuse mistakes that would otherwise show only after a long fit."""
+    check_probability("--alpha", args.alpha)
+    check_integer("--seed", args.seed, 0, MAX_SEED)
+    if args.bootstrap is not None:
+        check_integer("--bootstrap", args.bootstrap, 2, MAX_DRAWS)
+    elif args.scheme is not None:
+        raise JaxivError("--scheme chooses the bootstrap's weights. Give the number of draws too, with --bootstrap.")
+    elif args.precision is not None:
+        raise JaxivError("--precision is that of the bootstrap's draws. Give their number too, with --bootstrap.")
+    if args.wild_bootstrap is not None:
+        check_integer("--wild-bootstrap", args.wild_bootstrap, 2, MAX_DRAWS)
+    elif args.wild_scheme is not None:
+        raise JaxivError("--wild-scheme chooses weights. Give the number of draws too, with --wild-bootstrap.")
+    elif args.tails is not None or args.term is not None:
+        raise JaxivError(
+            "--tails and --term are the wild bootstrap's. Give the number of draws, with --wild-bootstrap."
+        )
+    if args.method is not None and not (args.anderson_rubin or advice):
+        raise JaxivError("--method is the form of the Anderson-Rubin test. Give --anderson-rubin too.")
+    tests_null = args.anderson_rubin or args.wild_bootstrap is not None
+    if args.null is not None and not tests_null:
+        raise JaxivError("--null is the effect that --anderson-rubin and --wild-bootstrap test. Give one of them too.")
+    findings = (tests_null, args.diagnostics, args.wald, args.contrast, args.method, args.compliers, *advice.values())
+    if args.format == "csv" and any(findings):
+        raise JaxivError("--format csv holds the table of estimates alone. For further findings use --format json.")
+    if args.report is not None:
+        from jaxiv.report.page import check_page_path
 
-
-def run_fit(args: argparse.Namespace) -> None:
-    run_model(args, jaxiv.fit)
-
-
-def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser, needs_cluster=True)
-    parser.add_argument("--ols", action="store_true", help="add the OLS counterparts")
-    choosing = parser.add_argument_group("choosing and reweighting")
-    choosing.add_argument("--recommendation", action="store_true", help="an estimator, with a set that holds its level")
-    choosing.add_argument(
-        "--assignment", type=str.lower, choices=("within", "equal"), help="what the design guarantees, for that advice"
-    )
-    choosing.add_argument("--reweighted", action="store_true", help="2SFE with its clusters reweighted")
-    choosing.add_argument("--target", type=str.lower, choices=("compliers", "clusters"), help="default: compliers")
-    choosing.add_argument(
-        "--probability", type=number_or_text, metavar="P", help="each unit's chance of the instrument, or its column"
-    )
-
-
-def run_compare(args: argparse.Namespace) -> None:
-    reweighted = args.reweighted or args.target is not None or args.probability is not None
-    advice = {
-        "recommendation": args.recommendation or args.assignment is not None,
-        "assignment": args.assignment,
-        "target": (args.target or "compliers") if reweighted else None,
-        "probability": args.probability,
-    }
-    run_model(args, jaxiv.compare, advice, ols=args.ols)
-
-
-def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
-    add_seed(parser)
-
-
-def run_demo(args: argparse.Namespace) -> None:
-    data = jaxiv.designs.Heterogeneous(delta=2).sample(seed=args.seed)
-    print(_STORY, jaxiv.compare("y ~ 1 | d ~ z", data, cluster="cluster"), _NEXT, sep="\n")
+        check_page_path(args.report)
