@@ -22,7 +22,7 @@ __all__ = [
 
 
 def _on_jax(formula: Callable[..., Any]) -> Callable[..., Any]:
-    """The formulas follow their arguments' library. Users get JAX arrays, whatever they pass."""
+    """Wrap a formula, which follows its arguments' library, so that it returns JAX arrays whatever it is passed."""
 
     @functools.wraps(formula, assigned=("__name__", "__qualname__", "__doc__"))
     def converted(*args: Any, **kwargs: Any) -> Any:

@@ -27,29 +27,10 @@ class Pair(NamedTuple):
     within: Array  # 2SFE
 
 
-def _floats(*values: ArrayLike) -> list[Array]:
-    xp = namespace(*values)
-    arrays = [xp.asarray(value) for value in values]
-    return list(xp.broadcast_arrays(*(array.astype(xp.result_type(*arrays, float)) for array in arrays)))
-
-
-def _divide(top: Array, bottom: Array, otherwise: float) -> Array:
-    """top / bottom, and `otherwise` where bottom is zero, with finite derivatives."""
-    xp = namespace(top, bottom)
-    return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1), otherwise)
-
-
-def _design_effect(sizes: Array, correlation: Array) -> Array:
-    """n_g phi_g, where phi_g is the mean correlation of Z over the pairs of a cluster, the diagonal included."""
-    xp = namespace(sizes)
-    effect = xp.where(sizes > 0, 1 + (sizes - 1) * correlation, 0)
-    # The stratified correlation, -1 / (n - 1), is rounded. The dust that it leaves would decide the cutoff.
-    dust = xp.where(xp.abs(effect) < 4 * xp.finfo(effect.dtype).eps, effect, 0)
-    return effect - stop_gradient(dust)
-
-
 def assignment(sizes: ArrayLike, correlation: ArrayLike) -> Assignment:
-    """kappa = 1 - sum(n_g phi_g) / N and c = sum(n_g^2 phi_g) / N, with n_g phi_g = 1 + (n_g - 1) rho (Section S3).
+    """Compute the two numbers by which the instrument's assignment bears on efficiency (Section S3).
+
+    kappa = 1 - sum(n_g phi_g) / N and c = sum(n_g^2 phi_g) / N, with n_g phi_g = 1 + (n_g - 1) rho.
 
     A vector has an entry per cluster; to trace a curve over sizes or correlations, use `jax.vmap`.
 
@@ -82,7 +63,7 @@ def variances(
     instrument_share: ArrayLike,
     complier_share: ArrayLike,
 ) -> Pair:
-    """N times each estimator's variance (Theorem 1).
+    """Compute N times each estimator's variance (Theorem 1).
 
     V_2sls = (var_unit + var_cluster c) / (e (1 - e) p^2) and V_2sfe = var_unit / (kappa e (1 - e) p^2).
 
@@ -106,7 +87,7 @@ def variances(
 
 
 def variance_ratio(*, kappa: ArrayLike, c: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLike) -> Array:
-    """V_2sls / V_2sfe = kappa (1 + c var_cluster / var_unit) (Theorem 1).
+    """Compute V_2sls / V_2sfe = kappa (1 + c var_cluster / var_unit) (Theorem 1).
 
     Args:
         kappa, c: As `assignment` gives them.
@@ -125,7 +106,7 @@ def variance_ratio(*, kappa: ArrayLike, c: ArrayLike, var_cluster: ArrayLike, va
 
 
 def cutoff(*, kappa: ArrayLike, c: ArrayLike) -> Array:
-    """(1 - kappa) / (kappa c): 2SFE is the more efficient when var_cluster / var_unit exceeds it (Theorem 1).
+    """Compute (1 - kappa) / (kappa c), the var_cluster / var_unit above which 2SFE is the more efficient (Theorem 1).
 
     Args:
         kappa, c: As `assignment` gives them.
@@ -143,7 +124,7 @@ def cutoff(*, kappa: ArrayLike, c: ArrayLike) -> Array:
 
 
 def correlation_range(*, size: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLike) -> tuple[Array, Array]:
-    """The open interval of the instrument's correlation in which 2SFE is the more efficient, for equal clusters.
+    """Find the open interval of the instrument's correlation in which 2SFE is the more efficient, for equal clusters.
 
     -1 / (n - 1) < rho < 1 - var_unit / (var_cluster (n - 1)) (Section 3.2). The interval is empty, and its ends are
     equal, unless var_cluster > var_unit / n.
@@ -166,7 +147,7 @@ def correlation_range(*, size: ArrayLike, var_cluster: ArrayLike, var_unit: Arra
 
 
 def adjustment_ratio(*, c: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLike, var_explained: ArrayLike) -> Array:
-    """The variance of canonical 2SLS with cluster-level covariates over its variance without (Proposition 2).
+    """Divide the variance of canonical 2SLS with cluster-level covariates by its variance without (Proposition 2).
 
     Args:
         c: As `assignment` gives it.
@@ -188,7 +169,7 @@ def adjustment_ratio(*, c: ArrayLike, var_cluster: ArrayLike, var_unit: ArrayLik
 def within_weights(
     *, sizes: ArrayLike, instrument_share: ArrayLike, complier_share: ArrayLike, correlation: ArrayLike = 0.0
 ) -> Float[Array, "*clusters"]:
-    """The weight of each cluster's LATE in the limit of 2SFE (Theorem 2): n_g (1 - phi_g) e_g (1 - e_g) p_g, scaled.
+    """Weight each cluster's LATE as the limit of 2SFE does (Theorem 2): by n_g (1 - phi_g) e_g (1 - e_g) p_g, scaled.
 
     Args:
         sizes, instrument_share, complier_share: n_g, e_g and p_g, with an entry per cluster or one for all.
@@ -208,9 +189,9 @@ def within_weights(
 
 
 def canonical_weights(*, sizes: ArrayLike, complier_share: ArrayLike) -> Float[Array, "*clusters"]:
-    """The weights n_g p_g, scaled, in the limit of canonical 2SLS, if every cluster has one instrument share.
+    """Weight each cluster's LATE as canonical 2SLS does if all have one instrument share: by n_g p_g, scaled.
 
-    With unequal shares that limit is not an average of the clusters' LATEs (Theorem 2); `limits` gives it.
+    With unequal shares its limit is not an average of the clusters' LATEs (Theorem 2); `limits` gives it.
 
     Args:
         sizes, complier_share: n_g and p_g, with an entry per cluster or one for all.
@@ -237,7 +218,7 @@ def limits(
     baseline: ArrayLike = 0.0,
     always_share: ArrayLike = 0.0,
 ) -> Pair:
-    """The probability limits of the two estimators when clusters differ (Theorem 2).
+    """Compute the probability limits of the two estimators when clusters differ (Theorem 2).
 
     Canonical 2SLS tends to cov(Z, Y) / cov(Z, D) over all units, and 2SFE to the mean of `late` under `within_weights`.
 
@@ -262,7 +243,32 @@ def limits(
     overall = (n * e).sum() / n.sum()
 
     def covariance(level: Array, slope: Array) -> Array:
+        """Return N cov(Z, V), for a V whose mean in each cluster is level + slope Z."""
         return (n * ((e - overall) * level + e * (1 - overall) * slope)).sum()
 
     weights = within_weights(sizes=n, instrument_share=e, complier_share=p, correlation=rho)
-    return Pair(_divide(covariance(mean, p * tau), covariance(always, p), math.nan), (weights * tau).sum())
+    canonical = _divide(covariance(mean, p * tau), covariance(always, p), math.nan)
+    return Pair(canonical, (weights * tau).sum())
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    """Broadcast the values against each other, in one floating dtype."""
+    xp = namespace(*values)
+    arrays = [xp.asarray(value) for value in values]
+    dtype = xp.result_type(*arrays, float)
+    return list(xp.broadcast_arrays(*(array.astype(dtype) for array in arrays)))
+
+
+def _divide(top: Array, bottom: Array, otherwise: float) -> Array:
+    """Return top / bottom, and `otherwise` where bottom is zero, with finite derivatives."""
+    xp = namespace(top, bottom)
+    return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1), otherwise)
+
+
+def _design_effect(sizes: Array, correlation: Array) -> Array:
+    """Return n_g phi_g, where phi_g is the mean correlation of Z over the pairs of a cluster, the diagonal included."""
+    xp = namespace(sizes)
+    effect = xp.where(sizes > 0, 1 + (sizes - 1) * correlation, 0)
+    # The stratified correlation, -1 / (n - 1), is rounded. The error that it leaves would decide the cutoff.
+    rounding_error = xp.where(xp.abs(effect) < 4 * xp.finfo(effect.dtype).eps, effect, 0)
+    return effect - stop_gradient(rounding_error)

@@ -1,1 +1,1 @@
-"""Designs and the Monte Carlo loop."""
+"""Designs, the Monte Carlo loop, and planning before any data exist."""

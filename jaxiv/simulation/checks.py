@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxiv.errors import JaxivError, suggest
 
-LARGEST = 1e50  # of a parameter, so that sums of its fourth power stay finite
+LARGEST = 1e50  # the bound on a parameter, so that sums of its fourth power stay finite
 MAX_SAMPLE_ROWS = 20_000_000  # in one replication of a built-in design
 
 
 def check_number(argument: str, value: Any, low: float = -LARGEST, high: float = LARGEST) -> float:
-    """`value` as a float in [low, high]."""
+    """Return `value` as a float, which must lie in [low, high]."""
     scalar = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(scalar, bool) or not isinstance(scalar, numbers.Real) or not low <= scalar <= high:  # type: ignore[operator]
         raise JaxivError(f"{argument} must be a number from {low:g} to {high:g}; got {value!r}.")
@@ -28,7 +28,7 @@ def check_positive(argument: str, value: Any, high: float = LARGEST) -> float:
 
 
 def check_correlation(value: Any, size: int) -> float:
-    """The instrument's correlation within a cluster of `size` units, from a number or the name of an end."""
+    """Return the instrument's correlation within a cluster of `size` units, from a number or the name of an end."""
     lowest = -1 / max(size - 1, 1)
     if isinstance(value, str):
         ends = {"stratified": lowest, "cluster": 1.0}

@@ -16,43 +16,6 @@ from jaxiv.runtime import in_float64
 from jaxiv.simulation.design import Design, DrawingRule, Sampler, seed_words
 
 
-@functools.lru_cache(maxsize=64)
-def _token(function: Callable[..., Any]) -> str:
-    """Stands for a function in every process. A Dask worker unpickles a new copy of it for each task."""
-    return uuid.uuid4().hex
-
-
-def _is_traced(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biuf"
-    return isinstance(value, float | np.floating | jax.Array)
-
-
-def _is_setting(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(isinstance(entry, float) or _is_setting(entry) for entry in value)
-    return isinstance(value, int | np.integer | np.bool_ | str | None)
-
-
-def _trace(sampler: Sampler, parameters: dict[str, Any]) -> tuple[str, int]:
-    """A digest of what the function computes, constants included, and its number of rows."""
-    try:
-        # A new lambda defeats JAX's cache of traces, which would hide a change in a global that the function reads.
-        trace = jax.make_jaxpr(lambda *inputs: sampler.draw(*inputs), return_shape=True)
-        jaxpr, shapes = trace(seed_words(0), 0, parameters)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise JaxivError(
-            f"JAX cannot trace the design: {str(error).splitlines()[0].rstrip('.')}. Use jax.numpy, with jnp.where in "
-            "place of `if`, and keep shapes fixed: a Sample's nobs or mask leaves rows out."
-        ) from error
-    without_addresses = re.sub(r"0x[0-9a-f]+", "", f"{jaxpr} {shapes}")
-    digest = hashlib.sha256(without_addresses.encode())
-    for constant in jaxpr.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest(), shapes.cluster.shape[0]
-
-
 class Custom(Design):
     """Your own design: `function(key, **parameters)`, written in JAX, which returns a `Sample`.
 
@@ -97,13 +60,14 @@ class Custom(Design):
 
     def __repr__(self) -> str:
         name, parameters = self._describe()
-        return f"Custom({', '.join([name, *(f'{key}={value!r}' for key, value in parameters.items())])})"
+        arguments = [name, *(f"{key}={value!r}" for key, value in parameters.items())]
+        return f"Custom({', '.join(arguments)})"
 
     def _describe(self) -> tuple[str, dict[str, Any]]:
         return getattr(self.function, "__name__", type(self.function).__name__), dict(self.parameters)
 
     @in_float64
-    def _program(self) -> DrawingRule:
+    def _drawing_rule(self) -> DrawingRule:
         traced = {name: np.asarray(value) for name, value in self.parameters.items() if _is_traced(value)}
         settings = tuple((name, value) for name, value in self.parameters.items() if name not in traced)
         unnamed = Sampler(self.function, "", settings)
@@ -115,3 +79,40 @@ class Custom(Design):
                 "key, or make fixed arrays outside the function."
             )
         return DrawingRule(Sampler(self.function, _token(self.function) + digest, settings), traced, rows)
+
+
+def _is_traced(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "biuf"
+    return isinstance(value, float | np.floating | jax.Array)
+
+
+def _is_setting(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(isinstance(entry, float) or _is_setting(entry) for entry in value)
+    return isinstance(value, int | np.integer | np.bool_ | str | None)
+
+
+@functools.lru_cache(maxsize=64)
+def _token(function: Callable[..., Any]) -> str:
+    """Name a function alike in every process. A Dask worker unpickles a new copy of it for each task."""
+    return uuid.uuid4().hex
+
+
+def _trace(sampler: Sampler, parameters: dict[str, Any]) -> tuple[str, int]:
+    """Return a digest of what the function computes, constants included, and its number of rows."""
+    try:
+        # A new lambda defeats JAX's cache of traces, which would hide a change in a global that the function reads.
+        trace = jax.make_jaxpr(lambda *inputs: sampler.draw(*inputs), return_shape=True)
+        jaxpr, shapes = trace(seed_words(0), 0, parameters)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise JaxivError(
+            f"JAX cannot trace the design: {str(error).splitlines()[0].rstrip('.')}. Use jax.numpy, with jnp.where in "
+            "place of `if`, and keep shapes fixed: a Sample's nobs or mask leaves rows out."
+        ) from error
+    without_addresses = re.sub(r"0x[0-9a-f]+", "", f"{jaxpr} {shapes}")
+    digest = hashlib.sha256(without_addresses.encode())
+    for constant in jaxpr.consts:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest(), shapes.cluster.shape[0]

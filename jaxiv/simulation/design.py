@@ -1,24 +1,17 @@
-"""What every design offers, the sample that it returns for one replication, and the built-in designs' variates.
-
-Entry i of a stream depends on the key, the stream's number and i alone, so padding an array changes none of its
-values. On a CPU these are faster than their `jax.random` counterparts, whose rounds are not fused into one loop.
-"""
+"""What every design offers: a function that draws a `Sample`, and the checks of what it returns."""
 
 import abc
 import dataclasses
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import special
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxiv.core.clusters.sample import Layout
-from jaxiv.core.resampling.weights import key_words, threefry
 from jaxiv.errors import JaxivError, check_integer, suggest
 from jaxiv.limits import MAX_DRAWS, MAX_ROWS, MAX_SEED
 from jaxiv.runtime import in_float64
@@ -71,13 +64,130 @@ class Drawn:
     columns: list[Float[Array, " rows"]]  # of V = (Y, D, Z, X), in that order
     cluster: Int[Array, " rows"]
     present: Bool[Array, " rows"]
-    overflowed: Bool[Array, ""]
+    overflowed: Bool[Array, ""]  # `nobs` exceeded the arrays
     effect: Float[Array, ""]
     weights: Float[Array, " rows"] | None = None
 
     @property
     def row_weights(self) -> Float[Array, " rows"]:
+        """Each row's weight, which is zero if the row is left out."""
         return jnp.where(self.present, 1.0 if self.weights is None else self.weights, 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """The part of a design that is compiled in. Equal samplers share compiled code, also on a Dask worker."""
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    identity: str
+    settings: tuple[tuple[str, Any], ...]
+
+    def draw(self, seed: UInt32[Array, "2"], replication: ArrayLike, parameters: dict[str, Any]) -> Drawn:
+        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), replication)
+        return check_sample(self.function(key, **dict(self.settings), **parameters))
+
+
+class DrawingRule(NamedTuple):
+    """A design as the Monte Carlo loop takes it."""
+
+    sampler: Sampler
+    parameters: dict[str, Any]  # traced, so a new value compiles nothing
+    rows: int  # padding included
+
+
+def builtin_rule(function: Callable[..., Any], rows: int, settings: dict[str, Any], **parameters: Any) -> DrawingRule:
+    """Make the rule of a built-in design. Its `settings` are compiled in, and its `parameters` are traced."""
+    sampler = Sampler(function, f"{function.__module__}.{function.__name__}", tuple(settings.items()))
+    return DrawingRule(sampler, {name: np.asarray(value) for name, value in parameters.items()}, rows)
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """Return the data of `jax.random.key(seed)`, whatever JAX's settings."""
+    return np.array(divmod(check_integer("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
+
+
+_draw_one = jax.jit(Sampler.draw, static_argnums=0)
+
+
+class Design(abc.ABC):
+    """A way to draw data sets with a known effect."""
+
+    @abc.abstractmethod
+    def _drawing_rule(self) -> DrawingRule:
+        """Return the function that draws a replication, with its parameters."""
+
+    def _describe(self) -> tuple[str, dict[str, Any]]:
+        """Return the design's name and parameters, for reports."""
+        return type(self).__name__, dict(vars(self))
+
+    def _check(self, name: str, check: Callable[..., Any], *bounds: Any) -> None:
+        """Replace a field of a frozen design by its checked value."""
+        vars(self)[name] = check(name, getattr(self, name), *bounds)
+
+    @in_float64
+    def sample(self, seed: int = 0, *, replication: int = 0) -> pd.DataFrame:
+        """Draw the data that `simulate` fits in one replication.
+
+        Args:
+            seed: As for `simulate`.
+            replication: Its number, from 0.
+
+        Returns:
+            A DataFrame with `y`, `d`, `z`, `cluster`, the covariates, and any `weight`.
+
+        Examples:
+            >>> import jaxiv
+            >>> list(jaxiv.designs.Homogeneous().sample(seed=0))
+            ['y', 'd', 'z', 'cluster', 'x_cluster', 'x_unit']
+        """
+        index = np.int32(check_integer("replication", replication, 0, MAX_DRAWS - 1))
+        sampler, parameters, rows = self._drawing_rule()
+        drawn = jax.device_get(_draw_one(sampler, seed_words(seed), index, parameters))
+        if drawn.overflowed:
+            raise JaxivError(
+                f"Replication {replication} drew more rows than the {rows:,} that its design has room for."
+            )
+        columns = [column[drawn.present] for column in drawn.columns]
+        frame = pd.DataFrame(dict(zip(drawn.names, columns, strict=True)))
+        frame.insert(3, "cluster", drawn.cluster[drawn.present].astype(np.int64))
+        return frame if drawn.weights is None else frame.assign(weight=drawn.weights[drawn.present])
+
+
+def check_sample(returned: Any) -> Drawn:
+    """Check a design's result while it is traced. Bad shapes and types raise; bad values fail their replication."""
+    sample = _as_sample(returned)
+    cluster = _array("cluster", sample.cluster)
+    if cluster.ndim != 1 or cluster.size == 0 or not jnp.issubdtype(cluster.dtype, jnp.integer):
+        raise JaxivError(
+            f"The design's cluster must be a vector of integer codes; got {cluster.dtype} of shape {cluster.shape}."
+        )
+    rows = cluster.shape[0]
+    z = _named_columns("z", sample.z, rows)
+    x = _named_columns("x", sample.x, rows)
+    if not z:
+        raise JaxivError("The design's z must hold an instrument. For OLS, return d as z.")
+    columns = {"y": _array("y", sample.y, (rows,)), "d": _array("d", sample.d, (rows,)), **z, **x}
+    if len(columns) < 2 + len(z) + len(x) or "cluster" in columns:
+        raise JaxivError(f"The design's covariates need names other than y, d, z and cluster; got {', '.join(x)}.")
+    nobs = jnp.asarray(rows) if sample.nobs is None else _array("nobs", sample.nobs, ())
+    mask = jnp.ones(rows, bool) if sample.mask is None else _array("mask", sample.mask, (rows,))
+    if mask.dtype != bool:
+        raise JaxivError(f"The design's mask must be boolean; got {mask.dtype}.")
+    weights = None if sample.weights is None else _array("weights", sample.weights, (rows,)).astype(float)
+    if weights is not None and "weight" in columns:
+        raise JaxivError("The design's weights take the name 'weight', so its covariates need other names.")
+    present = mask if weights is None else mask & (weights != 0)
+    return Drawn(
+        names=tuple(columns),
+        columns=[column.astype(float) for column in columns.values()],
+        layout=Layout(1, len(z), len(x)),
+        cluster=cluster,
+        num_clusters=check_integer("The design's num_clusters", sample.num_clusters, 2, MAX_ROWS),
+        weights=weights,
+        present=present & (jnp.arange(rows, dtype=jnp.int32) < nobs),
+        overflowed=nobs > rows,
+        effect=_array("effect", sample.effect, ()).astype(float),
+    )
 
 
 def _as_sample(returned: Any) -> Sample:
@@ -116,144 +226,5 @@ def _named_columns(name: str, value: Any, rows: int) -> dict[str, Array]:
         return {str(label): _array(str(label), column, (rows,)) for label, column in value.items()}
     array = _array(name, value)
     if array.ndim == 2 and array.shape[0] == rows:
-        return {f"{name}{at + 1}": array[:, at] for at in range(array.shape[1])}
+        return {f"{name}{index + 1}": array[:, index] for index in range(array.shape[1])}
     return {name: _array(name, array, (rows,))}
-
-
-def check_sample(returned: Any) -> Drawn:
-    """Raise for a bad shape or type, while tracing. Bad values fail their own replication, later."""
-    sample = _as_sample(returned)
-    cluster = _array("cluster", sample.cluster)
-    if cluster.ndim != 1 or cluster.size == 0 or not jnp.issubdtype(cluster.dtype, jnp.integer):
-        raise JaxivError(
-            f"The design's cluster must be a vector of integer codes; got {cluster.dtype} of shape {cluster.shape}."
-        )
-    rows = cluster.shape[0]
-    z = _named_columns("z", sample.z, rows)
-    x = _named_columns("x", sample.x, rows)
-    if not z:
-        raise JaxivError("The design's z must hold an instrument. For OLS, return d as z.")
-    columns = {"y": _array("y", sample.y, (rows,)), "d": _array("d", sample.d, (rows,)), **z, **x}
-    if len(columns) < 2 + len(z) + len(x) or "cluster" in columns:
-        raise JaxivError(f"The design's covariates need names other than y, d, z and cluster; got {', '.join(x)}.")
-    nobs = jnp.asarray(rows) if sample.nobs is None else _array("nobs", sample.nobs, ())
-    mask = jnp.ones(rows, bool) if sample.mask is None else _array("mask", sample.mask, (rows,))
-    if mask.dtype != bool:
-        raise JaxivError(f"The design's mask must be boolean; got {mask.dtype}.")
-    weights = None if sample.weights is None else _array("weights", sample.weights, (rows,)).astype(float)
-    if weights is not None and "weight" in columns:
-        raise JaxivError("The design's weights take the name 'weight', so its covariates need other names.")
-    return Drawn(
-        names=tuple(columns),
-        columns=[column.astype(float) for column in columns.values()],
-        layout=Layout(1, len(z), len(x)),
-        cluster=cluster,
-        num_clusters=check_integer("The design's num_clusters", sample.num_clusters, 2, MAX_ROWS),
-        weights=weights,
-        present=(mask if weights is None else mask & (weights != 0)) & (jnp.arange(rows, dtype=jnp.int32) < nobs),
-        overflowed=nobs > rows,
-        effect=_array("effect", sample.effect, ()).astype(float),
-    )
-
-
-@dataclasses.dataclass(frozen=True)
-class Sampler:
-    """The part of a design that is compiled in. Equal samplers share compiled code, also on a Dask worker."""
-
-    function: Callable[..., Any] = dataclasses.field(compare=False)
-    identity: str
-    settings: tuple[tuple[str, Any], ...]
-
-    def draw(self, seed: UInt32[Array, "2"], replication: ArrayLike, parameters: dict[str, Any]) -> Drawn:
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), replication)
-        return check_sample(self.function(key, **dict(self.settings), **parameters))
-
-
-class DrawingRule(NamedTuple):
-    sampler: Sampler
-    parameters: dict[str, Any]  # traced, so a new value compiles nothing
-    rows: int  # padding included
-
-
-def builtin_program(
-    function: Callable[..., Any], rows: int, settings: dict[str, Any], **parameters: Any
-) -> DrawingRule:
-    sampler = Sampler(function, f"{function.__module__}.{function.__name__}", tuple(settings.items()))
-    return DrawingRule(sampler, {name: np.asarray(value) for name, value in parameters.items()}, rows)
-
-
-def seed_words(seed: int) -> np.ndarray:
-    """The data of `jax.random.key(seed)`, whatever JAX's settings."""
-    return np.array(divmod(check_integer("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
-
-
-_draw_one = jax.jit(Sampler.draw, static_argnums=0)
-
-
-class Design(abc.ABC):
-    """A way to draw data sets with a known effect."""
-
-    @abc.abstractmethod
-    def _program(self) -> DrawingRule: ...
-
-    def _describe(self) -> tuple[str, dict[str, Any]]:
-        """The design's name and parameters, for reports."""
-        return type(self).__name__, dict(vars(self))
-
-    def _check(self, name: str, check: Callable[..., Any], *bounds: Any) -> None:
-        """Replace a field of a frozen design by its checked value."""
-        vars(self)[name] = check(name, getattr(self, name), *bounds)
-
-    @in_float64
-    def sample(self, seed: int = 0, *, replication: int = 0) -> pd.DataFrame:
-        """The data that `simulate` fits in one replication.
-
-        Args:
-            seed: As for `simulate`.
-            replication: Its number, from 0.
-
-        Returns:
-            A DataFrame with `y`, `d`, `z`, `cluster`, the covariates, and any `weight`.
-
-        Examples:
-            >>> import jaxiv
-            >>> list(jaxiv.designs.Homogeneous().sample(seed=0))
-            ['y', 'd', 'z', 'cluster', 'x_cluster', 'x_unit']
-        """
-        index = np.int32(check_integer("replication", replication, 0, MAX_DRAWS - 1))
-        sampler, parameters, rows = self._program()
-        drawn = jax.device_get(_draw_one(sampler, seed_words(seed), index, parameters))
-        if drawn.overflowed:
-            raise JaxivError(
-                f"Replication {replication} drew more rows than the {rows:,} that its design has room for."
-            )
-        frame = pd.DataFrame(
-            {name: column[drawn.present] for name, column in zip(drawn.names, drawn.columns, strict=True)}
-        )
-        frame.insert(3, "cluster", drawn.cluster[drawn.present].astype(np.int64))
-        return frame if drawn.weights is None else frame.assign(weight=drawn.weights[drawn.present])
-
-
-def _streams(key: PRNGKeyArray, streams: Sequence[int], count: int, quantile: Callable[[Array], Array]) -> Array:
-    def one(stream: Array) -> Array:
-        high, low = threefry(key_words(key), stream, jnp.arange(count, dtype=jnp.uint32))
-        return quantile(high.astype(float) * 2.0**-32 + ((low >> 12).astype(float) + 0.5) * 2.0**-52)
-
-    # A loop is compiled once, and stores its results; XLA would otherwise make them again for each of their uses.
-    return jax.lax.map(one, jnp.array(streams, jnp.uint32))
-
-
-def uniforms(key: PRNGKeyArray, streams: Sequence[int], count: int) -> Float[Array, "streams count"]:
-    """Uniform on (0, 1), from 52 bits each."""
-    return _streams(key, streams, count, lambda probability: probability)
-
-
-def normals(key: PRNGKeyArray, streams: Sequence[int], count: int) -> Float[Array, "streams count"]:
-    return _streams(key, streams, count, lambda probability: math.sqrt(2) * jax.lax.erf_inv(2 * probability - 1))
-
-
-def poisson_quantile(probability: Float[Array, " count"], mean: Array, *, largest_mean: float) -> Int[Array, " count"]:
-    """Poisson counts. The table of the distribution ends where the tail of `largest_mean` is below 2^-64."""
-    values = jnp.arange(math.ceil(largest_mean + 10 * math.sqrt(largest_mean) + 20), dtype=float)
-    below = jnp.cumsum(jnp.exp(values * jnp.log(mean) - mean - special.gammaln(values + 1)))
-    return jnp.searchsorted(below / below[-1], probability)

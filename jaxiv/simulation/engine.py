@@ -15,48 +15,13 @@ from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.simulation.checks import check_number
 from jaxiv.simulation.custom import Custom
 from jaxiv.simulation.design import Design, seed_words
-from jaxiv.simulation.kernel import INTERVALS, Analysis, WildOptions, run_replications
+from jaxiv.simulation.intervals import INTERVALS, WildOptions
+from jaxiv.simulation.kernel import Analysis, Outcome, run_replications
 from jaxiv.simulation.results import Simulation, SimulationRequest
 
 _BATCH_ROWS = 25_000  # fitted at a time: enough to hide the cost of the small solves, few enough to stay in cache
 _CHUNK_ROWS = 640_000  # between two looks at the progress bar and Ctrl-C
-_LARGEST_CHUNK = 250
-
-
-def _as_design(design: Any) -> Design:
-    if isinstance(design, type) and issubclass(design, Design):
-        raise JaxivError(f"design must be an instance, not a class: write {design.__name__}(...).")
-    return design if isinstance(design, Design) else Custom(design)
-
-
-def _checked(given: Analysis) -> Analysis:
-    estimator_row = given.choice.estimator_row
-    interval = check_choice("interval", given.interval, INTERVALS)
-    jackknife = check_choice("method", given.method, ("jackknife", "sandwich", "wald")) == "jackknife"
-    if jackknife and not estimator_row.from_totals:
-        raise JaxivError(
-            f"The jackknife heterogeneity test does not apply to {estimator_row.label}. For the set, "
-            'use interval="jackknife".'
-        )
-    wild = WildOptions(
-        check_integer("draws", given.wild.draws, 1, MAX_DRAWS),
-        check_choice("scheme", given.wild.scheme, SCHEMES),
-        check_choice("tails", given.wild.tails, TAILS),
-    )
-    if interval != "wild_bootstrap" and wild != WildOptions():
-        raise JaxivError('draws, scheme and tails are the wild bootstrap\'s. Give interval="wild_bootstrap" too.')
-    if interval == "wild_bootstrap" and estimator_row.module is not None:
-        raise JaxivError(f"The wild bootstrap refits 2SLS in each draw, so it does not apply to {estimator_row.label}.")
-    reweighted = given.target is not None or given.probability is not None
-    return Analysis(
-        choice=given.choice,
-        ols=check_switch("ols", given.ols),
-        interval="jackknife" if jackknife and interval == "anderson_rubin" else interval,
-        method="jackknife" if jackknife else "sandwich",
-        wild=wild,
-        target=check_choice("target", given.target or "compliers", TARGETS) if reweighted else None,
-        probability=None if given.probability is None else check_probability("probability", given.probability),
-    )
+_LARGEST_CHUNK = 250  # replications
 
 
 def simulate(
@@ -116,36 +81,77 @@ def simulate(
         seed=check_integer("seed", seed, 0, MAX_SEED),
         alpha=check_probability("alpha", alpha),
         null=check_number("null", null),
-        analysis=_checked(
+        analysis=_check_analysis(
             Analysis(
-                choose(estimator, vcov, fuller),
-                ols,
-                interval,
-                method or "sandwich",
-                WildOptions(draws, scheme, tails),
-                target,
-                probability,
+                choice=choose(estimator, vcov, fuller),
+                ols=ols,
+                interval=interval,
+                method=method or "sandwich",
+                wild=WildOptions(draws, scheme, tails),
+                target=target,
+                probability=probability,
             )
         ),
     )
-    sampler, parameters, rows = request.design._program()
+    return Simulation(request, _run(request, progress, client))
+
+
+def _run(request: SimulationRequest, progress: bool | None, client: Any) -> Outcome:
+    sampler, parameters, rows = request.design._drawing_rule()
     # The sizes follow from the design alone, so that a new number of replications compiles nothing.
-    batch = max(size for size in (1, 2, 5, 10, 25, 50) if size == 1 or size * rows <= _BATCH_ROWS)
+    batch = max((size for size in (2, 5, 10, 25, 50) if size * rows <= _BATCH_ROWS), default=1)
     chunk = batch * max(1, min(_CHUNK_ROWS // rows, _LARGEST_CHUNK) // batch)
 
-    def run(analysis: Analysis, count: int) -> Any:
+    def run_with(analysis: Analysis, count: int) -> Outcome:
         arrays = np.int32(count), seed_words(request.seed), parameters, np.float64(request.null)
         settings = {"sampler": sampler, "analysis": analysis, "batch": batch}
         options: dict[str, Any] = {"unit": "replications", "progress": progress, "client": client}
         return replicate(run_replications, arrays, settings, count=count, chunk=chunk, **options).values
 
-    outcomes = run(request.analysis, request.replications)
-    if outcomes.ill_conditioned.any():  # under vmap every replication would pay for the passes that few designs need
-        careful = run(request.analysis._replace(careful=True), len(outcomes.ill_conditioned))
-        count = len(careful.ill_conditioned)
+    quick = run_with(request.analysis, request.replications)
+    if not quick.ill_conditioned.any():
+        return quick
+    # This is a second run, since under vmap every replication would pay for the passes that few designs need.
+    careful = run_with(request.analysis._replace(careful=True), len(quick.ill_conditioned))
+    finished = len(careful.ill_conditioned)  # fewer after Ctrl-C
 
-        def mended(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            return np.where(outcomes.ill_conditioned[:count], second.T, first[:count].T).T
+    def careful_where_needed(quick_leaf: np.ndarray, careful_leaf: np.ndarray) -> np.ndarray:
+        return np.where(quick.ill_conditioned[:finished], careful_leaf.T, quick_leaf[:finished].T).T
 
-        outcomes = tree_map(mended, outcomes, careful)
-    return Simulation(request, outcomes)
+    return tree_map(careful_where_needed, quick, careful)
+
+
+def _as_design(design: Any) -> Design:
+    if isinstance(design, type) and issubclass(design, Design):
+        raise JaxivError(f"design must be an instance, not a class: write {design.__name__}(...).")
+    return design if isinstance(design, Design) else Custom(design)
+
+
+def _check_analysis(given: Analysis) -> Analysis:
+    estimator_row = given.choice.estimator_row
+    interval = check_choice("interval", given.interval, INTERVALS)
+    jackknife = check_choice("method", given.method, ("jackknife", "sandwich", "wald")) == "jackknife"
+    if jackknife and not estimator_row.from_totals:
+        raise JaxivError(
+            f"The jackknife heterogeneity test does not apply to {estimator_row.label}. For the set, "
+            'use interval="jackknife".'
+        )
+    wild = WildOptions(
+        check_integer("draws", given.wild.draws, 1, MAX_DRAWS),
+        check_choice("scheme", given.wild.scheme, SCHEMES),
+        check_choice("tails", given.wild.tails, TAILS),
+    )
+    if interval != "wild_bootstrap" and wild != WildOptions():
+        raise JaxivError('draws, scheme and tails are the wild bootstrap\'s. Give interval="wild_bootstrap" too.')
+    if interval == "wild_bootstrap" and estimator_row.module is not None:
+        raise JaxivError(f"The wild bootstrap refits 2SLS in each draw, so it does not apply to {estimator_row.label}.")
+    reweighted = given.target is not None or given.probability is not None
+    return Analysis(
+        choice=given.choice,
+        ols=check_switch("ols", given.ols),
+        interval="jackknife" if jackknife and interval == "anderson_rubin" else interval,
+        method="jackknife" if jackknife else "sandwich",
+        wild=wild,
+        target=check_choice("target", given.target or "compliers", TARGETS) if reweighted else None,
+        probability=None if given.probability is None else check_probability("probability", given.probability),
+    )

@@ -18,36 +18,10 @@ from jaxiv.simulation.checks import (
     check_positive,
     check_rows,
 )
-from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_program, normals, uniforms
+from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_rule
+from jaxiv.simulation.variates import normals, uniforms
 
 ByCluster = float | Sequence[float]
-
-
-def _instrument(key: PRNGKeyArray, cluster: Array, p: dict[str, Array]) -> Array:
-    """A binary instrument with correlation rho between any two units of a cluster.
-
-    For rho > 0 each unit copies its cluster's draw with probability sqrt(rho). For rho < 0 the cluster is stratified
-    with probability -rho (n - 1); its units are exchangeable, so it is enough to encourage the first of them.
-    """
-    share = p["instrument_share"]
-    common, stratify = uniforms(key, (0, 1), share.shape[0])
-    own, copy = uniforms(key, (2, 3), cluster.shape[0])
-    z = jnp.where(copy < p["copy_chance"][cluster], (common < share)[cluster], own < share[cluster])
-    return jnp.where((stratify < p["stratify_chance"])[cluster], p["stratified_z"], z)
-
-
-def _draw(key: PRNGKeyArray, *, covariate: bool, cluster: Array, **p: Array) -> Sample:
-    rows = cluster.shape[0]
-    clusters = p["effect"].shape[0]
-    z = _instrument(key, cluster, p)
-    reluctance, noise = normals(key, (4, 5), rows)
-    d = reluctance < jnp.where(z, p["encouraged_cutoff"][cluster], p["always_cutoff"][cluster])
-    error = jnp.sqrt(1 - p["endogeneity"] ** 2) * noise - p["endogeneity"] * reluctance
-    x, unexplained, deviation = normals(key, (6, 7, 8), clusters)
-    level = p["baseline"] + p["sigma_explained"] * x + p["sigma_unexplained"] * unexplained
-    effect = p["effect"] + p["sigma_effect"] * deviation
-    y = effect[cluster] * d + level[cluster] + p["sigma_unit"] * error
-    return Sample(y, d, z, cluster, clusters, p["late"], x={"x_cluster": x[cluster]} if covariate else None)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -94,12 +68,12 @@ class Equicorrelated(Design):
 
     def __post_init__(self) -> None:
         self._check("clusters", check_integer, 2, MAX_SAMPLE_ROWS)
-        self._check("size", self._each, check_integer, 1, MAX_SAMPLE_ROWS)
-        self._check("correlation", self._each, lambda _, value: value)
-        self._check("instrument_share", self._each, check_probability)
-        self._check("complier_share", self._each, check_number, 0, 1)
+        self._check("size", self._check_each, check_integer, 1, MAX_SAMPLE_ROWS)
+        self._check("correlation", self._check_each, lambda _, value: value)  # its range depends on the size
+        self._check("instrument_share", self._check_each, check_probability)
+        self._check("complier_share", self._check_each, check_number, 0, 1)
         for name in ("effect", "baseline"):
-            self._check(name, self._each, check_number)
+            self._check(name, self._check_each, check_number)
         for name in ("var_cluster", "var_effect"):
             self._check(name, check_number, 0)
         self._check("var_unit", check_positive)
@@ -107,14 +81,15 @@ class Equicorrelated(Design):
         if self.var_explained is not None:
             self._check("var_explained", check_explained, self.var_cluster)
         if self.always_share is not None:
-            self._check("always_share", self._each, check_number, 0, 1)
-            check_compliance(self._spread(self.always_share), self._spread(self.complier_share))
+            self._check("always_share", self._check_each, check_number, 0, 1)
+            check_compliance(self._by_cluster(self.always_share), self._by_cluster(self.complier_share))
         if not np.any(self.complier_share):
             raise JaxivError("complier_share must be above 0 in some cluster, or there is no LATE to estimate.")
-        check_rows(self._spread(self.size).sum())
+        check_rows(self._by_cluster(self.size).sum())
         self._correlations()
 
-    def _each(self, argument: str, value: Any, check: Callable[..., Any], *bounds: float) -> Any:
+    def _check_each(self, argument: str, value: Any, check: Callable[..., Any], *bounds: float) -> Any:
+        """Check one value for all clusters, or a sequence that is repeated over them."""
         if isinstance(value, str) or not (isinstance(value, Sequence) or np.ndim(value)):
             return check(argument, value, *bounds)
         if len(value) == 0 or self.clusters % len(value):
@@ -122,19 +97,20 @@ class Equicorrelated(Design):
                 f"{argument} is repeated over the {self.clusters} clusters, so its length must divide that number; "
                 f"got {len(value)} values."
             )
-        return tuple(
-            check(argument, entry, *bounds) for entry in (value if isinstance(value, Sequence) else value.tolist())
-        )
+        entries = value if isinstance(value, Sequence) else value.tolist()
+        return tuple(check(argument, entry, *bounds) for entry in entries)
 
-    def _spread(self, value: Any) -> np.ndarray:
+    def _by_cluster(self, value: Any) -> np.ndarray:
         return np.tile(value, self.clusters // np.size(value))
 
     def _correlations(self) -> np.ndarray:
-        sizes = self._spread(self.size)
+        """Check each cluster's correlation against its size and instrument share, and return them as numbers."""
+        sizes = self._by_cluster(self.size)
         given = self.correlation if isinstance(self.correlation, tuple) else (self.correlation,)
         period = int(np.lcm(len(given), np.size(self.size)))
-        rho = self._spread([check_correlation(given[at % len(given)], int(sizes[at])) for at in range(period)])
-        encouraged = sizes * self._spread(self.instrument_share)
+        checked = [check_correlation(given[index % len(given)], int(sizes[index])) for index in range(period)]
+        rho = self._by_cluster(checked)
+        encouraged = sizes * self._by_cluster(self.instrument_share)
         uneven = (rho < 0) & (np.abs(encouraged - np.round(encouraged)) > 1e-9)
         if uneven.any():
             raise JaxivError(
@@ -143,18 +119,19 @@ class Equicorrelated(Design):
             )
         return rho
 
-    def _program(self) -> DrawingRule:
+    def _drawing_rule(self) -> DrawingRule:
         from scipy import special
 
-        sizes, share, compliers, effect = map(
-            self._spread, (self.size, self.instrument_share, self.complier_share, self.effect)
-        )
+        sizes = self._by_cluster(self.size)
+        share = self._by_cluster(self.instrument_share)
+        compliers = self._by_cluster(self.complier_share)
+        effect = self._by_cluster(self.effect)
         rho = self._correlations()
         explained = self.var_explained or 0.0
-        always = (1 - compliers) / 2 if self.always_share is None else self._spread(self.always_share)
+        always = (1 - compliers) / 2 if self.always_share is None else self._by_cluster(self.always_share)
         cluster = np.repeat(np.arange(self.clusters, dtype=np.int32), sizes)
-        position = np.arange(len(cluster)) - (np.cumsum(sizes) - sizes)[cluster]
-        return builtin_program(
+        rank_in_cluster = np.arange(len(cluster)) - (np.cumsum(sizes) - sizes)[cluster]
+        return builtin_rule(
             _draw,
             len(cluster),
             {"covariate": self.var_explained is not None},
@@ -162,15 +139,44 @@ class Equicorrelated(Design):
             instrument_share=share,
             copy_chance=np.sqrt(np.maximum(rho, 0)),
             stratify_chance=-rho * (sizes - 1),
-            stratified_z=position < np.round(sizes * share)[cluster],
+            stratified_z=rank_in_cluster < np.round(sizes * share)[cluster],
             always_cutoff=special.ndtri(always),
             encouraged_cutoff=special.ndtri(np.minimum(always + compliers, 1)),
             effect=effect,
             late=np.average(effect, weights=sizes * compliers) if np.ptp(effect) else effect[0],
-            baseline=self._spread(self.baseline),
+            baseline=self._by_cluster(self.baseline),
             sigma_explained=explained**0.5,
             sigma_unexplained=(self.var_cluster - explained) ** 0.5,
             sigma_unit=self.var_unit**0.5,
             sigma_effect=self.var_effect**0.5,
             endogeneity=self.endogeneity,
         )
+
+
+def _draw(key: PRNGKeyArray, *, covariate: bool, cluster: Array, **given: Array) -> Sample:
+    rows = cluster.shape[0]
+    clusters = given["effect"].shape[0]
+    z = _draw_instrument(key, cluster, given)
+    reluctance, noise = normals(key, (4, 5), rows)
+    d = reluctance < jnp.where(z, given["encouraged_cutoff"][cluster], given["always_cutoff"][cluster])
+    error = jnp.sqrt(1 - given["endogeneity"] ** 2) * noise - given["endogeneity"] * reluctance
+    x, unexplained, deviation = normals(key, (6, 7, 8), clusters)
+    level = given["baseline"] + given["sigma_explained"] * x + given["sigma_unexplained"] * unexplained
+    effect = given["effect"] + given["sigma_effect"] * deviation
+    y = effect[cluster] * d + level[cluster] + given["sigma_unit"] * error
+    return Sample(y, d, z, cluster, clusters, given["late"], x={"x_cluster": x[cluster]} if covariate else None)
+
+
+def _draw_instrument(key: PRNGKeyArray, cluster: Array, given: dict[str, Array]) -> Array:
+    """Draw a binary instrument with correlation rho between any two units of a cluster.
+
+    For rho > 0 each unit copies its cluster's draw with probability sqrt(rho). For rho < 0 the cluster is stratified
+    with probability -rho (n - 1); its units are exchangeable, so it is enough to encourage the first of them.
+    """
+    share = given["instrument_share"]
+    common, stratify = uniforms(key, (0, 1), share.shape[0])
+    individual, copy = uniforms(key, (2, 3), cluster.shape[0])
+    copies = copy < given["copy_chance"][cluster]
+    z = jnp.where(copies, (common < share)[cluster], individual < share[cluster])
+    stratified = stratify < given["stratify_chance"]
+    return jnp.where(stratified[cluster], given["stratified_z"], z)

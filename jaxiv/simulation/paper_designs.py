@@ -11,38 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.simulation.checks import MAX_SAMPLE_ROWS, check_compliance, check_number, check_positive, check_rows
-from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_program, normals, poisson_quantile, uniforms
-
-
-def _room_for(expected: float) -> int:
-    """Rows that a Poisson total exceeds with probability below 1e-9, rounded up so that nearby means share them."""
-    needed = math.ceil(expected + 6 * math.sqrt(expected) + 16)
-    step = max(64, (1 << needed.bit_length()) // 16)
-    return -(-needed // step) * step
-
-
-def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **p: Array) -> Sample:
-    size_rank, share_rank = uniforms(key, (0, 1), clusters)
-    ends = jnp.cumsum(poisson_quantile(size_rank, p["mean_size"], largest_mean=capacity / clusters))
-    cluster = jnp.cumsum(jnp.zeros(capacity, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
-
-    share = p["share_low"] + (p["share_high"] - p["share_low"]) * share_rank
-    x_cluster, eta = normals(key, (2, 3), clusters)
-    x_cluster = p["sigma_x"] * x_cluster
-    level = (p["slope_cluster"] + p["loading"]) * x_cluster + p["sigma_eta"] * eta
-
-    kind, assignment = uniforms(key, (4, 5), capacity)
-    always = kind < p["always_share"]
-    taker = kind < p["always_share"] + p["complier_share"]
-    z = assignment < share[cluster]
-    d = always | (z & taker)
-    x_unit, noise = normals(key, (6, 7), capacity)
-    x_unit = p["sigma_x_unit"] * x_unit
-    error = jnp.where(always, p["mean_always"], jnp.where(taker, p["mean_complier"], p["mean_never"]))
-    error = error + p["sigma_error"] * noise
-    y = p["effect"] * d + p["slope_unit"] * x_unit + level[cluster] + error
-    covariates = {"x_cluster": x_cluster[cluster], "x_unit": x_unit}
-    return Sample(y, d, z, cluster, clusters, p["effect"], x=covariates, nobs=ends[-1])
+from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_rule
+from jaxiv.simulation.variates import normals, poisson_quantile, uniforms
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,22 +76,44 @@ class Homogeneous(Design):
         if self.share_low > self.share_high:
             raise JaxivError(f"share_low must be at most share_high; got {self.share_low} and {self.share_high}.")
 
-    def _program(self) -> DrawingRule:
+    def _drawing_rule(self) -> DrawingRule:
         parameters: dict[str, Any] = dict(vars(self))
         capacity = parameters.pop("capacity") or _room_for(self.clusters * self.mean_size)
         settings = {"clusters": parameters.pop("clusters"), "capacity": capacity}
-        return builtin_program(_draw_homogeneous, capacity, settings, **parameters)
+        return builtin_rule(_draw_homogeneous, capacity, settings, **parameters)
 
 
-def _draw_heterogeneous(key: PRNGKeyArray, *, size: int, level: Array, **p: Array) -> Sample:
-    clusters = level.shape[0]
-    rows = clusters * size
-    cluster = jnp.arange(rows, dtype=jnp.int32) // size
-    kind, assignment = uniforms(key, (0, 1), rows)
-    z = assignment < jax.nn.sigmoid(p["selection"] * level)[cluster]
-    d = z & (kind < p["complier_share"])
-    y = p["effect"] * d + level[cluster] + p["sigma_error"] * normals(key, (2,), rows)[0]
-    return Sample(y, d, z, cluster, clusters, p["effect"])
+def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **given: Array) -> Sample:
+    size_rank, share_rank = uniforms(key, (0, 1), clusters)
+    sizes = poisson_quantile(size_rank, given["mean_size"], largest_mean=capacity / clusters)
+    ends = jnp.cumsum(sizes)
+    clusters_starting = jnp.zeros(capacity, jnp.int32).at[ends[:-1]].add(1, mode="drop")
+    cluster = jnp.cumsum(clusters_starting)
+
+    share = given["share_low"] + (given["share_high"] - given["share_low"]) * share_rank
+    x_cluster, eta = normals(key, (2, 3), clusters)
+    x_cluster = given["sigma_x"] * x_cluster
+    level = (given["slope_cluster"] + given["loading"]) * x_cluster + given["sigma_eta"] * eta
+
+    type_rank, assignment = uniforms(key, (4, 5), capacity)
+    always = type_rank < given["always_share"]
+    taker = type_rank < given["always_share"] + given["complier_share"]
+    z = assignment < share[cluster]
+    d = always | (z & taker)
+    x_unit, noise = normals(key, (6, 7), capacity)
+    x_unit = given["sigma_x_unit"] * x_unit
+    error = jnp.where(always, given["mean_always"], jnp.where(taker, given["mean_complier"], given["mean_never"]))
+    error = error + given["sigma_error"] * noise
+    y = given["effect"] * d + given["slope_unit"] * x_unit + level[cluster] + error
+    covariates = {"x_cluster": x_cluster[cluster], "x_unit": x_unit}
+    return Sample(y, d, z, cluster, clusters, given["effect"], x=covariates, nobs=ends[-1])
+
+
+def _room_for(expected: float) -> int:
+    """Return rows that a Poisson total exceeds with probability below 1e-9, rounded so that nearby means share them."""
+    needed = math.ceil(expected + 6 * math.sqrt(expected) + 16)
+    step = max(64, (1 << needed.bit_length()) // 16)
+    return math.ceil(needed / step) * step
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -137,8 +129,8 @@ class Heterogeneous(Design):
         delta: The gap between the two types of cluster.
         clusters, size: The number of clusters, and of units in each.
         effect, selection: The coefficients above.
-        shifted_share: Of the clusters; it is rounded to a whole number of them.
-        complier_share: Of the units.
+        shifted_share: The share of clusters whose alpha is `delta`, rounded to a whole number of them.
+        complier_share: The share of units that are compliers.
         sigma_error: The error's standard deviation.
 
     Examples:
@@ -167,12 +159,27 @@ class Heterogeneous(Design):
         self._check("sigma_error", check_number, 0)
         check_rows(self.clusters * self.size)
 
-    def _program(self) -> DrawingRule:
+    def _drawing_rule(self) -> DrawingRule:
         shifted = np.arange(self.clusters) >= self.clusters - round(self.shifted_share * self.clusters)
-        return builtin_program(
+        return builtin_rule(
             _draw_heterogeneous,
             self.clusters * self.size,
             {"size": self.size},
             level=self.delta * shifted,
-            **{name: getattr(self, name) for name in ("effect", "selection", "complier_share", "sigma_error")},
+            effect=self.effect,
+            selection=self.selection,
+            complier_share=self.complier_share,
+            sigma_error=self.sigma_error,
         )
+
+
+def _draw_heterogeneous(key: PRNGKeyArray, *, size: int, level: Array, **given: Array) -> Sample:
+    clusters = level.shape[0]
+    rows = clusters * size
+    cluster = jnp.arange(rows, dtype=jnp.int32) // size
+    type_rank, assignment = uniforms(key, (0, 1), rows)
+    z = assignment < jax.nn.sigmoid(given["selection"] * level)[cluster]
+    d = z & (type_rank < given["complier_share"])
+    (noise,) = normals(key, (2,), rows)
+    y = given["effect"] * d + level[cluster] + given["sigma_error"] * noise
+    return Sample(y, d, z, cluster, clusters, given["effect"])

@@ -2,15 +2,13 @@
 
 import math
 import statistics
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jaxiv.core import theory
 from jaxiv.core.inference.reliability import FEW_CLUSTERS, WEAK_F
 from jaxiv.core.numerics.distributions import t_critical
-from jaxiv.core.numerics.namespace import tree_map
 from jaxiv.errors import JaxivError, check_integer, check_probability
 from jaxiv.limits import MAX_ROWS
 from jaxiv.report.document import Part
@@ -19,7 +17,9 @@ from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 from jaxiv.showable import Showable
 from jaxiv.simulation.checks import check_correlation, check_explained, check_number, check_positive
-from jaxiv.simulation.equicorrelated import Equicorrelated
+
+if TYPE_CHECKING:
+    from jaxiv.simulation.equicorrelated import Equicorrelated
 
 _MODEL = (
     "Y = effect x D + cluster effect + unit error, in many homogeneous clusters of equal size. All compliers have the "
@@ -31,6 +31,8 @@ _NORMAL = statistics.NormalDist()
 
 
 class _Inputs(NamedTuple):
+    """The checked arguments of `plan`."""
+
     clusters: int
     size: int
     instrument_share: float
@@ -42,23 +44,6 @@ class _Inputs(NamedTuple):
     effect: float | None
     alpha: float
     power: float
-
-
-def _evaluate(given: _Inputs) -> dict[str, Any]:
-    kappa, c = theory.assignment(given.size, given.correlation)
-    parts = {"var_cluster": given.var_cluster, "var_unit": given.var_unit}
-    shares = {"instrument_share": given.instrument_share, "complier_share": given.complier_share}
-    return {
-        "kappa": kappa,
-        "c": c,
-        "variances": theory.variances(kappa=kappa, c=c, **parts, **shares),
-        "ratio": theory.variance_ratio(kappa=kappa, c=c, **parts),
-        "cutoff": theory.cutoff(kappa=kappa, c=c),
-        "range": theory.correlation_range(size=given.size, **parts),
-        "gain": theory.adjustment_ratio(
-            c=c, var_explained=0.0 if given.var_explained is None else given.var_explained, **parts
-        ),
-    }
 
 
 class Plan(Showable):
@@ -78,23 +63,29 @@ class Plan(Showable):
     """
 
     def __init__(self, given: _Inputs) -> None:
-        with np.errstate(divide="ignore"):  # clusters of one have no correlation
-            found = tree_map(float, _evaluate(given))
         self._given = given
         self._nobs = given.clusters * given.size
-        self.kappa: float = found["kappa"]
-        self.c: float = found["c"]
-        self.variance_ratio: float = found["ratio"] if self.kappa > 0 else math.nan
-        self.cutoff: float = found["cutoff"]
-        low, high = found["range"]
-        self.correlation_range = (low, high) if given.size > 1 and low < high else None
-        canonical, within = found["variances"]
-        self._variances = {"2sls": canonical, "2sfe": within if self.kappa > 0 else math.nan}
+        components = {"var_cluster": given.var_cluster, "var_unit": given.var_unit}
+        shares = {"instrument_share": given.instrument_share, "complier_share": given.complier_share}
+        kappa, c = theory.assignment(given.size, given.correlation)
+        identified = kappa > 0
+        self.kappa = float(kappa)
+        self.c = float(c)
+        self.variance_ratio = float(theory.variance_ratio(kappa=kappa, c=c, **components)) if identified else math.nan
+        self.cutoff = float(theory.cutoff(kappa=kappa, c=c))
+        self.correlation_range: tuple[float, float] | None = None
+        if given.size > 1:  # clusters of one have no correlation
+            low, high = theory.correlation_range(size=given.size, **components)
+            if low < high:
+                self.correlation_range = float(low), float(high)
+        canonical, within = theory.variances(kappa=kappa, c=c, **components, **shares)
+        self._variances = {"2sls": float(canonical), "2sfe": float(within) if identified else math.nan}
         if given.var_explained is not None:
-            self._variances["2sls-x"] = canonical * found["gain"]
+            gain = theory.adjustment_ratio(c=c, var_explained=given.var_explained, **components)
+            self._variances["2sls-x"] = float(canonical * gain)
 
     def tidy(self) -> pd.DataFrame:
-        """What each procedure can be expected to detect.
+        """Tabulate what each procedure can be expected to detect.
 
         Returns:
             A row per procedure: `std_error`, `mde` (the minimum detectable effect) and, given an effect, `power`.
@@ -106,7 +97,7 @@ class Plan(Showable):
             {'2sls': 0.31, '2sfe': 0.26}
         """
         given = self._given
-        critical = t_critical(self._given.alpha)
+        critical = t_critical(given.alpha)
         std_error = (pd.Series(self._variances) / self._nobs).rename_axis("procedure") ** 0.5
         table = pd.DataFrame({"std_error": std_error, "mde": (critical + _NORMAL.inv_cdf(given.power)) * std_error})
         if given.effect is not None:
@@ -114,8 +105,8 @@ class Plan(Showable):
             table["power"] = [_NORMAL.cdf(shift - critical) + _NORMAL.cdf(-shift - critical) for shift in shifts]
         return table
 
-    def design(self) -> Equicorrelated:
-        """A design with these assumptions, for `jaxiv.simulate` to check the approximation at this sample size.
+    def design(self) -> "Equicorrelated":
+        """Make a design with these assumptions, for `jaxiv.simulate` to check the approximation at this sample size.
 
         Returns:
             An `Equicorrelated` design.
@@ -126,6 +117,8 @@ class Plan(Showable):
             >>> study.design().clusters
             200
         """
+        from jaxiv.simulation.equicorrelated import Equicorrelated  # it needs JAX, which a plan does not
+
         shared = self._given._replace(effect=self._given.effect or 0.0)._asdict()
         del shared["alpha"], shared["power"]
         return Equicorrelated(**shared)
@@ -138,11 +131,10 @@ class Plan(Showable):
         if self.kappa == 0:
             notes.append("2SFE is not identified: the instrument does not vary within clusters.")
         encouraged = given.size * given.instrument_share
+        var_instrument = given.instrument_share * (1 - given.instrument_share)
+        # A whole number of encouraged units varies least if it takes only the two values beside its mean.
         fraction = encouraged % 1
-        if (
-            self.c * given.instrument_share * (1 - given.instrument_share) * given.size
-            < fraction * (1 - fraction) - 1e-9
-        ):
+        if self.c * var_instrument * given.size < fraction * (1 - fraction) - 1e-9:
             notes.append(
                 f"No assignment has so low a correlation: a cluster cannot have {encouraged:g} encouraged units. "
                 "The nearest one gives somewhat larger standard errors."
@@ -152,11 +144,10 @@ class Plan(Showable):
                 f"With {given.clusters} clusters, large-sample power is optimistic; check it with jaxiv.simulate."
             )
         # The first stage's error has variance at most 1/4, so this is the least F to expect.
-        strength = 4 * self._nobs * given.instrument_share * (1 - given.instrument_share) * given.complier_share**2
-        least = strength * (self.kappa or 1)
-        if 1 + least < WEAK_F:
+        least_F = 1 + 4 * self._nobs * var_instrument * given.complier_share**2 * (self.kappa or 1)
+        if least_F < WEAK_F:
             notes.append(
-                f"The first-stage F may be as low as {1 + least:.1f}, and the normal approximation fails for a weak "
+                f"The first-stage F may be as low as {least_F:.1f}, and the normal approximation fails for a weak "
                 "instrument; check it with jaxiv.simulate, and plan to use the jackknife Anderson-Rubin test."
             )
         return notes
@@ -166,7 +157,7 @@ class Plan(Showable):
         return plan_parts(record) + note_parts(record)
 
     def to_dict(self) -> dict[str, Any]:
-        """The plan as plain values, which serialise as strict JSON.
+        """Return the plan as plain values, which serialise as strict JSON.
 
         Returns:
             The `inputs`, and the results by name.
@@ -182,7 +173,11 @@ class Plan(Showable):
             "inputs": self._given._asdict(),
             "nobs": self._nobs,
             "procedures": self.tidy().reset_index().to_dict("records"),
-            **{name: getattr(self, name) for name in ("kappa", "c", "variance_ratio", "cutoff", "correlation_range")},
+            "kappa": self.kappa,
+            "c": self.c,
+            "variance_ratio": self.variance_ratio,
+            "cutoff": self.cutoff,
+            "correlation_range": self.correlation_range,
             "model": _MODEL,
             "notes": self.notes,
         }
@@ -203,7 +198,7 @@ def plan(
     alpha: float = 0.05,
     power: float = 0.8,
 ) -> Plan:
-    """Each estimator's standard error, power and minimum detectable effect, and where 2SFE is the more precise.
+    """Find each estimator's standard error, power and minimum detectable effect, and where 2SFE is the more precise.
 
     The standard errors are sqrt(V / N), with V from Theorem 1 (`jaxiv.theory.variances`). The minimum detectable
     effect is (z(1 - alpha / 2) + z(power)) standard errors.

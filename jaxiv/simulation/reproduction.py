@@ -10,7 +10,6 @@ from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.limits import MAX_DRAWS
 from jaxiv.report.document import Part
-from jaxiv.report.plots import plot_panels
 from jaxiv.report.simulation_text import reproduction_parts
 from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
@@ -25,7 +24,7 @@ _SOURCE = (
 )
 _PAPER_REPLICATIONS = 1000
 _FEWEST_REPLICATIONS = 100  # for the Monte Carlo errors to be worth judging by
-_FALSE_ALARM = 0.01  # of any gap passing the bound, by Bonferroni's inequality
+_FALSE_ALARM = 0.01  # the chance that any gap passes the bound, by Bonferroni's inequality
 
 # The paper's values, as text because their last digit says how they were rounded.
 _PROCEDURES = ("2sls", "2sfe", "2sls-x", "2sfe-x")
@@ -54,55 +53,12 @@ _FIGURE_1 = {  # by delta
 
 
 class _Setting(NamedTuple):
+    """One design of the paper, with the values that it prints."""
+
     exhibit: str
     label: str
     design: Homogeneous | Heterogeneous
     printed: dict[tuple[str, str], str]  # by procedure and measure
-
-
-def _settings() -> Iterator[_Setting]:
-    for sigma, measures in _TABLE_1.items():
-        printed = {
-            (procedure, measure): value
-            for measure, values in measures.items()
-            for procedure, value in zip(_PROCEDURES, values.split(), strict=True)
-        }
-        yield _Setting(
-            "Table 1", f"sigma_x = sigma_eta = {sigma:g}", Homogeneous(sigma_x=sigma, sigma_eta=sigma), printed
-        )
-    for delta, printed in _FIGURE_1.items():
-        yield _Setting("Figure 1", f"delta = {delta:g}", Heterogeneous(delta=delta), printed)
-
-
-def _beside(printed: str, value: float, value_se: float, count: int, *, rate: bool) -> dict[str, float]:
-    """Two estimates of one number. The paper's has a Monte Carlo error too, and has been rounded."""
-    paper = float(printed)
-    decimals = len(printed.partition(".")[2])
-    variance = count * value_se**2
-    if rate:  # pooled, because either rate may be exactly 0 or 1
-        pooled = (paper * _PAPER_REPLICATIONS + value * count) / (_PAPER_REPLICATIONS + count)
-        variance = pooled * (1 - pooled)
-    paper_se = math.sqrt(variance / _PAPER_REPLICATIONS + 100.0**-decimals / 12)
-    gap = (value - paper) / math.sqrt(variance / count + paper_se**2)
-    return {
-        "paper": paper,
-        "paper_decimals": decimals,
-        "paper_se": paper_se,
-        "value": value,
-        "value_se": value_se,
-        "gap": gap,
-    }
-
-
-def _rows(setting: _Setting, simulation: Simulation) -> Iterator[dict[str, Any]]:
-    record = simulation.to_dict()
-    found = {row["procedure"]: row for row in record["procedures"]} | {"t": record["heterogeneity"]}
-    for (procedure, measure), printed in setting.printed.items():
-        value = found[procedure][measure]
-        value_se = found[procedure][f"{measure}_se"]
-        labels = {"exhibit": setting.exhibit, "setting": setting.label, "procedure": procedure, "measure": measure}
-        rate = measure in ("coverage", "rejection")
-        yield labels | _beside(printed, value, value_se, simulation.replications, rate=rate)
 
 
 class Reproduction(Showable):
@@ -128,7 +84,7 @@ class Reproduction(Showable):
         self.agrees: bool = self._largest_gap <= self._gap_bound
 
     def tidy(self) -> pd.DataFrame:
-        """The paper's values beside the computed ones.
+        """Tabulate the paper's values beside the computed ones.
 
         Returns:
             A row per printed value: `paper`, `paper_se`, `value`, `value_se`, and their `gap` in standard errors.
@@ -147,7 +103,7 @@ class Reproduction(Showable):
         return reproduction_parts(record) + note_parts(record)
 
     def to_dict(self) -> dict[str, Any]:
-        """The comparison as plain values, which serialise as strict JSON.
+        """Return the comparison as plain values, which serialise as strict JSON.
 
         Returns:
             The `rows` of `tidy()`, with the settings and the verdict.
@@ -187,6 +143,8 @@ class Reproduction(Showable):
             >>> len(found.plot())
             3
         """
+        from jaxiv.report.plots import plot_panels
+
         panels = {
             run.design.delta: run.heterogeneity for run in self._simulations if isinstance(run.design, Heterogeneous)
         }
@@ -230,3 +188,50 @@ def reproduce(
             raise
         return Reproduction(runs, [f"Interrupted: {len(runs)} of {len(settings)} settings had finished."])
     return Reproduction(runs, [])
+
+
+def _settings() -> Iterator[_Setting]:
+    for sigma, measures in _TABLE_1.items():
+        printed = {
+            (procedure, measure): value
+            for measure, values in measures.items()
+            for procedure, value in zip(_PROCEDURES, values.split(), strict=True)
+        }
+        design = Homogeneous(sigma_x=sigma, sigma_eta=sigma)
+        yield _Setting("Table 1", f"sigma_x = sigma_eta = {sigma:g}", design, printed)
+    for delta, printed in _FIGURE_1.items():
+        yield _Setting("Figure 1", f"delta = {delta:g}", Heterogeneous(delta=delta), printed)
+
+
+def _rows(setting: _Setting, simulation: Simulation) -> Iterator[dict[str, Any]]:
+    record = simulation.to_dict()
+    computed = {row["procedure"]: row for row in record["procedures"]} | {"t": record["heterogeneity"]}
+    for (procedure, measure), printed in setting.printed.items():
+        value = computed[procedure][measure]
+        value_se = computed[procedure][f"{measure}_se"]
+        labels = {"exhibit": setting.exhibit, "setting": setting.label, "procedure": procedure, "measure": measure}
+        rate = measure in ("coverage", "rejection")
+        yield labels | _compare_with_paper(printed, value, value_se, simulation.replications, rate=rate)
+
+
+def _compare_with_paper(
+    printed: str, value: float, value_se: float, replications: int, *, rate: bool
+) -> dict[str, float]:
+    """Measure the gap between two estimates of one number. The paper's has a Monte Carlo error too, and is rounded."""
+    paper = float(printed)
+    decimals = len(printed.partition(".")[2])
+    variance = replications * value_se**2
+    if rate:  # pooled, because either rate may be exactly 0 or 1
+        pooled = (paper * _PAPER_REPLICATIONS + value * replications) / (_PAPER_REPLICATIONS + replications)
+        variance = pooled * (1 - pooled)
+    rounding_variance = 100.0**-decimals / 12
+    paper_se = math.sqrt(variance / _PAPER_REPLICATIONS + rounding_variance)
+    gap = (value - paper) / math.sqrt(variance / replications + paper_se**2)
+    return {
+        "paper": paper,
+        "paper_decimals": decimals,
+        "paper_se": paper_se,
+        "value": value,
+        "value_se": value_se,
+        "gap": gap,
+    }

@@ -1,7 +1,7 @@
 """The result of a simulation: each estimator's performance over replications, with Monte Carlo standard errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,13 @@ from jaxiv.core.estimators.two_stage import PROCEDURES, procedure_names
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.status import Status
 from jaxiv.report.document import Part
-from jaxiv.report.plots import plot_statistics
-from jaxiv.report.simulation_text import simulation_parts
+from jaxiv.report.simulation_text import MEASURES, simulation_parts
 from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 from jaxiv.showable import Showable
 from jaxiv.simulation.design import Design
-from jaxiv.simulation.kernel import INTERVALS, OVERFLOW, Analysis
-
-MEASURES = ("mean", "bias", "mse", "coverage", "ci_length", "rejection")
+from jaxiv.simulation.intervals import INTERVALS, Verdicts
+from jaxiv.simulation.kernel import OVERFLOW, Analysis, Outcome
 
 _CAUSES = {
     OVERFLOW: "the sample had more rows than the design has room for (give it a larger capacity)",
@@ -38,35 +36,15 @@ _SINGULAR = "the covariance of the instruments' moments could not be inverted"
 _HEAVY_TAILS = 20
 
 
-def average(values: np.ndarray) -> tuple[float, float]:
-    """The mean of independent replications and its standard error; NaN where there are too few."""
-    count = len(values)
-    mean = float(np.mean(values)) if count else math.nan
-    return mean, float(np.std(values, ddof=1)) / math.sqrt(count) if count > 1 and math.isfinite(mean) else math.nan
-
-
-def performance(estimate: np.ndarray, effect: np.ndarray, verdicts: Sequence[np.ndarray]) -> list[float]:
-    """`MEASURES` and then their standard errors, each over the replications in which it is not NaN."""
-    error = estimate - effect
-    means, errors = zip(*(average(it[~np.isnan(it)]) for it in (estimate, error, error**2, *verdicts)), strict=True)
-    return [*means, *errors]
-
-
 class SimulationRequest(NamedTuple):
+    """The checked arguments of `simulate`."""
+
     design: Design
     replications: int
     seed: int
     alpha: float
     null: float
     analysis: Analysis
-
-
-def _causes(status: np.ndarray, *, within: bool) -> str:
-    codes, counts = np.unique(status[status != Status.SUCCESS], return_counts=True)
-    causes = [_CAUSES.get(code, _SINGULAR).format(where=" within clusters" if within else "") for code in codes]
-    if len(causes) == 1:
-        return causes[0]
-    return "; ".join(f"in {count:,}, {cause}" for cause, count in zip(causes, counts, strict=True))
 
 
 class Simulation(Showable):
@@ -89,17 +67,19 @@ class Simulation(Showable):
         (100, 2)
     """
 
-    def __init__(self, request: SimulationRequest, outcome: Any) -> None:
+    def __init__(self, request: SimulationRequest, outcome: Outcome) -> None:
         self._request = request
         self._outcome = outcome
         self.design = request.design
         self.seed = request.seed
         self.replications = len(outcome.effect)
         covariates = outcome.statistic.shape[1] > 1
-        names = procedure_names(covariates=covariates, ols=request.analysis.ols)
-        self._names = pd.Index([*names, *["reweighted"] * bool(request.analysis.target)], name="procedure")
+        names = list(procedure_names(covariates=covariates, ols=request.analysis.ols))
+        if request.analysis.target:
+            names.append("reweighted")
+        self._names = pd.Index(names, name="procedure")
         judge = INTERVALS[request.analysis.interval].judge
-        self._verdicts = [judge(outcome, at, request.alpha, request.null) for at in range(len(self._names))]
+        self._verdicts = [judge(outcome, column, request.alpha, request.null) for column in range(len(names))]
         index = pd.RangeIndex(self.replications, name="replication")
         self.estimates = pd.DataFrame(outcome.estimate, index=index, columns=self._names, copy=True)
         self.std_errors = pd.DataFrame(outcome.std_error, index=index, columns=self._names, copy=True)
@@ -107,10 +87,10 @@ class Simulation(Showable):
         self.failed = pd.Series(np.count_nonzero(outcome.status, axis=0), index=self._names, name="failed")
         self.heterogeneity = np.array(outcome.statistic[:, 0])
         self.adjusted_heterogeneity = np.array(outcome.statistic[:, 1]) if covariates else None
-        self.heterogeneity_rejection: float = self._test(0)["rejection"]
+        self.heterogeneity_rejection: float = self._test_summary(0)["rejection"]
 
     def tidy(self) -> pd.DataFrame:
-        """How each procedure did, over the replications in which it succeeded.
+        """Tabulate how each procedure did, over the replications in which it succeeded.
 
         Returns:
             A row per procedure: `mean`, `bias`, `mse`, `coverage`, `ci_length` and `rejection` (of `null`), the Monte
@@ -123,63 +103,24 @@ class Simulation(Showable):
             {'2sls': 0.7, '2sfe': 0.0}
         """
         outcome = self._outcome
-        rows = [performance(outcome.estimate[:, at], outcome.effect, it) for at, it in enumerate(self._verdicts)]
+        rows = [
+            _performance(outcome.estimate[:, column], outcome.effect, verdicts)
+            for column, verdicts in enumerate(self._verdicts)
+        ]
         table = pd.DataFrame(rows, index=self._names, columns=[*MEASURES, *(f"{name}_se" for name in MEASURES)])
         return table.assign(failed=np.count_nonzero(outcome.status, axis=0))
-
-    def _test(self, pair: int) -> dict[str, Any]:
-        defined = self._outcome.test_status[:, pair] == Status.SUCCESS
-        statistic = self._outcome.statistic[defined, pair]
-        mean, mean_se = average(statistic)
-        rate, rate_se = average(self._outcome.pvalue[defined, pair] < self._request.alpha)
-        undefined = int(np.sum(~defined))
-        return {"mean": mean, "mean_se": mean_se, "rejection": rate, "rejection_se": rate_se, "undefined": undefined}
 
     @property
     def notes(self) -> list[str]:
         """What failed or is doubtful, and why."""
-        outcome = self._outcome
-        table = self.tidy()
-        total = self.replications
         notes = []
-        if total < self._request.replications:
-            notes.append(f"Interrupted: these are the first {total:,} of {self._request.replications:,} replications.")
-        sharing: dict[tuple[int, str], list[str]] = {}
-        for at, name in enumerate(self._names):
-            if count := int(np.count_nonzero(outcome.status[:, at])):
-                causes = _causes(outcome.status[:, at], within=name not in PROCEDURES or PROCEDURES[name].within)
-                sharing.setdefault((count, causes), []).append(name)
-        for (count, causes), names in sharing.items():
-            rest = " The measures are over the rest." if count < total else ""
-            notes.append(f"{', '.join(names)} failed in {count:,} of {total:,} replications: {causes}.{rest}")
-        for at, (name, verdicts) in enumerate(zip(self._names, self._verdicts, strict=True)):
-            if count := int(np.sum(np.isnan(verdicts.covers) & (outcome.status[:, at] == Status.SUCCESS))):
-                notes.append(
-                    f"{name} has an estimate but no interval in {count:,} of {total:,} replications, as when the model "
-                    "fits exactly or too few clusters identify it. Coverage is over the rest."
-                )
-            if count := int(np.sum(np.isinf(verdicts.length))):
-                notes.append(
-                    f"The set of {name} is unbounded in {count:,} of {total:,} replications, so its mean length is too."
-                )
-        if count := int(np.count_nonzero(outcome.test_status[:, 0] == Status.UNDEFINED_TEST)):
-            cause = _CAUSES[Status.UNDEFINED_TEST]
-            cause += ", or one of them rested on a single cluster" * (self._request.analysis.method == "jackknife")
-            notes.append(f"The heterogeneity test is undefined in {count:,} of {total:,} replications: {cause}.")
-        heavy = (total - table["failed"]) * table["mse_se"] ** 2 > _HEAVY_TAILS * table["mse"] ** 2
-        if heavy.any():
-            notes.append(
-                f"The estimates of {', '.join(table.index[heavy])} have heavy tails, as with a weak instrument, so "
-                "their mean, bias, MSE and interval length may never settle. Use coverage, and quantiles of .estimates."
-            )
-        return notes
-
-    def _parts(self) -> list[Part]:
-        record = self.to_dict()
-        return simulation_parts(record) + note_parts(record)
+        requested = self._request.replications
+        if self.replications < requested:
+            notes.append(f"Interrupted: these are the first {self.replications:,} of {requested:,} replications.")
+        return [*notes, *self._failure_notes(), *self._interval_notes(), *self._test_notes(), *self._tail_notes()]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
+        """Return the result as plain values, which serialise as strict JSON.
 
         Returns:
             The design, the settings and the measures, without each replication's estimates.
@@ -191,27 +132,33 @@ class Simulation(Showable):
             100
         """
         request = self._request
+        analysis = request.analysis
         outcome = self._outcome
         name, parameters = request.design._describe()
+        # `plain` knows NumPy's arrays, and not JAX's.
+        parameters = {key: np.asarray(value) if hasattr(value, "shape") else value for key, value in parameters.items()}
         record = {
             "schema_version": SCHEMA_VERSION,
-            "design": {"name": name, "parameters": {key: _listed(value) for key, value in parameters.items()}},
+            "design": {"name": name, "parameters": parameters},
             "replications": self.replications,
             "requested_replications": request.replications,
-            **{key: getattr(request, key) for key in ("seed", "alpha", "null")},
-            "vcov": request.analysis.choice.vcov,
-            "estimator": request.analysis.choice.estimator,
-            **{key: getattr(request.analysis, key) for key in ("interval", "method", "target", "probability")},
-            "interval_label": INTERVALS[request.analysis.interval].label,
-            "wild_bootstrap": request.analysis.wild._asdict()
-            if request.analysis.interval == "wild_bootstrap"
-            else None,
+            "seed": request.seed,
+            "alpha": request.alpha,
+            "null": request.null,
+            "vcov": analysis.choice.vcov,
+            "estimator": analysis.choice.estimator,
+            "interval": analysis.interval,
+            "method": analysis.method,
+            "target": analysis.target,
+            "probability": analysis.probability,
+            "interval_label": INTERVALS[analysis.interval].label,
+            "wild_bootstrap": analysis.wild._asdict() if analysis.interval == "wild_bootstrap" else None,
             "effect": np.mean(outcome.effect) if np.ptp(outcome.effect) else outcome.effect[0],
             "mean_nobs": np.mean(outcome.nobs),
             "mean_nclusters": np.mean(outcome.nclusters),
             "procedures": self.tidy().reset_index().to_dict("records"),
-            "heterogeneity": self._test(0),
-            "adjusted_heterogeneity": None if self.adjusted_heterogeneity is None else self._test(1),
+            "heterogeneity": self._test_summary(0),
+            "adjusted_heterogeneity": None if self.adjusted_heterogeneity is None else self._test_summary(1),
             "notes": self.notes,
         }
         return plain(record)
@@ -230,8 +177,88 @@ class Simulation(Showable):
             >>> run = jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=2), replications=100)
             >>> run.plot().figure.savefig("statistics.png")
         """
+        from jaxiv.report.plots import plot_statistics
+
         return plot_statistics(self.heterogeneity, critical=t_critical(self._request.alpha), ax=ax)
 
+    def _parts(self) -> list[Part]:
+        record = self.to_dict()
+        return simulation_parts(record) + note_parts(record)
 
-def _listed(value: Any) -> Any:
-    return np.asarray(value) if hasattr(value, "shape") else value
+    def _test_summary(self, pair: int) -> dict[str, Any]:
+        """Summarize the heterogeneity test of the pair without covariates (0) or with them (1)."""
+        defined = self._outcome.test_status[:, pair] == Status.SUCCESS
+        mean, mean_se = _mean_and_error(self._outcome.statistic[defined, pair])
+        rate, rate_se = _mean_and_error(self._outcome.pvalue[defined, pair] < self._request.alpha)
+        undefined = int(np.sum(~defined))
+        return {"mean": mean, "mean_se": mean_se, "rejection": rate, "rejection_se": rate_se, "undefined": undefined}
+
+    def _out_of_all(self, count: int) -> str:
+        return f"{count:,} of {self.replications:,} replications"
+
+    def _failure_notes(self) -> Iterator[str]:
+        """Yield one note for all the procedures that failed equally often, for the same causes."""
+        alike: dict[tuple[int, str], list[str]] = {}
+        for name, status in zip(self._names, self._outcome.status.T, strict=True):
+            count = int(np.count_nonzero(status))
+            if count:
+                causes = _causes(status, within=name == "reweighted" or PROCEDURES[name].within)
+                alike.setdefault((count, causes), []).append(name)
+        for (count, causes), names in alike.items():
+            rest = " The measures are over the rest." if count < self.replications else ""
+            yield f"{', '.join(names)} failed in {self._out_of_all(count)}: {causes}.{rest}"
+
+    def _interval_notes(self) -> Iterator[str]:
+        for name, status, verdicts in zip(self._names, self._outcome.status.T, self._verdicts, strict=True):
+            missing = int(np.sum(np.isnan(verdicts.covers) & (status == Status.SUCCESS)))
+            if missing:
+                yield (
+                    f"{name} has an estimate but no interval in {self._out_of_all(missing)}, as when the model fits "
+                    "exactly or too few clusters identify it. Coverage is over the rest."
+                )
+            unbounded = int(np.sum(np.isinf(verdicts.length)))
+            if unbounded:
+                yield f"The set of {name} is unbounded in {self._out_of_all(unbounded)}, so its mean length is too."
+
+    def _test_notes(self) -> Iterator[str]:
+        undefined = int(np.count_nonzero(self._outcome.test_status[:, 0] == Status.UNDEFINED_TEST))
+        if undefined:
+            cause = _CAUSES[Status.UNDEFINED_TEST]
+            if self._request.analysis.method == "jackknife":
+                cause += ", or one of them rested on a single cluster"
+            yield f"The heterogeneity test is undefined in {self._out_of_all(undefined)}: {cause}."
+
+    def _tail_notes(self) -> Iterator[str]:
+        table = self.tidy()
+        succeeded = self.replications - table["failed"]
+        heavy = succeeded * table["mse_se"] ** 2 > _HEAVY_TAILS * table["mse"] ** 2
+        if heavy.any():
+            yield (
+                f"The estimates of {', '.join(table.index[heavy])} have heavy tails, as with a weak instrument, so "
+                "their mean, bias, MSE and interval length may never settle. Use coverage, and quantiles of .estimates."
+            )
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """Return the mean of independent replications and its standard error; NaN where there are too few."""
+    count = len(values)
+    mean = float(np.mean(values)) if count else math.nan
+    if count < 2 or not math.isfinite(mean):
+        return mean, math.nan
+    return mean, float(np.std(values, ddof=1)) / math.sqrt(count)
+
+
+def _performance(estimate: np.ndarray, effect: np.ndarray, verdicts: Verdicts) -> list[float]:
+    """Return `MEASURES` and then their standard errors, each over the replications in which it is not NaN."""
+    error = estimate - effect
+    measured = (estimate, error, error**2, verdicts.covers, verdicts.length, verdicts.rejects)
+    means, errors = zip(*(_mean_and_error(values[~np.isnan(values)]) for values in measured), strict=True)
+    return [*means, *errors]
+
+
+def _causes(status: np.ndarray, *, within: bool) -> str:
+    codes, counts = np.unique(status[status != Status.SUCCESS], return_counts=True)
+    causes = [_CAUSES.get(code, _SINGULAR).format(where=" within clusters" if within else "") for code in codes]
+    if len(causes) == 1:
+        return causes[0]
+    return "; ".join(f"in {count:,}, {cause}" for cause, count in zip(causes, counts, strict=True))

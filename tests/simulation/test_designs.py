@@ -10,8 +10,8 @@ from scipy import stats
 
 from jaxiv import JaxivError
 from jaxiv.designs import Equicorrelated, Heterogeneous, Homogeneous
-from jaxiv.simulation.design import normals, poisson_quantile, uniforms
 from jaxiv.simulation.paper_designs import _room_for
+from jaxiv.simulation.variates import normals, poisson_quantile, uniforms
 from tests.closeness import assert_close
 
 
