@@ -1,13 +1,15 @@
 """Precision, devices and threads for the table interface. JAX is imported by the first work that needs it."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import os
+import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 from jaxiv.core.numerics import device
 from jaxiv.errors import JaxivError, check_integer
@@ -149,23 +151,69 @@ def thread_count() -> int:
     return min(cores, _MAX_THREADS)
 
 
+class _SharedWork(Generic[T, R]):
+    """Items that threads take one after another. The caller takes its share, which `concurrent.futures` cannot do."""
+
+    def __init__(self, function: Callable[[T], R], items: Sequence[T]) -> None:
+        self._function = function
+        self._items = items
+        self._untaken = collections.deque(range(len(items)))
+        self._finished: queue.SimpleQueue[tuple[int, Any, BaseException | None]] = queue.SimpleQueue()
+
+    def work_on_next(self) -> bool:
+        """Work on one item, and tell whether any was left."""
+        try:
+            index = self._untaken.popleft()
+        except IndexError:
+            return False
+        _pool.is_worker = True
+        try:
+            self._finished.put((index, self._function(self._items[index]), None))
+        except BaseException as error:  # the caller raises it in its turn, after the results that come before it
+            self.stop()
+            self._finished.put((index, None, error))
+        finally:
+            _pool.is_worker = False
+        return True
+
+    def work(self) -> None:
+        while self.work_on_next():
+            pass
+
+    def stop(self) -> None:
+        self._untaken.clear()
+
+    def results(self) -> Iterator[R]:
+        early: dict[int, list[Any]] = {}
+        for wanted in range(len(self._items)):
+            while wanted not in early:
+                if not self._finished.empty() or not self.work_on_next():
+                    index, *outcome = self._finished.get()
+                    early[index] = outcome
+            result, error = early.pop(wanted)
+            if error is not None:
+                raise error
+            yield result
+
+
 def map_in_threads(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Yield `function` of each item, in order. The kernels, NumPy and JAX all release the GIL.
 
     The threads end with the call, so none is missed after a fork. Ctrl-C waits for the items that have begun.
     """
-    threads = min(thread_count(), len(items)) if len(items) > 1 else 1
-    if threads == 1:
+    count = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if count == 1:
         yield from map(function, items)
         return
-    from concurrent.futures import ThreadPoolExecutor
-
-    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_pool, "is_worker", True))
+    shared = _SharedWork(_as_caller(function), items)
+    threads = [threading.Thread(target=shared.work) for _ in range(count - 1)]
     try:
-        try:
-            results = pool.map(_as_caller(function), items)
-        except RuntimeError as error:  # a thread's stack is memory too
-            raise MemoryError(f"No room for a thread: {error}") from error
-        yield from results
+        with contextlib.suppress(RuntimeError):  # with no room for a thread's stack, the caller does its share too
+            for thread in threads:
+                thread.start()
+        yield from shared.results()
     finally:
-        pool.shutdown(cancel_futures=True)
+        shared.stop()
+        for thread in threads:
+            if thread.is_alive():
+                thread.join()
