@@ -13,7 +13,8 @@ import pandas as pd
 
 from benchmarks.harness import FORMULA, Row, check_agreement, in_new_process, panel, timed
 
-FILES, YEARS = 20, 20
+FILES = 20
+YEARS = 20
 COLUMNS = ("y", "d", "z", "x1", "x2", "x3")
 PAIRS = tuple(itertools.combinations_with_replacement(COLUMNS, 2))
 
@@ -24,9 +25,12 @@ def _write_scattered(folder: str, clusters: int, files: int) -> None:
 
 
 def _write_careers(folder: str, workers: int) -> None:
-    """A file for each year. Ten workers to a firm; each year a tenth move, 95% of them by at most 20 places."""
-    rng, firms = np.random.default_rng(YEARS), max(workers // 10, 1)
-    firm, ability, premium = rng.integers(0, firms, workers), rng.normal(size=workers), rng.normal(size=firms)
+    """Write a file for each year. A firm has ten workers; each year a tenth move, 95% of them by at most 20 places."""
+    rng = np.random.default_rng(YEARS)
+    firms = max(workers // 10, 1)
+    firm = rng.integers(0, firms, workers)
+    ability = rng.normal(size=workers)
+    premium = rng.normal(size=firms)
     for year in range(YEARS):
         near = rng.integers(1, 21, workers) * rng.choice([-1, 1], workers)
         steps = np.where(rng.random(workers) < 0.95, near, rng.integers(0, firms, workers))
@@ -36,11 +40,12 @@ def _write_careers(folder: str, workers: int) -> None:
 
 
 def _peak(who: int) -> float:
+    """Return the peak memory in MB."""
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def _command(*arguments: str) -> tuple[float, float, np.ndarray]:
-    """Seconds, peak MB of the whole process, and the numbers."""
+    """Run the command line, and return its seconds, the peak MB of its process, and its numbers."""
     command = [sys.executable, "-m", "jaxiv", *arguments, "--cluster", "cluster", "--format", "json"]
     seconds, done = timed(lambda: subprocess.run(command, check=True, capture_output=True))
     estimates = pd.DataFrame(json.loads(done.stdout)["estimates"])
@@ -52,11 +57,13 @@ def _beside_whole(work: str, budget: float | None, *arguments: str) -> list[Row]
     whole_seconds, whole_memory, expected = in_new_process(_command, *arguments, "--no-stream")
     check_agreement(numbers, expected, rtol=1e-9)
     work = f"{work}: peak memory of the process"
-    return [
-        *([] if budget is None else [Row(work, "the budget", memory, budget, "MB", at_most=1)]),
-        Row(work if budget is None else "The same", "`--no-stream`", memory, whole_memory, "MB"),
-        Row("The same, time", "`--no-stream`", seconds, whole_seconds),
-    ]
+    rows = []
+    if budget is not None:
+        rows.append(Row(work, "the budget", memory, budget, "MB", at_most=1))
+        work = "The same"
+    rows.append(Row(work, "`--no-stream`", memory, whole_memory, "MB"))
+    rows.append(Row("The same, time", "`--no-stream`", seconds, whole_seconds))
+    return rows
 
 
 def _compare(folder: str) -> tuple[float, float, list[float]]:
@@ -72,17 +79,20 @@ def _compare(folder: str) -> tuple[float, float, list[float]]:
 
 
 def _group_by(folder: str) -> tuple[float, list[float]]:
-    """The seconds that the clusters' sums take, and 2SFE and its standard error from them, which are not timed."""
+    """Time the clusters' sums in DuckDB. Return the seconds, and 2SFE and its standard error from those sums."""
     import duckdb
 
     terms = [*(f"sum({a}) AS {a}" for a in COLUMNS), *(f"sum({a} * {b}) AS {a}_{b}" for a, b in PAIRS)]
     query = f"SELECT cluster, count(*) AS n, {', '.join(terms)} FROM '{folder}/*.parquet' GROUP BY cluster"
     seconds, table = timed(lambda: duckdb.sql(query).to_arrow_table(), repeats=2)
-    sums, within = table.to_pandas(), np.empty((len(table), len(COLUMNS), len(COLUMNS)))
+    sums = table.to_pandas()
+    within = np.empty((len(table), len(COLUMNS), len(COLUMNS)))
     for a, b in PAIRS:
-        first, second = COLUMNS.index(a), COLUMNS.index(b)
+        first = COLUMNS.index(a)
+        second = COLUMNS.index(b)
         within[:, first, second] = within[:, second, first] = sums[f"{a}_{b}"] - sums[a] * sums[b] / sums["n"]
-    outcome, regressors = within[:, 2:, 0], within[:, 2:, [1, 3, 4, 5]]
+    outcome = within[:, 2:, 0]
+    regressors = within[:, 2:, [1, 3, 4, 5]]
     inverse = np.linalg.inv(regressors.sum(axis=0))
     coef = inverse @ outcome.sum(axis=0)
     return seconds, [coef[0], np.linalg.norm((outcome - regressors @ coef) @ inverse[0])]
@@ -97,7 +107,8 @@ def _scattered(scale: float) -> list[Row]:
 
 
 def _beside_duckdb(scale: float) -> list[Row]:
-    clusters, files = int(400_000 * scale), 10
+    clusters = int(400_000 * scale)
+    files = 10
     with tempfile.TemporaryDirectory() as folder:
         in_new_process(_write_scattered, folder, clusters, files)
         seconds, memory, numbers = in_new_process(_compare, folder)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxiv import kernels
 from jaxiv.core.clusters.moments import Moments
+from jaxiv.core.numerics.padding import aligned_zeros
 from jaxiv.execution.partition import Partition
 from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.kernels.extension import host_backend
@@ -37,38 +38,71 @@ class MergedMoments:
     """
 
     def __init__(self, columns: int, *, pairs: bool = True) -> None:
+        self._columns = columns
+        self._has_pairs = pairs
         self._anchors = np.zeros((0, columns))
-        self._table = kernels.moment_table(0, columns, within=pairs).copy()
+        self._table = kernels.moment_table(0, columns, within=pairs)
         self._size = 0
 
     @property
     def weight(self) -> np.ndarray:
+        """Each group's weight so far."""
         return self._table[: self._size, 0]
 
-    def add_rows(self, places: np.ndarray, view: RowView) -> None:
-        """Merge each row into the group at its place. New groups take the next numbers, with none left out."""
-        size = max(self._size, int(places.max()) + 1)
-        if size > self._size:
-            make_room(self._table, size)
-            make_room(self._anchors, size)
-            rows = kernels.last_rows(places, size)[self._size :]
-            self._anchors[self._size : size] = kernels.residuals(view, rows).T
-            self._size = size
-        kernels.level_moments(view._replace(centre=FittedEffect(places, self._anchors)), places, self._table[:size])
+    def add_rows(self, codes: np.ndarray, view: RowView) -> None:
+        """Merge each row into the group with its code. New groups take the next numbers, with none left out."""
+        self._add_groups(codes, view)
+        table = self._table[: self._size]
+        anchors = self._anchors[: self._size]
+        if view.backend == "c" or self._size <= len(codes):
+            kernels.level_moments(view._replace(centre=FittedEffect(codes, anchors)), codes, table)
+            return
+        # The reference kernels copy their tables, or send them to a device. So they get the groups of these rows alone.
+        local_codes, first_rows = kernels.code_keys(codes.astype(np.int64))
+        groups = codes[first_rows]
+        part = table.take(groups, axis=0)
+        centre = FittedEffect(local_codes, anchors.take(groups, axis=0))
+        kernels.level_moments(view._replace(centre=centre), local_codes, part)
+        table[groups] = part
 
-    def add(self, places: np.ndarray, part: Moments) -> None:
-        """Merge the groups of `part` into those at `places`."""
-        self.add_rows(places, view_of_table(part.mean, part.weight, host_backend()))
-        if pairs := part.within.shape[1]:
-            within = kernels.level_sums(view_of_table(part.within, None, host_backend()), places, self._size)
-            self._table[: self._size, -pairs:] += within[:, :-1]
+    def _add_groups(self, codes: np.ndarray, view: RowView) -> None:
+        """Make room for the groups that are new among these rows, and anchor each at its last row."""
+        known = self._size
+        size = int(codes.max()) + 1
+        if size <= known:
+            return
+        if size > len(self._table):
+            self._reserve(max(size, known + known // 2))
+        if known:
+            new_rows = np.flatnonzero(codes >= known)
+            rows = new_rows[kernels.last_rows(codes[new_rows] - known, size - known)]
+        else:
+            rows = kernels.last_rows(codes, size)
+        self._anchors[known:size] = kernels.residuals(view, rows).T
+        self._size = size
+
+    def _reserve(self, groups: int) -> None:
+        """Move to new arrays. One that is resized in place loses its alignment and its huge pages."""
+        table = kernels.moment_table(groups, self._columns, within=self._has_pairs)
+        table[: self._size] = self._table[: self._size]
+        self._table = table
+        anchors = aligned_zeros((groups, self._columns))
+        anchors[: self._size] = self._anchors[: self._size]
+        self._anchors = anchors
+
+    def add(self, codes: np.ndarray, part: Moments) -> None:
+        """Merge the groups of `part` into those with these codes."""
+        self.add_rows(codes, view_of_table(part.mean, part.weight, host_backend()))
+        if self._has_pairs:
+            within = kernels.level_sums(view_of_table(part.within, None, host_backend()), codes, self._size)
+            self._table[: self._size, self._columns + 1 :] += within[:, :-1]
 
     def moments(self, order: np.ndarray | None = None) -> Moments:
         """Return the groups in this order, or as they are numbered. This ends the merging."""
         table = self._table[: self._size]
-        moments_in(table, self._anchors.shape[1]).mean[:] += self._anchors[: self._size]
-        self._anchors = self._anchors[:0].copy()
-        return moments_in(table if order is None else table[order], self._anchors.shape[1])
+        moments_in(table, self._columns).mean[:] += self._anchors[: self._size]
+        self._anchors = np.zeros((0, self._columns))
+        return moments_in(table if order is None else table.take(order, axis=0), self._columns)
 
 
 def pool(moments: Moments, unions: Partition) -> Moments:

@@ -65,7 +65,7 @@ def test_partitions_are_reduced_on_workers_though_one_dies(client, tmp_path):
 
 @pytest.mark.parametrize("fatal", [1, 2])
 def test_crossing_effects_though_a_worker_dies_in_either_pass(client, tmp_path, monkeypatch, fatal):
-    """The passes are the survey of the years, the sums of the links, and the residuals."""
+    """The passes are the survey of the years, the sums in the effect cells, and the residuals."""
     passes, fold = itertools.count(), DaskTable.fold
 
     def arming(*arguments):

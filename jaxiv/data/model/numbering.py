@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxiv import kernels
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.data.model.grouping import Values, as_values, group
 
 Labels = Values | pd.Index
 
-# integers index a table if they span no more than this, or than so many for each
-_DIRECT = 1 << 22
-_SPARSEST = 16
+_DIRECT = 1 << 22  # integers that span no more than this index a table, in place of being hashed
+_SPARSEST = 16  # so do integers that span no more than this for each of them
 _HASHING = threading.Lock()  # an Index makes its hash table on first use, which two threads cannot do at once
 
 
@@ -25,7 +25,7 @@ def _as_integers(labels: Labels) -> np.ndarray | None:
 
 
 def _factorize(labels: Labels) -> tuple[np.ndarray, pd.Index]:
-    """Codes, and the distinct labels as they are met. How a batch happens to store them leaves no trace."""
+    """Return codes, and the distinct labels as they are met. How a batch happens to store them leaves no trace."""
     values = as_values(pd.Series(labels, copy=False)) if isinstance(labels, pd.Index) else labels
     codes, distinct = pd.factorize(np.asarray(values) if values.dtype.kind in "iuf" else values)  # type: ignore[arg-type]
     if isinstance(distinct, pd.Categorical):
@@ -34,7 +34,7 @@ def _factorize(labels: Labels) -> tuple[np.ndarray, pd.Index]:
 
 
 class Numbering:
-    """Labels are numbered from zero in the order in which they are first met."""
+    """The numbers of one column's labels, from zero in the order in which they are first met."""
 
     def __init__(self) -> None:
         self.size = 0
@@ -46,29 +46,37 @@ class Numbering:
 
     @property
     def labels(self) -> pd.Index:
+        """The labels, in the order of their numbers."""
         return self._tiers[0].append(self._tiers[1:])
 
     def find(self, labels: Labels) -> np.ndarray:
-        """Each label's number, or -1."""
-        if (integers := _as_integers(labels)) is None:
-            codes, distinct = _factorize(labels)
-            return self._search(distinct)[codes]
-        return self._look_up(integers)
+        """Return each label's number, or -1 if it has none."""
+        integers = _as_integers(labels)
+        if integers is not None:
+            return self._look_up(integers)
+        codes, distinct = _factorize(labels)
+        return self._search(distinct)[codes]
 
     def add(self, labels: Labels) -> np.ndarray:
-        """Each label's number, after numbering those that are new."""
-        if (integers := _as_integers(labels)) is None:
-            codes, distinct = _factorize(labels)
-            numbers = self._search(distinct)
-            fresh = np.flatnonzero(numbers < 0)
-            numbers[fresh] = np.arange(self.size, self.size + len(fresh))
-            self._append(distinct[fresh])
-            return numbers[codes]
+        """Return each label's number, after numbering those that are new."""
+        integers = _as_integers(labels)
+        if integers is not None:
+            return self._add_integers(integers)
+        codes, distinct = _factorize(labels)
+        numbers = self._search(distinct)
+        new = np.flatnonzero(numbers < 0)
+        numbers[new] = np.arange(self.size, self.size + len(new))
+        self._append(distinct[new])
+        return numbers[codes]
+
+    def _add_integers(self, integers: np.ndarray) -> np.ndarray:
         numbers = self._look_up(integers)
-        if len(fresh := np.flatnonzero(numbers < 0)):
-            codes, distinct = _factorize(integers[fresh])
-            numbers[fresh] = codes + self.size
-            self._append(distinct)
+        new_rows = np.flatnonzero(numbers < 0)
+        if len(new_rows):
+            new = integers[new_rows]
+            codes, first_rows = kernels.code_keys(new.astype(np.int64, copy=False))
+            numbers[new_rows] = codes + self.size
+            self._append(pd.Index(new[first_rows]))
         return numbers
 
     def _look_up(self, integers: np.ndarray) -> np.ndarray:
@@ -77,47 +85,56 @@ class Numbering:
         return self._table.take(np.subtract(integers, self._low, dtype=np.int64), mode="clip")
 
     def _search(self, labels: pd.Index) -> np.ndarray:
+        """Look the labels up in one tier after another."""
         numbers = np.full(len(labels), -1, np.int32)
-        wanted = np.arange(len(labels))
+        unknown = np.arange(len(labels))
         start = 0
         for tier in self._tiers:
             with _HASHING:
                 places = tier.get_indexer(labels)
             known = places >= 0
-            numbers[wanted[known]] = places[known] + start
+            numbers[unknown[known]] = places[known] + start
             labels = labels[~known]
-            wanted = wanted[~known]
-            start = start + len(tier)
+            unknown = unknown[~known]
+            start += len(tier)
         return numbers
 
-    def _append(self, fresh: pd.Index) -> None:
-        if not len(fresh):
+    def _append(self, new: pd.Index) -> None:
+        if not len(new):
             return
-        self._tiers.append(fresh)
+        self._tiers.append(new)
         while len(self._tiers) > 1 and 2 * len(self._tiers[-1]) > len(self._tiers[-2]):
             self._tiers[-2:] = [self._tiers[-2].append(self._tiers[-1])]
-        self.size += len(fresh)
-        self._tabulate(_as_integers(fresh))
+        self.size += len(new)
+        self._update_table(_as_integers(new))
 
-    def _tabulate(self, fresh: np.ndarray | None) -> None:
-        if fresh is None or self._range is None:
-            self._range = self._table = None
+    def _update_table(self, new: np.ndarray | None) -> None:
+        """Enter the latest labels in the table, or give it up if the labels are not integers that lie close."""
+        if new is None or self._range is None:
+            self._range = None
+            self._table = None
             return
-        low, high = self._range = int(min(self._range[0], int(fresh.min()))), int(max(self._range[1], int(fresh.max())))
+        low = int(min(self._range[0], int(new.min())))
+        high = int(max(self._range[1], int(new.max())))
+        self._range = low, high
         if high - low > max(_DIRECT, _SPARSEST * self.size) or max(-low, high) > 2**62:
             self._table = None
             return
         if self._table is None or low <= self._low or high >= self._low + len(self._table) - 1:
-            room = (high - low) // 4 + 1
-            self._low = low - room
-            self._table = np.full(high - low + 2 * room + 1, -1, np.int32)
-            fresh = np.asarray(self.labels)
-        self._table[np.subtract(fresh, self._low, dtype=np.int64)] = np.arange(self.size - len(fresh), self.size)
+            margin = (high - low) // 4 + 1
+            self._low = low - margin
+            self._table = np.full(high - low + 2 * margin + 1, -1, np.int32)
+            new = np.asarray(self.labels)
+        self._table[np.subtract(new, self._low, dtype=np.int64)] = np.arange(self.size - len(new), self.size)
 
 
 def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Negative if either number is."""
+    """Return one key for each pair of numbers, which is negative if either number is."""
     return first.astype(np.int64) << 32 | second
+
+
+def _add_column(numbering: Numbering, ids: Labels | Grouping) -> np.ndarray:
+    return numbering.add(ids.labels)[ids.codes] if isinstance(ids, Grouping) else numbering.add(ids)
 
 
 class Combinations:
@@ -126,39 +143,36 @@ class Combinations:
     def __init__(self, names: Sequence[str]) -> None:
         self.names = tuple(names)
         self._columns = [Numbering() for _ in names]
-        self._pairs = [Numbering() for _ in names[1:]]
+        self._pairs = [Numbering() for _ in names[1:]]  # of the combination so far with each further column
 
     @property
     def size(self) -> int:
         return (self._pairs or self._columns)[-1].size
 
     def add(self, ids: Sequence[Labels | Grouping]) -> np.ndarray:
-        """The number of each row's combination."""
-        numbers, *others = (
-            column.add(it.labels)[it.codes] if isinstance(it, Grouping) else column.add(it)
-            for column, it in zip(self._columns, ids, strict=True)
-        )
-        for pairs, more in zip(self._pairs, others, strict=True):
-            numbers = pairs.add(_paired(numbers, more))
+        """Return the number of each row's combination, after numbering those that are new."""
+        numbers = _add_column(self._columns[0], ids[0])
+        for pairs, column, labels in zip(self._pairs, self._columns[1:], ids[1:], strict=True):
+            numbers = pairs.add(_paired(numbers, _add_column(column, labels)))
         return numbers
 
     def find(self, ids: Sequence[Labels]) -> np.ndarray:
-        """The number of each row's combination, or -1."""
-        numbers, *others = (column.find(it) for column, it in zip(self._columns, ids, strict=True))
-        for pairs, more in zip(self._pairs, others, strict=True):
-            numbers = pairs.find(_paired(numbers, more))
+        """Return the number of each row's combination, or -1 if it has none."""
+        numbers = self._columns[0].find(ids[0])
+        for pairs, column, labels in zip(self._pairs, self._columns[1:], ids[1:], strict=True):
+            numbers = pairs.find(_paired(numbers, column.find(labels)))
         return numbers
 
     def groupings(self) -> tuple[Grouping, ...]:
-        """Each column, with the combinations as its rows."""
+        """Return each id column, with the combinations as its rows."""
         numbers = np.arange(self.size)
-        by_column = list[np.ndarray]()
-        for pairs in reversed(self._pairs):
+        later_columns = list[np.ndarray]()
+        for pairs in reversed(self._pairs):  # undo `_paired`
             keys = np.asarray(pairs.labels)[numbers]
             numbers = keys >> 32
-            by_column.append(keys.astype(np.int32))
-        found = []
-        for name, column, rows in zip(self.names, self._columns, [numbers, *reversed(by_column)], strict=True):
+            later_columns.insert(0, keys.astype(np.int32))
+        groupings = []
+        for name, column, rows in zip(self.names, self._columns, [numbers, *later_columns], strict=True):
             ranked = group(name, pd.Series(column.labels))
-            found.append(Grouping(name, ranked.codes[rows], ranked.labels))
-        return tuple(found)
+            groupings.append(Grouping(name, ranked.codes[rows], ranked.labels))
+        return tuple(groupings)

@@ -33,14 +33,13 @@ _FAN_IN = 4  # results that one Dask task merges
 
 
 def _new_readings(roles: Mapping[str, Role], frames: Sequence[pd.DataFrame]) -> dict[str, ColumnReading]:
-    """A column is a stored factor if it is one in all these frames."""
+    """Start a reading of each column, which is a stored factor if it is one in all these frames."""
     tables = list(map(PandasTable, frames))
     readings = {}
     for name, role in roles.items():
-        dtypes = (table.series(name).dtype for table in tables if name in table.names)
-        readings[name] = ColumnReading(
-            name, role, Conventions(), all(isinstance(it, pd.CategoricalDtype) for it in dtypes)
-        )
+        dtypes = [table.series(name).dtype for table in tables if name in table.names]
+        keeps_levels = all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes)
+        readings[name] = ColumnReading(name, role, Conventions(), keeps_levels)
     return readings
 
 
@@ -48,7 +47,8 @@ def _chunk(readings: Mapping[str, ColumnReading], number: int, table: PandasTabl
     def locate(row: int) -> str:
         return f"{table.locate(row)} of partition {number}"
 
-    if lacking := [name for name in readings if name not in table.names]:
+    lacking = [name for name in readings if name not in table.names]
+    if lacking:
         raise JaxivError(f"Partition {number} lacks the column {lacking[0]!r}, which the Dask DataFrame declares.")
     columns = {
         name: as_stored(name, table.series(name), reading.role, locate, keep_levels=reading.keeps_levels)
@@ -58,6 +58,7 @@ def _chunk(readings: Mapping[str, ColumnReading], number: int, table: PandasTabl
 
 
 def _survey(readings: Mapping[str, ColumnReading], number: int, frame: pd.DataFrame) -> dict[str, Evidence]:
+    """Return what a partition shows of how each column is to be read."""
     chunk = _chunk(readings, number, PandasTable(frame))
     return {
         name: reading.evidence(reading.prepare(chunk.columns[name], chunk.locate), chunk.place).detached()
@@ -67,6 +68,8 @@ def _survey(readings: Mapping[str, ColumnReading], number: int, frame: pd.DataFr
 
 @dataclass(frozen=True)
 class _Settled:
+    """The readings of some columns, once they are decided for all partitions."""
+
     readings: Mapping[str, ColumnReading]
     notes: tuple[str, ...]
     surprise: type[Exception]  # raised at a partition that the readings did not foresee
@@ -83,7 +86,7 @@ class _Settled:
 
 
 def _read(settled: Sequence[_Settled], number: int, frame: pd.DataFrame) -> Batch:
-    return Batch._make(one.read(number, frame) for one in settled)
+    return Batch._make(field.read(number, frame) for field in settled)
 
 
 @dataclass(frozen=True)
@@ -104,11 +107,11 @@ def _on_results(work: _Pass[T], *results: T) -> T:
 
 
 def _reached(result: object) -> None:
-    """A task that is done when a partition is, and holds nothing of it."""
+    """Do nothing, as a task that is done when a partition is and holds nothing of it."""
 
 
 def _compute_counting(total: Any, parts: Sequence[Any], advance: Callable[[int], object]) -> Any:
-    """The value of `total`, with a step for each of the `parts` that it is made of."""
+    """Compute `total`, and advance a step for each of the `parts` that it is made of."""
     client = getattr(get_scheduler(collections=[total]), "__self__", None)
     if not is_instance(client, "distributed", "Client"):
         keys = {part.key for part in parts}
@@ -132,7 +135,7 @@ def _compute_counting(total: Any, parts: Sequence[Any], advance: Callable[[int],
 
 
 def _is_declared(column: pd.Series, role: Role) -> bool:
-    """Whether a dtype, if the partitions have it, says all about how a column is read."""
+    """Tell whether a dtype, if the partitions have it, says all about how a column is read."""
     from dask.dataframe.utils import has_known_categories
 
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -141,9 +144,10 @@ def _is_declared(column: pd.Series, role: Role) -> bool:
 
 
 class DaskTable(Stream):
-    """Work goes to Dask's current scheduler, which is a `distributed.Client` if there is one."""
+    """A Dask DataFrame. Work goes to the current scheduler, which is a `distributed.Client` if there is one."""
 
-    is_large = guesses = True
+    is_large = True
+    guesses = True
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
@@ -155,6 +159,7 @@ class DaskTable(Stream):
         return _Computed, (self._whole,)
 
     def _partitions(self, names: Iterable[str]) -> list[Any]:
+        """Return a delayed frame of these columns for each partition."""
         wanted = set(names)
         labels = [label for label, name in zip(self._frame.columns, self.names, strict=False) if name in wanted]
         return self._frame[labels].to_delayed()
@@ -170,21 +175,31 @@ class DaskTable(Stream):
         return _Computed(self._whole).read(roles)
 
     def _settle(self, roles: Mapping[str, Role]) -> _Settled:
-        """Take the declared dtypes on trust while guessing, and survey the partitions for what they leave open."""
-        if (key := (self.guesses, *roles.items())) not in self._settled:
+        key = (self.guesses, *roles.items())
+        if key not in self._settled:
             readings = _new_readings(roles, [self._frame._meta])
-            meta = PandasTable(self._frame._meta)
-            declared = {n: r for n, r in readings.items() if self.guesses and _is_declared(meta.series(n), r.role)}
-            surveys = [_survey(declared, 0, self._frame._meta)]
-            if unknown := {name: reading for name, reading in readings.items() if name not in declared}:
-                survey = dask.delayed(partial(_survey, unknown), name="jaxiv-survey", pure=False)
-                surveys += self._compute(*(survey(*pair) for pair in enumerate(self._partitions(unknown))))
-            for found in surveys:
-                for name, evidence in found.items():
+            for survey in self._surveys(readings):
+                for name, evidence in survey.items():
                     readings[name].observe(evidence)
             notes = tuple(note for reading in readings.values() for note in reading.settle())
             self._settled[key] = _Settled(readings, notes, WrongGuessError if self.guesses else ChangedDataError)
         return self._settled[key]
+
+    def _surveys(self, readings: Mapping[str, ColumnReading]) -> list[dict[str, Evidence]]:
+        """Take the declared dtypes on trust while guessing, and survey the partitions for what they leave open."""
+        meta = PandasTable(self._frame._meta)
+        declared = {}
+        unknown = {}
+        for name, reading in readings.items():
+            if self.guesses and _is_declared(meta.series(name), reading.role):
+                declared[name] = reading
+            else:
+                unknown[name] = reading
+        surveys = [_survey(declared, 0, self._frame._meta)]
+        if unknown:
+            survey = dask.delayed(partial(_survey, unknown), name="jaxiv-survey", pure=False)
+            surveys += self._compute(*(survey(number, part) for number, part in enumerate(self._partitions(unknown))))
+        return surveys
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
         settled = list(map(self._settle, readings_of(wanted)))
@@ -194,8 +209,10 @@ class DaskTable(Stream):
     def fold(self, wanted: Wanted, reduce: Callable[[Iterable[Batch]], T], merge: Callable[[Iterable[T]], T]) -> T:
         settled = list(map(self._settle, readings_of(wanted)))
         work = dask.delayed(_Pass(settled, reduce, merge), name=f"jaxiv-pass-{uuid.uuid4().hex}", traverse=False)
-        on_partition, on_results = (dask.delayed(it, pure=False) for it in (_on_partition, _on_results))
-        tasks = parts = [on_partition(work, *pair) for pair in enumerate(self._partitions(wanted.roles))]
+        on_partition = dask.delayed(_on_partition, pure=False)
+        on_results = dask.delayed(_on_results, pure=False)
+        parts = [on_partition(work, number, part) for number, part in enumerate(self._partitions(wanted.roles))]
+        tasks = parts
         while len(tasks) > 1:
             tasks = [on_results(work, *tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
         with evaluating(self._frame), progress_bar(len(parts), unit="partitions") as advance:

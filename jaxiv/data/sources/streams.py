@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
 from jaxiv.data.table import Role, Table, TableColumns, WrongGuessError
@@ -18,7 +17,7 @@ T = TypeVar("T")
 
 _LARGE = {"rows": 2_000_000, "bytes": 64_000_000}  # smaller files are quicker to read whole
 _BATCH_ROWS = 2**18
-_BATCH_CELLS = 2**22
+_BATCH_VALUES = 2**22  # a batch of many columns has fewer rows
 _BYTES_PER_VALUE = 4  # in text; on the low side, so that rows are not underestimated
 
 
@@ -33,24 +32,29 @@ class Wanted(Protocol):
 
 
 class Batch(NamedTuple):
+    """Some consecutive rows of a stream."""
+
     columns: TableColumns
     labels: TableColumns  # the ids that a term uses too, read again as labels
 
 
 def readings_of(wanted: Wanted) -> list[Mapping[str, Role]]:
-    """The roles of each field of a `Batch`."""
+    """Return the roles of each field of a `Batch`."""
     return [wanted.roles, dict.fromkeys(wanted.relabelled, Role.LABEL)]
 
 
 class Stream(abc.ABC):
-    """While it `guesses`, a stream spares a pass by going on first evidence. So read it within `surely`."""
+    """A table that is read in batches.
 
-    is_large: bool
+    While it `guesses`, it spares a pass by going on first evidence of the columns' types. So read it within `surely`.
+    """
+
+    is_large: bool  # whether it is read in batches unasked
     guesses: bool
     rows: float = math.inf  # about how many, if that is known
 
     def surely(self, work: Callable[[], T]) -> T:
-        """The result of `work`, which takes passes over the batches. It starts again if a guess proves wrong."""
+        """Return the result of `work`, which takes passes over the batches. Start again if a guess proves wrong."""
         try:
             return work()
         except WrongGuessError:
@@ -59,24 +63,32 @@ class Stream(abc.ABC):
 
     @abc.abstractmethod
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
-        """The batches in order, in this process."""
+        """Yield the batches in order, in this process."""
 
     @abc.abstractmethod
     def fold(self, wanted: Wanted, reduce: Callable[[Iterable[Batch]], T], merge: Callable[[Iterable[T]], T]) -> T:
-        """`reduce` of all the batches, or `merge` of that of some at a time. `merge` must accept its own results."""
+        """Take a pass: `reduce` all the batches, or some at a time and `merge` the results, its own among them."""
 
 
 class FileStream(Stream):
+    """Files, whose batches are reduced one after another in this process."""
+
     def __init__(self, table: "FileTable") -> None:
         self._table = table
-        self.is_large = self.guesses = table.divisible and table.size.amount > _LARGE[table.size.unit]
-        self.rows = table.size.amount / (1 if table.size.unit == "rows" else _BYTES_PER_VALUE * len(table.names))
+        size = table.size
+        self.is_large = table.divisible and size.amount > _LARGE[size.unit]
+        self.guesses = self.is_large
+        self.rows = size.amount if size.unit == "rows" else size.amount / (_BYTES_PER_VALUE * len(table.names))
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
-        rows = max(1, min(_BATCH_ROWS, _BATCH_CELLS // len(wanted.roles)))
-        read = partial(self._table.batches, rows=rows, guess=self.guesses)
-        nothing = itertools.repeat(TableColumns({}, (), str))
-        return map(Batch, *(read(roles) if roles else nothing for roles in readings_of(wanted)))
+        rows = max(1, min(_BATCH_ROWS, _BATCH_VALUES // len(wanted.roles)))
+
+        def read(roles: Mapping[str, Role]) -> Iterator[TableColumns]:
+            if not roles:
+                return itertools.repeat(TableColumns({}, (), str))
+            return self._table.batches(roles, rows=rows, guess=self.guesses)
+
+        return map(Batch, *map(read, readings_of(wanted)))
 
     def fold(self, wanted: Wanted, reduce: Callable[[Iterable[Batch]], T], merge: Callable[[Iterable[T]], T]) -> T:
         size = self._table.size
@@ -100,7 +112,7 @@ def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
 
 
 def as_stream(table: Table) -> Stream | None:
-    """None for a table that is read whole in any case."""
+    """Return the table as a stream, or None if it is read whole in any case."""
     if isinstance(table, Stream):
         return table
     return FileStream(cast("FileTable", table)) if hasattr(table, "batches") else None
