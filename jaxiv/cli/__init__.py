@@ -67,7 +67,7 @@ def run_process() -> int:
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
     """Build the parser. Only the command that is named gets its flags, so that no other is imported."""
     parser = argparse.ArgumentParser(prog="jaxiv", description="Instrumental-variable estimation with clustered data.")
-    parser.add_argument("--version", action="version", version=f"jaxiv {jaxiv.__version__}")
+    parser.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and the kernels in use")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in _COMMANDS.items():
         # Without abbreviations, adding a flag can never change what an existing script means.
@@ -77,3 +77,25 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
             getattr(module, f"add_{name}_arguments")(command)
             command.set_defaults(run=getattr(module, f"run_{name}"))
     return parser
+
+
+class _PrintVersion(argparse.Action):
+    """The action of --version. That of argparse needs its text beforehand, so --help would import the kernels too."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print(f"jaxiv {jaxiv.__version__} (kernels: {_describe_kernels()})")
+        parser.exit()
+
+
+def _describe_kernels() -> str:
+    from jaxiv.execution.backends import check_backend
+    from jaxiv.kernels.extension import host_backend
+    from jaxiv.runtime import thread_count
+
+    forced = {"numpy": "NumPy", "jax": "JAX"}.get(check_backend(None))
+    if forced:
+        return f"{forced}, as JAXIV_BACKEND asks"
+    if host_backend() == "numpy":
+        return "NumPy; the C kernels were not built"
+    threads = thread_count()
+    return "C, 1 thread" if threads == 1 else f"C, {threads} threads"
