@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxiv.core.choices import ESTIMATORS
+from jaxiv.core.choices import ESTIMATORS, VARIANCES
 from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.report.document import Bullets, Facts, Heading, Part, TextTable
 from jaxiv.report.values import Record, format_number, format_percent, format_set
@@ -130,6 +130,8 @@ def _describe_interval(conclusion: Conclusion) -> str:
 
 def _describe_sample(record: Record, names: Mapping[str, str]) -> str:
     weighted = "" if record["weights"] is None else f", weighted by {names[record['weights']]}"
+    if VARIANCES[record["vcov"]["kind"]].dependence is not None:  # its G need not count clusters
+        return f"{record['nobs']:,} rows{weighted}"
     clusters = [names[column] for column in record["cluster"]]
     if not clusters:
         return f"{record['nobs']:,} independent rows{weighted}"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxiv.core.choices import ESTIMATORS, VARIANCES
+from jaxiv.core.choices import ESTIMATORS, VARIANCES, Choice
 from jaxiv.report.document import Cell, Facts, Heading, Part, TextTable
 from jaxiv.report.values import Record, format_number, format_percent
 
@@ -113,9 +113,7 @@ def _describe_interval(record: Record) -> str:
         return f"{label} with {wild['draws']:,} draws of {wild['scheme'].title()} weights and {wild['tails']} tails"
     if record["interval"] == "jackknife":
         return label
-    vcov = record["vcov"]
-    if record["interval"] != "wald":
-        vcov = VARIANCES[vcov].auxiliary or vcov
+    vcov = record["vcov"] if record["interval"] == "wald" else Choice(vcov=record["vcov"]).auxiliary
     if VARIANCES[vcov].own_df:
         reference = "Satterthwaite t"
     elif VARIANCES[vcov].df is None:

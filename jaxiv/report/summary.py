@@ -181,7 +181,7 @@ def _title(record: Record) -> str:
 
 def _model_facts(record: Record) -> list[Fact]:
     facts = [("Model", record["formula"]), ("Sample", _describe_sample(record))]
-    if record["estimator"] != "2sls":
+    if not ESTIMATORS[record["estimator"]].is_2sls:
         facts.append(("Estimator", _describe_estimator(record)))
     if record["weights"] is not None:
         facts.append(("Weights", f"{record['weights']} (analytic)"))
@@ -195,6 +195,8 @@ def _shared_facts(records: Sequence[Record]) -> list[Fact]:
 
 
 def _describe_sample(record: Record) -> str:
+    if VARIANCES[record["vcov"]["kind"]].dependence is not None:  # its G need not count clusters
+        return f"N = {record['nobs']:,} rows"
     cluster = record["cluster"]
     if not cluster:
         return f"N = {record['nobs']:,} independent rows"
@@ -325,7 +327,8 @@ def _heterogeneity_fact(record: Record) -> Fact:
     if rejects and any("is doubtful" in note for note in record["notes"]):
         text += ' With such clusters it can reject too often: check it with method="jackknife".'
     variance = VARIANCES[record["vcov"]["kind"]]
-    if variance.df is not None or variance.own_df:  # the test keeps to CR0, whatever the table above uses
+    corrects_cr0 = variance.dependence is None and (variance.df is not None or not variance.is_sandwich)
+    if corrects_cr0:  # the estimates have the correction, and the test does not
         return "Heterogeneity test (CR0)", text
     return "Heterogeneity test", text
 

@@ -143,7 +143,7 @@ def _check_analysis(given: Analysis) -> Analysis:
     )
     if interval != "wild_bootstrap" and wild != WildOptions():
         raise JaxivError('draws, scheme and tails are the wild bootstrap\'s. Give interval="wild_bootstrap" too.')
-    if interval == "wild_bootstrap" and estimator_row.module is not None:
+    if interval == "wild_bootstrap" and not estimator_row.is_2sls:
         raise JaxivError(f"The wild bootstrap refits 2SLS in each draw, so it does not apply to {estimator_row.label}.")
     reweighted = given.target is not None or given.probability is not None
     return Analysis(

@@ -65,6 +65,16 @@ def test_the_report_never_replaces_the_data_or_shows_another_s_bootstrap(odd, tm
         result.report(tmp_path / "out.html", bootstrap=odd.bootstrap(20))
 
 
+@pytest.mark.parametrize(("clusters", "doubted"), [(6, True), (100, False)])
+def test_a_rejection_is_doubted_with_few_clusters_alone(clusters, doubted):
+    data = panel(clusters=200).assign(g=lambda rows: rows.g % clusters)
+    data["z"] += data.g % 2
+    data["y"] += 50 * (data.g % 2)
+    summary = " ".join(jaxiv.compare("y ~ 1 | d ~ z", data.assign(d=data.z), "g").summary().split())
+    assert "clusters are rejected" in summary
+    assert ("With such clusters it can reject too often" in summary) == doubted
+
+
 def test_a_failed_write_leaves_what_was_there(tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
