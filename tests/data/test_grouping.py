@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxiv.data.model.grouping import find_singletons, group, interact, is_nested, label_order
+from jaxiv.data.model.grouping import find_singletons, group, interact, is_nested, label_order, lookalike_notes
 from jaxiv.errors import JaxivError
+from jaxiv.kernels import extension
 
 # Each keeps the order of the integers 0..20.
 SPELLINGS = {
@@ -36,6 +37,22 @@ small_ids = st.lists(st.integers(0, 20), min_size=1, max_size=40).map(np.array)
 pairs = st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7)), min_size=1, max_size=20)
 
 
+ARRANGEMENTS = {
+    "sorted": np.sort,
+    "shuffled": np.asarray,
+    "in runs": lambda ids: np.roll(np.sort(ids), 2**16),
+    "nearly sorted": lambda ids: np.unique(ids)[:9000].reshape(-1, 3)[:, [2, 0, 1, 0]].ravel(),
+    "strided": lambda ids: ids[::-2],
+}
+
+
+@pytest.fixture(params=["C", "NumPy"])
+def either_form(request, monkeypatch):
+    monkeypatch.setattr(extension, "THREADED_WORK", 1000)
+    if request.param == "NumPy":
+        monkeypatch.setattr(extension, "C", None)
+
+
 @given(small_ids, st.booleans())
 def test_codes_depend_on_neither_dtype_nor_row_order(ids, in_order):
     ids = np.sort(ids) if in_order else ids
@@ -49,12 +66,42 @@ def test_codes_depend_on_neither_dtype_nor_row_order(ids, in_order):
 
 
 @pytest.mark.parametrize("step", [1, 3, 10**9, 0.5])
-@pytest.mark.parametrize("arrange", [np.sort, np.asarray, lambda ids: np.roll(np.sort(ids), 2**16)])
-def test_ids_that_span_several_pieces(step, arrange):
-    ids = arrange(np.random.default_rng(0).integers(-5000, 5000, 150_000) * step)
+@pytest.mark.parametrize("arrangement", ARRANGEMENTS)
+def test_ids_that_span_several_pieces(step, arrangement, either_form):
+    ids = ARRANGEMENTS[arrangement](np.random.default_rng(0).integers(-5000, 5000, 300_000) * step)
     labels, codes = np.unique(ids, return_inverse=True)
     grouping = group("g", ids)
     assert np.array_equal(grouping.codes, codes) and np.array_equal(grouping.labels, labels)
+
+
+@pytest.mark.parametrize("prefix", ["", "a prefix that all share "])
+@pytest.mark.parametrize("storage", ["string[pyarrow]", object, "category"])
+def test_many_text_ids_sort_by_their_bytes(prefix, storage, either_form):
+    random = np.random.default_rng(0)
+    pieces = np.array(["a", "b", "\0", "é", "eight by"], object)
+    texts = [prefix + "".join(random.choice(pieces, length)) for length in random.integers(0, 8, 6000)]
+    column = pd.Series(texts, dtype=storage)
+    chunked_and_sliced = pd.concat([column, column])[100:]
+    for ids in (column[100:], chunked_and_sliced):
+        grouping = group("g", ids)
+        assert grouping.labels.tolist() == sorted(set(ids), key=str.encode)
+        assert grouping.labels[grouping.codes].tolist() == ids.tolist()
+
+
+@pytest.mark.parametrize(
+    ("labels", "twins"),
+    [
+        (["Ohio", "Iowa", "ohio "], "'Ohio' and 'ohio '"),
+        (["U.S.", "US"], "'U.S.' and 'US'"),
+        (["\uff21", "a"], "'a' and '\uff21'"),
+        (["a\0b", "A\0B"], "'A\\x00B' and 'a\\x00b'"),
+        (["a b", "ab", "1.1", "11"], None),
+        (["Ohio", "Iowa"], None),
+    ],
+)
+def test_labels_that_look_alike_are_noted(labels, twins):
+    notes = lookalike_notes([group("g", pd.Series(labels, dtype="string[pyarrow]"))])
+    assert [note.split(",")[0] for note in notes] == ([] if twins is None else [f"'g' holds both {twins}"])
 
 
 @pytest.mark.parametrize("other", [1.0, 0.5, 1e12])
@@ -85,6 +132,18 @@ def test_interactions_and_nesting(rows):
     assert interact(both, a).labels.tolist() == [(i, j, i) for i, j in both.labels]
     assert is_nested(both, a) and is_nested(both, b)
     assert is_nested(a, b) == (both.size == a.size)
+
+
+def test_one_row_that_crosses_is_found_in_a_long_table(either_form):
+    unit = group("unit", np.arange(100_000) // 10)
+    # Each grouping is freed before the next is made, so that an answer kept for a dead array would be given again.
+    for crossing_row in [None, 0, None, 54_321, None, 99_999]:
+        states = unit.codes % 50
+        if crossing_row is not None:
+            states[crossing_row] += 1
+        state = group("state", states)
+        assert [is_nested(unit, state), is_nested(unit, state)] == [crossing_row is None] * 2
+        del state
 
 
 def test_an_interaction_of_many_levels_does_not_overflow():

@@ -10,6 +10,7 @@ EXACT_FLOATS = 2**53  # below this, float64 holds every whole number
 # Ids index a table, and are not hashed, if they span no more than so many values a row, plus so many.
 _SPAN_PER_ROW = 4
 _FREE_SPAN = 1 << 16
+_PROBE = 1000  # rows from which the order of sparse ids is judged. A wrong judgement costs only time.
 
 
 def are_whole(values: np.ndarray) -> bool:
@@ -31,11 +32,9 @@ def code_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     high = max(high for _, high in ranges)
     if high - low < min(_SPAN_PER_ROW * len(values) + _FREE_SPAN, 2**31) and high < 2**63:
         return _code_by_table(values, low, high)
-    before = values[:-1]
-    after = values[1:]
-    if all(map_pieces(lambda rows: (before[rows] <= after[rows]).all(), len(after))):
-        return _code_runs(values)
-    return _code_by_hashing(values)
+    keys = values if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
+    codes, distinct = _code_sparse(keys)
+    return codes, distinct.astype(values.dtype, copy=False)
 
 
 def renumber(codes: np.ndarray, order: np.ndarray, levels: int) -> np.ndarray:
@@ -56,15 +55,40 @@ def _code_by_table(values: np.ndarray, low: int, high: int) -> tuple[np.ndarray,
     return codes, used.astype(values.dtype, copy=False)
 
 
-def _code_runs(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    starts = np.flatnonzero(np.concatenate([[True], ordered[:-1] != ordered[1:]]))
-    lengths = np.diff(starts, append=len(ordered))
-    return np.repeat(np.arange(len(starts), dtype=np.int32), lengths), ordered[starts]
+def _code_sparse(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    step = len(keys) // _PROBE + 1
+    repeats = keys[1::step] == keys[:-1:step]
+    if 2 * np.count_nonzero(repeats) > len(repeats):
+        return _code_runs(keys)
+    sample = keys[::step]
+    if (sample[:-1] <= sample[1:]).all():
+        return _code_by_sorting(keys)
+    return _code_by_hashing(keys)
 
 
-def _code_by_hashing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    keys = values if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
+def _code_runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Code only the first of each run of equal keys, as a panel has that is kept unit by unit."""
+    starts = np.flatnonzero(_starts_run(keys))
+    codes, distinct = _code_sparse(keys[starts])
+    return np.repeat(codes, np.diff(starts, append=len(keys))), distinct
+
+
+def _code_by_sorting(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Code keys that are nearly in order, such as cells of worker and firm by worker. A merge sort has little to do."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    is_new = _starts_run(ordered)
+    codes = np.empty(len(keys), np.int32)
+    codes[order] = np.cumsum(is_new, dtype=np.int32) - 1
+    return codes, ordered[is_new]
+
+
+def _code_by_hashing(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes, first_rows = kernels.code_keys(keys)
-    distinct = keys[first_rows].astype(values.dtype, copy=False)
+    distinct = keys[first_rows]
     order = np.argsort(distinct)
     return renumber(codes, order, len(order)), distinct[order]
+
+
+def _starts_run(keys: np.ndarray) -> np.ndarray:
+    return np.concatenate([[True], keys[1:] != keys[:-1]])

@@ -1,5 +1,6 @@
 """Simple passes over long columns, shared among threads and cut into pieces that stay in the cache."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -49,12 +50,20 @@ def are_finite(columns: Sequence[np.ndarray]) -> list[bool]:
 
     def check(rows: slice) -> None:
         for place in floats:
-            if finite[place] and not np.isfinite(columns[place][rows]).all():
+            if finite[place] and not _is_finite(columns[place][rows]):
                 finite[place] = False
 
     if floats:
-        map_pieces(check, len(columns[0]), cost=len(floats))
+        with np.errstate(all="ignore"):
+            map_pieces(check, len(columns[0]), cost=len(floats))
     return finite
+
+
+def _is_finite(piece: np.ndarray) -> bool:
+    """Test float64 by its sum first, which takes half the time. A sum of narrower floats could overflow."""
+    if piece.itemsize == 8 and math.isfinite(np.add.reduce(piece)):
+        return True
+    return bool(np.isfinite(piece).all())
 
 
 def find_nan(column: np.ndarray) -> tuple[np.ndarray, bool]:

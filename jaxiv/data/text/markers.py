@@ -19,8 +19,8 @@ TRUE_WORDS = ("true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", 
 FALSE_WORDS = ("false", "no", "falsch", "faux", "falso", "onwaar")
 
 _LONGEST_MARKER = max(map(len, MARKERS))
-_STARTS_MARKER = np.zeros(256, bool)
-_STARTS_MARKER[[ord(marker[0]) for marker in MARKERS]] = True
+_IS_MARKER_ENDS = np.zeros(1 << 16, bool)  # by a text's first and last bytes
+_IS_MARKER_ENDS[[ord(marker[0]) << 8 | ord(marker[-1]) for marker in MARKERS]] = True
 _PIECE = 1 << 16  # rows whose temporaries stay in the cache
 
 
@@ -40,7 +40,7 @@ def find_markers(text: pa.ChunkedArray) -> frozenset[str]:
 
 
 def has_blank_or_marker(text: pa.ChunkedArray) -> bool:
-    """Return whether any value is empty or one of `MARKERS`. Length and first byte clear most rows without a search."""
+    """Return whether any value is empty or one of `MARKERS`. Most rows are cleared by their length and ends."""
     for chunk in text.chunks:
         data, offsets = text_buffers(chunk)
         for start in range(0, len(chunk), _PIECE):
@@ -50,8 +50,9 @@ def has_blank_or_marker(text: pa.ChunkedArray) -> bool:
                 continue
             suspect = lengths == 0
             if len(data):
-                initials = data.take(edges[:-1], mode="clip")
-                suspect |= _STARTS_MARKER.take(initials) & (lengths <= _LONGEST_MARKER)
+                ends = data.take(edges[:-1], mode="clip").astype(np.uint16) << 8
+                ends |= data.take(edges[1:] - 1, mode="clip")
+                suspect |= _IS_MARKER_ENDS.take(ends)
             if suspect.any() and among(chunk.slice(start, _PIECE).filter(suspect), ("", *MARKERS)).true_count:
                 return True
     return False
