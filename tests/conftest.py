@@ -1,3 +1,6 @@
+import multiprocessing.process
+import subprocess
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,6 +13,36 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip each test as soon as it compiles or starts a process")
+
+
+def pytest_configure(config):
+    """Compiling is most of the tests' time, so its results are kept between runs."""
+    if jax.config.jax_compilation_cache_dir is None and hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick(request):
+    """A mark on each slow test would go stale, so `--quick` tells them by what they do."""
+
+    def skip_compiling(event, *_, **__):
+        if event.startswith("/jax/core/compile/"):
+            pytest.skip("it compiles")
+
+    def skip_process(*_, **__):
+        pytest.skip("it starts a process")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("quick"):
+            jax.monitoring.register_event_duration_secs_listener(skip_compiling)
+            patch.setattr(subprocess, "run", skip_process)
+            patch.setattr(multiprocessing.process.BaseProcess, "start", skip_process)
+        yield
 
 
 @pytest.fixture

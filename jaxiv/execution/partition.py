@@ -31,9 +31,13 @@ class Partition:
         return np.concatenate([[0], np.cumsum(self.sizes)])
 
     @cached_property
+    def is_sorted(self) -> bool:
+        return self.codes is None or kernels.is_sorted(self.codes)
+
+    @cached_property
     def rows(self) -> np.ndarray | None:
         """The rows in cluster order, or None if they are in that order already."""
-        if self.codes is None or not (self.codes[1:] < self.codes[:-1]).any():
+        if self.codes is None or self.is_sorted:
             return None
         return kernels.order_by_level(self.codes, self.starts)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxiv import kernels
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_offsets
-from jaxiv.core.numerics.namespace import Array
+from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.execution import samples
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import moments_in
@@ -185,46 +185,69 @@ class RowSample(TableSample):
 
         return len(spans), scores
 
+    def _cluster_sums(self, view: RowView, spans: list[slice], **terms: Any) -> Callable[[int], np.ndarray]:
+        """Return what gives `kernels.level_sums` for the clusters of each span.
+
+        Where rows are sorted by cluster, C sums a span when it is asked for, into a table that never leaves the cache.
+        """
+        clusters = self.blocks.clusters
+        codes = clusters.codes
+        assert codes is not None
+        if len(spans) == 1 or view.backend != "c" or not clusters.is_sorted:
+            table = kernels.level_sums(view, codes, self.size, **terms)
+            return lambda at: table[spans[at]]
+        edges = np.searchsorted(codes, np.array([span.start for span in spans] + [self.size], codes.dtype)).tolist()
+
+        def of_span(at: int) -> np.ndarray:
+            rows, span = slice(edges[at], edges[at + 1]), spans[at]
+            return kernels.level_sums(view.of_rows(rows), codes[rows] - span.start, span.stop - span.start, **terms)
+
+        return of_span
+
+    def _score_spans(self) -> list[slice]:
+        return slices(self.size, max(samples.BLOCK_NUMBERS // (4 * (self.layout.columns + 1)), 256))
+
     def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> tuple[int, Callable[[int], list[np.ndarray]]]:
         """A kernel sums each cluster's rows times their `right` combinations, and `left` is applied to those sums."""
-        codes, columns = self.blocks.clusters.codes, self.layout.columns
-        if codes is None:
+        if self.blocks.clusters.each_row:
             return self._independent_scores(sides)
-        lefts = [_with_constant(left, columns, within=own) for (left, _), own in zip(sides, within, strict=True)]
-        sums: dict[int, np.ndarray] = {}
-        for own in set(within):
-            rights = {
-                at: _with_constant(sides[at][1], columns, within=own) for at, kind in enumerate(within) if kind == own
-            }
-            combinations = np.hstack(list(rights.values()))
-            table = kernels.level_sums(self._centred(within=own), codes, self.size, combinations=combinations)
-            edges = np.cumsum([right.shape[1] for right in rights.values()])[:-1]
-            sums.update(zip(rights, np.split(table, edges, axis=1), strict=True))
-        spans = slices(self.size, max(samples.BLOCK_NUMBERS // (4 * (columns + 1)), 256))
+        columns = self.layout.columns
+        spans = self._score_spans()
+        passes = []  # one for the sides within clusters, and one for the others
+        for kind in set(within):
+            members = [at for at, own in enumerate(within) if own == kind]
+            lefts = [_with_constant(sides[at][0], columns, within=kind) for at in members]
+            rights = [_with_constant(sides[at][1], columns, within=kind) for at in members]
+            sums = self._cluster_sums(self._centred(within=kind), spans, combinations=np.hstack(rights))
+            passes.append((members, lefts, np.cumsum([right.shape[1] for right in rights[:-1]], dtype=int), sums))
 
         def scores(at: int) -> list[np.ndarray]:
-            by_right = (sums[side][spans[at]].transpose(1, 0, 2) @ left for side, left in enumerate(lefts))
-            return [part.transpose(1, 2, 0) for part in by_right]
+            by_side = {}
+            for members, lefts, edges, sums in passes:
+                for side, left, by_right in zip(members, lefts, np.split(sums(at).swapaxes(0, 1), edges), strict=True):
+                    by_side[side] = (by_right @ left).transpose(1, 2, 0)
+            return [by_side[side] for side in range(len(sides))]
 
         return len(spans), scores
 
     def squares(self, directions: Array, *, within: bool) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-        codes, view = self.blocks.clusters.codes, self._centred(within=within)
+        view = self._centred(within=within)
         combinations = _with_constant(directions, self.layout.columns, within=within)
 
         def of_independent_rows(span: slice) -> tuple[np.ndarray, None]:
             squares = kernels.residuals(view, span, combinations) ** 2
             return squares if view.weights is None else squares * view.weights[span], None
 
-        if codes is None:
+        if self.blocks.clusters.each_row:
             return map_in_threads(of_independent_rows, self.spans())
-        table = kernels.level_sums(view, codes, self.size, combinations=combinations, squared=True)
-        spans = slices(self.size, max(samples.BLOCK_NUMBERS // len(combinations), 256))
-        if within:
-            return ((table[span].T.copy(), None) for span in spans)
-        weight, mean = self.blocks.means
+        spans = self._score_spans()
+        squares = self._cluster_sums(view, spans, combinations=combinations, squared=True)
+        means = None if within else self.blocks.means
 
-        def with_sums(span: slice) -> tuple[np.ndarray, np.ndarray]:
-            return table[span].T.copy(), cluster_offsets(mean[span], directions, self.totals.mean) * weight[span]
+        def of_clusters(at: int) -> tuple[np.ndarray, np.ndarray | None]:
+            if means is None:
+                return squares(at).T.copy(), None
+            weight, mean = take(means, spans[at])
+            return squares(at).T.copy(), cluster_offsets(mean, directions, self.totals.mean) * weight
 
-        return map_in_threads(with_sums, spans)
+        return map_in_threads(of_clusters, range(len(spans)))

@@ -110,14 +110,14 @@ class TableSample(ClusterSample):
         return self.each(lambda block: block.as_moments())
 
 
-def centred_products(view: RowView, *, apart: int = 0) -> tuple[np.float64, np.ndarray, np.ndarray]:
+def centred_products(view: RowView) -> tuple[np.float64, np.ndarray, np.ndarray]:
     """Return the rows' total weight, their mean, and their cross-products about it.
 
     One pass is enough where the view's origin lies amid the rows. Otherwise a second is taken about the mean.
     """
     mean = np.zeros(len(view.columns))
     for _ in range(2):
-        products = kernels.cross_products(view, apart=apart)
+        products = kernels.cross_products(view)
         weight, sums = products[-1, -1], products[-1, :-1]
         mean = mean + sums / weight
         shift = np.outer(sums, sums / weight)
@@ -128,9 +128,9 @@ def centred_products(view: RowView, *, apart: int = 0) -> tuple[np.float64, np.n
     return weight, mean, centred
 
 
-def totals_of(weight: np.ndarray, mean: np.ndarray, within: np.ndarray, *, apart: int = 0) -> Totals:
+def totals_of(weight: np.ndarray, mean: np.ndarray, within: np.ndarray) -> Totals:
     """Return the totals of clusters with these weights and means, given the sum of their within products."""
-    total, overall, between = centred_products(view_of_table(mean, weight, host_backend()), apart=apart)
+    total, overall, between = centred_products(view_of_table(mean, weight, host_backend()))
     return Totals(total, overall, between + within, within)
 
 

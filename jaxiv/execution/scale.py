@@ -25,6 +25,9 @@ class Scale(NamedTuple):
         squares = np.diagonal(totals.pooled) + totals.weight * (self.origin + totals.mean) ** 2
         return self.precision**2 * squares + totals.weight * self.error
 
+    def select(self, columns: Sequence[int]) -> "Scale":
+        return Scale._make(values[list(columns)] for values in self)
+
     def rebase(self, basis: np.ndarray, rounding_ss_per_weight: np.ndarray) -> "Scale":
         """The scale of the columns times `basis`, which inherit the errors of the columns that they combine."""
         return Scale(

@@ -5,7 +5,16 @@ effects' normal equations. Each kernel has a reference form in array operations,
 it was built. The C form gives the same bits for any number of threads.
 """
 
-from jaxiv.kernels.ids import checksum, code_keys, code_range, enclosing_levels, last_rows, order_by_level, tabulate
+from jaxiv.kernels.ids import (
+    checksum,
+    code_keys,
+    code_range,
+    enclosing_levels,
+    is_sorted,
+    last_rows,
+    order_by_level,
+    tabulate,
+)
 from jaxiv.kernels.rows import cross_products, level_moments, level_sums, moment_table, residuals
 from jaxiv.kernels.view import FittedEffect, RowView
 
@@ -17,6 +26,7 @@ __all__ = [
     "code_range",
     "cross_products",
     "enclosing_levels",
+    "is_sorted",
     "last_rows",
     "level_moments",
     "level_sums",

@@ -1,9 +1,11 @@
 """The kernels' form in C, if it was built, and how its work is shared among threads.
 
-A thread takes a range of levels, and adds each level's rows in their order. No sum is split between threads, so their
-number cannot change a bit. One call covers a bounded number of rows, and Ctrl-C is noticed between calls.
+Sums are split in ways that do not depend on the number of threads, so it cannot change a bit. Either a thread takes a
+range of levels and adds each level's rows in their order, or fixed parts of the rows are summed apart and then added
+in order. One call covers a bounded number of rows, and Ctrl-C is noticed between calls.
 """
 
+import functools
 import importlib
 import itertools
 from collections.abc import Callable
@@ -20,6 +22,8 @@ except ImportError:  # jaxiv was installed without a C compiler
 
 THREADED_WORK = 1 << 20  # numbers read, below which starting a thread costs more than it saves
 WORK_AT_ONCE = 1 << 26  # numbers read between two chances for Ctrl-C
+_PARTS = 16
+_WORK_PER_ENTRY = 64  # numbers that a part must read for each entry of a table of its own
 _PROBE = 257  # codes that are looked at to give each thread as many rows
 
 
@@ -65,3 +69,29 @@ def share_levels(add: Callable[[slice, int, int], None], codes: np.ndarray, leve
         edges = sorted({0, *probe[len(probe) * np.arange(1, threads) // threads].tolist()})
         shares = [(rows, first, last) for first, last in itertools.pairwise([*edges, levels])]
         list(map_in_threads(lambda share: add(*share), shares))
+
+
+def fixed_parts(count: int, cost: int, fewest: int) -> list[slice]:
+    """Cut rows into parts of at least `fewest`, whatever the number of threads."""
+    return slices(count, max(min(-(-count // _PARTS), WORK_AT_ONCE // cost), THREADED_WORK // 2 // cost, fewest))
+
+
+def add_by_level(
+    add: Callable[[np.ndarray, slice, int, int], None], codes: np.ndarray, table: np.ndarray, cost: int
+) -> None:
+    """Call `add(target, rows, first, last)` so that the table gains the sums of all rows.
+
+    A small table is summed for each part of the rows, which spares every thread reading all of them.
+    """
+    parts = fixed_parts(len(codes), cost, _WORK_PER_ENTRY * table.size // cost)
+    if len(parts) < _PARTS // 4:
+        share_levels(functools.partial(add, table), codes, len(table), cost)
+        return
+
+    def of_part(rows: slice) -> np.ndarray:
+        sums = np.zeros(table.shape)
+        add(sums, rows, 0, len(table))
+        return sums
+
+    for sums in map_in_threads(of_part, parts):
+        table += sums

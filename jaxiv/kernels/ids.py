@@ -7,7 +7,7 @@ wherever it was built, whatever the backend.
 import numpy as np
 
 from jaxiv.kernels import extension
-from jaxiv.kernels.extension import as_codes, as_column, share_levels, slices, slices_for_threads
+from jaxiv.kernels.extension import add_by_level, as_codes, as_column, share_levels, slices, slices_for_threads
 from jaxiv.runtime import map_in_threads
 
 SEVERAL = -2  # from `enclosing_levels`, for a level that lies in more than one
@@ -36,8 +36,8 @@ def checksum(column: np.ndarray, start: int = 0) -> int:
     def in_numpy(rows: slice) -> int:
         bits = np.arange(start + rows.start, start + rows.stop, dtype=np.uint64) * np.uint64(0xD1B54A32D192ED03)
         bits += column[rows].view(f"u{column.itemsize}")
-        bits ^= bits >> np.uint64(32)
-        return int((bits * bits).sum())
+        high = bits >> np.uint64(32)
+        return int((bits + ((bits ^ high) & np.uint64(0xFFFFFFFF)) * high).sum())
 
     def in_c(rows: slice) -> int:
         return extension.C.checksum(column[rows], start + rows.start)
@@ -118,13 +118,18 @@ def tabulate(codes: np.ndarray, others: np.ndarray | None, weights: np.ndarray |
         return table
     codes = as_codes(codes)
 
-    def add(rows: slice, first: int, last: int) -> None:
+    def add(target: np.ndarray, rows: slice, first: int, last: int) -> None:
         seconds = None if others is None else as_codes(others[rows])
         amounts = None if weights is None else np.ascontiguousarray(weights[rows], np.float64)
-        extension.C.tabulate(codes[rows], seconds, amounts, table, first, last)
+        extension.C.tabulate(codes[rows], seconds, amounts, target, first, last)
 
-    share_levels(add, codes, len(table), 1)
+    add_by_level(add, codes, table, 1)
     return table
+
+
+def is_sorted(codes: np.ndarray) -> bool:
+    before, after = codes[:-1], codes[1:]
+    return not any((after[rows] < before[rows]).any() for rows in slices(len(after), 4 * _PIECE))
 
 
 def order_by_level(codes: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -5,11 +5,17 @@ from typing import Any
 import numpy as np
 
 from jaxiv.kernels import extension
-from jaxiv.kernels.extension import as_codes, as_column, share_levels, slices, slices_for_threads
+from jaxiv.kernels.extension import (
+    add_by_level,
+    as_codes,
+    as_column,
+    fixed_parts,
+    share_levels,
+    slices_for_threads,
+)
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import map_in_threads
 
-_PARTS = 16  # into which cross-products are cut whatever the threads, so that they add up in one order
 _PRODUCTS_PER_READ = 16  # multiplications that take as long as reading one number
 
 
@@ -63,16 +69,14 @@ def cross_products(view: RowView, apart: int) -> np.ndarray:
     reader = _reader(view)
     size = len(view.columns) + 1
     width = -(-size // 8) * 8
-    cost = _cost(view, size - apart)
-    fewest = max(extension.THREADED_WORK // 2 // cost, 4 * width)
-    step = max(min(-(-view.nobs // _PARTS), extension.WORK_AT_ONCE // cost), fewest)
+    parts = fixed_parts(view.nobs, _cost(view, size - apart), 4 * width)
 
     def products(rows: slice) -> np.ndarray:
         upper = np.zeros((width, width))
         extension.C.cross_products(reader, rows.start, rows.stop, apart, upper)
         return upper[:size, :size]
 
-    return sum(map_in_threads(products, slices(view.nobs, step)), np.zeros((size, size)))
+    return sum(map_in_threads(products, parts), np.zeros((size, size)))
 
 
 def level_sums(
@@ -87,10 +91,10 @@ def level_sums(
     codes = _row_codes(view, codes)
     terms = _reader(view), codes, _doubles(values), _doubles(combinations), squared, _doubles(grid)
 
-    def add(rows: slice, first: int, last: int) -> None:
-        extension.C.level_sums(*terms, table, rows.start, rows.stop, first, last)
+    def add(target: np.ndarray, rows: slice, first: int, last: int) -> None:
+        extension.C.level_sums(*terms, target, rows.start, rows.stop, first, last)
 
-    share_levels(add, codes, len(table), _cost(view) + table.shape[1] // 4)
+    add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4)
 
 
 def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:

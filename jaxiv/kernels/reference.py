@@ -162,7 +162,8 @@ def _block(view: RowView, rows: slice | np.ndarray, size: int, *more: np.ndarray
 
 
 def _blocks_with_weight(view: RowView, width: int, *more: np.ndarray | None, spare: int = 0) -> Iterator[_Block]:
-    if any(len(it) != view.nobs for it in (*view.columns, view.weights, *more) if it is not None):
+    by_effect = [array for effect in _effects(view) for array in (effect.codes, effect.values)]
+    if any(len(array) != view.nobs for array in (*view.columns, view.weights, *by_effect, *more) if array is not None):
         raise ValueError("An array has the wrong length.")
     size = _block_rows(view, view.nobs, width)
     for rows in slices(view.nobs, size):
@@ -232,16 +233,11 @@ def _some_rows(view: RowView, positions: range | np.ndarray) -> RowView:
     def narrowed(effect: FittedEffect) -> FittedEffect:
         if effect.codes is None:
             return effect
-        _require_codes(codes := effect.codes[rows], len(effect.table), len(positions))
-        values = None if effect.values is None else effect.values[rows]
-        return FittedEffect(np.arange(len(codes), dtype=np.int32), effect.table[codes], values)
+        _require_codes(effect.codes, len(effect.table), len(positions))
+        return FittedEffect(np.arange(len(positions), dtype=np.int32), effect.table[effect.codes], effect.values)
 
-    return view._replace(
-        columns=[column[rows] for column in view.columns],
-        weights=None if view.weights is None else view.weights[rows],
-        effects=tuple(map(narrowed, view.effects)),
-        centre=view.centre and narrowed(view.centre),
-    )
+    view = view.of_rows(rows)
+    return view._replace(effects=tuple(map(narrowed, view.effects)), centre=view.centre and narrowed(view.centre))
 
 
 def cross_products(view: RowView, apart: int) -> np.ndarray:

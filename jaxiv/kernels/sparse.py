@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxiv.core.numerics.padding import aligned_empty
 from jaxiv.kernels import extension
-from jaxiv.kernels.ids import order_by_level, tabulate
+from jaxiv.kernels.ids import is_sorted, order_by_level, tabulate
 from jaxiv.runtime import map_in_threads, thread_count
 
 _LANES = 8  # C multiplies so many columns at a time
@@ -76,7 +76,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
 def indicators_by_level(codes: np.ndarray, levels: int, values: np.ndarray | None = None) -> SparseRows:
     """Return the (levels, rows) matrix that has each row's value, or 1, in the row's level."""
     starts = _starts(tabulate(codes, None, None, np.zeros((levels, 1)))[:, 0].astype(np.int32))
-    if not (codes[1:] < codes[:-1]).any():
+    if is_sorted(codes):
         return SparseRows(starts, np.arange(len(codes), dtype=np.int32), values, len(codes))
     order = order_by_level(codes, starts)
     return SparseRows(starts, order, None if values is None else values.take(order), len(codes))

@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv.kernels.extension import slices
+
+_PIECE = 1 << 15  # numbers of a table, which stay in cache while their columns are chosen
+
 
 class FittedEffect(NamedTuple):
     """An effect with its coefficients. It puts `table[codes]` in each row, times `values` if it is a slope."""
@@ -15,7 +19,16 @@ class FittedEffect(NamedTuple):
 
     def of_columns(self, columns: Sequence[int]) -> "FittedEffect":
         """Return the effect on the columns at these positions, which must rise."""
-        return self if len(columns) == self.table.shape[1] else self._replace(table=self.table.take(columns, axis=1))
+        if len(columns) == self.table.shape[1]:
+            return self
+        table = np.empty((len(self.table), len(columns)))
+        for levels in slices(len(table), _PIECE // self.table.shape[1] + 1):
+            table[levels] = self.table[levels, columns]
+        return self._replace(table=table)
+
+    def of_rows(self, rows: slice | np.ndarray) -> "FittedEffect":
+        codes = None if self.codes is None else self.codes[rows]
+        return FittedEffect(codes, self.table, None if self.values is None else self.values[rows])
 
 
 class RowView(NamedTuple):
@@ -46,4 +59,12 @@ class RowView(NamedTuple):
             origin=self.origin.take(columns),
             effects=tuple(effect.of_columns(columns) for effect in self.effects),
             centre=self.centre and self.centre.of_columns(columns),
+        )
+
+    def of_rows(self, rows: slice | np.ndarray) -> "RowView":
+        return self._replace(
+            columns=[column[rows] for column in self.columns],
+            weights=None if self.weights is None else self.weights[rows],
+            effects=tuple(effect.of_rows(rows) for effect in self.effects),
+            centre=self.centre and self.centre.of_rows(rows),
         )

@@ -12,8 +12,10 @@
 /* Where the loader can choose between two forms of a function, one uses AVX and the other runs on any x86-64. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("fma", "default")))
+#define VECTORISED_INTEGERS __attribute__((target_clones("avx2", "default")))
 #else
 #define VECTORISED
+#define VECTORISED_INTEGERS
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
@@ -49,6 +51,11 @@ INLINE const int32_t *codes_of(Call *call, PyObject *array, Size rows) {
 INLINE const double *values_of(Call *call, PyObject *array, Size rows) {
     return array == Py_None ? NULL : vector_of(call, array, FLOAT64, &rows, false);
 }
+
+/* Unpacks a tuple as PyArg_ParseTuple does, and tells whether that worked. */
+#define UNPACK(call, tuple, ...) \
+    (require(call, PyTuple_Check(tuple), "A tuple was expected."), \
+     !((call)->failed = (call)->failed || !PyArg_ParseTuple(tuple, __VA_ARGS__)))
 
 INLINE bool outside(int64_t code, Size count) { return (uint64_t)code >= (uint64_t)count; }
 

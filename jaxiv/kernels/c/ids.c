@@ -6,18 +6,23 @@ INLINE uint64_t scramble(uint64_t bits) {
     return bits ^ bits >> 29;
 }
 
+#define SALT 0xD1B54A32D192ED03u
+
+/* Each value is mixed with its position. A product of two halves of 32 bits is what vector units offer. */
+#define CHECKSUM_LOOP(type, stride) \
+    for (Size i = 0; i < column.rows; i++, salt += SALT) { \
+        type bits; \
+        memcpy(&bits, column.data + i * (stride), sizeof bits); \
+        uint64_t salted = bits + salt, high = salted >> 32; \
+        sum += salted + (uint64_t)(uint32_t)(salted ^ high) * (uint32_t)high; \
+    }
 #define AS_CHECKSUM(type) \
     case sizeof(type): \
-        for (Size i = 0; i < column.rows; i++, salt += 0xD1B54A32D192ED03u) { \
-            type bits; \
-            memcpy(&bits, column.data + i * column.stride, sizeof bits); \
-            uint64_t folded = (bits + salt) ^ (bits + salt) >> 32; \
-            sum += folded * folded; \
-        } \
+        if (column.stride == sizeof(type)) CHECKSUM_LOOP(type, sizeof(type)) else CHECKSUM_LOOP(type, column.stride) \
         break;
 
-__attribute__((optimize("no-tree-vectorize", "unroll-loops"))) static uint64_t checksum_loop(Column column, uint64_t start) {
-    uint64_t sum = 0, salt = start * 0xD1B54A32D192ED03u;
+VECTORISED_INTEGERS static uint64_t checksum_loop(Column column, uint64_t start) {
+    uint64_t sum = 0, salt = start * SALT;
     switch (column.size) { AS_CHECKSUM(uint64_t) AS_CHECKSUM(uint32_t) AS_CHECKSUM(uint16_t) AS_CHECKSUM(uint8_t) }
     return sum;
 }
@@ -154,24 +159,56 @@ PyObject *code_keys(PyObject *Py_UNUSED(module), PyObject *arguments) {
 /* The rows whose code is among first..last-1. Threads take different levels, so no entry is shared. */
 typedef struct { const int32_t *codes; Size rows, levels, first, last; } Share;
 
-#define FOR_EACH_ROW(share, row, level) \
-    for (int32_t row = 0, level; row < (share).rows; row++) \
-        if (outside(level = (share).codes[row], (share).levels)) return false; \
-        else if (level >= (share).first && level < (share).last)
+#define RUN 256
+
+/* The share's rows among RUN consecutive ones. */
+typedef struct { int32_t row[RUN], level[RUN]; int count; } Run;
+
+/* Returns false for a code out of range. Rows are chosen without a branch, which shuffled codes would mispredict. */
+VECTORISED_INTEGERS static bool choose_run(Share share, Size start, Run *run) {
+    int size = share.rows - start < RUN ? (int)(share.rows - start) : RUN, count = 0;
+    uint32_t low = UINT32_MAX, high = 0;
+    for (int i = 0; i < size; i++) {
+        uint32_t level = run->level[i] = share.codes[start + i];
+        run->row[i] = (int32_t)start + i;
+        low = level < low ? level : low;
+        high = level > high ? level : high;
+    }
+    if (low >= share.first && high < share.last) count = size;
+    else if (high >= share.first && low < share.last)
+        for (int i = 0; i < size; i++) {
+            int32_t level = run->level[count] = run->level[i];
+            run->row[count] = (int32_t)start + i;
+            count += !outside((int64_t)level - share.first, share.last - share.first);
+        }
+    run->count = count;
+    return !outside(high, share.levels);
+}
+
+#define FOR_EACH_ROW(share, ...) \
+    Run run; \
+    for (Size from = 0; from < (share).rows; from += RUN) { \
+        if (!choose_run(share, from, &run)) return false; \
+        for (int at = 0, count = run.count; at < count; at++) { \
+            int32_t row = run.row[at], level = run.level[at]; \
+            __VA_ARGS__ \
+        } \
+    } \
+    return true
 
 static Share share_of(Call *call, PyObject *codes, Size first, Size last) {
     Share share = {.rows = ANY, .levels = ANY, .first = first, .last = last};
     share.codes = vector_of(call, codes, INT32, &share.rows, false);
+    require(call, 0 <= first && first <= last, "The levels are out of range.");
     return share;
 }
 
 static bool tabulate_loop(Share share, const int32_t *others, const double *weights, Table out) {
-    FOR_EACH_ROW(share, row, level) {
+    FOR_EACH_ROW(share, {
         int32_t other = others ? others[row] : 0;
         if (outside(other, out.columns)) return false;
         out.data[level * out.stride + other] += weights ? weights[row] : 1;
-    }
-    return true;
+    });
 }
 
 PyObject *tabulate(PyObject *Py_UNUSED(module), PyObject *arguments) {
@@ -190,13 +227,12 @@ PyObject *tabulate(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static bool order_by_level_loop(Share share, Size start, int32_t *places, int32_t *order, Size size) {
-    FOR_EACH_ROW(share, row, level) {
+    FOR_EACH_ROW(share, {
         int32_t place = places[level];
         if (outside(place, size)) return false;
         order[place] = (int32_t)(start + row);
         places[level] = place + 1;
-    }
-    return true;
+    });
 }
 
 /* `places` holds where each level's next row goes, and `start` is the number of the first of these rows. */
@@ -216,11 +252,10 @@ PyObject *order_by_level(PyObject *Py_UNUSED(module), PyObject *arguments) {
 
 static bool enclosing_levels_loop(Share share, const int32_t *outer, int32_t *enclosing) {
     enum { UNSEEN = -1, SEVERAL = -2 };
-    FOR_EACH_ROW(share, row, level) {
+    FOR_EACH_ROW(share, {
         if (outer[row] < 0) return false;
         if (enclosing[level] != outer[row]) enclosing[level] = enclosing[level] == UNSEEN ? outer[row] : SEVERAL;
-    }
-    return true;
+    });
 }
 
 PyObject *enclosing_levels(PyObject *Py_UNUSED(module), PyObject *arguments) {
@@ -237,8 +272,7 @@ PyObject *enclosing_levels(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static bool last_rows_loop(Share share, Size start, int32_t *rows) {
-    FOR_EACH_ROW(share, row, level) rows[level] = (int32_t)(start + row);
-    return true;
+    FOR_EACH_ROW(share, { rows[level] = (int32_t)(start + row); });
 }
 
 PyObject *last_rows(PyObject *Py_UNUSED(module), PyObject *arguments) {

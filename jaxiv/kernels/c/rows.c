@@ -62,8 +62,9 @@ static Table padded_table(Call *call, PyObject *array, Size rows, Size columns) 
 static Reader reader_of(Call *call, PyObject *view) {
     Reader reader = {0};
     PyObject *columns, *origin, *weights, *effects, *basis, *codes, *table, *values;
-    call->failed = !PyArg_ParseTuple(view, "nO!OOO!nO", &reader.rows, &PyTuple_Type, &columns, &origin, &weights,
-                                     &PyTuple_Type, &effects, &reader.before_basis, &basis);
+    if (!UNPACK(call, view, "nO!OOO!nO", &reader.rows, &PyTuple_Type, &columns, &origin, &weights, &PyTuple_Type,
+                &effects, &reader.before_basis, &basis))
+        return reader;
     require(call, reader.rows >= 0 && reader.rows <= INT32_MAX, "The number of rows is out of range.");
     if (call->failed) return reader;
     reader.k = PyTuple_Size(columns);
@@ -81,7 +82,7 @@ static Reader reader_of(Call *call, PyObject *view) {
     for (Size j = 0; !call->failed && j < reader.k; j++)
         reader.columns[j] = column_of(call, PyTuple_GetItem(columns, j), reader.rows);
     for (Size e = 0; !call->failed && e < reader.neffects; e++) {
-        if ((call->failed = !PyArg_ParseTuple(PyTuple_GetItem(effects, e), "OOO", &codes, &table, &values))) break;
+        if (!UNPACK(call, PyTuple_GetItem(effects, e), "OOO", &codes, &table, &values)) break;
         reader.effects[e].codes = codes_of(call, codes, reader.rows);
         if (values != Py_None) reader.effects[e].values = column_of(call, values, reader.rows);
         reader.effects[e].table = table_of(call, table, ANY, reader.k, false);

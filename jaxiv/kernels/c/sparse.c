@@ -7,7 +7,7 @@ typedef struct { int32_t *starts, *columns; double *values; Size rows, entries; 
 static Sparse sparse_of(Call *call, PyObject *parts, bool writable) {
     Sparse matrix = {.rows = ANY, .entries = ANY};
     PyObject *starts, *columns, *values;
-    if (call->failed || (call->failed = !PyArg_ParseTuple(parts, "OOO", &starts, &columns, &values))) return matrix;
+    if (!UNPACK(call, parts, "OOO", &starts, &columns, &values)) return matrix;
     matrix.starts = vector_of(call, starts, INT32, &matrix.rows, writable);
     matrix.columns = vector_of(call, columns, INT32, &matrix.entries, writable);
     if (writable || values != Py_None) matrix.values = vector_of(call, values, FLOAT64, &matrix.entries, writable);

@@ -179,12 +179,12 @@ class SchurComplement:
         return self.own.diagonal() - np.concatenate([many, few])
 
     def _is_worth_forming(self) -> bool:
-        lengths = self.coupling.lengths.astype(np.float64)
+        sparse_products = np.square(self.coupling.lengths, dtype=np.float64).sum() if self.coupling.width else 0
         dense_products = self.dense_coupling.size * self.dense_coupling.shape[1] / _DENSE_SPEEDUP
-        if np.square(lengths).sum() + dense_products > PRODUCTS_PER_ROW * self.rows:
+        if sparse_products + dense_products > PRODUCTS_PER_ROW * self.rows:
             return False
         count = self.transposed.height
-        if count**2 <= _ENTRIES_PER_ROW * self.rows or np.square(lengths).sum() <= _ENTRIES_PER_ROW * self.rows:
+        if count**2 <= _ENTRIES_PER_ROW * self.rows or sparse_products <= _ENTRIES_PER_ROW * self.rows:
             return True
         chosen = np.arange(0, count, count // _PROBE + 1, dtype=np.int32)
         selector = SparseRows(np.arange(len(chosen) + 1, dtype=np.int32), chosen, None, count)
@@ -228,7 +228,7 @@ def schur_complement(design: EffectDesign, backend: str) -> SchurComplement:
             sparse_products(many, many, weights, backend), dense_products(others, few, weights), _levels(many)
         ),
         coupling=coupling,
-        transposed=coupling.transposed(),
+        transposed=coupling.transposed() if many else _diagonal(np.zeros(0))._replace(width=coupling.height),
         dense_coupling=dense_products(largest, few, weights),
         inverse_totals=safe_reciprocal(stacked_totals(largest)),
         rows=len(largest[0].codes),
