@@ -21,6 +21,14 @@ def make_room(array: np.ndarray, size: int) -> None:
         array.resize((size + size // 8, *array.shape[1:]), refcheck=False)
 
 
+def rows_of_new_groups(codes: np.ndarray, known: int, size: int) -> np.ndarray:
+    """Return the last row of each of the groups known..size-1, at a cost that does not grow with those known."""
+    if not known:
+        return kernels.last_rows(codes, size)
+    new_rows = np.flatnonzero(codes >= known)
+    return new_rows[kernels.last_rows(codes[new_rows] - known, size - known)]
+
+
 def moments_in(table: np.ndarray, columns: int) -> Moments:
     """Return the parts of a table that `kernels.level_moments` has filled, without a copy."""
     return Moments._make((table[:, 0], table[:, 1 : columns + 1], table[:, columns + 1 :]))
@@ -51,13 +59,18 @@ class MergedMoments:
 
     def add_rows(self, codes: np.ndarray, view: RowView) -> None:
         """Merge each row into the group with its code. New groups take the next numbers, with none left out."""
-        self._add_groups(codes, view)
-        table = self._table[: self._size]
-        anchors = self._anchors[: self._size]
-        if view.backend == "c" or self._size <= len(codes):
+        size = max(self._size, int(codes.max()) + 1)
+        if view.backend == "jax" and size * self._table.shape[1] > len(codes) * self._columns:
+            # The table is held by the host. Sending it to a device and back would move more numbers than the rows have.
+            view = view._replace(backend=host_backend())
+        if size > self._size:
+            self._add_groups(codes, view, size)
+        table = self._table[:size]
+        anchors = self._anchors[:size]
+        if view.backend == "c" or size <= len(codes):
             kernels.level_moments(view._replace(centre=FittedEffect(codes, anchors)), codes, table)
             return
-        # The reference kernels copy their tables, or send them to a device. So they get the groups of these rows alone.
+        # The reference kernel copies its tables, so it gets the groups of these rows alone.
         local_codes, first_rows = kernels.code_keys(codes.astype(np.int64))
         groups = codes[first_rows]
         part = table.take(groups, axis=0)
@@ -65,19 +78,12 @@ class MergedMoments:
         kernels.level_moments(view._replace(centre=centre), local_codes, part)
         table[groups] = part
 
-    def _add_groups(self, codes: np.ndarray, view: RowView) -> None:
+    def _add_groups(self, codes: np.ndarray, view: RowView, size: int) -> None:
         """Make room for the groups that are new among these rows, and anchor each at its last row."""
         known = self._size
-        size = int(codes.max()) + 1
-        if size <= known:
-            return
         if size > len(self._table):
             self._reserve(max(size, known + known // 2))
-        if known:
-            new_rows = np.flatnonzero(codes >= known)
-            rows = new_rows[kernels.last_rows(codes[new_rows] - known, size - known)]
-        else:
-            rows = kernels.last_rows(codes, size)
+        rows = rows_of_new_groups(codes, known, size)
         self._anchors[known:size] = kernels.residuals(view, rows).T
         self._size = size
 

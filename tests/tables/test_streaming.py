@@ -1,6 +1,9 @@
 """Batches of files give the answers of the same rows in memory."""
 
 import itertools
+import os
+import subprocess
+import sys
 import tracemalloc
 
 import dask
@@ -48,9 +51,7 @@ def assert_same(streamed, whole):
         pd.testing.assert_frame_equal(streamed[name].tidy(), whole[name].tidy(), rtol=RTOL, atol=0)
     assert streamed.heterogeneity().reason == whole.heterogeneity().reason
     if not whole.heterogeneity().reason:
-        assert streamed.heterogeneity().reason == whole.heterogeneity().reason
-        if whole.heterogeneity().reason is None:
-            assert_close(streamed.heterogeneity().statistic, whole.heterogeneity().statistic, rtol=RTOL)
+        assert_close(streamed.heterogeneity().statistic, whole.heterogeneity().statistic, rtol=RTOL)
     assert sorted(streamed.notes) == sorted(whole.notes)
 
 
@@ -121,9 +122,10 @@ def test_large_integers_with_gaps_are_read_whole(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["c", "numpy", "jax"])
-def test_the_table_of_moments_grows_and_keeps_the_digits_of_distant_clusters(form):
+@pytest.mark.parametrize("clusters", [100, 5000], ids=["fewer than a batch's rows", "more"])
+def test_the_table_of_moments_grows_and_keeps_the_digits_of_distant_clusters(form, clusters):
     rng = np.random.default_rng(0)
-    groups = pd.factorize(rng.integers(0, 5000, 20_000))[0]
+    groups = pd.factorize(rng.integers(0, clusters, 20_000))[0]
     frame = pd.DataFrame({"x": rng.normal(size=len(groups)), "w": rng.uniform(0.5, 2, len(groups)), "g": groups})
     frame["x"] = (frame.x * 2**20).round() / 2**20  # so that adding the offset is exact
     table = MergedMoments(2)
@@ -189,6 +191,26 @@ def test_float32_rounding_that_a_late_batch_shows(tmp_path):
         part.to_parquet(tmp_path / f"{year}.parquet")
     formula = "y ~ x1 + x2 | g + year | d ~ z"
     assert_close(jaxiv.fit(formula, tmp_path, "g", stream=True).tidy(), jaxiv.fit(formula, data, "g").tidy())
+
+
+@pytest.mark.parametrize("effects", ["g^year", "g + job"], ids=["one pass", "two passes"])
+def test_a_term_that_effects_leave_only_float32_rounding_of_is_dropped(effects, tmp_path):
+    jitter = np.random.default_rng(0).uniform(-1e-8, 1e-8, len(DATA))
+    data = DATA.assign(x2=np.float32(1.37 + DATA.g / 7), tiny=jitter)
+    formula = f"y ~ x1 + I(x2**2 + tiny) | {effects} | d ~ z"
+    streamed, _ = assert_same_fit(formula, save(tmp_path, data=data), data)
+    assert list(streamed.coef().index) == ["d", "x1"]
+
+
+@pytest.mark.parametrize("effects", ["g", "g + job + year"], ids=["one pass", "two passes"])
+def test_streaming_on_a_cpu_does_not_import_jax(effects, tmp_path):
+    script = (
+        "import sys, jaxiv\n"
+        f"jaxiv.fit('y ~ x1 | {effects} | d ~ z', sys.argv[1], 'g', stream=True).summary()\n"
+        "assert 'jax' not in sys.modules"
+    )
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAXIV_BACKEND": "auto"}
+    subprocess.run([sys.executable, "-c", script, save(tmp_path)], env=environment, check=True)
 
 
 def assert_same_fit(formula, data, whole, cluster="g", **options):

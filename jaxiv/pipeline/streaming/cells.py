@@ -66,7 +66,8 @@ class CellAccumulator:
     def __init__(self, reduction: CellReduction) -> None:
         self._reduction = reduction
         self._cells = Combinations(reduction.id_columns)
-        self._sizes = np.zeros((0, 1))
+        # Without weights, a cell's weight is its number of rows.
+        self._sizes = None if reduction.recipe.spec.weights is None else np.zeros((0, 1))
         self._batch_stats = BatchStats()
         self._moments = MergedMoments(reduction.recipe.layout.columns)
 
@@ -77,8 +78,9 @@ class CellAccumulator:
         width = recipe.layout.columns
         if self._cells.size * ((width + 1) * (width + 2) // 2) > recipe.room:
             raise NoRoom("the clusters are so small that their moments would take more memory than the rows")
-        make_room(self._sizes, self._cells.size)
-        kernels.tabulate(codes, None, sizes, self._sizes)
+        if self._sizes is not None:
+            make_room(self._sizes, self._cells.size)
+            kernels.tabulate(codes, None, sizes, self._sizes)
         return codes
 
     def add(self, batch: Batch) -> None:
@@ -105,5 +107,6 @@ class CellAccumulator:
         else:
             order = np.lexsort([column.codes for column in reversed(ids)])
         ids = tuple(Grouping(column.name, column.codes[order], column.labels) for column in ids)
-        sizes = self._sizes[order, 0].astype(np.int64)
-        return Reduced(CellMoments(ids, sizes, self._moments.moments(order)), self._batch_stats)
+        moments = self._moments.moments(order)
+        sizes = np.asarray(moments.weight) if self._sizes is None else self._sizes[order, 0]
+        return Reduced(CellMoments(ids, sizes.astype(np.int64), moments), self._batch_stats)

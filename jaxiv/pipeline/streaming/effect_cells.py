@@ -20,7 +20,7 @@ from jaxiv.data.model.arrays import Grouping
 from jaxiv.data.model.level_counts import FEW_LEVELS, codes_among, ids_of
 from jaxiv.data.model.numbering import Combinations, Labels
 from jaxiv.data.sources.streams import Batch
-from jaxiv.execution.merging import MergedMoments, make_room
+from jaxiv.execution.merging import MergedMoments, make_room, rows_of_new_groups
 from jaxiv.pipeline.streaming.batches import BatchRecipe, BatchStats, NoRoom, id_columns, read_batch
 
 
@@ -105,9 +105,7 @@ class EffectCellAccumulator:
             raise NoRoom("the effects' levels come in so many combinations that they would take more memory than rows")
         make_room(self._dummy_sums, self._count)
         make_room(self._small_codes, self._count)
-        new_rows = np.flatnonzero(codes >= known)
-        chosen = new_rows[kernels.last_rows(codes[new_rows] - known, self._count - known)]
-        self._small_codes[known : self._count] = small_codes[chosen]
+        self._small_codes[known : self._count] = small_codes[rows_of_new_groups(codes, known, self._count)]
         self._keep_witnesses(codes, small_codes)
         return codes
 
