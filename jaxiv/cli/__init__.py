@@ -80,7 +80,7 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
 
 
 class _PrintVersion(argparse.Action):
-    """The action of --version. That of argparse needs its text beforehand, so --help would import the kernels too."""
+    """The action of --version. argparse's own needs its text in advance, so --help would import the kernels too."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         print(f"jaxiv {jaxiv.__version__} (kernels: {_describe_kernels()})")

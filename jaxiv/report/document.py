@@ -141,7 +141,7 @@ def _markdown_table(table: TextTable) -> str:
     header, *rows = _align(table, cells)
     rule = []
     for cell, alignment in zip(header, _alignments(table), strict=True):
-        left, right = {"left": ":-", "center": "::", "right": "-:"}[alignment]
+        left, right = {"left": (":", "-"), "center": (":", ":"), "right": ("-", ":")}[alignment]
         rule.append(left + "-" * (display_width(cell) - 2) + right)
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
+from jaxiv.errors import ClusterWarning
 from jaxiv.report.document import Bullets, Cell, Facts, Heading, Part, TextTable, render_document, render_table
 from jaxiv.report.values import (
     Record,
@@ -324,7 +325,7 @@ def _heterogeneity_fact(record: Record) -> Fact:
     if test["method"] != "sandwich":
         return "Heterogeneity test (jackknife)", text
     rejects = test["pvalue"] is not None and test["pvalue"] < record["alpha"]
-    if rejects and any("is doubtful" in note for note in record["notes"]):
+    if rejects and any(isinstance(note, ClusterWarning) or "is doubtful" in note for note in record["notes"]):
         text += ' With such clusters it can reject too often: check it with method="jackknife".'
     variance = VARIANCES[record["vcov"]["kind"]]
     corrects_cr0 = variance.dependence is None and (variance.df is not None or not variance.is_sandwich)

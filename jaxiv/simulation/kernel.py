@@ -17,7 +17,7 @@ from jaxiv.core.estimators.two_stage import Procedure, Procedures, fit, procedur
 from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
 from jaxiv.core.interface.arguments import Arrays
-from jaxiv.core.interface.samples import for_each_outcome
+from jaxiv.core.interface.samples import ArraySample, for_each_outcome
 from jaxiv.core.numerics.algebra import safe_sqrt
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, segment_sum, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
@@ -192,7 +192,7 @@ def _sample_in_one_pass(drawn: Drawn) -> ClusterSample:
 
 def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
     choice = analysis.choice
-    unit = sample.units[0] if analysis.careful else 1.0  # type: ignore[attr-defined]
+    unit = sample.units[0] if isinstance(sample, ArraySample) else 1.0  # only that kind is standardized
     fitted = fit(sample, procedures, choice)
     inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:1], keep=1)
     status = first_failure(

@@ -53,99 +53,6 @@ class Arrays(NamedTuple):
         return math.prod(self.columns[name].shape[1:])
 
 
-def _as_array(name: str, value: Any) -> Any:
-    if isinstance(value, np.ma.MaskedArray):
-        raise JaxivError(f"{name} is a masked array. Fill it, and give the masked rows a weight of zero.")
-    if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
-        value = jnp.asarray(value)
-    array = value if isinstance(value, jax.Array) else np.asarray(value)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise JaxivError(f"{name} must hold real numbers; got {array.dtype}. Convert it, or use jaxiv.fit for a table.")
-    return array
-
-
-def _jax_would_narrow(array: Any) -> bool:
-    return not isinstance(array, jax.core.Tracer) and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
-
-
-def _admit_codes(cluster: ArrayLike, num_clusters: int) -> Any:
-    codes = _as_array("cluster", cluster)
-    if codes.ndim != 1 or codes.size == 0 or not jnp.issubdtype(codes.dtype, jnp.integer):
-        raise JaxivError(
-            f"cluster must be a vector of integer codes; got {codes.dtype} of shape {codes.shape}. "
-            "np.unique(labels, return_inverse=True) makes them."
-        )
-    if not _jax_would_narrow(codes):
-        return codes
-    codes = np.asarray(codes)  # cut to 32 bits, 2^32 + 1 would pass for cluster 1
-    return np.where((codes >= 0) & (codes < num_clusters), codes.astype(np.int32), np.int32(-1))
-
-
-def _to_jax_dtype(array: Any) -> tuple[Any, bool]:
-    """Return the array in a dtype that JAX will keep, and whether that changed a value."""
-    if not _jax_would_narrow(array):
-        return array, False
-    array = np.asarray(array)
-    if array.dtype.kind in "iu" and _INT32.min <= array.min(initial=0) and array.max(initial=0) <= _INT32.max:
-        return array.astype(np.int32), False
-    with np.errstate(over="ignore"):
-        rounded = array.astype(np.float32)
-    return rounded, not np.array_equal(rounded, array, equal_nan=True)
-
-
-def _check_shape(name: str, shape: tuple[int, ...], rows: int) -> None:
-    may_be_matrix = name != "weights"
-    if shape == (rows,) or (may_be_matrix and shape[:-1] == (rows,)):
-        return
-    matrix = f" or ({rows}, columns)" if may_be_matrix else ""
-    raise JaxivError(f"{name} must have shape ({rows},){matrix} to match cluster; got {shape}.")
-
-
-def static_switch(name: str, value: Any) -> bool:
-    if isinstance(value, jax.core.Tracer):
-        raise JaxivError(f"{name} chooses the computation and cannot be traced. Name it in static_argnames.")
-    return check_switch(name, value)
-
-
-def static_choice(
-    cluster: object, within: object, vcov: object, estimator: object = "2sls", fuller: object = 1.0
-) -> Choice:
-    """Check the options that choose the estimator and the variance, none of which may be traced."""
-    if isinstance(fuller, jax.core.Tracer):
-        raise JaxivError("fuller chooses the computation and cannot be traced. Name it in static_argnames.")
-    if cluster is None and static_switch("within", within):
-        raise JaxivError("within=True takes out the clusters' means, so it needs a cluster.")
-    return choose(estimator, vcov, fuller, ways=0 if cluster is None else None)
-
-
-def require_cluster(cluster: ArrayLike | None) -> ArrayLike:
-    if cluster is None:
-        raise JaxivError("Comparing 2SLS with 2SFE needs a cluster. For independent rows use jaxiv.core.estimate.")
-    return cluster
-
-
-def require_key(key: object) -> None:
-    """Accept one JAX random key, typed or raw."""
-    if isinstance(key, jax.Array | np.ndarray):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-            if key.ndim == 0:
-                return
-        elif key.ndim == 1 and key.dtype == np.uint32:
-            return
-    raise JaxivError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
-
-
-def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
-    """Check the effects under test, and return one for each treatment."""
-    values = _as_array("null", null)
-    treatments = arrays.width("d")
-    if values.shape not in ((), (treatments,)):
-        raise JaxivError(
-            f"null must be one number, or one for each of {treatments} treatments; got shape {values.shape}."
-        )
-    return jnp.broadcast_to(values, (treatments,))
-
-
 def admit(
     cluster: ArrayLike | None, num_clusters: int | None, weights: ArrayLike | None, **columns: ArrayLike | None
 ) -> tuple[Arrays, int]:
@@ -179,6 +86,97 @@ def admit(
         )
     row_weights = arrays.pop("weights", None)
     return Arrays(codes, row_weights, arrays), count
+
+
+def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
+    """Check the effects under test, and return one for each treatment."""
+    values = _as_array("null", null)
+    treatments = arrays.width("d")
+    if values.shape not in ((), (treatments,)):
+        raise JaxivError(
+            f"null must be one number, or one for each of {treatments} treatments; got shape {values.shape}."
+        )
+    return jnp.broadcast_to(values, (treatments,))
+
+
+def require_cluster(cluster: ArrayLike | None) -> ArrayLike:
+    if cluster is None:
+        raise JaxivError("Comparing 2SLS with 2SFE needs a cluster. For independent rows use jaxiv.core.estimate.")
+    return cluster
+
+
+def require_key(key: Any) -> None:
+    """Accept one JAX random key, typed or raw."""
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    is_typed = is_array and key.ndim == 0 and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    is_raw = is_array and key.ndim == 1 and key.dtype == np.uint32
+    if not (is_typed or is_raw):
+        raise JaxivError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+
+
+def static_switch(name: str, value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        raise JaxivError(f"{name} chooses the computation and cannot be traced. Name it in static_argnames.")
+    return check_switch(name, value)
+
+
+def static_choice(
+    cluster: object, within: object, vcov: object, estimator: object = "2sls", fuller: object = 1.0
+) -> Choice:
+    """Check the options that choose the estimator and the variance, none of which may be traced."""
+    if isinstance(fuller, jax.core.Tracer):
+        raise JaxivError("fuller chooses the computation and cannot be traced. Name it in static_argnames.")
+    if cluster is None and static_switch("within", within):
+        raise JaxivError("within=True takes out the clusters' means, so it needs a cluster.")
+    return choose(estimator, vcov, fuller, ways=0 if cluster is None else None)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if isinstance(value, np.ma.MaskedArray):
+        raise JaxivError(f"{name} is a masked array. Fill it, and give the masked rows a weight of zero.")
+    if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
+        value = jnp.asarray(value)
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise JaxivError(f"{name} must hold real numbers; got {array.dtype}. Convert it, or use jaxiv.fit for a table.")
+    return array
+
+
+def _check_shape(name: str, shape: tuple[int, ...], rows: int) -> None:
+    may_be_matrix = name != "weights"
+    if shape == (rows,) or (may_be_matrix and shape[:-1] == (rows,)):
+        return
+    matrix = f" or ({rows}, columns)" if may_be_matrix else ""
+    raise JaxivError(f"{name} must have shape ({rows},){matrix} to match cluster; got {shape}.")
+
+
+def _admit_codes(cluster: ArrayLike, num_clusters: int) -> Any:
+    codes = _as_array("cluster", cluster)
+    if codes.ndim != 1 or codes.size == 0 or not jnp.issubdtype(codes.dtype, jnp.integer):
+        raise JaxivError(
+            f"cluster must be a vector of integer codes; got {codes.dtype} of shape {codes.shape}. "
+            "np.unique(labels, return_inverse=True) makes them."
+        )
+    if not _jax_would_narrow(codes):
+        return codes
+    codes = np.asarray(codes)  # cut to 32 bits, 2^32 + 1 would pass for cluster 1
+    return np.where((codes >= 0) & (codes < num_clusters), codes.astype(np.int32), np.int32(-1))
+
+
+def _to_jax_dtype(array: Any) -> tuple[Any, bool]:
+    """Return the array in a dtype that JAX will keep, and whether that changed a value."""
+    if not _jax_would_narrow(array):
+        return array, False
+    array = np.asarray(array)
+    if array.dtype.kind in "iu" and _INT32.min <= array.min(initial=0) and array.max(initial=0) <= _INT32.max:
+        return array.astype(np.int32), False
+    with np.errstate(over="ignore"):
+        rounded = array.astype(np.float32)
+    return rounded, not np.array_equal(rounded, array, equal_nan=True)
+
+
+def _jax_would_narrow(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
 
 
 class Columns(NamedTuple):
@@ -224,23 +222,86 @@ class Columns(NamedTuple):
         return (spread == 0) & (self.step_at_mean > 1)
 
 
-def _scale_of(size: Array) -> Array:
-    """Return a power of two within a factor of 4 of `size`, whose reciprocal is a normal float.
+class Checked(NamedTuple):
+    """All of a caller's arrays but the outcomes, with the status of their values."""
 
-    A size that is zero or not finite gives 1.
+    segments: Segments
+    cluster: Int[Array, " rows"]
+    sizes: Int[Array, " clusters"]  # rows of positive weight
+    columns: Columns  # (D, Z, X): the columns of `layout` from 1 on
+    layout: Layout
+    nobs: Int[Array, ""]  # rows and clusters of positive weight
+    nclusters: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Checked:
+    """Standardize (D, Z, X) and check their values. `independent` rows need not have two clusters."""
+    parts = {name: as_matrix(array) for name, array in arrays.columns.items()}
+    layout = Layout(*(parts[name].shape[1] if name in parts else 0 for name in "dzx"))
+    if parts["y"].shape[1] == 0:
+        raise JaxivError(f"y must have at least one outcome; got shape {parts['y'].shape}.")
+    if not 1 <= layout.treatments <= layout.instruments:
+        raise JaxivError(
+            f"There must be a treatment, and an instrument for each; got {layout.treatments} columns in d "
+            f"and {layout.instruments} in z."
+        )
+    segments, codes, status = checked_segments(arrays, num_clusters)
+    columns = standardize([parts[name] for name in "dzx" if name in parts], segments)
+    present = (segments.row_weight > 0).astype(jnp.int32)
+    nobs = jnp.sum(present)
+    nclusters = jnp.sum(segments.weight > 0)
+    status = first_failure(
+        inherited(status),
+        (~jnp.all(columns.finite), Status.NOT_FINITE),
+        ((nobs if independent else nclusters) < 2, Status.TOO_FEW_CLUSTERS),
+    )
+    return Checked(segments, codes, segments.accumulators.sum(present), columns, layout, nobs, nclusters, status)
+
+
+def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
+    """Group the rows by cluster, and return the groups, the rows' codes and a status.
+
+    Weights are scaled to about 1. A row with a bad weight or code has weight zero.
     """
-    info = jnp.finfo(size.dtype)
-    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
-    size = jax.lax.stop_gradient(size)
-    size = jnp.where(jnp.isfinite(size) & (size >= info.tiny), jnp.minimum(size, 1 / info.tiny), 1)
-    exponent_bits = (size.view(integer) >> info.nmant) << info.nmant
-    return exponent_bits.view(size.dtype)
+    dtype = _working_dtype(arrays)
+    codes = _without_folding(arrays.cluster).astype(int)
+    weight = _without_folding(jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights).astype(dtype)
+    valid_weight = jnp.isfinite(weight) & (weight >= 0)
+    valid_code = (codes >= 0) & (codes < num_clusters)
+    status = first_failure(
+        (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
+    )
+    weight = jnp.where(valid_weight & valid_code, weight, 0)
+    weight = weight / _scale_of(jnp.max(jax.lax.stop_gradient(weight)))
+    codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
+    return group(weight, codes, num_clusters), codes, status
 
 
-def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
-    if part.dtype != jnp.float32 or dtype != jnp.float64:
-        return jnp.zeros(part.shape[1], bool)
-    return jnp.any(inexact_in_float32(jax.lax.stop_gradient(part)) & present, axis=0)
+def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments) -> T:
+    """Apply `function` to the standardized outcomes. Its results lead with an outcome axis, which a vector `y` loses.
+
+    A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
+    """
+    if y.ndim == 1:
+        return jax.tree.map(lambda leaf: leaf[0], map_outcomes(function, y[:, None], segments))
+    rows, outcomes = y.shape
+    chunks = min(math.ceil(outcomes / max(_CHUNK // rows, 1)), _MOST_CHUNKS)
+    if chunks == 1:
+        return function(standardize([_without_folding(y)], segments))
+    width = math.ceil(outcomes / chunks)
+    starts = np.minimum(np.arange(0, outcomes, width), outcomes - width)  # the last chunk overlaps the one before
+
+    @jax.checkpoint
+    def run_chunk(start: Array) -> T:
+        # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
+        take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
+        stored = jax.lax.cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))
+        return function(standardize([stored], segments))
+
+    chunk = np.arange(outcomes) // width
+    position = np.arange(outcomes) - starts[chunk]
+    return jax.tree.map(lambda leaf: leaf[chunk, position], jax.lax.map(run_chunk, starts))
 
 
 def standardize(parts: list[Array], segments: Segments) -> Columns:
@@ -290,26 +351,13 @@ def dropped_in_error(
     return jax.lax.cond(jnp.any(suspects), check_rows, lambda: jnp.zeros((), bool))
 
 
-class Checked(NamedTuple):
-    """All of a caller's arrays but the outcomes, with the status of their values."""
-
-    segments: Segments
-    cluster: Int[Array, " rows"]
-    sizes: Int[Array, " clusters"]  # rows of positive weight
-    columns: Columns  # (D, Z, X): the columns of `layout` from 1 on
-    layout: Layout
-    nobs: Int[Array, ""]  # rows and clusters of positive weight
-    nclusters: Int[Array, ""]
-    status: Int[Array, ""]
+def as_matrix(array: Array) -> Array:
+    return _without_folding(array[:, None] if array.ndim == 1 else array)
 
 
 def _without_folding(array: Array) -> Array:
     """Keep XLA from working slowly, as it compiles, through data that a caller's function closes over."""
     return jax.lax.optimization_barrier(array)
-
-
-def as_matrix(array: Array) -> Array:
-    return _without_folding(array[:, None] if array.ndim == 1 else array)
 
 
 def _working_dtype(arrays: Arrays) -> np.dtype:
@@ -318,70 +366,20 @@ def _working_dtype(arrays: Arrays) -> np.dtype:
     return np.dtype(f"float{8 * max(4, *sizes)}") if sizes else jnp.result_type(float)
 
 
-def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
-    """Group the rows by cluster, and return the groups, the rows' codes and a status.
+def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
+    if part.dtype != jnp.float32 or dtype != jnp.float64:
+        return jnp.zeros(part.shape[1], bool)
+    return jnp.any(inexact_in_float32(jax.lax.stop_gradient(part)) & present, axis=0)
 
-    Weights are scaled to about 1. A row with a bad weight or code has weight zero.
+
+def _scale_of(size: Array) -> Array:
+    """Return a power of two within a factor of 4 of `size`, whose reciprocal is a normal float.
+
+    A size that is zero or not finite gives 1.
     """
-    dtype = _working_dtype(arrays)
-    codes = _without_folding(arrays.cluster).astype(int)
-    weight = _without_folding(jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights).astype(dtype)
-    valid_weight = jnp.isfinite(weight) & (weight >= 0)
-    valid_code = (codes >= 0) & (codes < num_clusters)
-    status = first_failure(
-        (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
-    )
-    weight = jnp.where(valid_weight & valid_code, weight, 0)
-    weight = weight / _scale_of(jnp.max(jax.lax.stop_gradient(weight)))
-    codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
-    return group(weight, codes, num_clusters), codes, status
-
-
-def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Checked:
-    """Standardize (D, Z, X) and check their values. `independent` rows need not have two clusters."""
-    parts = {name: as_matrix(array) for name, array in arrays.columns.items()}
-    layout = Layout(*(parts[name].shape[1] if name in parts else 0 for name in "dzx"))
-    if parts["y"].shape[1] == 0:
-        raise JaxivError(f"y must have at least one outcome; got shape {parts['y'].shape}.")
-    if not 1 <= layout.treatments <= layout.instruments:
-        raise JaxivError(
-            f"There must be a treatment, and an instrument for each; got {layout.treatments} columns in d "
-            f"and {layout.instruments} in z."
-        )
-    segments, codes, status = checked_segments(arrays, num_clusters)
-    columns = standardize([parts[name] for name in "dzx" if name in parts], segments)
-    present = (segments.row_weight > 0).astype(jnp.int32)
-    nobs = jnp.sum(present)
-    nclusters = jnp.sum(segments.weight > 0)
-    status = first_failure(
-        inherited(status),
-        (~jnp.all(columns.finite), Status.NOT_FINITE),
-        ((nobs if independent else nclusters) < 2, Status.TOO_FEW_CLUSTERS),
-    )
-    return Checked(segments, codes, segments.accumulators.sum(present), columns, layout, nobs, nclusters, status)
-
-
-def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments) -> T:
-    """Apply `function` to the standardized outcomes. Its results lead with an outcome axis, which a vector `y` loses.
-
-    A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
-    """
-    if y.ndim == 1:
-        return jax.tree.map(lambda leaf: leaf[0], map_outcomes(function, y[:, None], segments))
-    rows, outcomes = y.shape
-    chunks = min(math.ceil(outcomes / max(_CHUNK // rows, 1)), _MOST_CHUNKS)
-    if chunks == 1:
-        return function(standardize([_without_folding(y)], segments))
-    width = math.ceil(outcomes / chunks)
-    starts = np.minimum(np.arange(0, outcomes, width), outcomes - width)  # the last chunk overlaps the one before
-
-    @jax.checkpoint
-    def run_chunk(start: Array) -> T:
-        # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
-        take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
-        stored = jax.lax.cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))
-        return function(standardize([stored], segments))
-
-    chunk = np.arange(outcomes) // width
-    position = np.arange(outcomes) - starts[chunk]
-    return jax.tree.map(lambda leaf: leaf[chunk, position], jax.lax.map(run_chunk, starts))
+    info = jnp.finfo(size.dtype)
+    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    size = jax.lax.stop_gradient(size)
+    size = jnp.where(jnp.isfinite(size) & (size >= info.tiny), jnp.minimum(size, 1 / info.tiny), 1)
+    exponent_bits = (size.view(integer) >> info.nmant) << info.nmant
+    return exponent_bits.view(size.dtype)

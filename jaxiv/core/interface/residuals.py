@@ -108,7 +108,7 @@ def _describe(value: object) -> str:
 
 @contextlib.contextmanager
 def _naming_effect(index: int) -> Iterator[None]:
-    """Reword an error about clusters, as which an effect is checked, so that it names the arguments of `absorb`."""
+    """Make errors name the arguments of `absorb`, since an effect goes through the checks of a cluster."""
     try:
         yield
     except JaxivError as error:
