@@ -22,5 +22,5 @@ def model_of(formula, data, cluster="g", **options):
 
 
 def columns_of(model):
-    """The model's columns, indexed by the positions of its rows."""
+    """Return the model's columns, indexed by the positions of its rows."""
     return pd.DataFrame(dict(zip(model.terms.names, model.columns, strict=True)), index=model.positions).astype(float)

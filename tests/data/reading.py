@@ -30,7 +30,7 @@ def read(data, columns, *, rows=2, **options):
 
 
 def refusal(data, columns, **options):
-    """The message with which a file is refused, which must be the same whole and in batches."""
+    """Return the message with which a file is refused, which must be the same whole and in batches."""
     with pytest.raises(JaxivError) as whole:
         open_table(data, options).read(_roles(columns))
     with pytest.raises(JaxivError) as batched:

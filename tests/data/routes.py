@@ -34,13 +34,13 @@ def in_parts(suffix, write):
 
 
 def from_partitions(frames):
-    """A Dask frame whose partitions are just as they are given, whatever the first declares."""
+    """Make a Dask frame whose partitions are just as they are given, whatever the first declares."""
     with dask.config.set({"dataframe.convert-string": False}):
         return dd.from_delayed([dask.delayed(frame) for frame in frames], meta=frames[0][:0], verify_meta=False)
 
 
 def narrowest(frame):
-    """As a reader of one piece would type it: a nullable dtype only where there are gaps."""
+    """Type a piece as a reader of that piece alone would, with a nullable dtype only where there are gaps."""
     nullable = (name for name in frame if str(frame[name].dtype) in ("Int64", "boolean") and not frame[name].hasnans)
     return frame.astype({name: frame[name].dtype.numpy_dtype for name in nullable})
 
@@ -68,7 +68,7 @@ def in_runs(frame, _):
 
 
 def plain(frame, *, truths=True):
-    """For programs that have no categories, and hold every number as a float: large ids go as text."""
+    """Convert for programs that have no categories and hold every number as a float. Large ids go as text."""
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
     for name in frame:
         if str(frame[name].dtype) == "Int64" and frame[name].abs().max() > 10**14:

@@ -13,7 +13,7 @@ from tests.data.models import columns_of, model_of, panel
 
 
 def assert_term(term, data, expected, source=None):
-    """The term has these values, and its row is dropped just where they, or the outcome, are missing."""
+    """Assert that the term has these values, and that a row is dropped just where they or the outcome are missing."""
     found = columns_of(model_of(f"y ~ {term}", data if source is None else source))
     expected = pd.Series(expected, dtype=float)[data.y.notna()].dropna()
     assert found.shape[1] == 2 and found.index.tolist() == expected.index.tolist()

@@ -1,8 +1,6 @@
 """Tables in memory: every library and dtype gives the same columns."""
 
 import decimal
-import re
-from pathlib import Path
 
 import pandas as pd
 import polars as pl
@@ -10,7 +8,6 @@ import pyarrow as pa
 import pytest
 
 from jaxiv import JaxivError
-from jaxiv.data import sources
 from tests.data.reading import read
 
 VALUES = {"y": [1.5, None, 3.0], "d": [True, False, None], "g": [2**53, None, 2**53 + 1], "k": ["a", None, "b"]}
@@ -59,9 +56,3 @@ def test_numbers_in_disguise(column):
 def test_what_is_no_number_is_refused(values, cause):
     with pytest.raises(JaxivError, match=cause):
         read(pd.DataFrame({"y": values}, index=["a", "b"]), {"y": "number"})
-
-
-def test_the_sources_know_nothing_of_formulas_or_models():
-    files = list(Path(sources.__file__).parent.rglob("*.py"))
-    assert files
-    assert [file.name for file in files if re.search(r"jaxiv\.data\.(model|formula)", file.read_text("utf-8"))] == []

@@ -30,7 +30,7 @@ def generate(seed):
         return random.permutation(np.arange(ROWS) % count)
 
     def gaps(values, dtype=None):
-        """In one stretch of rows, so that some batches have none."""
+        """Mark one stretch of rows as missing, so that some batches have none."""
         start = random.integers(ROWS - 3)
         return pd.Series(values, dtype=dtype).mask(np.isin(np.arange(ROWS), range(start, start + 3)))
 
@@ -57,7 +57,7 @@ def generate(seed):
 
 
 def by_hand(frame, covariates, factors):
-    """The slopes and CR0 errors of 2SLS with a dummy for each level but the first."""
+    """Return the slopes and CR0 errors of 2SLS with a dummy for each level but the first."""
     frame = frame.dropna(subset=["y", "d", "g", *covariates, *factors])
     dummies = [frame[name] == level for name in factors for level in frame[name].drop_duplicates().sort_values()[1:]]
     controls = np.column_stack([frame[covariates].astype(float) - frame[covariates].astype(float).mean(), *dummies])

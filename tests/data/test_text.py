@@ -15,7 +15,7 @@ Y = {"y": "number"}
 
 @pytest.fixture
 def column(tmp_path):
-    """A file whose column v has these values, with a neighbour that proves nothing unless one is given."""
+    """Write a file whose column v has these values, with a neighbour that proves nothing unless one is given."""
 
     def save(*values, sep=",", neighbour="7"):
         return write(tmp_path, f"n{sep}v\n" + "".join(f'"{neighbour}"{sep}"{value}"\n' for value in values))

@@ -22,7 +22,7 @@ from tests.data.routes import from_partitions
 
 
 def levels(data, role=Role.TERM, **options):
-    """The levels of the factor k, which every batch must have too."""
+    """Return the levels of the factor k, which every batch must have too."""
     table = open_table(data, options)
     batches = list(table.batches({"k": role}, rows=2)) if hasattr(table, "files") else []
     (found,) = {tuple(one.values["k"].cat.categories) for one in [table.read({"k": role}), *batches]}

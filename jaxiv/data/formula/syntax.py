@@ -57,8 +57,7 @@ def has_operator(text: str, operators: str) -> bool:
 
 def is_enclosed(text: str, brackets: str) -> bool:
     """Return whether one pair of these brackets, "()" or "[]", holds the whole of `text`."""
-    opener, closer = brackets
-    return outline(text) == opener + "_" * (len(text) - 2) + closer
+    return outline(text) == brackets[0] + "_" * (len(text) - 2) + brackets[1]
 
 
 def excerpt(text: str) -> str:

@@ -98,7 +98,7 @@ def label_order(labels: pd.Index) -> np.ndarray:
 
 def interact(a: Grouping, b: Grouping) -> Grouping:
     """Group rows by the combinations of two groupings that occur, which are labelled by a MultiIndex."""
-    keys = np.empty(len(a.codes), np.int32 if a.size * b.size < 2**31 else np.int64)
+    keys: np.ndarray = np.empty(len(a.codes), np.int32 if a.size * b.size < 2**31 else np.int64)
 
     def combine(rows: slice) -> None:
         np.multiply(a.codes[rows], b.size, out=keys[rows], dtype=keys.dtype)

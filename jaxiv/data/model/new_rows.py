@@ -83,7 +83,7 @@ def evaluate_new_rows(recipe: ModelRecipe, table: Table) -> NewRows:
     for known in groups:
         id_columns = [inputs.as_labels(ids[name]) for name in known.cells]
         codes.append(_group_codes(known, id_columns, obstacles))
-    made = {}
+    made: Numbers = {}
     for block in recipe.blocks:
         made |= {name: column for name, column, _ in multiply(block, values)}
     slopes = []

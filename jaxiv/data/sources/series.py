@@ -24,11 +24,11 @@ def read_series(
     name: str, series: pd.Series, role: Role, locate: Callable[[int], str]
 ) -> tuple[pd.Series, tuple[str, ...]]:
     """Return the Series in its role, and the notes on how it was read. What needs converting goes through Arrow."""
-    dtype = series.dtype
+    dtype: Any = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return _native(series), ()
     if isinstance(series.array, _NULLABLE) and not series.hasnans:
-        return pd.Series(series.to_numpy(series.array.dtype.numpy_dtype), copy=False), ()
+        return pd.Series(series.to_numpy(dtype.numpy_dtype), copy=False), ()
     if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype) and role is not Role.NUMBER:
         return series, ()
     if isinstance(dtype, np.dtype) and dtype.kind == "O":
