@@ -81,13 +81,13 @@ def _solve_first_pass(request: Request, recipe: BatchRecipe, effect_cells: Effec
     # The clusters are made as effects too: the labels of a cluster such as a^b are text, where batches have its parts.
     groupings = dict(zip(spec.cluster_cells + spec.effects, model.effects, strict=True))
     model = replace(model, effects=model.effects[len(spec.cluster_cells) :])
+    by_name = {"^".join(cells): cells for cells in groupings}
 
     groups = []
     for names, absorbed in procedure_groups(request, recipe, model):
         reduction = CellReduction(recipe, id_columns(spec.cluster_cells))
         scale = recipe.scale
         if absorbed:
-            by_name = {"^".join(cells): cells for cells in groupings}
             chosen = [by_name[effect.name] for effect in absorbed]
             estimates = estimate_effects(recipe, sums, {cells: groupings[cells] for cells in chosen})
             reduction = reduction._replace(effects=estimates.in_rows)
@@ -115,7 +115,7 @@ def _outcome(
         squares=np.asarray(first.batch_stats.squares),
     )
     sets = []
-    clusters_per_level = {}
+    clusters_per_level: dict[str, dict[str, np.ndarray]] = {}
     for group, reduced in zip(first.groups, results, strict=True):
         samples = CellSamples(stream, group.reduction, reduced, group.scale, clusters, clustering.sizes)
         absorbed = tuple(StreamedEffect(effect, rows) for effect in group.absorbed)
