@@ -1,4 +1,7 @@
-"""Run benchmarks and print one table: python -m benchmarks [NAME ...] [--scale S]."""
+"""Run benchmarks and print one table: python -m benchmarks [NAME ...] [--scale S].
+
+The fits beside other programs have a table of their own: python -m benchmarks.fits.
+"""
 
 import argparse
 import os
@@ -13,7 +16,7 @@ import psutil
 
 from benchmarks.harness import Row, describe_device, in_new_process, run_benchmark
 
-HEADLINE = ("compare", "bootstrap", "table1", "small")
+HEADLINE = ("large", "bootstrap", "table1", "small")
 # Found in the source, since importing the modules would bring JAX and the other libraries into this process.
 FURTHER = tuple(
     path.stem
