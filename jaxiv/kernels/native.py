@@ -31,7 +31,7 @@ def _effect(effect: FittedEffect) -> tuple[Any, ...]:
 
 
 def _reader(view: RowView) -> tuple[Any, ...]:
-    """Return the view as `reader_of` in rows.c takes it."""
+    """Return the view as `open_reader` in c/tiles.h takes it."""
     effects = view.effects if view.centre is None else (*view.effects, view.centre)
     return (
         view.nobs,
@@ -40,7 +40,7 @@ def _reader(view: RowView) -> tuple[Any, ...]:
         None if view.weights is None else as_column(view.weights),
         tuple(map(_effect, effects)),
         len(view.effects),
-        None if view.basis is None else _doubles(np.pad(view.basis, (0, 1))),
+        None if view.basis is None else _doubles(np.pad(view.basis, [(0, 1), (0, 0)])),
     )
 
 

@@ -41,7 +41,7 @@ void *scratch(Call *call, Size count, Size size); /* zeros, aligned to a cache l
 Column column_of(Call *call, PyObject *array, Size rows);
 Table table_of(Call *call, PyObject *array, Size rows, Size columns, bool writable);
 void *vector_of(Call *call, PyObject *array, Type type, Size *length, bool writable); /* contiguous; ANY is filled in */
-PyObject *finish(Call *call, bool in_range, PyObject *result);
+PyObject *finish(Call *call, PyObject *result);
 
 /* These two give NULL for None. */
 INLINE const int32_t *codes_of(Call *call, PyObject *array, Size rows) {
@@ -59,9 +59,14 @@ INLINE const double *values_of(Call *call, PyObject *array, Size rows) {
 
 INLINE bool outside(int64_t code, Size count) { return (uint64_t)code >= (uint64_t)count; }
 
-/* Runs a loop without the GIL, unless an argument was refused. */
-#define WITHOUT_GIL(call, statement) \
-    if (!(call).failed) { Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS }
+/* Runs a loop without the GIL, unless an argument was refused. The loop is false if it met a code out of range. */
+#define WITHOUT_GIL(call, loop) \
+    if (!(call).failed) { \
+        PyThreadState *state = PyEval_SaveThread(); \
+        bool in_range = loop; \
+        PyEval_RestoreThread(state); \
+        require(&(call), in_range, "A code or a position is out of range."); \
+    }
 
 /* Four doubles at any address. */
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));

@@ -33,8 +33,8 @@ PyObject *checksum(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "OK", &array, &start)) return NULL;
     Call call = {0};
     Column column = column_of(&call, array, ANY);
-    WITHOUT_GIL(call, sum = checksum_loop(column, start));
-    return finish(&call, true, call.failed ? NULL : PyLong_FromUnsignedLongLong(sum));
+    WITHOUT_GIL(call, (sum = checksum_loop(column, start), true));
+    return finish(&call, call.failed ? NULL : PyLong_FromUnsignedLongLong(sum));
 }
 
 /* A float is compared first, since converting one that is out of range is undefined. */
@@ -69,9 +69,8 @@ PyObject *code_range(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Column ids = column_of(&call, array, ANY);
     int32_t *codes = vector_of(&call, target, INT32, &ids.rows, true);
     uint8_t *present = vector_of(&call, marks, BOOL, &span, true);
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = code_range_loop(ids, low, codes, present, span));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, code_range_loop(ids, low, codes, present, span));
+    return finish(&call, NULL);
 }
 
 /* Key i is the bytes offsets[i]..offsets[i+1]-1, or without offsets the i-th eight bytes. */
@@ -150,10 +149,9 @@ PyObject *code_keys(PyObject *Py_UNUSED(module), PyObject *arguments) {
     require(&call, nslots > 1 && !(nslots & (nslots - 1)), "The table's size must be a power of two.");
     require(&call, 0 <= count && count <= next && next <= keys.rows, "The rows are out of range.");
     Size mask = nslots / 2 - 1;
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = move_slots(old, nold / 2, slots, mask) &&
-                                 code_keys_loop(keys, &next, &count, slots, mask, codes, first));
-    return finish(&call, in_range, call.failed ? NULL : Py_BuildValue("nn", next, count));
+    WITHOUT_GIL(call, move_slots(old, nold / 2, slots, mask) &&
+                      code_keys_loop(keys, &next, &count, slots, mask, codes, first));
+    return finish(&call, call.failed ? NULL : Py_BuildValue("nn", next, count));
 }
 
 /* The rows whose code is among first..last-1. Threads take different levels, so no entry is shared. */
@@ -221,9 +219,8 @@ PyObject *tabulate(PyObject *Py_UNUSED(module), PyObject *arguments) {
     const double *weights = values_of(&call, shares, share.rows);
     Table out = table_of(&call, target, ANY, ANY, true);
     share.levels = out.rows;
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = tabulate_loop(share, others, weights, out));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, tabulate_loop(share, others, weights, out));
+    return finish(&call, NULL);
 }
 
 static bool order_by_level_loop(Share share, Size start, int32_t *places, int32_t *order, Size size) {
@@ -245,9 +242,8 @@ PyObject *order_by_level(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Share share = share_of(&call, codes, first, last);
     int32_t *places = vector_of(&call, next, INT32, &share.levels, true);
     int32_t *order = vector_of(&call, target, INT32, &size, true);
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = order_by_level_loop(share, start, places, order, size));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, order_by_level_loop(share, start, places, order, size));
+    return finish(&call, NULL);
 }
 
 static bool enclosing_levels_loop(Share share, const int32_t *outer, int32_t *enclosing) {
@@ -266,9 +262,8 @@ PyObject *enclosing_levels(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Share share = share_of(&call, codes, first, last);
     const int32_t *outer = vector_of(&call, second, INT32, &share.rows, false);
     int32_t *enclosing = vector_of(&call, target, INT32, &share.levels, true);
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = enclosing_levels_loop(share, outer, enclosing));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, enclosing_levels_loop(share, outer, enclosing));
+    return finish(&call, NULL);
 }
 
 static bool last_rows_loop(Share share, Size start, int32_t *rows) {
@@ -283,7 +278,6 @@ PyObject *last_rows(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Call call = {0};
     Share share = share_of(&call, codes, first, last);
     int32_t *rows = vector_of(&call, target, INT32, &share.levels, true);
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = last_rows_loop(share, start, rows));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, last_rows_loop(share, start, rows));
+    return finish(&call, NULL);
 }

@@ -81,8 +81,7 @@ void *vector_of(Call *call, PyObject *array, Type type, Size *length, bool writa
 }
 
 /* Gives everything back, and returns `result` or the error. NULL stands for a result of None. */
-PyObject *finish(Call *call, bool in_range, PyObject *result) {
-    require(call, in_range, "A code or a position is out of range.");
+PyObject *finish(Call *call, PyObject *result) {
     for (Held *held = call->held, *next; held; held = next) {
         next = held->next;
         if (held->view.obj) PyBuffer_Release(&held->view);

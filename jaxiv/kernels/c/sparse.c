@@ -54,9 +54,8 @@ PyObject *sparse_product(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Sparse out = sparse_of(&call, target, true);
     require(&call, out.rows == left.rows, "The product has the wrong number of rows.");
     int32_t *place = scratch(&call, width, sizeof(int32_t));
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = sparse_product_loop(left, right, place, width, out));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, sparse_product_loop(left, right, place, width, out));
+    return finish(&call, NULL);
 }
 
 /* Eight columns are summed at a time, in registers. */
@@ -85,7 +84,6 @@ PyObject *sparse_times_dense(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Table dense = table_of(&call, second, ANY, ANY, false);
     Table out = table_of(&call, target, matrix.rows, dense.columns, true);
     require(&call, dense.columns % 8 == 0, "The columns must be a multiple of eight.");
-    bool in_range = true;
-    WITHOUT_GIL(call, in_range = sparse_times_dense_loop(matrix, dense, out));
-    return finish(&call, in_range, NULL);
+    WITHOUT_GIL(call, sparse_times_dense_loop(matrix, dense, out));
+    return finish(&call, NULL);
 }
