@@ -77,7 +77,7 @@ def code_keys(keys: np.ndarray, offsets: np.ndarray | None = None) -> tuple[np.n
         return _code_keys_in_arrow(keys, offsets, count)
     codes = np.empty(count, np.int32)
     first_rows = np.empty(count, np.int32)
-    slots = np.zeros(1 << 13, np.uint64)  # two numbers for each
+    slots = np.zeros(3 << 12, np.uint64)  # three numbers for each
     outgrown = slots[:0]
     done = distinct = 0
     while done < count:

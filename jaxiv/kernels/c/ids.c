@@ -76,45 +76,65 @@ PyObject *code_range(PyObject *Py_UNUSED(module), PyObject *arguments) {
 /* Key i is the bytes offsets[i]..offsets[i+1]-1, or without offsets the i-th eight bytes. */
 typedef struct { const uint8_t *bytes; const int64_t *offsets; Size nbytes, rows; } Keys;
 typedef struct { const uint8_t *bytes; Size length; uint64_t hash; } Key;
-typedef struct { uint64_t hash; int32_t number, length; } Slot; /* number 0 marks an empty slot */
+typedef struct { uint64_t hash, head; int32_t number, length; } Slot; /* number 0 marks an empty slot */
 #define AHEAD 32 /* keys whose slots are fetched together */
 
-INLINE bool read_key(Keys keys, Size row, Key *key) {
+INLINE bool find_key(Keys keys, Size row, Key *key) {
     int64_t start = keys.offsets ? keys.offsets[row] : 8 * row, stop = keys.offsets ? keys.offsets[row + 1] : start + 8;
     if (start < 0 || stop < start || stop > keys.nbytes) return false;
     *key = (Key){keys.bytes + start, stop - start, 0};
-    for (; start < stop; start += 8) {
-        uint64_t word = 0;
-        if (stop - start >= 8) memcpy(&word, keys.bytes + start, 8);
-        else for (int64_t at = start; at < stop; at++) word = word << 8 | keys.bytes[at];
-        key->hash = scramble(scramble(key->hash + word));
-    }
     return true;
 }
 
-/* Goes on from the row *next until the rows end or the table is half full. The hash of a key of up to eight bytes is
- * a permutation of it, so only longer keys are compared. */
+INLINE uint64_t word_at(const uint8_t *bytes) {
+    uint64_t word;
+    memcpy(&word, bytes, 8);
+    return word;
+}
+
+/* The last word of a longer key overlaps the one before it, which spares a loop over single bytes. */
+INLINE uint64_t hash_of(Key key) {
+    uint64_t hash = 0;
+    if (key.length < 8) {
+        for (Size at = 0; at < key.length; at++) hash = hash << 8 | key.bytes[at];
+        return scramble(scramble(hash));
+    }
+    for (Size at = 0; at + 8 < key.length; at += 8) hash = scramble(hash + word_at(key.bytes + at));
+    return scramble(scramble(hash + word_at(key.bytes + key.length - 8)));
+}
+
+/* Compares two keys of one length, which is above eight bytes. */
+INLINE bool are_equal(Key a, Key b) {
+    uint64_t differences = word_at(a.bytes + a.length - 8) ^ word_at(b.bytes + a.length - 8);
+    for (Size at = 0; at + 8 < a.length; at += 8) differences |= word_at(a.bytes + at) ^ word_at(b.bytes + at);
+    return !differences;
+}
+
+/* Goes on from the row *next until the rows end or the table is half full. Given what comes before it, the hash is a
+ * permutation of a key's last word. A slot holds the first word too, so only keys above 16 bytes are compared. */
 static bool code_keys_loop(Keys keys, Size *next, Size *count, Slot *slots, Size mask, int32_t *codes, int32_t *first) {
     Key batch[AHEAD], known;
     while (*next < keys.rows && 2 * (*count + AHEAD) <= mask) {
         Size size = keys.rows - *next < AHEAD ? keys.rows - *next : AHEAD;
         for (Size i = 0; i < size; i++) {
-            if (!read_key(keys, *next + i, batch + i)) return false;
+            if (!find_key(keys, *next + i, batch + i)) return false;
+            batch[i].hash = hash_of(batch[i]);
             __builtin_prefetch(slots + (batch[i].hash & mask));
         }
         for (Key *key = batch; key < batch + size; key++, ++*next) {
             Slot *slot = slots + (key->hash & mask);
+            uint64_t head = key->length > 8 ? word_at(key->bytes) : 0;
             for (Size probes = 0; slot->number; slot = slots + ((slot - slots + 1) & mask)) {
                 if (probes++ > mask || outside((int64_t)slot->number - 1, *count)) return false;
-                if (slot->hash != key->hash || slot->length != key->length) continue;
-                if (key->length <= 8) break;
-                if (outside(first[slot->number - 1], keys.rows) || !read_key(keys, first[slot->number - 1], &known))
+                if (slot->hash != key->hash || slot->head != head || slot->length != key->length) continue;
+                if (key->length <= 16) break;
+                if (outside(first[slot->number - 1], keys.rows) || !find_key(keys, first[slot->number - 1], &known))
                     return false;
-                if (known.length == key->length && !memcmp(known.bytes, key->bytes, key->length)) break;
+                if (known.length == key->length && are_equal(known, *key)) break;
             }
             if (!slot->number) {
                 first[*count] = (int32_t)*next;
-                *slot = (Slot){key->hash, (int32_t)++*count, (int32_t)key->length};
+                *slot = (Slot){key->hash, head, (int32_t)++*count, (int32_t)key->length};
             }
             codes[*next] = slot->number - 1;
         }
@@ -146,10 +166,10 @@ PyObject *code_keys(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (offsets != Py_None) keys.offsets = vector_of(&call, offsets, INT64, &(Size){keys.rows + 1}, false);
     const Slot *old = vector_of(&call, outgrown, UINT64, &nold, false);
     Slot *slots = vector_of(&call, table, UINT64, &nslots, true);
-    require(&call, nslots > 1 && !(nslots & (nslots - 1)), "The table's size must be a power of two.");
+    require(&call, nslots >= 3 && !(nslots / 3 & (nslots / 3 - 1)), "The table's size must be a power of two.");
     require(&call, 0 <= count && count <= next && next <= keys.rows, "The rows are out of range.");
-    Size mask = nslots / 2 - 1;
-    WITHOUT_GIL(call, move_slots(old, nold / 2, slots, mask) &&
+    Size mask = nslots / 3 - 1;
+    WITHOUT_GIL(call, move_slots(old, nold / 3, slots, mask) &&
                       code_keys_loop(keys, &next, &count, slots, mask, codes, first));
     return finish(&call, call.failed ? NULL : Py_BuildValue("nn", next, count));
 }
