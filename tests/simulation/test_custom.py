@@ -57,6 +57,20 @@ def test_sweeping_compiles_nothing_and_an_offset_changes_nothing(study, no_compi
     assert_close(swept.std_errors, study.std_errors, rtol=1e-6)
 
 
+def test_nearly_collinear_covariates_lose_no_digits():
+    def nearly_collinear(key):
+        z, x, wobble, error = jax.random.normal(key, (4, 60))
+        d = z + 0.5 * error
+        y = 1000 * (d + wobble + error)
+        return Sample(y, d, z, jnp.arange(60) // 6, 10, 1000.0, x={"a": x, "b": x + 1e-6 * wobble})
+
+    design = Custom(nearly_collinear)
+    expected = jaxiv.compare("y ~ a + b | d ~ z", design.sample(replication=1), "cluster").tidy()
+    study = jaxiv.simulate(design, 2)
+    assert_close(study.estimates.loc[1], expected["estimate"].to_numpy(), rtol=1e-8)
+    assert_close(study.std_errors.loc[1], expected["std_error"].to_numpy(), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
