@@ -94,7 +94,7 @@ def test_compiled_code_is_let_go_with_its_entry():
     def double(values):
         return 2 * values
 
-    assert compiling.compiled(double, compiling.Effort.LEAST)(1.0) == 2
+    assert compiling.compiled(double, compiling.Effort.SOME)(1.0) == 2
     before = len(jax.devices()[0].client.live_executables())
     reference = weakref.ref(double)
     del double

@@ -1,4 +1,4 @@
-"""Compiling for the table interface, where XLA's defaults would often take longer than all the arithmetic."""
+"""Compiling draws and replications, for which XLA's defaults would often take longer than all the arithmetic."""
 
 import enum
 import functools
@@ -8,22 +8,22 @@ from typing import Any
 
 from jaxiv.runtime import devices, on_cpu
 
-# The older loop emitter compiles these small programs in half the time, and one module is quicker than many.
-_LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-
 
 class Effort(enum.Enum):
     """How hard a CPU's compiler tries. None of these allows it to reorder arithmetic."""
 
-    LEAST = enum.auto()  # for a few thousand operations, which run no faster for being optimised
     SOME = enum.auto()  # for small data
     FULL = enum.auto()
     WIDE = enum.auto()  # with the widest vectors that the CPU has, which pay for long runs of a random generator
 
 
-_OPTIONS = {
-    Effort.LEAST: _LEAN | {"xla_backend_optimization_level": 0},
-    Effort.SOME: _LEAN | {"xla_backend_optimization_level": 1},
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    # The older loop emitter compiles these small programs in half the time, and one module is quicker than many.
+    Effort.SOME: {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_backend_optimization_level": 1,
+    },
     Effort.FULL: {},
     Effort.WIDE: {"xla_cpu_prefer_vector_width": 512},
 }
@@ -32,9 +32,9 @@ _MOST_PROGRAMS = 96  # each holds some dozens of memory maps, of which a process
 _CHOOSING = threading.Lock()
 
 
-def effort_for(numbers: int, *, small: int = _SMALL) -> Effort:
-    """For a program that passes over this many numbers. It depends on nothing else, so neither does the last digit."""
-    return Effort.FULL if numbers > small else Effort.SOME
+def effort_for(numbers: int) -> Effort:
+    """Choose the effort from the numbers that a program passes over. Nothing else may move its last digit."""
+    return Effort.FULL if numbers > _SMALL else Effort.SOME
 
 
 @functools.cache
@@ -42,7 +42,7 @@ def _options(effort: Effort) -> dict[str, Any]:
     """XLA's options come and go between releases, so they are tried on an empty program."""
     import jax
 
-    options: dict[str, Any] = dict(_OPTIONS[effort])
+    options = _OPTIONS[effort]
     while options:
         try:
             jax.jit(lambda: None).lower().compile(options)
@@ -71,7 +71,7 @@ def _program(function: Callable[..., Any], effort: Effort, static: tuple[str, ..
 
 
 def compiled(function: Callable[..., Any], effort: Effort, static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """A module's own function under `jit`. Only the programs that were used last stay compiled."""
+    """Return a module-level function under `jit`. Only the programs that were used last stay compiled."""
     import jax
 
     platform = devices()[0].platform

@@ -1,16 +1,16 @@
-"""Leaving out each cluster of a table's sample, piece by piece, on the sample's own backend."""
+"""Leaving out each cluster of a table's sample.
+
+The replicates come from sums of the other clusters' moments, a piece at a time. Where effects cross the clusters, they
+come from changes of low rank in the effects' system, or else from iterating on it.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
-from jaxiv.core.clusters.moments import group_rows
-from jaxiv.core.clusters.segments import group
-from jaxiv.core.numerics.device import widening
-from jaxiv.core.numerics.namespace import concatenate, stack, take, to_host
-from jaxiv.core.numerics.padding import pad
-from jaxiv.core.resampling.levels import from_the_fit
+from jaxiv.core.clusters.segments import group, group_rows
+from jaxiv.core.numerics.namespace import concatenate, stack
 from jaxiv.core.resampling.replicates import (
     Replicate,
     ResampleArrays,
@@ -18,120 +18,120 @@ from jaxiv.core.resampling.replicates import (
     from_clusters,
     from_sums,
     leave_one_out,
-    others,
+    redo_unconverged,
+    sums_of_others,
     table_width,
 )
 from jaxiv.execution.backends import SMALL_TABLE, can_start_jax
-from jaxiv.execution.compiling import compiled, effort_for
-from jaxiv.execution.effects.absorption import absorb_columns
-from jaxiv.execution.mending import redo_unconverged
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.samples import TableSample, Unabsorbed
 from jaxiv.execution.tabulation import Tabulator, cluster_slots, padded_sizes
+from jaxiv.kernels.extension import slices
 from jaxiv.memory import room_on_accelerator
-from jaxiv.runtime import in_float64, on_cpu
+from jaxiv.runtime import on_cpu
 
-_FEWEST_SOLVED = 64  # in a piece, and in a batch on NumPy, which pays for each call
-_TABLES_HELD = (
-    5  # on an accelerator: the table, the sums before and after each cluster, and their total, with one spare
-)
+_HOST_WIDENING = 4  # NumPy pays for each call, so it solves more replicates at once than compiled code does
+_SMALLEST_PIECE = 64  # clusters
+_TABLES_HELD = 5  # on an accelerator: the table, the sums before and after each cluster, their total, and a spare
 
 
-def _collected(pieces: Iterable[Replicate], clusters: int) -> Replicate:
+def _collect(pieces: Iterable[Replicate], clusters: int) -> Replicate:
     parts = []
     with progress_bar(clusters, unit="clusters") as advance:
-        for solved in pieces:
-            parts.append(solved)
-            advance(len(solved.coef))
+        for replicates in pieces:
+            parts.append(replicates)
+            advance(len(replicates.coef))
     return concatenate(parts)
 
 
-def _solver(
-    sample: TableSample, task: ResampleSpec, problem: ResampleArrays, centre: np.ndarray
-) -> tuple[Callable, int]:
-    """From rows of sums to their replicates, and how many to give it at a time."""
-    if sample.backend != "jax":
-        return partial(from_sums, task, problem, centre=centre), max(task.solves_at_once, 4)
-    size = min(task.solves_at_once * widening(), cluster_slots(sample.size))
-    run = in_float64(compiled(from_sums, effort_for(sample.numbers), ("task",)))
-    return lambda sums: take(to_host(run(task, problem, pad(sums, size), centre)), slice(len(sums))), size
+def _from_moments(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
+    """One pass sums each piece of the additive table, and a second makes the piece again and solves it."""
+    tabulator = Tabulator(sample, spec)
+    batch = _HOST_WIDENING * spec.solves_at_once
+    piece = max(batch, _SMALLEST_PIECE)
+    sums = dict(tabulator.map_pieces(lambda clusters, rows: (clusters.start, rows.sum(axis=0)), piece))
+    outside = dict(zip(sums, sums_of_others(np.array(list(sums.values()))), strict=True))
 
+    def solve(clusters: slice, rows: np.ndarray) -> Replicate:
+        left = sums_of_others(rows)
+        left += outside[clusters.start]
+        return concatenate([from_sums(spec, arrays, left[some], tabulator.centre) for some in slices(len(left), batch)])
 
-def _from_moments(sample: TableSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
-    table = Tabulator(sample, task)
-    solve, size = _solver(sample, task, problem, table.centre)
-    piece = max(size, _FEWEST_SOLVED)
-    sums = dict(table.map_pieces(lambda clusters, rows: (clusters.start, rows.sum(axis=0)), piece))
-    outside = dict(zip(sums, others(np.array(list(sums.values()))), strict=True))
-
-    def solve_piece(clusters: slice, rows: np.ndarray) -> Replicate:
-        left = others(rows) + outside[clusters.start]
-        return concatenate([solve(left[at : at + size]) for at in range(0, len(left), size)])
-
-    return _collected(table.map_pieces(solve_piece, piece), sample.size)
+    return _collect(tabulator.map_pieces(solve, piece), sample.size)
 
 
 def _one_by_one(refit: Callable[[np.ndarray], Replicate], slots: int, chosen: np.ndarray) -> Replicate:
-    """On NumPy, the replicates that give each of these clusters the count zero."""
-    return _collected(
-        (stack([refit((np.arange(slots) != left_out).astype(float))]) for left_out in chosen), len(chosen)
-    )
+    """Refit on the host with the count zero for each of the chosen clusters in turn."""
+
+    def without(cluster: int) -> Replicate:
+        return stack([refit((np.arange(slots) != cluster).astype(float))])
+
+    return _collect(map(without, chosen), len(chosen))
 
 
-def _absorbed_again(sample: TableSample, task: ResampleSpec, problem: ResampleArrays, chosen: np.ndarray) -> Replicate:
-    """Plain refits without each of these clusters."""
+def _absorbed_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays, chosen: np.ndarray) -> Replicate:
+    """Refit from the rows without each of the chosen clusters."""
+    from jaxiv.execution.effects.refit import residuals_of
+
     rows = sample.crossed
     assert rows is not None
     segments = group(rows.weights, rows.cluster, sample.size)
 
     def refit(counts: np.ndarray) -> Replicate:
-        weights = rows.weights * counts[rows.cluster]
-        values = absorb_columns(list(rows.values.T), rows.effects, weights, backend=sample.backend, slopes=rows.slopes)
-        clusters = group_rows(np.array(values).T, segments, rows.cluster)
-        return from_clusters(task, problem, clusters, sample.sizes, counts, se=False)
+        residuals = residuals_of(rows._replace(weights=rows.weights * counts[rows.cluster]), backend=sample.backend)
+        clusters = group_rows(residuals, segments, rows.cluster)
+        return from_clusters(spec, arrays, clusters, sample.sizes, counts, se=False)
 
     return _one_by_one(refit, sample.size, chosen)
 
 
-def _with_crossing_effects(
-    sample: TableSample, task: ResampleSpec, problem: ResampleArrays, rows: Unabsorbed
-) -> Replicate:
-    """By changes of low rank if possible, and otherwise by iterating."""
-    # scipy.sparse is slow to import
-    from jaxiv.execution.effects.refit import fastest_form, fit_residuals, updated_replicates
-
-    residuals = fit_residuals(rows, backend=sample.backend)
-    if (pieces := updated_replicates(task, problem, rows, residuals)) is not None:
-        return _collected(pieces, sample.size)
-    slots = cluster_slots(sample.size)
-    levels = fastest_form(rows, residuals, slots, keep_rows=False)
+def _compiles_iterations(sample: TableSample) -> bool:
+    """Every cluster runs the same search, which repays compiling it unless the table is small."""
     is_large = sample.nobs * sample.layout.columns > SMALL_TABLE
-    if not (sample.backend == "jax" or (sample.backend == "c" and is_large and can_start_jax())):
-        refit = partial(from_the_fit, task, problem, levels, padded_sizes(sample), se=False)
-        return _one_by_one(refit, slots, np.arange(sample.size))
-    from jaxiv.execution.resampling import leave_out_by_counts
+    return sample.backend == "jax" or (sample.backend == "c" and is_large and can_start_jax())
 
-    return leave_out_by_counts(sample, task, problem, levels)
+
+def _with_crossing_effects(
+    sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays, rows: Unabsorbed
+) -> Replicate:
+    # These import scipy.sparse, which is slow.
+    from jaxiv.core.resampling.levels import from_the_fit
+    from jaxiv.execution.effects.leaving_out import updated_replicates
+    from jaxiv.execution.effects.refit import fastest_form, residuals_of
+
+    residuals = residuals_of(rows, backend=sample.backend)
+    pieces = updated_replicates(spec, arrays, rows, residuals)
+    if pieces is not None:
+        return _collect(pieces, sample.size)
+    slots = cluster_slots(sample.size)
+    data = fastest_form(rows, residuals, slots, keep_rows=False)
+    if _compiles_iterations(sample):
+        from jaxiv.execution.resampling import leave_out_by_counts
+
+        return leave_out_by_counts(sample, spec, arrays, data)
+    refit = partial(from_the_fit, spec, arrays, data, padded_sizes(sample), se=False)
+    return _one_by_one(refit, slots, np.arange(sample.size))
 
 
 def _fits_on_accelerator(sample: TableSample) -> bool:
-    table = 8 * cluster_slots(sample.size) * table_width(sample.layout.columns)
-    return sample.backend == "jax" and not on_cpu() and _TABLES_HELD * table <= room_on_accelerator()
+    table_bytes = 8 * cluster_slots(sample.size) * table_width(sample.layout.columns)
+    return sample.backend == "jax" and not on_cpu() and _TABLES_HELD * table_bytes <= room_on_accelerator()
 
 
-def _whole(found: Replicate, sample: TableSample) -> Replicate:
-    if len(found.coef) < sample.size:
+def _require_complete(replicates: Replicate, sample: TableSample) -> Replicate:
+    if len(replicates.coef) < sample.size:
         raise KeyboardInterrupt  # part of a jackknife is no answer
-    return found
+    return replicates
 
 
 @leave_one_out.register
-def run_jackknife(sample: TableSample, task: ResampleSpec, problem: ResampleArrays) -> Replicate:
+def run_jackknife(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
+    """Return the replicate without each cluster, with the clusters as the leading axis."""
     if sample.crossed is not None:
-        found = _whole(_with_crossing_effects(sample, task, problem, sample.crossed), sample)
-        return _whole(redo_unconverged(found, partial(_absorbed_again, sample, task, problem)), sample)
+        replicates = _require_complete(_with_crossing_effects(sample, spec, arrays, sample.crossed), sample)
+        return _require_complete(redo_unconverged(replicates, partial(_absorbed_again, sample, spec, arrays)), sample)
     if not _fits_on_accelerator(sample):
-        return _from_moments(sample, task, problem)
+        return _from_moments(sample, spec, arrays)
     from jaxiv.execution.resampling import leave_out_on_device
 
-    return _whole(leave_out_on_device(sample, task, problem), sample)
+    return _require_complete(leave_out_on_device(sample, spec, arrays), sample)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxiv.core.numerics.namespace import concatenate
 from jaxiv.errors import JaxivError, import_extra
 from jaxiv.execution.compiling import Effort, compiled, jit
 from jaxiv.execution.progress import progress_bar
@@ -57,7 +58,7 @@ def _runner(program: Program, indices: Any, arrays: tuple[Any, ...]) -> Callable
 
 @in_float64
 def _run_range(program: Program, arrays: tuple[Any, ...], start: int, chunk: int) -> Any:
-    """Replications start..start+chunk-1, shared among the local devices."""
+    """Run the replications start..start+chunk-1, shared among the local devices."""
     shares = len(devices())
     indices = np.arange(start, start + -(-chunk // shares) * shares, dtype=np.int32)
     values = jax.device_get(_runner(program, indices, arrays)(indices, arrays))
@@ -66,7 +67,7 @@ def _run_range(program: Program, arrays: tuple[Any, ...], start: int, chunk: int
 
 @in_float64
 def place(arrays: Any, *, split: bool = False) -> Any:
-    """A pytree on the devices in use: whole on each, or shared out along its first axis. What is there stays."""
+    """Put a pytree on the devices in use: whole on each, or shared out along its first axis. What is there stays."""
     chosen = devices()
     parts = jax.P("replications") if split else jax.P()
     return jax.device_put(arrays, chosen[0] if len(chosen) == 1 else jax.NamedSharding(_mesh(chosen), parts))
@@ -78,9 +79,9 @@ def _following(indices: jax.Array) -> jax.Array:
 
 @in_float64
 def _run_resident(program: Program, arrays: tuple[Any, ...], indices: jax.Array) -> tuple[Any, jax.Array]:
-    """A chunk and the indices of the next, which both stay on the devices. The host only waits for them."""
+    """Return a chunk and the indices of the next, which both stay on the devices. The host only waits for them."""
     values = _runner(program, indices, arrays)(indices, arrays)
-    return jax.block_until_ready(values), compiled(_following, Effort.LEAST)(indices)
+    return jax.block_until_ready(values), compiled(_following, Effort.SOME)(indices)
 
 
 def _local_chunks(program: Program, arrays: tuple[Any, ...], count: int, chunk: int) -> Generator[Any, None, None]:
@@ -97,9 +98,9 @@ def _local_chunks(program: Program, arrays: tuple[Any, ...], count: int, chunk: 
 
 
 @in_float64
-def _fetched(parts: list[Any]) -> list[Any]:
-    """Chunks that are on the devices, as one on the host."""
-    return [jax.device_get(jax.tree.map(lambda *leaves: jax.numpy.concatenate(leaves), *parts))] if parts else []
+def _fetch(parts: list[Any]) -> list[Any]:
+    """Bring the chunks that are on the devices to the host, joined into one if there are any."""
+    return [jax.device_get(concatenate(parts))] if parts else []
 
 
 def _dask_chunks(
@@ -131,7 +132,7 @@ def replicate(
     progress: bool | None = None,
     client: Any = None,
 ) -> Replications:
-    """Replications 0..count-1 of `kernel`, compiled once, in float64, `chunk` at a time on each device.
+    """Run the replications 0..count-1 of `kernel`, compiled once, in float64, `chunk` at a time on each device.
 
     `arrays` is a tuple of pytrees of plain arrays (so key data, not keys), which are traced. `settings` are hashable
     and static. The kernel's result for an index must not depend on the other indices; the last chunk runs past
@@ -149,9 +150,13 @@ def replicate(
             left = count
             for part in chunks:
                 arrived = jax.tree.leaves(part)
-                (resident if isinstance(arrived[0], jax.Array) else parts).append(part)
+                if isinstance(arrived[0], jax.Array):
+                    resident.append(part)
+                else:
+                    parts.append(part)
                 if len(resident) * sum(leaf.nbytes for leaf in arrived) > _MOST_RESIDENT:
-                    parts, resident = parts + _fetched(resident), []
+                    parts += _fetch(resident)
+                    resident = []
                 size = min(left, len(arrived[0]))
                 advance(size)
                 left -= size
@@ -160,5 +165,5 @@ def replicate(
             raise
     finally:
         chunks.close()
-    values = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts, *_fetched(resident))
+    values = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts, *_fetch(resident))
     return Replications(values, len(jax.tree.leaves(values)[0]))

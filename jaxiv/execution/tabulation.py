@@ -1,12 +1,13 @@
 """A sample's clusters in the forms that resampling reads: an additive table, whole or in pieces, or one block."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows
-from jaxiv.core.numerics.namespace import take
+from jaxiv.core.numerics.namespace import take, tree_map
 from jaxiv.core.numerics.padding import aligned_empty, bucket, pad
 from jaxiv.core.resampling.replicates import AdditiveTable, ResampleSpec, additive_table, table_width
 from jaxiv.execution.samples import TableSample
@@ -34,17 +35,19 @@ def _moments(block: Clusters, some: slice) -> Moments:
     if isinstance(block, IndependentRows):
         return IndependentRows(block.weight[some], block.columns[:, some]).as_moments()
     rows = slice(*np.searchsorted(block.cluster, [some.start, some.stop]))
-    own = block.deviations[rows], block.row_weight[rows], block.cluster[rows] - some.start
-    return Rows(block.weight[some], block.mean[some], *own).as_moments()
+    codes = block.cluster[rows] - some.start
+    return Rows(
+        block.weight[some], block.mean[some], block.deviations[rows], block.row_weight[rows], codes
+    ).as_moments()
 
 
 class Tabulator:
-    """Makes a sample's additive table, a piece at a time."""
+    """A sample's additive table, which is made a piece at a time."""
 
-    def __init__(self, sample: TableSample, task: ResampleSpec) -> None:
+    def __init__(self, sample: TableSample, spec: ResampleSpec) -> None:
         self._sample = sample
         self._blocks = sample.opened()
-        self._counts_rows = task.counts_rows
+        self._counts_rows = spec.counts_rows
         # Unlike the mean of the clusters, their median stays close to a resample that lacks an outlier.
         step = sample.size // _PROBE + 1
         means = sample.each(lambda block: block.mean[::step].copy())
@@ -57,19 +60,21 @@ class Tabulator:
         def of_piece(block: Clusters, start: int, some: slice) -> T:
             clusters = slice(start + some.start, start + some.stop)
             sizes = self._sample.sizes[clusters] if self._counts_rows else None
-            return function(clusters, additive_table(_moments(block, some), self.centre, sizes))
+            moments = tree_map(np.asfortranarray, _moments(block, some))  # NumPy then runs along the clusters
+            return function(clusters, additive_table(moments, self.centre, sizes))
 
         def of_block(at: int) -> list[T]:
             block = self._blocks[at]
-            pieces = slices(len(block.weight), size)
+            count = len(block.weight)
+            pieces = slices(count, math.ceil(count / math.ceil(count / size)))
             return list(map_in_threads(lambda some: of_piece(block, spans[at].start, some), pieces))
 
-        for found in map_in_threads(of_block, range(len(spans))):
-            yield from found
+        for results in map_in_threads(of_block, range(len(spans))):
+            yield from results
 
     def whole(self) -> AdditiveTable:
         """Return the table, padded to `cluster_slots`."""
-        width = table_width(self._sample.layout.columns) + 2 * self._counts_rows
+        width = table_width(self._sample.layout.columns) + (2 if self._counts_rows else 0)
         table = aligned_empty((cluster_slots(self._sample.size), width))
         table[self._sample.size :] = 0
         list(self.map_pieces(table.__setitem__, max(_PIECE // width, 16)))

@@ -1,5 +1,6 @@
 """The p-values and critical values that need no SciPy, against SciPy's."""
 
+import itertools
 import subprocess
 import sys
 
@@ -44,6 +45,13 @@ def test_chi_square(df):
     critical = special.chdtri(df, LEVELS)
     assert_close([wald_critical(alpha, df, None) for alpha in LEVELS], critical, rtol=1e-12)
     assert_close(chi_square_pvalue(critical, df), special.chdtrc(df, critical), rtol=1e-11 if df > 600 else 1e-12)
+
+
+@pytest.mark.parametrize("df", [1, 1.4, 3, 27.5, 400, 6000])
+def test_noncentral_chi_square(df):
+    for probability, ratio in itertools.product([0.5, 0.9, 0.95, 0.9999], [0, 0.01, 3.3, 10, 20]):
+        quantile = distributions.noncentral_chi_square_quantile(probability, df, ratio * df)
+        assert_close(quantile, special.chndtrix(probability, df, ratio * df), rtol=1e-10)
 
 
 def test_the_ends():

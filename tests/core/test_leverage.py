@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxiv.core.clusters.leverage import INVERSE, INVERSE_ROOT, Power, leverage_of
-from jaxiv.core.clusters.moments import IndependentRows, group_rows
-from jaxiv.core.clusters.segments import group
+from jaxiv.core.clusters.moments import IndependentRows
+from jaxiv.core.clusters.segments import group, group_rows
 from tests.closeness import assert_close
 
 

@@ -11,7 +11,7 @@ import pytest
 import jaxiv
 from jaxiv.core.resampling.weights import cluster_weights
 from jaxiv.execution import jackknife, resampling
-from jaxiv.execution.effects import refit
+from jaxiv.execution.effects import leaving_out, refit
 from jaxiv.pipeline import replicating
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -76,10 +76,9 @@ def test_leaving_out_a_cluster_is_a_refit(model, refitted, monkeypatch):
     effects, data, _ = MODELS[model]
     result, expected = fit(effects, data), without_each(effects, data)
     routes = [
-        [(refit, "_PIECE", 2000)],  # changes of low rank, in several pieces
-        [(refit, "_MOST_LEVELS", -1), (refit, "_SHARES_PER_ROW", 100)],  # iterating on the shares
-        [(refit, "_PRODUCTS_PER_ROW", -1)],  # the same with nothing taken out
-        [(refit, "_SHARES_PER_ROW", -1)],  # iterating on the rows
+        [(leaving_out, "_PIECE", 2000)],  # changes of low rank, in several pieces
+        [(leaving_out, "_MOST_LEVELS", -1), (refit, "_SHARES_PER_ROW", 100)],  # iterating on the shares
+        [(refit, "_PRODUCTS_PER_ROW", -1), (refit, "_SHARES_PER_ROW", -1)],  # iterating on the rows
     ]
     for settings in routes:
         for setting in settings:
@@ -91,7 +90,7 @@ def test_leaving_out_a_cluster_is_a_refit(model, refitted, monkeypatch):
 def test_fuller_s_estimator_counts_the_rows_that_are_left(monkeypatch):
     effects, data, options = MODELS["Fuller"]
     fast = left_out(fit(effects, data, **options))
-    monkeypatch.setattr(refit, "keeps_digits", lambda gram, _: np.zeros(len(gram), bool))
+    monkeypatch.setattr(leaving_out, "keeps_digits", lambda gram, _: np.zeros(len(gram), bool))
     assert_close(fast, left_out(fit(effects, data, **options)), rtol=RTOL)
 
 
@@ -134,13 +133,22 @@ def test_a_draw_is_a_refit(model, rare, x64, monkeypatch):
     assert_close(draws.fillna(0), np.nan_to_num(expected), rtol=RTOL, atol=ATOL)
 
 
-def test_cr3_with_hundreds_of_levels_does_not_import_jax():
+def test_cr3_by_any_route_does_not_import_jax_under_the_numpy_backend():
     program = """
 import sys, numpy as np, jaxiv
+from jaxiv.execution import jackknife
+from jaxiv.execution.effects import leaving_out, refit
 from tests.textbook import panel
-data = panel(clusters=400)
-data["firm"] = np.random.default_rng(0).integers(0, 300, len(data))
-assert jaxiv.fit("y ~ x1 | g + firm | d ~ z", data, "g", vcov="CR3", backend="numpy").se()["d"] > 0
+data = panel(clusters=60)
+data["firm"] = np.random.default_rng(0).integers(0, 70, len(data))
+def se():
+    return jaxiv.fit("y ~ x1 | g + firm | d ~ z", data, "g", vcov="CR3", backend="numpy").se()["d"]
+jackknife.SMALL_TABLE = 0
+by_low_rank = se()
+leaving_out._MOST_LEVELS = -1
+by_shares = se()
+refit._PRODUCTS_PER_ROW = -1
+np.testing.assert_allclose([by_shares, se()], by_low_rank, rtol=1e-8)
 assert "jax" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

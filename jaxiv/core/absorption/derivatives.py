@@ -14,11 +14,10 @@ from jaxiv.core.absorption.effects import (
     EffectDesign,
     GroupTerms,
     orthogonal_slope,
-    power_of_two,
     terms_by_group,
 )
 from jaxiv.core.absorption.projection import Absorbed, project
-from jaxiv.core.numerics.algebra import safe_reciprocal
+from jaxiv.core.numerics.algebra import power_of_two, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int
 from jaxiv.errors import JaxivError
 
@@ -33,7 +32,7 @@ def absorb(
     tolerance: float | Float[Array, ""] = TOLERANCE,
     max_iterations: int | Int[Array, ""] = MAX_ITERATIONS,
 ) -> Absorbed:
-    """The residuals r = v - D (D'WD)^+ D'W v of each column v on the dummies D of all the effects.
+    """Return the residuals r = v - D (D'WD)^+ D'W v of each column v on the dummies D of all the effects.
 
     Effect j has codes from 0 to `levels[j]` - 1. Effects may be nested, repeated or disconnected, and levels empty.
     A row of weight 0 is absent: its residual is 0, and nothing has a derivative in its values or its weight.
@@ -52,7 +51,8 @@ def absorb(
     """
     _check_shapes(values, effects, slopes, levels, weights)
     codes, terms = zip(*terms_by_group(effects, slopes), strict=True)
-    counts = tuple(levels[it.effects[0] if it.effects else len(effects) + it.slopes[0]] for it in terms)
+    first_terms = [group.effects[0] if group.effects else len(effects) + group.slopes[0] for group in terms]
+    counts = tuple(levels[at] for at in first_terms)
     variables = tuple(variable for _, variable in slopes)
     return _absorb(values, codes, variables, weights, tolerance, max_iterations, levels=counts, terms=terms)
 
@@ -83,9 +83,8 @@ def _absorb(
     effects = tuple(codes if codes.dtype.itemsize >= 4 else codes.astype(jnp.int32) for codes in effects)
     in_range = jnp.stack([(codes >= 0) & (codes < count) for codes, count in zip(effects, levels, strict=True)])
     valid = jnp.all((fixed[:, 0] == 0) | ((fixed[:, 0] > 0) & in_range.all(axis=0)))
-    variables = tuple(
-        jnp.where(fixed > 0, jax.lax.stop_gradient(it)[:, None].astype(values.dtype), 0) for it in variables
-    )
+    variables = jax.lax.stop_gradient(variables)
+    variables = tuple(jnp.where(fixed > 0, variable[:, None].astype(values.dtype), 0) for variable in variables)
     for variable in variables:
         valid &= jnp.isfinite(variable).all()
     with _numpy_promotion():
@@ -94,8 +93,9 @@ def _absorb(
     def solve(_: object, columns: Array) -> tuple[Array, tuple[Array, ...]]:
         with _numpy_promotion():
             known = jnp.where(valid, columns, jnp.nan)
-            found = project(known, design, tolerance=tolerance, max_iterations=max_iterations)
-        return jnp.where(valid, found.values, jnp.nan), (found.converged & valid, found.iterations, found.vanished)
+            absorbed = project(known, design, tolerance=tolerance, max_iterations=max_iterations)
+        report = absorbed.converged & valid, absorbed.iterations, absorbed.vanished
+        return jnp.where(valid, absorbed.values, jnp.nan), report
 
     def solve_transposed(_: object, columns: Array) -> tuple[Array, tuple[Array, ...]]:
         residuals, report = solve(None, columns * safe_reciprocal(fixed))
@@ -123,15 +123,15 @@ def _design(
     levels: tuple[int, ...],
     terms: tuple[GroupTerms, ...],
 ) -> EffectDesign:
-    """The orthogonal effects of each grouping, the one with most columns apart."""
+    """Make each grouping's effects orthogonal, and set apart the grouping with most columns."""
     groupings = []
-    for codes, count, own_terms in zip(effects, levels, terms, strict=True):
-        found = [Effect(codes, jax.ops.segment_sum(weights, codes, count))] if own_terms.effects else []
-        for at in own_terms.slopes:
+    for codes, count, group_terms in zip(effects, levels, terms, strict=True):
+        orthogonal = [Effect(codes, jax.ops.segment_sum(weights, codes, count))] if group_terms.effects else []
+        for at in group_terms.slopes:
             scaled = variables[at] / power_of_two(jnp.abs(variables[at]).max(initial=0))
-            found.append(orthogonal_slope(found, codes, count, scaled, weights)[0])
-        groupings.append(tuple(found))
-    largest, *others = sorted(groupings, key=lambda found: -len(found) * len(found[0].totals))
+            orthogonal.append(orthogonal_slope(orthogonal, codes, count, scaled, weights)[0])
+        groupings.append(tuple(orthogonal))
+    largest, *others = sorted(groupings, key=lambda orthogonal: -len(orthogonal) * len(orthogonal[0].totals))
     return EffectDesign(weights, largest, sum(others, ()))
 
 
@@ -149,15 +149,16 @@ def _check_shapes(
             "Give at least one effect, and a positive count in levels for each; "
             f"got {len(effects) + len(slopes)} and {levels}."
         )
-    named = {f"effects[{index}]": codes for index, codes in enumerate(effects)}
-    for name, codes in (named | {f"slopes[{index}][0]": pair[0] for index, pair in enumerate(slopes)}).items():
+    named_codes = {f"effects[{index}]": codes for index, codes in enumerate(effects)}
+    named_codes |= {f"slopes[{index}][0]": codes for index, (codes, _) in enumerate(slopes)}
+    for name, codes in named_codes.items():
         if codes.shape != values.shape[:1] or not jnp.issubdtype(codes.dtype, jnp.integer):
             raise JaxivError(
                 f"{name} must hold an integer code for each of the {len(values)} rows; "
                 f"got {codes.dtype} of shape {codes.shape}."
             )
-    named = {f"slopes[{index}][1]": pair[1] for index, pair in enumerate(slopes)}
-    for name, numbers in (named | {"weights": weights}).items():
+    named_numbers = {f"slopes[{index}][1]": variable for index, (_, variable) in enumerate(slopes)}
+    for name, numbers in (named_numbers | {"weights": weights}).items():
         if numbers is not None and numbers.shape != values.shape[:1]:
             raise JaxivError(
                 f"{name} must hold a number for each of the {len(values)} rows; got shape {numbers.shape}."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.numerics.algebra import safe_reciprocal
+from jaxiv.core.numerics.algebra import power_of_two, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int, namespace, segment_sum
 
 TOLERANCE = 1e-13
@@ -15,29 +15,22 @@ ROUNDING = 8  # machine epsilons: relative sizes below this are taken for roundi
 _NO_SLOPE = 32  # machine epsilons: a variable that varies less than this within a level is constant there
 
 
-def power_of_two(sizes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The largest power of two up to each size, or 1 for a size of 0: a unit that divides without rounding."""
-    xp = namespace(sizes)
-    sizes = xp.where(sizes > 0, sizes, 1)
-    return sizes / (2 * xp.frexp(sizes)[0])
-
-
 def weighted_norm(values: Float[Array, "rows columns"], weights: Float[Array, "rows 1"]) -> Float[Array, " columns"]:
-    """The root of each column's weighted sum of squares."""
+    """Return the root of each column's weighted sum of squares."""
     if namespace(values, weights) is np:
         return np.sqrt(np.einsum("r,rc,rc->c", weights[:, 0], values, values))
     return (weights * values * values).sum(axis=0) ** 0.5
 
 
 def look_up(table: Float[Array, "levels columns"], codes: Int[Array, " rows"]) -> Float[Array, "rows columns"]:
-    """Each row's entry, laid out as the table is: NumPy would copy the whole table to read it across the grain."""
+    """Return each row's entry, laid out as the table is: NumPy would copy the table to read it across the grain."""
     if namespace(table, codes) is np and not table.flags.c_contiguous:
         return table.T.take(codes, axis=1, mode="clip").T
     return namespace(table, codes).take(table, codes, axis=0, mode="clip")
 
 
 def times(values: Array, factor: Array | None) -> Array:
-    """The product, where None stands for ones."""
+    """Return the product, where None stands for ones."""
     return values if factor is None else values * factor
 
 
@@ -54,7 +47,7 @@ class Effect(NamedTuple):
     def careful_sums(
         self, values: Float[Array, "rows columns"], bound: Float[Array, " columns"]
     ) -> Float[Array, "levels columns"]:
-        """Sums whose error does not grow with the rows, given a bound on each column's sum of absolute values.
+        """Return sums whose error does not grow with the rows, given a bound on each column's sum of absolute values.
 
         The parts on a coarse grid add up without rounding, and the rest is tiny (Rump, Ogita and Oishi 2008).
         """
@@ -74,25 +67,35 @@ class Effect(NamedTuple):
 
 
 def stacked_totals(effects: Sequence[Effect]) -> Float[Array, "unknowns 1"]:
-    """The diagonal of D' W D, where D holds the columns of these effects side by side."""
+    """Return the diagonal of D' W D, where D holds the columns of these effects side by side."""
     return namespace(effects[0].totals).concatenate([effect.totals for effect in effects])
 
 
 def split_levels(unknowns: Float[Array, "unknowns columns"], effects: Sequence[Effect]) -> list[Array]:
-    """Each effect's part of the coefficients on D."""
+    """Return each effect's part of the coefficients on D."""
     stops = np.cumsum([len(effect.totals) for effect in effects])
     return [unknowns[stop - len(effect.totals) : stop] for effect, stop in zip(effects, stops, strict=True)]
 
 
 def expand(effects: Sequence[Effect], unknowns: Float[Array, "unknowns columns"]) -> Float[Array, "rows columns"]:
-    """D a."""
-    first, *rest = (it.spread(part) for it, part in zip(effects, split_levels(unknowns, effects), strict=True))
+    """Return D a."""
+    parts = split_levels(unknowns, effects)
+    first, *rest = (effect.spread(part) for effect, part in zip(effects, parts, strict=True))
     return sum(rest, first)
 
 
 def stacked_sums(effects: Sequence[Effect], values: Float[Array, "rows columns"]) -> Float[Array, "unknowns columns"]:
-    """D' v."""
+    """Return D' v."""
     return namespace(values, effects[0].codes).concatenate([effect.sums(values) for effect in effects])
+
+
+def take_out(
+    values: Float[Array, "rows columns"], effects: Sequence[Effect], weights: Float[Array, "rows 1"] | None
+) -> Float[Array, "rows columns"]:
+    """Return the residuals on effects that are orthogonal under these weights."""
+    for effect in effects:
+        values = values - effect.spread(effect.sums(times(values, weights)) * safe_reciprocal(effect.totals))
+    return values
 
 
 class EffectDesign(NamedTuple):
@@ -115,18 +118,14 @@ class GroupTerms(NamedTuple):
 
 
 def terms_by_group(effects: Sequence[Array], slopes: Sequence[tuple[Array, Array]]) -> list[tuple[Array, GroupTerms]]:
-    """Each distinct array of codes, with its terms."""
+    """Return each distinct array of codes, with its terms."""
     distinct = {id(codes): codes for codes in (*effects, *(codes for codes, _ in slopes))}
-    return [
-        (
-            codes,
-            GroupTerms(
-                tuple(at for at, other in enumerate(effects) if other is codes),
-                tuple(at for at, (other, _) in enumerate(slopes) if other is codes),
-            ),
-        )
-        for codes in distinct.values()
-    ]
+    groups = []
+    for codes in distinct.values():
+        its_effects = tuple(at for at, other in enumerate(effects) if other is codes)
+        its_slopes = tuple(at for at, (other, _) in enumerate(slopes) if other is codes)
+        groups.append((codes, GroupTerms(its_effects, its_slopes)))
+    return groups
 
 
 def slope_varies(left: Float[Array, "levels 1"], whole: Float[Array, "levels 1"]) -> Array:
@@ -141,7 +140,7 @@ def orthogonal_slope(
     values: Float[Array, "rows 1"],
     weights: Float[Array, "rows 1"] | None,
 ) -> tuple[Effect, list[Array]]:
-    """What a slope adds to the orthogonal effects of its grouping, and its coefficients on them in each level.
+    """Return what a slope adds to the orthogonal effects of its grouping, and its coefficients on them in each level.
 
     Gram-Schmidt runs twice, which leaves no trace of a large offset such as a calendar year's. The slope is 0 in a
     level where nothing but rounding is left of it. `values` must be at most 1 or so, to keep squares within range.

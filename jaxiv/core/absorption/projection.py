@@ -1,16 +1,13 @@
-"""Residuals on fixed effects in one traced loop; `derivatives` adds the checks and the derivatives.
-
-Each round takes out the largest grouping, recomputes the right side of the reduced system from the rows, and takes
-out what conjugate gradients make of it.
+"""Residuals on fixed effects by conjugate gradients, in one traced loop. `derivatives` adds checks and derivatives.
 
 Let W hold the weights, let M take out the grouping with most levels, and let D hold the columns of the other effects
 side by side. The residual of a column v is M (v - D a), where a solves
 
     S a = D' W M v,    S = D' W M D,
 
-the Schur complement of the largest grouping. Its users recompute the right side from the rows and refine a, so an
-inexact S costs time, and never accuracy.
-S is singular but the system is consistent, and preconditioned conjugate gradients solve all columns in lockstep.
+the Schur complement of the largest grouping. S is singular but the system is consistent, and preconditioned conjugate
+gradients solve all columns in lockstep. Each round recomputes the right side from the rows and refines a, so an inexact
+S costs time, and never accuracy.
 """
 
 from collections.abc import Callable
@@ -25,13 +22,13 @@ from jaxiv.core.absorption.effects import (
     EffectDesign,
     expand,
     look_up,
-    power_of_two,
     stacked_sums,
     stacked_totals,
+    take_out,
     times,
     weighted_norm,
 )
-from jaxiv.core.numerics.algebra import safe_reciprocal
+from jaxiv.core.numerics.algebra import power_of_two, safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
     Bool,
@@ -46,10 +43,9 @@ from jaxiv.core.numerics.namespace import (
 )
 
 _AT_ONCE = 1 << 22  # values in an array as long as the rows; more would rival the table's own memory
+_SHIFT = 32  # machine epsilons, relative to the scale of each unknown
 
 Operator = Callable[[Float[Array, "unknowns columns"]], Float[Array, "unknowns columns"]]
-
-_SHIFT = 32  # machine epsilons, relative to the scale of each unknown
 
 
 class ImplicitSystem(NamedTuple):
@@ -61,13 +57,11 @@ class ImplicitSystem(NamedTuple):
     def multiply(self, unknowns: Float[Array, "unknowns columns"]) -> Float[Array, "unknowns columns"]:
         weights, largest, others = self.design
 
-        def some(columns: Array) -> Array:
-            rows = expand(others, columns.T)
-            for effect in largest:
-                rows = rows - effect.spread(effect.sums(times(rows, weights)) * safe_reciprocal(effect.totals))
+        def multiply_batch(columns: Array) -> Array:
+            rows = take_out(expand(others, columns.T), largest, weights)
             return stacked_sums(others, times(rows, weights)).T
 
-        return in_batches(some, unknowns.T, max(_AT_ONCE // max(len(others[0].codes), 1), 1)).T
+        return in_batches(multiply_batch, unknowns.T, max(_AT_ONCE // max(len(others[0].codes), 1), 1)).T
 
     def precondition(self, residual: Float[Array, "unknowns columns"]) -> Float[Array, "unknowns columns"]:
         return self.inverse_diagonal * residual
@@ -130,7 +124,7 @@ class SparseSystem(NamedTuple):
 
 
 class Search(NamedTuple):
-    """How far conjugate gradients have come."""
+    """The state of conjugate gradients."""
 
     solution: Float[Array, "unknowns columns"]
     residual: Float[Array, "unknowns columns"]
@@ -212,7 +206,7 @@ def project(
     tolerance: float | Float[Array, ""],
     max_iterations: int | Int[Array, ""],
 ) -> Absorbed:
-    """Weighted residuals of `values` on the effects. The design must have weights."""
+    """Return the weighted residuals of `values` on the effects. The design must have weights."""
     weights, largest, others = design
     assert weights is not None
     xp = namespace(values, weights)
@@ -255,7 +249,9 @@ def project(
 
     values = xp.where(weights > 0, values, 0)
     units = power_of_two(xp.max(xp.abs(values), axis=0, initial=0))  # keeps squares within range
-    no = xp.zeros(units.shape, bool)
-    end = repeat_while(unfinished, refine, _Round(values / units, xp.zeros_like(units), no, no, *xp.zeros(2, xp.int32)))
+    no_column = xp.zeros(units.shape, bool)
+    zero = xp.zeros((), xp.int32)
+    start = _Round(values / units, xp.zeros_like(units), no_column, no_column, iterations=zero, rounds=zero)
+    end = repeat_while(unfinished, refine, start)
     residuals = xp.where((weights > 0) & ~end.vanished, end.values * units, 0)
     return Absorbed(xp.where(end.converged, residuals, xp.nan), end.converged.all(), end.iterations, end.vanished)

@@ -34,7 +34,6 @@ Operator = Callable[[Array], Array]
 
 _HEAVY = 16  # a cluster is decomposed if its trace is over 1 / _HEAVY, as at most _HEAVY x size can be
 _NARROW = 12  # columns of U, up to which compiled elementwise products beat batched ones
-_FEW_CLUSTERS = 1 << 15
 _SMALL = 1 << 16  # numbers: too few for the form that they are held in to matter
 
 
@@ -46,7 +45,7 @@ def least_gap(dtype: Any) -> float:
 class Power(NamedTuple):
     """The function (1 - x)^-exponent, taken as 0 at x = 1; or with `excess`, that less one, over x."""
 
-    exponent: float
+    exponent: float  # 1 or 1/2
     excess: bool = False
 
     def __call__(self, values: Array) -> Array:
@@ -57,11 +56,14 @@ class Power(NamedTuple):
         if not self.excess:
             return xp.where(kept, power, 0)
         # Written without the difference, which would cancel at small x.
-        return xp.where(kept, {0.5: power / (1 + xp.sqrt(gap)), 1: power}[self.exponent], -1)
+        excess = power if self.exponent == 1 else power / (1 + xp.sqrt(gap))
+        return xp.where(kept, excess, -1)
 
     def series(self, terms: int) -> list[float]:
-        ratios = [(self.exponent + at) / (at + 1) for at in range(terms)]
-        return [math.prod(ratios[: at + self.excess]) for at in range(terms)]
+        """Return the leading coefficients of the power series."""
+        ratios = [(self.exponent + order) / (order + 1) for order in range(terms)]
+        first = 1 if self.excess else 0
+        return [math.prod(ratios[:order]) for order in range(first, first + terms)]
 
 
 INVERSE = Power(1)
@@ -71,13 +73,14 @@ INVERSE_ROOT = Power(0.5)
 def _product(left: Array, right: Array) -> Array:
     if namespace(left, right) is np or left.shape[2] > _NARROW:
         return dot(left, right)
-    return sum(
-        (left[:, :, at, None] * right[:, None, at] for at in range(1, left.shape[2])), left[:, :, :1] * right[:, :1]
-    )
+    total = left[:, :, :1] * right[:, :1]
+    for at in range(1, left.shape[2]):
+        total += left[:, :, at, None] * right[:, None, at]
+    return total
 
 
-def _through(directions: Array, scales: Array, start: float) -> Operator:
-    """start x I + directions diag(scales) directions'."""
+def _low_rank(directions: Array, scales: Array, start: float) -> Operator:
+    """Return the operator start x I + directions diag(scales) directions'."""
     return lambda vectors: start * vectors + _product(directions, scales[:, :, None] * _product(directions.mT, vectors))
 
 
@@ -102,11 +105,11 @@ class Leverage:
         raise NotImplementedError
 
     def _exact(self, chosen: Int[Array, " some"], power: Power) -> Operator:
-        """The function of some clusters' H_g, for their vectors."""
+        """Return the operator of the chosen clusters alone, from their eigenvalues."""
         raise NotImplementedError
 
     def _series(self, vectors: Array, power: Power, largest: Array) -> Array:
-        """With as many terms as a trace of `largest` needs. It is finite for every cluster."""
+        """Sum as many terms as a trace of `largest` needs. The result is finite for every cluster."""
         xp = namespace(self.trace, vectors)
         dtype = self.trace.dtype
         precision = float(np.finfo(dtype).eps) * 16
@@ -114,17 +117,20 @@ class Leverage:
         bounds = [precision ** (1 / order) for order in range(2, 2 + len(rest))]
 
         def step(state: tuple[Array, Array], item: Array) -> tuple[Array, Array]:
-            def further() -> tuple[Array, Array]:
-                term = self.times(state[1])
-                return state[0] + item[0] * term, term
+            total, last_term = state
+            coefficient, bound = item
 
-            return cond(largest > item[1], further, lambda: state)
+            def further() -> tuple[Array, Array]:
+                term = self.times(last_term)
+                return total + coefficient * term, term
+
+            return cond(largest > bound, further, lambda: state)
 
         term = self.times(vectors)
         return scan(step, (first * vectors + second * term, term), xp.asarray([rest, bounds], dtype).T)[0]
 
     def function(self, power: Power) -> Operator:
-        """What multiplies each cluster's vectors by this function of its H_g."""
+        """Return the operator that multiplies each cluster's vectors by this function of its H_g."""
         xp = namespace(self.trace)
         count = len(self.trace)
         heavy = self.trace > 1 / _HEAVY
@@ -138,17 +144,16 @@ class Leverage:
         if not len(chosen):
             return lambda vectors: self._series(vectors, power, largest)
         exact = self._exact(chosen, power)
-        return lambda vectors: set_at(self._series(vectors, power, largest), chosen, exact(_some(vectors, chosen)))
+        return lambda vectors: set_at(
+            self._series(vectors, power, largest), chosen, exact(_of_clusters(vectors, chosen))
+        )
 
 
-def _some(vectors: Array, chosen: Array) -> Array:
+def _of_clusters(vectors: Array, chosen: Array) -> Array:
     if len(vectors) == 1:
         return vectors
-    return vectors[chosen] if namespace(vectors, chosen) is np else _filled(vectors, chosen)
-
-
-def _filled(array: Array, chosen: Array) -> Array:
-    return namespace(array, chosen).asarray(array).at[chosen].get(mode="fill", fill_value=0)
+    xp = namespace(vectors, chosen)
+    return vectors[chosen] if xp is np else xp.asarray(vectors).at[chosen].get(mode="fill", fill_value=0)
 
 
 class _Matrices(Leverage):
@@ -161,7 +166,7 @@ class _Matrices(Leverage):
         return _product(self.matrices, vectors)
 
     def _exact(self, chosen: Array, power: Power) -> Operator:
-        return _decomposed(_some(self.matrices, chosen), power)
+        return _decomposed(_of_clusters(self.matrices, chosen), power)
 
 
 class _Short(Leverage):
@@ -177,11 +182,11 @@ class _Short(Leverage):
 
     @staticmethod
     def _along(directions: Array, values: Array, power: Power) -> Operator:
-        """For orthogonal directions whose squared lengths are the eigenvalues."""
+        """The directions are orthogonal, and their squared lengths are the eigenvalues."""
         start, slope = power.series(2)
         xp = namespace(values)
         tiny = values < np.finfo(values.dtype).eps ** 0.5
-        return _through(directions, xp.where(tiny, slope, (power(values) - start) / xp.where(tiny, 1, values)), start)
+        return _low_rank(directions, xp.where(tiny, slope, (power(values) - start) / xp.where(tiny, 1, values)), start)
 
     def _exact(self, chosen: Array, power: Power) -> Operator:
         rows = self.rows[chosen]
@@ -199,22 +204,23 @@ class _BySize(Leverage):
 
     def __init__(self, groups: list[tuple[np.ndarray, Leverage]]) -> None:
         self.members, self.parts = zip(*groups, strict=True)
-        self.size, self.trace = self.parts[0].size, np.empty(sum(map(len, self.members)))
+        self.size = self.parts[0].size
+        self.trace = np.empty(sum(map(len, self.members)))
         for members, part in groups:
             self.trace[members] = part.trace
 
-    def _each(self, operators: list[Operator], vectors: np.ndarray) -> np.ndarray:
-        found = np.empty((len(self.trace), *vectors.shape[1:]), vectors.dtype)
+    def _apply(self, operators: list[Operator], vectors: np.ndarray) -> np.ndarray:
+        products = np.empty((len(self.trace), *vectors.shape[1:]), vectors.dtype)
         for members, operator in zip(self.members, operators, strict=True):
-            found[members] = operator(_some(vectors, members))
-        return found
+            products[members] = operator(_of_clusters(vectors, members))
+        return products
 
     def times(self, vectors: Array) -> Array:
-        return self._each([part.times for part in self.parts], vectors)
+        return self._apply([part.times for part in self.parts], vectors)
 
     def function(self, power: Power) -> Operator:
         operators = [part.function(power) for part in self.parts]
-        return lambda vectors: self._each(operators, vectors)
+        return lambda vectors: self._apply(operators, vectors)
 
 
 class _Scattered(Leverage):
@@ -227,7 +233,7 @@ class _Scattered(Leverage):
         self.trace = segment_sum((rows**2).sum(axis=1), cluster, count)
 
     def times(self, vectors: Array) -> Array:
-        fitted = (self.rows[:, :, None] * _some(vectors, self.cluster)).sum(axis=1)
+        fitted = (self.rows[:, :, None] * _of_clusters(vectors, self.cluster)).sum(axis=1)
         return segment_products(self.rows, fitted, self.cluster, len(self.trace))
 
     def _exact(self, chosen: Array, power: Power) -> Operator:
@@ -240,7 +246,8 @@ class _Scattered(Leverage):
 def _by_size(rows: np.ndarray, cluster: np.ndarray, count: int) -> Leverage:
     """Short clusters are padded to a power of two, so that the groups are few."""
     size = rows.shape[1]
-    rows = rows[(used := rows.any(axis=1))]
+    used = rows.any(axis=1)
+    rows = rows[used]
     cluster = cluster[used]
     sizes = np.bincount(cluster, minlength=count)
     order = np.append(np.argsort(cluster, kind="stable"), len(rows))
@@ -256,16 +263,16 @@ def _by_size(rows: np.ndarray, cluster: np.ndarray, count: int) -> Leverage:
             groups.append((members, _Short(rows[order[places]])))
         else:
             inside = np.flatnonzero(lengths[cluster] == length)
-            own = rows[inside]
+            their_rows = rows[inside]
             codes = np.searchsorted(members, cluster[inside])
-            groups.append((members, _Matrices(segment_products(own, own, codes, len(members)))))
+            groups.append((members, _Matrices(segment_products(their_rows, their_rows, codes, len(members)))))
     return _BySize(groups)
 
 
 def leverage_of(
     block: Clusters, basis: Float[Array, "_ size"], centre: Float[Array, " columns"], *, within: bool
 ) -> Leverage:
-    """For U = rows @ basis, with the rows centred and weighted as in `cluster_products`.
+    """Return the leverage on U = rows @ basis, with the rows centred and weighted as in `cluster_products`.
 
     The columns of U must be orthonormal over the whole sample, or zero. `IndependentRows.leverage` is not included.
     """
@@ -273,17 +280,19 @@ def leverage_of(
     count = len(block.weight)
     size = basis.shape[1]
     if isinstance(block, IndependentRows):
-        return _Short((affine(block.mean - centre[None, :], basis) * safe_sqrt(block.weight)[:, None])[:, None, :])
+        rows = affine(block.mean - centre[None, :], basis) * safe_sqrt(block.weight)[:, None]
+        return _Short(rows[:, None, :])
     if not isinstance(block, Rows) or size <= 4 or count * size**2 <= max(_SMALL, 2 * block.deviations.size):
         return _Matrices(cluster_products(block, basis, basis, centre, within=within))
     rows = dot(block.deviations, basis[: len(centre)])
     if not within:
         rows = rows + affine(block.mean - centre[None, :], basis)[block.cluster]
-    return (_by_size if xp is np else _Scattered)(rows * safe_sqrt(block.row_weight)[:, None], block.cluster, count)
+    rows = rows * safe_sqrt(block.row_weight)[:, None]
+    return _by_size(rows, block.cluster, count) if xp is np else _Scattered(rows, block.cluster, count)
 
 
 def with_constant(directions: Float[Array, "columns size"], sample: ClusterSample, *, within: bool) -> Array:
-    """The basis of these directions and then the constant, which cluster effects leave no room for."""
+    """Return the basis of these directions and then the constant, which cluster effects leave no room for."""
     if within:
         return directions
     padded = namespace(directions, sample.totals.weight).pad(directions, [(0, 1), (0, 1)])

@@ -5,11 +5,10 @@ be held as their rows, and independent rows are each a cluster.
 """
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.segments import Accumulators, Segments
 from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
@@ -24,13 +23,16 @@ from jaxiv.core.numerics.namespace import (
     stop_gradient,
 )
 
+if TYPE_CHECKING:
+    from jaxiv.core.clusters.segments import Accumulators
+
 _UNTILED = 1 << 20  # values, past which fresh copies cost more than the products
 _ROW_TILE = 1024  # rows
 
 
 @functools.lru_cache(maxsize=64)
 def triangle(columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column of each entry of an upper triangle, row by row.
+    """Return the row and the column of each entry of an upper triangle, row by row.
 
     They are 32-bit, since JAX remembers how it converted an array, whether or not float64 is still on.
     """
@@ -39,13 +41,13 @@ def triangle(columns: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pair_products(values: Float[Array, "*batch columns"]) -> Float[Array, "*batch pairs"]:
-    """The upper triangle of each outer product v v'."""
+    """Return the upper triangle of each outer product v v'."""
     first, second = triangle(values.shape[-1])
     return values[..., first] * values[..., second]
 
 
 def unpack(pairs: Float[Array, "*batch pairs"], columns: int) -> Float[Array, "*batch columns columns"]:
-    """The symmetric matrices with these upper triangles."""
+    """Return the symmetric matrices with these upper triangles."""
     first, second = triangle(columns)
     position = np.empty((columns, columns), np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))
@@ -73,14 +75,17 @@ class Moments(NamedTuple):
             return dot(left.T[None], dot(unpack(self.within, columns), right[None]))
         first, second = triangle(columns)
         # Each side holds the inverse of the columns' units, and their product could leave the dtype's range.
-        sizes = [stop_gradient(_largest(side)) for side in (left, right)]
-        left = left / sizes[0][None, :]
-        right = right / sizes[1][None, :]
+        left_size = stop_gradient(_largest(left))
+        right_size = stop_gradient(_largest(right))
+        left = left / left_size[None, :]
+        right = right / right_size[None, :]
         mirrored = left[second, :, None] * right[first, None, :]
         form = left[first, :, None] * right[second, None, :]
         form = form + namespace(form).where((first != second)[:, None, None], mirrored, 0)
         products = dot(self.within, form.reshape(len(first), shape[1] * shape[2])).reshape(shape)
-        return products * sizes[0][None, :, None] * sizes[1][None, None, :]
+        products *= left_size[None, :, None]
+        products *= right_size[None, None, :]
+        return products
 
     def within_total(self, counts: Float[Array, " clusters"] | None) -> Float[Array, "columns columns"]:
         counts = namespace(self.weight).ones_like(self.weight) if counts is None else counts
@@ -107,7 +112,7 @@ class Rows(NamedTuple):
     deviations: Float[Array, "rows columns"]  # from the cluster's mean
     row_weight: Float[Array, " rows"]
     cluster: Int[Array, " rows"]
-    accumulators: Accumulators | None = None  # which keep long float32 sums accurate
+    accumulators: "Accumulators | None" = None  # which keep long float32 sums accurate
 
     def _sums(self, left: Array, right: Array) -> Array:
         weighted = right * self.row_weight[:, None]
@@ -129,9 +134,11 @@ class Rows(NamedTuple):
         weights = self.row_weight if counts is None else self.row_weight * counts[self.cluster]
 
         def add(total: Array, part: tuple[Array, ...]) -> Array:
-            return total + cross(part[0] * part[1][:, None], part[0])
+            deviations, row_weights = part
+            return total + cross(deviations * row_weights[:, None], deviations)
 
-        start = xp.zeros(2 * self.mean.shape[1:], self.mean.dtype)
+        columns = self.mean.shape[1]
+        start = xp.zeros((columns, columns), self.mean.dtype)
         whole = (self.deviations, weights)
         if xp is np or self.deviations.size <= _UNTILED:
             return add(start, whole)
@@ -140,12 +147,6 @@ class Rows(NamedTuple):
     def as_moments(self) -> Moments:
         products = self._sums(self.deviations, self.deviations)
         return Moments(self.weight, self.mean, products[:, *triangle(self.mean.shape[1])])
-
-
-def group_rows(values: Float[Array, "rows columns"], segments: Segments, cluster: Int[Array, " rows"]) -> Rows:
-    mean = segments.cluster_means(values)
-    accumulators = None if segments.accumulators.owner is None else segments.accumulators
-    return Rows(segments.weight, mean, segments.deviations(values, mean), segments.row_weight, cluster, accumulators)
 
 
 class IndependentRows(NamedTuple):
@@ -163,7 +164,8 @@ class IndependentRows(NamedTuple):
         return None
 
     def within_total(self, counts: Array) -> Float[Array, "columns columns"]:
-        return namespace(self.columns).zeros(2 * self.columns.shape[:1], self.columns.dtype)
+        size = len(self.columns)
+        return namespace(self.columns).zeros((size, size), self.columns.dtype)
 
     def as_moments(self) -> Moments:
         shape = len(self.weight), len(triangle(len(self.columns))[0])
@@ -174,7 +176,7 @@ Clusters = Moments | Rows | IndependentRows
 
 
 def _scatter(points: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """The total weight, the mean and the centred cross-product of weighted points."""
+    """Return the total weight, the mean and the centred cross-product of weighted points."""
     weight = weights.sum()
     mean = cross(weights[:, None], points)[0] * safe_reciprocal(weight)
     centred = points - mean[None, :]
@@ -182,14 +184,14 @@ def _scatter(points: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def sum_clusters(clusters: Clusters, counts: Float[Array, " clusters"] | None = None) -> Totals:
-    """The totals over all clusters, each counted `counts` times."""
+    """Return the totals over all clusters, each counted `counts` times."""
     weight, mean, between = _scatter(clusters.mean, clusters.weight if counts is None else clusters.weight * counts)
     within = clusters.within_total(counts)
     return Totals(weight, mean, between + within, within)
 
 
 def affine(values: Float[Array, "rows columns"], combinations: Float[Array, "_ a"]) -> Float[Array, "rows a"]:
-    """values @ combinations. A further last row of `combinations` is a constant."""
+    """Return values @ combinations. A further last row of `combinations` is a constant."""
     columns = values.shape[1]
     linear = dot(values, combinations[:columns])
     return linear if len(combinations) == columns else linear + combinations[columns:]
@@ -203,7 +205,7 @@ def cluster_products(
     *,
     within: bool,
 ) -> Float[Array, "clusters a b"]:
-    """Each cluster's sum over its rows of w * outer(v @ left, v @ right).
+    """Return each cluster's sum over its rows of w * outer(v @ left, v @ right).
 
     v is the row less its cluster's mean if `within`. Otherwise it is the row less `centre`, and either side may have
     a further row for a constant. With a fit's influence and residual these are the paper's scores v_g (Definition 1).
@@ -213,13 +215,15 @@ def cluster_products(
         return inner
     offset = clusters.mean - centre[None, :]
     between = outer(affine(offset, left), affine(offset, right) * clusters.weight[:, None])
-    return between if inner is None else inner + between
+    if inner is not None:
+        between += inner
+    return between
 
 
 def cluster_offsets(
     mean: Float[Array, "clusters columns"], directions: Float[Array, "_ count"], centre: Float[Array, " columns"]
 ) -> Float[Array, "count clusters"]:
-    """The directions at each cluster's mean. The clusters come last, where a compiler reduces them fastest."""
+    """Return the directions at each cluster's mean. The clusters come last, where they are reduced fastest."""
     linear = dot(directions[: len(centre)].T, mean.T - centre[:, None])
     return linear if len(directions) == len(centre) else linear + directions[-1][:, None]
 
@@ -239,10 +243,16 @@ def cluster_squares(
         inner = segment_sum(squares, block.cluster, len(block.weight)).T
     elif isinstance(block, Moments):
         first, second = triangle(len(centre))
-        form = linear[first] * linear[second] * (1 + (first != second)[:, None]).astype(linear.dtype)
-        inner = dot(form.T, block.within.T)
+        occurrences = np.where(first == second, 1, 2).astype(linear.dtype)
+        inner = dot(block.within, linear[first] * linear[second] * occurrences[:, None]).T
     if within and inner is not None:
         return inner, None
     offsets = cluster_offsets(block.mean, directions, centre)
     sums = offsets * block.weight[None, :]
     return (offsets * sums, None) if inner is None else (inner + offsets * sums, sums)
+
+
+def group_rows(values: Array, segments: Array, cluster: Array) -> Rows:
+    from jaxiv.core.clusters.segments import group_rows
+
+    return group_rows(values, segments, cluster)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxiv.core.clusters.moments import Moments, pair_products
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int, in_blocks
+from jaxiv.core.numerics.padding import round_down
 
 _CACHE_TILE = 1 << 15  # products formed at a time on a CPU: enough to hide the loop, few enough to stay in cache
 _MOST_SLICES = 13
@@ -18,7 +19,7 @@ _VALID_CODES: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indi
 
 
 def _weighted_products(values: Float[Array, "rows columns"], weights: Float[Array, " rows"]) -> Array:
-    """`pair_products` times the weights. Slices run faster than its gathers, but many of them compile slowly."""
+    """Weight the `pair_products`. Slices run faster than its gathers, but many of them compile slowly."""
     if values.shape[1] > _MOST_SLICES:
         return pair_products(values) * weights[:, None]
     values, weighted = jax.lax.optimization_barrier((values, values * weights[:, None]))  # or each slice redoes them
@@ -31,10 +32,10 @@ def cluster_moments(
     cluster: Int[Array, " rows"],
     anchor: Float[Array, "clusters columns"],
 ) -> Moments:
-    """For rows in any order."""
+    """Return the moments of clusters whose rows may come in any order."""
     rows, columns = values.shape
     width = (columns + 1) * (columns + 2) // 2
-    tile = min(rows, 1 << max(_CACHE_TILE // width, 32).bit_length() - 1)
+    tile = min(rows, round_down(max(_CACHE_TILE // width, 32)))
 
     def add(sums: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
         part_values, part_weights, part_cluster = part
@@ -48,7 +49,7 @@ def cluster_moments(
 
 
 def _about_means(sums: Float[Array, "clusters width"], anchor: Float[Array, "clusters columns"]) -> Moments:
-    """From the upper triangle of the products of (1, v - anchor)."""
+    """The sums are the upper triangle of the products of (1, v - anchor)."""
     weight = sums[:, 0]
     columns = anchor.shape[1]
     offset = sums[:, 1 : columns + 1] * safe_reciprocal(weight)[:, None]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv.core.clusters.moments import Rows
 from jaxiv.core.numerics.algebra import cross, safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
@@ -43,12 +44,12 @@ class Accumulators(NamedTuple):
         return self.merge(segment_sum(per_row, self.of_row, self.size))
 
     def spread(self, per_cluster: Shaped[Array, "clusters ..."]) -> Shaped[Array, "rows ..."]:
-        """Each row's entry. It goes by way of the accumulators, since its reverse derivative is a sum."""
+        """Return each row's entry. It goes by way of the accumulators, since its reverse derivative is a sum."""
         spread = rows_at(per_cluster if self.owner is None else per_cluster[self.owner], self.of_row)
         return optimization_barrier(spread) if math.prod(spread.shape[1:]) > _WIDE else spread
 
     def sum_products(self, left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "clusters a b"]:
-        """Each cluster's left' right, without holding the products of all rows at once."""
+        """Return each cluster's left' right, without holding the products of all rows at once."""
         return self.merge(segment_products(left, right, self.of_row, self.size))
 
 
@@ -63,9 +64,8 @@ def _accumulators(cluster: Int[Array, " rows"], num_clusters: int, dtype: np.dty
     counts = 1 + segment_sum(xp.ones_like(cluster), cluster, num_clusters) // length
     scrambled = ((xp.arange(rows, dtype=np.uint32) * _GOLDEN) >> 8).astype(np.int32)
     of_row = (xp.cumsum(counts, dtype=np.int32) - counts)[cluster] + scrambled % counts[cluster]
-    return Accumulators(
-        of_row, xp.repeat(clusters, counts, total_repeat_length=num_clusters + rows // length), clusters
-    )
+    owner = xp.repeat(clusters, counts, total_repeat_length=num_clusters + rows // length)
+    return Accumulators(of_row, owner, clusters)
 
 
 class Segments(NamedTuple):
@@ -84,7 +84,7 @@ class Segments(NamedTuple):
         return cross(self.row_weight[:, None], values)[0] * safe_reciprocal(self.total)
 
     def cluster_means(self, values: Float[Array, "rows columns"]) -> Float[Array, "clusters columns"]:
-        """Weighted means, summed as differences from one row of each cluster.
+        """Return the weighted means, summed as differences from one row of each cluster.
 
         So an offset costs no digits, and a column that is constant in a cluster deviates by exactly zero.
         """
@@ -97,11 +97,11 @@ class Segments(NamedTuple):
     def deviations(
         self, values: Float[Array, "rows columns"], mean: Float[Array, "clusters columns"] | None = None
     ) -> Float[Array, "rows columns"]:
-        """Each row less its cluster's mean; zero in a weightless cluster, where a row with weight would be alone."""
+        """Return each row less its cluster's mean: zero in a weightless cluster, where it would be alone."""
         occupied = self.accumulators.spread(self.weight > 0)[:, None]
-        return namespace(values).where(
-            occupied, values - self.accumulators.spread(self.cluster_means(values) if mean is None else mean), 0
-        )
+        if mean is None:
+            mean = self.cluster_means(values)
+        return namespace(values).where(occupied, values - self.accumulators.spread(mean), 0)
 
 
 def group(weights: Float[Array, " rows"], cluster: Int[Array, " rows"], num_clusters: int) -> Segments:
@@ -109,6 +109,11 @@ def group(weights: Float[Array, " rows"], cluster: Int[Array, " rows"], num_clus
     last = len(cluster) - 1
     rows = xp.where(weights > 0, xp.arange(last + 1, dtype=np.int32), np.int32(last))
     accumulators = _accumulators(xp.asarray(cluster), num_clusters, weights.dtype)
-    return Segments(
-        weights, accumulators.sum(weights), segment_min(rows, cluster, num_clusters, initial=last), accumulators
-    )
+    anchor = segment_min(rows, cluster, num_clusters, initial=last)
+    return Segments(weights, accumulators.sum(weights), anchor, accumulators)
+
+
+def group_rows(values: Float[Array, "rows columns"], segments: Segments, cluster: Int[Array, " rows"]) -> Rows:
+    mean = segments.cluster_means(values)
+    accumulators = None if segments.accumulators.owner is None else segments.accumulators
+    return Rows(segments.weight, mean, segments.deviations(values, mean), segments.row_weight, cluster, accumulators)

@@ -9,14 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_blocks, namespace, scan, set_at
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_blocks, namespace, scan, set_at, stop_gradient
 
 _BLOCK = 1024  # terms of a float32 product that are added one after another
 _NARROW = 24  # columns, up to which compiled elementwise updates batch better than products do
-
-
-def matvec(matrix: Float[Array, "*batch a b"], vector: Float[Array, "*batch b"]) -> Float[Array, "*batch a"]:
-    return dot(matrix, vector[..., None])[..., 0]
 
 
 def vecmat(vector: Float[Array, "*batch a"], matrix: Float[Array, "*batch a b"]) -> Float[Array, "*batch b"]:
@@ -32,43 +28,60 @@ def diagonal(matrix: Float[Array, "*batch a a"]) -> Float[Array, "*batch a"]:
 
 
 def quadratic(matrix: Float[Array, "*batch a a"], sides: Float[Array, "*batch a b"]) -> Float[Array, "*batch b b"]:
-    """sides' matrix sides."""
+    """Return sides' matrix sides."""
     return dot(sides.mT, dot(matrix, sides))
 
 
 def batched(array: Array, rank: int) -> Array:
-    """With leading axes of length one, up to this rank. A caller may forbid implicit rank promotion."""
+    """Add leading axes of length one, up to this rank, since a caller may forbid implicit rank promotion."""
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
 def as_float(count: Array, like: Array) -> Array:
-    """A count in the dtype of `like`. A caller may forbid implicit dtype promotion."""
+    """Convert a count to the dtype of `like`, since a caller may forbid implicit dtype promotion."""
     return namespace(count, like).asarray(count).astype(like.dtype)
 
 
 def cross(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "a b"]:
-    """left' right. A float32 sum is taken block by block, since a long one stops taking in its small terms."""
+    """Return left' right. A float32 sum is taken block by block, since a long one stops taking in its small terms."""
     if left.dtype == np.float64 or len(left) <= _BLOCK:
         return dot(left.T, right)
     return dot(in_blocks(left, _BLOCK).mT, in_blocks(right, _BLOCK)).sum(axis=0)
 
 
 def safe_reciprocal(value: Array) -> Array:
-    """1 / value where it is positive and 0 elsewhere, with finite derivatives."""
+    """Return 1 / value where it is positive and 0 elsewhere, with finite derivatives."""
     xp = namespace(value)
     positive = value > 0
+    if xp is np:
+        return 1 / np.where(positive, value, np.inf)
     return xp.where(positive, 1 / xp.where(positive, value, 1), 0)
 
 
 def safe_sqrt(value: Array) -> Array:
-    """The square root where the value is positive and 0 elsewhere, with finite derivatives."""
+    """Return the square root where the value is positive and 0 elsewhere, with finite derivatives."""
     xp = namespace(value)
+    if xp is np:
+        return np.sqrt(np.fmax(value, 0))
     positive = value > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, value, 1)), 0)
 
 
+def power_of_two(sizes: Array) -> Array:
+    """Return the largest power of two up to each size: a unit that divides without rounding, on any device.
+
+    The unit and its reciprocal are normal numbers. It is 1 for a size that is zero, subnormal or not finite.
+    """
+    xp = namespace(sizes)
+    info = xp.finfo(sizes.dtype)
+    sizes = stop_gradient(sizes)
+    sizes = xp.where(xp.isfinite(sizes) & (sizes >= info.tiny), xp.minimum(sizes, 1 / info.tiny), 1)
+    bits = sizes.view(f"int{info.bits}")
+    return ((bits >> info.nmant) << info.nmant).view(sizes.dtype)
+
+
 def rank_tolerance(dtype: DTypeLike) -> float:
-    """The share of a sum of squares that rounding in a long sum of products can account for."""
+    """Return the share of a sum of squares that rounding in a long sum of products can account for."""
     return 1e-11 if np.dtype(dtype).itemsize == 8 else 1e-5
 
 
@@ -80,17 +93,15 @@ class Orthogonal(NamedTuple):
     loadings: Float[Array, "*batch columns columns"]  # row j: the coefficient of every column on direction j
     kept: Bool[Array, "*batch columns"]
     remainders: Float[Array, "*batch columns columns"]  # like `directions`, but not zeroed for dependent columns
-    ill_conditioned: Bool[
-        Array, "*batch columns"
-    ]  # rounding in the cross-products may have decided, or cost half the digits
+    ill_conditioned: Bool[Array, "*batch columns"]  # rounding may have decided the rank, or cost half the digits
 
     def inverse(self, subset: Array = True) -> Float[Array, "*batch columns columns"]:
-        """The inverse cross-product of the kept columns, or of a leading subset of them; zero elsewhere."""
+        """Return the inverse cross-product of the kept columns, or of a leading subset of them, and zero elsewhere."""
         scale = namespace(self.pivots).where(subset, safe_reciprocal(self.pivots), 0)
         return dot(self.directions * scale[..., None, :], self.directions.mT)
 
     def orthonormal(self) -> Float[Array, "*batch columns columns"]:
-        """The directions, scaled to length one."""
+        """Return the directions, scaled to length one."""
         return self.directions * safe_reciprocal(safe_sqrt(self.pivots))[..., None, :]
 
 
@@ -103,9 +114,9 @@ def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array
         left, combinations, pending, kept = state
         row = left[..., column, :]
         combination = combinations[..., column, :]
-        own = wanted[..., column, None]
-        keep = own & (row[..., column, None] > (combination**2 * error).sum(axis=-1, keepdims=True))
-        pending = pending & ((index != column) | ~own)
+        is_wanted = wanted[..., column, None]
+        keep = is_wanted & (row[..., column, None] > (combination**2 * error).sum(axis=-1, keepdims=True))
+        pending = pending & ((index != column) | ~is_wanted)
         loading = xp.where(pending & keep, row, 0) / xp.where(keep, row[..., column, None], 1)
         kept = kept | ((index == column) & keep)
         return left - outer(loading, row), combinations - outer(loading, combination), pending, kept
@@ -115,7 +126,7 @@ def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array
 
 
 def _eliminate_on_demand(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
-    """The same sums, put off until each column's turn. A step then reads a matrix, where it would rewrite two."""
+    """The updates of a column are put off until its turn. A step then reads a matrix, where it would rewrite two."""
     xp = namespace(gram)
     size = gram.shape[-1]
     original = xp.concatenate([gram, identity], axis=-1)
@@ -140,7 +151,7 @@ def orthogonalize(
     order: Sequence[int] | None = None,
     use: Bool[Array, "... columns"] | None = None,
 ) -> Orthogonal:
-    """Gram-Schmidt on a cross-product matrix (an LDL' factorisation) that skips dependent columns.
+    """Run Gram-Schmidt on a cross-product matrix, which is an LDL' factorisation, and skip dependent columns.
 
     A column is dependent when what is new in it is no larger than the error carried by the combination that isolates
     it. Each column's error is a share of its own sum of squares plus `rounding_ss`, the sum of squares of the rounding
@@ -152,8 +163,9 @@ def orthogonalize(
     gram = xp.asarray(gram)
     arithmetic = tolerance * abs(diagonal(gram))
     rounding_ss = batched(rounding_ss, gram.ndim - 1)
-    wanted = xp.ones(arithmetic.shape, bool)
-    wanted = wanted if use is None else wanted & batched(use, wanted.ndim)
+    wanted = xp.ones_like(arithmetic, bool)
+    if use is not None:
+        wanted &= batched(use, wanted.ndim)
     identity = xp.zeros_like(gram) + batched(np.eye(size, dtype=gram.dtype), gram.ndim)
     eliminate = _eliminate_at_once if xp is not np and size <= _NARROW else _eliminate_on_demand
     steps = np.array(range(size) if order is None else order, np.int32)
@@ -174,7 +186,7 @@ def orthogonalize(
 
 
 def invert_upper(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """The inverse of an upper triangular matrix, by back substitution. Rows with a zero diagonal are left out."""
+    """Invert an upper triangular matrix by back substitution. Rows with a zero diagonal are left out."""
     xp = namespace(matrix)
     size = len(matrix)
     identity = xp.eye(size, dtype=matrix.dtype)

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from jaxiv.core.numerics.padding import round_down
+
 _ASSUMED_MEMORY = 1 << 33  # bytes, for an accelerator that does not say
 _BYTES_PER_WIDENING = 1 << 28  # the largest tiles hold about 16 MB with their temporaries, so they take a sixteenth
 
 
 def devices_in_use() -> tuple[Any, ...]:
-    """The caller's `jax.default_device`, or else all of this process's."""
+    """Return the caller's `jax.default_device`, or else all of this process's."""
     import jax
 
     chosen = jax.default_device.value
@@ -15,7 +17,7 @@ def devices_in_use() -> tuple[Any, ...]:
 
 
 def accelerator_memory() -> tuple[int, int] | None:
-    """The bytes that JAX may take on the accelerator in use, and those that it has taken. None on a CPU."""
+    """Return the bytes that JAX may take on the accelerator in use and those that it has taken, or None on a CPU."""
     device = devices_in_use()[0]
     if device.platform == "cpu":
         return None
@@ -24,6 +26,6 @@ def accelerator_memory() -> tuple[int, int] | None:
 
 
 def widening() -> int:
-    """The factor on a tile that suits a CPU's cache: a power of two, so that tiles keep to a few shapes."""
+    """Return the factor on a tile that suits a CPU's cache: a power of two, so that tiles keep to a few shapes."""
     memory = accelerator_memory()
-    return 1 if memory is None else 1 << max(memory[0] // _BYTES_PER_WIDENING, 1).bit_length() - 1
+    return 1 if memory is None else round_down(memory[0] // _BYTES_PER_WIDENING)

@@ -155,9 +155,36 @@ def t_critical(alpha: float, df: np.ndarray | float = math.inf) -> Array:
 student_critical = t_critical
 
 
-def wald_critical(alpha: float, restrictions: int, df: float | None) -> float:
+def wald_critical(alpha: float, restrictions: float, df: float | None) -> float:
     """Return the Wald statistic whose `wald_pvalue` is alpha, on the host."""
     return _one_critical(float(alpha), float(restrictions), math.inf if df is None else float(df))
+
+
+@functools.lru_cache(maxsize=256)
+def noncentral_chi_square_quantile(probability: float, df: float, noncentrality: float) -> float:
+    """Return a quantile, on the host. The law is a Poisson mixture of chi-squares with df + 2j degrees of freedom."""
+    if not (df > 0 and 0 < noncentrality < math.inf):
+        return wald_critical(1 - probability, df, None) if noncentrality == 0 else math.nan
+    rate = noncentrality / 2
+    reach = 9 * math.sqrt(rate) + 20  # the mixture has less than 1e-17 beyond
+    counts = np.arange(max(math.floor(rate - reach), 0), rate + reach)
+    log_weights = np.cumsum(np.log(np.append(1, rate / counts[1:])))
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    shapes = df / 2 + counts
+
+    # Newton's steps start from Patnaik's (1949) scaled chi-square.
+    scale = (df + 2 * noncentrality) / (df + noncentrality)
+    quantile = scale * wald_critical(1 - probability, (df + noncentrality) / scale, None)
+    step = math.inf
+    while abs(step) > 1e-9:
+        log_tail, slope = _log_tail(quantile, 2 * shapes[0], math.inf)
+        # With z half the quantile, these are z^a e^-z / Gamma(a). The tail grows by that over a from one a to the next.
+        kernels = np.exp(log_tail + math.log(slope) + np.cumsum(np.log(np.append(1, quantile / 2 / shapes[:-1]))))
+        tails = math.exp(log_tail) + np.cumsum(np.append(0, kernels[:-1] / shapes[:-1]))
+        step = math.log(weights @ tails / (1 - probability)) * (weights @ tails) / (weights @ kernels)
+        quantile *= math.exp(step)
+    return quantile
 
 
 def expanded_critical(alpha: float, df: Array) -> Array:

@@ -5,15 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxiv.core.numerics.namespace import dot
+
 _MOST_SWEEPS = 30  # convergence is quadratic, and ten are seldom needed
 
 
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
 def _rounds(size: int) -> np.ndarray:
-    """A round-robin tournament: each index's partner in each round. One that sits out is its own partner."""
+    """Return each index's partner in each round of a round-robin tournament. One that sits out is its own."""
     odd = size - 1 + size % 2
     partners = (2 * np.arange(odd)[:, None] - np.arange(odd)) % odd
     if size == odd:
@@ -40,16 +38,19 @@ def _rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Ar
 
 def _decompose(matrix: Array) -> tuple[Array, Array]:
     size = len(matrix)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    identity = jnp.eye(size, dtype=matrix.dtype)
     negligible = jnp.finfo(matrix.dtype).eps ** 2 * jnp.max(jnp.abs(matrix))
 
     def unfinished(state: tuple[Array, Array, int]) -> Array:
-        scale = jnp.sqrt(jnp.abs(jnp.diagonal(state[0])) * jnp.finfo(matrix.dtype).eps)
-        off = jnp.abs(state[0]) * (1 - identity)
-        return jnp.any(off > scale[:, None] * scale[None, :] + negligible) & (state[2] < _MOST_SWEEPS)
+        rotated, _, sweeps = state
+        scale = jnp.sqrt(jnp.abs(jnp.diagonal(rotated)) * jnp.finfo(matrix.dtype).eps)
+        off_diagonal = jnp.abs(rotated) * (1 - identity)
+        return jnp.any(off_diagonal > scale[:, None] * scale[None, :] + negligible) & (sweeps < _MOST_SWEEPS)
 
     def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        return *jax.lax.scan(_rotate, state[:2], jnp.asarray(_rounds(size)))[0], state[2] + 1
+        rotated, vectors, sweeps = state
+        (rotated, vectors), _ = jax.lax.scan(_rotate, (rotated, vectors), jnp.asarray(_rounds(size)))
+        return rotated, vectors, sweeps + 1
 
     diagonal, vectors, _ = jax.lax.while_loop(unfinished, sweep, (matrix, identity, 0))
     order = jnp.argsort(jnp.diagonal(diagonal))
@@ -60,14 +61,14 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
 def jacobi_eigh(
     matrices: Float[Array, "*batch size size"],
 ) -> tuple[Float[Array, "*batch size"], Float[Array, "*batch size size"]]:
-    """As `numpy.linalg.eigh`. Eigenvectors of a repeated eigenvalue are held still in the derivative."""
+    """Return what `numpy.linalg.eigh` does. Eigenvectors of a repeated eigenvalue are held still in the derivative."""
     return jnp.vectorize(_decompose, signature="(n,n)->(n),(n,n)")((matrices + matrices.mT) / 2)
 
 
 @jacobi_eigh.defjvp
 def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = jacobi_eigh(*primals)
-    moved = _product(vectors.mT, _product((tangents[0] + tangents[0].mT) / 2, vectors))
+    moved = dot(vectors.mT, dot((tangents[0] + tangents[0].mT) / 2, vectors))
     gaps = values[..., None, :] - values[..., :, None]
     mixing = jnp.where(gaps == 0, 0, moved / jnp.where(gaps == 0, 1, gaps))
-    return (values, vectors), (jnp.diagonal(moved, axis1=-2, axis2=-1), _product(vectors, mixing))
+    return (values, vectors), (jnp.diagonal(moved, axis1=-2, axis2=-1), dot(vectors, mixing))

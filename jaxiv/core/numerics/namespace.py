@@ -7,7 +7,7 @@ Annotations with named axes are jaxtyping's where it has been imported, as it is
 Elsewhere they are inert, since importing jaxtyping takes as long as a dozen small fits.
 """
 
-import functools
+import importlib
 import math
 import sys
 from collections.abc import Callable
@@ -23,12 +23,15 @@ T = TypeVar("T")
 
 _ON_HOST = (np.ndarray, np.generic, int, float, type(None))
 _TILE = 1 << 17  # products formed at a time: enough to hide the loop, few enough to stay in a CPU's cache
-_LONG = 16  # rows in a segment, from which NumPy sums sorted ones faster as runs
+_LONG_SEGMENT = 16  # rows in a segment, from which NumPy sums sorted ones faster as runs
+_LONG_BATCH = 128  # matrices, from which NumPy gains by running along the batch
+_TINY_PRODUCT = 512  # multiplications; larger matrices are worth a call to BLAS each
+_UNTHREADED = 1 << 18  # multiplications, up to which OpenBLAS starts no threads that would compete with ours
 _FEW_PAIRS = 12  # up to here NumPy sums each product faster than it can stack the segments
 
 
 def namespace(*arrays: Array) -> Any:
-    """`jax.numpy` if any of these is a JAX array, and otherwise `numpy`."""
+    """Return `jax.numpy` if any of these is a JAX array, and otherwise `numpy`."""
     for array in arrays:
         if not isinstance(array, _ON_HOST):
             return sys.modules["jax.numpy"]
@@ -36,7 +39,7 @@ def namespace(*arrays: Array) -> Any:
 
 
 def widened(size: int, *arrays: Array) -> int:
-    """A size of work that suits a CPU's cache, for where these arrays are worked on."""
+    """Scale a size of work that suits a CPU's cache to the device that works on these arrays."""
     return size if namespace(*arrays) is np else size * widening()
 
 
@@ -45,25 +48,27 @@ def _lax() -> Any:
 
 
 def leaves(tree: Any) -> list[Array]:
-    if isinstance(tree, tuple | list | dict):
-        return [leaf for branch in (tree.values() if isinstance(tree, dict) else tree) for leaf in leaves(branch)]
+    if isinstance(tree, dict):
+        tree = list(tree.values())
+    if isinstance(tree, (tuple, list)):
+        return [leaf for branch in tree for leaf in leaves(branch)]
     return [] if tree is None else [tree]
 
 
 def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
-    """`jax.tree.map` for arrays in tuples, named tuples, lists and dicts."""
+    """Map a function over the arrays in tuples, named tuples, lists and dicts, as `jax.tree.map` does."""
     if isinstance(tree, np.ndarray):
         return function(tree, *others)
     if isinstance(tree, dict):
-        return {key: tree_map(function, *(it[key] for it in (tree, *others))) for key in tree}
-    if isinstance(tree, tuple | list):
+        return {key: tree_map(function, tree[key], *(other[key] for other in others)) for key in tree}
+    if isinstance(tree, (tuple, list)):
         mapped = [tree_map(function, *branches) for branches in zip(tree, *others, strict=True)]
         return getattr(type(tree), "_make", type(tree))(mapped)
     return None if tree is None else function(tree, *others)
 
 
 def take(tree: T, index: Any) -> T:
-    """One member, or a slice, of a batched pytree."""
+    """Return one member, or a slice, of a batched pytree."""
     return tree_map(lambda leaf: leaf[index], tree)
 
 
@@ -71,24 +76,52 @@ def to_host(tree: T) -> T:
     return tree_map(np.asarray, tree)
 
 
+def _tall_product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """Multiply in strips that BLAS keeps on one thread. The result is held column by column."""
+    height = _UNTHREADED // small.size
+    whole = len(tall) - len(tall) % height
+    product = np.empty((small.shape[1], len(tall)), np.result_type(tall, small)).T
+    np.matmul(
+        tall[:whole].reshape(-1, height, len(small)), small, out=product[:whole].reshape(-1, height, small.shape[1])
+    )
+    np.matmul(tall[whole:], small, out=product[whole:])
+    return product
+
+
+def _runs_along_batch(matrices: np.ndarray) -> bool:
+    return len(matrices) >= _LONG_BATCH and matrices.strides[0] == matrices.itemsize
+
+
+def _host_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """NumPy is several times faster on many tiny matrices if the batch is their contiguous axis, so it is kept so."""
+    if left.ndim == right.ndim == 2:
+        is_tall = len(left) >= 8 * _LONG_BATCH and 0 < right.size <= _UNTHREADED // _LONG_BATCH
+        return _tall_product(left, right) if is_tall else left @ right
+    is_tiny = left.ndim == right.ndim > 2 and left.shape[-2] * left.shape[-1] * right.shape[-1] <= _TINY_PRODUCT
+    if is_tiny and (_runs_along_batch(left) or _runs_along_batch(right)):
+        return np.einsum("...ab,...bc->...ac", left, right, order="F")
+    return left @ right
+
+
 def dot(left: Array, right: Array) -> Array:
-    """The matrix product at full precision. By default a GPU would round float32 operands to 10 bits."""
-    xp = namespace(left, right)
-    return left @ right if xp is np else xp.matmul(left, right, precision="highest")
+    """Return the matrix product at full precision. By default a GPU would round float32 operands to 10 bits."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right if max(len(left), len(right)) < _LONG_BATCH else _host_product(left, right)
+    return sys.modules["jax.numpy"].matmul(left, right, precision="highest")
 
 
 def stop_gradient(tree: T) -> T:
-    """The same values, without a derivative."""
+    """Return the same values, without a derivative."""
     return tree if namespace(*leaves(tree)) is np else _lax().stop_gradient(tree)
 
 
 def optimization_barrier(tree: T) -> T:
-    """The same values, which a compiler is to store rather than work out again for each use."""
+    """Return the same values, which a compiler is to store rather than work out again for each use."""
     return tree if namespace(*leaves(tree)) is np else _lax().optimization_barrier(tree)
 
 
 def set_at(array: Array, index: Any, value: Array) -> Array:
-    """The array with these entries replaced. A NumPy array is changed in place, so it must be the caller's own."""
+    """Replace these entries. A NumPy array is changed in place, so it must be the caller's own."""
     xp = namespace(array, value)
     if xp is not np:
         return xp.asarray(array).at[index].set(value)
@@ -97,18 +130,18 @@ def set_at(array: Array, index: Any, value: Array) -> Array:
 
 
 def in_blocks(array: Array, size: int) -> Array:
-    """The leading axis cut into blocks of this size, the last filled up with zeros."""
+    """Cut the leading axis into blocks of this size, and fill up the last with zeros."""
     padded = namespace(array).pad(array, [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1))
     return padded.reshape(len(padded) // size, size, *array.shape[1:])
 
 
 def scan(step: Callable[[T, Any], T], state: T, items: Any) -> T:
-    """`step` on each entry along the leading axis of `items`, an array or a pytree. JAX compiles it once."""
+    """Run `step` on each entry along the leading axis of `items`, an array or a pytree. JAX compiles it once."""
     count = len(leaves(items)[0])
     if count and namespace(*leaves((state, items))) is not np:
         return _lax().scan(lambda carried, item: (step(carried, item), None), state, items)[0]
-    for item in items if isinstance(items, np.ndarray) else (take(items, at) for at in range(count)):
-        state = step(state, item)
+    for at in range(count):
+        state = step(state, take(items, at))
     return state
 
 
@@ -121,14 +154,14 @@ def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], state
 
 
 def cond(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """Only the branch that is needed runs; but under `vmap` both do."""
+    """Run only the branch that is needed. Under `vmap` both run."""
     if namespace(condition) is np:
         return then() if condition else otherwise()
     return _lax().cond(condition, then, otherwise)
 
 
 def in_batches(function: Callable[[Array], T], items: Array, size: int) -> T:
-    """A function that keeps the leading axis, applied to `size` items at a time so that its memory is bounded."""
+    """Apply a function that keeps the leading axis to `size` items at a time, so that its memory is bounded."""
     count = len(items)
     if count <= size:
         return function(items)
@@ -148,12 +181,12 @@ def concatenate(trees: list[T]) -> T:
 
 
 def segment_sum(values: Array, codes: Array, count: int) -> Array:
-    """The sums of the rows that have each code from 0 to `count` - 1."""
+    """Return the sums of the rows that have each code from 0 to `count` - 1."""
     if namespace(values, codes) is not np:
         return sys.modules["jax"].ops.segment_sum(values, codes, count)
     codes = codes.astype(np.intp, copy=False)
     columns = values.reshape(len(values), math.prod(values.shape[1:])).T
-    if len(codes) > _LONG * count and columns.flags.c_contiguous and (codes[1:] >= codes[:-1]).all():
+    if len(codes) > _LONG_SEGMENT * count and columns.flags.c_contiguous and (codes[1:] >= codes[:-1]).all():
         starts = np.searchsorted(codes, np.arange(count + 1))
         if (starts[1:] > starts[:-1]).all():
             return np.add.reduceat(columns, starts[:-1], axis=1, dtype=float).T.reshape(count, *values.shape[1:])
@@ -181,7 +214,7 @@ def add_at(table: Array, codes: Array, values: Array) -> Array:
 
 
 def rows_at(values: Array, codes: Array) -> Array:
-    """values[codes]. NumPy's result is held column by column, like the columns that it will meet."""
+    """Return values[codes]. NumPy's result is held column by column, like the columns that it will meet."""
     return values.T.take(codes, axis=-1).T if namespace(values, codes) is np else values[codes]
 
 
@@ -208,7 +241,7 @@ def _stacked_products(left: np.ndarray, right: np.ndarray, codes: np.ndarray, co
 
 
 def segment_products(left: Array, right: Array, codes: Array, count: int) -> Array:
-    """left' right over the rows of each code, of shape (count, a, b), without the products of all rows at once."""
+    """Return left' right over the rows of each code, as (count, a, b), without holding every row's products."""
     xp = namespace(left, right, codes)
     shape = (count, left.shape[1], right.shape[1])
     if xp is np:
@@ -218,7 +251,8 @@ def segment_products(left: Array, right: Array, codes: Array, count: int) -> Arr
         return segment_sum(products.T, codes, count).reshape(shape)
 
     def add(sums: Array, part: tuple[Array, ...]) -> Array:
-        return sums.at[part[0]].add(part[1][:, :, None] * part[2][:, None, :])
+        part_codes, part_left, part_right = part
+        return sums.at[part_codes].add(part_left[:, :, None] * part_right[:, None, :])
 
     start = xp.zeros(shape, left.dtype)
     rows = (codes, left, right)
@@ -229,7 +263,7 @@ def segment_products(left: Array, right: Array, codes: Array, count: int) -> Arr
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors as columns, of small symmetric matrices. JAX's calls no LAPACK."""
+    """Return the ascending eigenvalues and the eigenvectors of small symmetric matrices. On JAX no LAPACK is called."""
     if namespace(matrices) is np:
         return np.linalg.eigh(matrices)
     from jaxiv.core.numerics.jacobi import jacobi_eigh
@@ -237,14 +271,9 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return jacobi_eigh(matrices)
 
 
-@functools.cache
-def _special(xp: Any) -> Any:
-    return __import__("scipy.special" if xp is np else "jax.scipy.special", fromlist=["special"])
-
-
 def special(*arrays: Array) -> Any:
-    """The module of special functions that suits these arrays."""
-    return _special(namespace(*arrays))
+    """Return the module of special functions that suits these arrays."""
+    return importlib.import_module("scipy.special" if namespace(*arrays) is np else "jax.scipy.special")
 
 
 if TYPE_CHECKING or "jaxtyping" in sys.modules:

@@ -8,15 +8,25 @@ from numpy.typing import DTypeLike
 _ALIGNMENT = 64  # bytes; on a CPU, JAX uses a host array in place when it starts on such a boundary
 
 
+def round_down(size: int) -> int:
+    """Return the largest power of two up to `size`, and at least 1."""
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
 def bucket(size: int, *, smallest: int = 256) -> int:
-    """The padded size for `size` items: a power of two at first, then at most a half more, and then an eighth."""
+    """Return the padded size: a power of two at first, then at most a half more, and then an eighth."""
     power = 1 << max(size - 1, 0).bit_length()
-    step = power if power <= 1 << 12 else power // 4 if power <= 1 << 16 else power // 16
+    if power <= 1 << 12:
+        step = power
+    elif power <= 1 << 16:
+        step = power // 4
+    else:
+        step = power // 16
     return max(smallest, -(-size // step) * step)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
-    """An uninitialised array that JAX can read without copying it."""
+    """Return an uninitialised array that JAX can read without copying it."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
@@ -31,8 +41,13 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def pad(array: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
-    """An aligned copy of `array` with `size` entries along its first axis."""
-    padded = aligned_empty((size, *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
-    padded[len(array) :] = fill
-    return padded
+    """Return an aligned copy of `array` with `size` entries along its first axis."""
+    copy = aligned_empty((size, *array.shape[1:]), array.dtype)
+    copy[: len(array)] = array
+    copy[len(array) :] = fill
+    return copy
+
+
+def padded(array: np.ndarray) -> np.ndarray:
+    """Return an aligned copy of `array`, filled up with zeros to its `bucket`."""
+    return pad(array, bucket(len(array)))

@@ -15,14 +15,14 @@ Scalar = Callable[[Array], Array]
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def matrix_function(function: Scalar, matrices: Float[Array, "batch size size"]) -> Float[Array, "batch size size"]:
-    """The matrices with `function` applied to their eigenvalues, which must be of order one at most."""
+    """Apply `function` to the matrices' eigenvalues, which must be of order one at most."""
     values, vectors = jacobi_eigh(matrices)
     return dot(vectors * function(values)[:, None, :], vectors.mT)
 
 
 @matrix_function.defjvp
 def _derivative(function: Scalar, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Daleckii and Krein's divided differences, which become slopes between eigenvalues that are close."""
+    """Daleckii and Krein's divided differences become slopes between eigenvalues that are close."""
     values, vectors = jacobi_eigh(*primals)
     heights, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
     gaps = values[:, :, None] - values[:, None, :]

@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
 
 
 def first_failure(*checks: tuple[Array, Array]) -> Array:
-    """The status of the earliest (failed, status) pair that failed, or SUCCESS."""
+    """Return the status of the earliest (failed, status) pair that failed, or SUCCESS."""
     xp = namespace(*(part for check in checks for part in check))
     status = np.int32(0)
     for failed, code in reversed(checks):
@@ -44,7 +44,7 @@ def first_failure(*checks: tuple[Array, Array]) -> Array:
 
 
 def inherited(status: Array) -> tuple[Array, Array]:
-    """An earlier step's status, as a check for `first_failure`."""
+    """Turn an earlier step's status into a check for `first_failure`."""
     return status != 0, status
 
 

@@ -1,4 +1,4 @@
-"""Replicates of a model whose effects cross the clusters, found from the fit's own residuals.
+"""Replicates of a model whose effects cross the clusters, replicate from the fit's own residuals.
 
 Let R hold the fit's residuals on the effects, and D the effects' columns once a grouping that is nested in the
 clusters has been taken out, which no count of a cluster changes. With the counts c, the residuals are R - D a, where
@@ -23,6 +23,7 @@ from jaxiv.core.absorption.effects import (
     orthogonal_slope,
     stacked_sums,
     stacked_totals,
+    take_out,
     times,
     weighted_norm,
 )
@@ -34,8 +35,8 @@ from jaxiv.core.absorption.projection import (
     implicit_system,
     start_search,
 )
-from jaxiv.core.clusters.moments import Clusters, group_rows, sum_clusters
-from jaxiv.core.clusters.segments import group
+from jaxiv.core.clusters.moments import Clusters, sum_clusters
+from jaxiv.core.clusters.segments import group, group_rows
 from jaxiv.core.numerics.algebra import diagonal, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, segment_sum
 from jaxiv.core.resampling.replicates import (
@@ -47,9 +48,8 @@ from jaxiv.core.resampling.replicates import (
     from_gram,
 )
 
-# tolerances; cross-products err by the square, and the rows' residuals do not
-_FOR_PRODUCTS = 1e-9
-_FOR_ROWS = 1e-13
+_PRODUCT_TOLERANCE = 1e-9  # cross-products err by its square
+_ROW_TOLERANCE = 1e-13  # the rows' residuals err by the tolerance itself
 _DRIFT = 64  # how far the true residual may exceed the one that conjugate gradients keep
 _LEAST_LEFT = 2.0**-8  # of a column's sum of squares
 
@@ -97,7 +97,7 @@ class EffectRows(NamedTuple):
 
 
 def keeps_digits(left: Float[Array, "*batch columns"], squares: Array) -> Bool[Array, "*batch"]:
-    """Whether what is left of these sums of squares is nearly as accurate as a plain refit would make it.
+    """Tell whether what is left of these sums of squares is nearly as accurate as a plain refit would make it.
 
     It is not if a column vanishes in the replicate, or if the fit's effects were set by an outlier that it lacks.
     """
@@ -106,23 +106,16 @@ def keeps_digits(left: Float[Array, "*batch columns"], squares: Array) -> Bool[A
 
 def _search(multiply: Operator, precondition: Operator, right_side: Array, scale: Array, target: Array) -> Array:
     start = start_search(right_side, scale, target)
-    settings = {"scale": scale, "target": target, "max_iterations": MAX_ITERATIONS}
-    return conjugate_gradients(multiply, precondition, start, **settings).solution
+    end = conjugate_gradients(multiply, precondition, start, scale=scale, target=target, max_iterations=MAX_ITERATIONS)
+    return end.solution
 
 
-def _meets(left: Array, scale: Array, target: Array) -> Bool[Array, ""]:
+def _meets_target(left: Array, scale: Array, target: Array) -> Bool[Array, ""]:
     return (weighted_norm(left, safe_reciprocal(scale)) <= _DRIFT * target).all()
 
 
-def _taken_out(values: Array, effects: tuple[Effect, ...], weights: Float[Array, "rows 1"]) -> Array:
-    """The residuals on effects that are orthogonal under these weights."""
-    for effect in effects:
-        values = values - effect.spread(effect.sums(values * weights) * safe_reciprocal(effect.totals))
-    return values
-
-
-def _solved(levels: LevelSystem, counts: Array, target: Array) -> tuple[Array, Array, Array]:
-    """The coefficients a, the cross-products that they explain, and whether they met the target."""
+def _solve(levels: LevelSystem, counts: Array, target: Array) -> tuple[Array, Array, Array]:
+    """Return the coefficients a, the cross-products that they explain, and whether they met the target."""
     sides = levels.sides.table(counts, len(levels.diagonal))
     entries = levels.entries.table(counts, levels.layout.size // 2 + len(levels.diagonal) + 1)
     right_side = sides[:, :-1]
@@ -133,12 +126,12 @@ def _solved(levels: LevelSystem, counts: Array, target: Array) -> tuple[Array, A
     solution = _search(system.multiply, system.precondition, right_side, scale, target)
     left = right_side - system.multiply(solution)
     explained = dot(solution.T, right_side + left)  # once made symmetric, it has no error of the first order
-    return solution, (explained + explained.T) / 2, _meets(left, scale, target)
+    return solution, (explained + explained.T) / 2, _meets_target(left, scale, target)
 
 
 def _from_levels(
-    task: ResampleSpec,
-    problem: ResampleArrays,
+    spec: ResampleSpec,
+    arrays: ResampleArrays,
     levels: LevelSystem,
     sizes: Array,
     counts: Float[Array, " clusters"],
@@ -150,19 +143,19 @@ def _from_levels(
     if not isinstance(rows, ResidualRows):
         totals = sum_clusters(rows, counts)
         whole = totals.pooled + outer(totals.mean, totals.mean) * totals.weight
-        _, explained, converged = _solved(levels, counts, _FOR_PRODUCTS * diagonal(whole) ** 0.5)
-        found = from_gram(task, problem, whole - explained, totals.weight, count_rows(sizes, counts))
-        return found._replace(converged=converged & keeps_digits(diagonal(whole - explained), diagonal(whole)))
+        _, explained, converged = _solve(levels, counts, _PRODUCT_TOLERANCE * diagonal(whole) ** 0.5)
+        replicate = from_gram(spec, arrays, whole - explained, totals.weight, count_rows(sizes, counts))
+        return replicate._replace(converged=converged & keeps_digits(diagonal(whole - explained), diagonal(whole)))
 
     size = weighted_norm(rows.values, (rows.weights * counts[rows.cluster])[:, None])
-    solution, explained, converged = _solved(levels, counts, _FOR_ROWS * size)
+    solution, explained, converged = _solve(levels, counts, _ROW_TOLERANCE * size)
     values = rows.values
     for effect in rows.others:
         values = values - effect.spread(solution)
-    values = _taken_out(values, rows.nested, rows.weights[:, None])
+    values = take_out(values, rows.nested, rows.weights[:, None])
     clusters = group_rows(values, group(rows.weights, rows.cluster, len(counts)), rows.cluster)
-    found = from_clusters(task, problem, clusters, sizes, counts, se=se)
-    return found._replace(converged=converged & keeps_digits(size**2 - diagonal(explained), size**2))
+    replicate = from_clusters(spec, arrays, clusters, sizes, counts, se=se)
+    return replicate._replace(converged=converged & keeps_digits(size**2 - diagonal(explained), size**2))
 
 
 def _reweighted(design: EffectDesign, weights: Float[Array, "rows 1"]) -> EffectDesign:
@@ -170,17 +163,17 @@ def _reweighted(design: EffectDesign, weights: Float[Array, "rows 1"]) -> Effect
         return effect._replace(totals=effect.sums(times(weights, effect.values)))
 
     largest: list[Effect] = []
-    for it in design.largest:
-        plain = it.values is None
-        largest.append(
-            weighed(it) if plain else orthogonal_slope(largest, it.codes, len(it.totals), it.values, weights)[0]
-        )
+    for effect in design.largest:
+        if effect.values is None:
+            largest.append(weighed(effect))
+        else:
+            largest.append(orthogonal_slope(largest, effect.codes, len(effect.totals), effect.values, weights)[0])
     return EffectDesign(weights, tuple(largest), tuple(map(weighed, design.others)))
 
 
 def _from_effect_rows(
-    task: ResampleSpec,
-    problem: ResampleArrays,
+    spec: ResampleSpec,
+    arrays: ResampleArrays,
     rows: EffectRows,
     sizes: Array,
     counts: Float[Array, " clusters"],
@@ -191,34 +184,35 @@ def _from_effect_rows(
     weights = rows.design.weights * counts[rows.cluster][:, None]
     design = _reweighted(rows.design, weights)
     size = weighted_norm(rows.values, weights)
-    values = _taken_out(rows.values, design.largest, weights)
+    values = take_out(rows.values, design.largest, weights)
     converged: Array = True
     if design.others:
         system = implicit_system(design)
         scale = stacked_totals(design.others)
-        target = (_FOR_ROWS if se or not task.choice.estimator_row.from_totals else _FOR_PRODUCTS) * size
+        reads_rows = se or not spec.choice.estimator_row.from_totals
+        target = (_ROW_TOLERANCE if reads_rows else _PRODUCT_TOLERANCE) * size
 
         def precondition(residual: Array) -> Array:
             return system.precondition(residual) + coarse_correction(rows.group, rows.coarse_inverse, residual)
 
         solution = _search(system.multiply, precondition, stacked_sums(design.others, values * weights), scale, target)
-        values = _taken_out(values - expand(design.others, solution), design.largest, weights)
-        converged = _meets(stacked_sums(design.others, values * weights), scale, target)
+        values = take_out(values - expand(design.others, solution), design.largest, weights)
+        converged = _meets_target(stacked_sums(design.others, values * weights), scale, target)
     clusters = group_rows(values, group(rows.design.weights[:, 0], rows.cluster, len(counts)), rows.cluster)
-    found = from_clusters(task, problem, clusters, sizes, counts, se=se)
-    return found._replace(converged=converged & keeps_digits(weighted_norm(values, weights) ** 2, size**2))
+    replicate = from_clusters(spec, arrays, clusters, sizes, counts, se=se)
+    return replicate._replace(converged=converged & keeps_digits(weighted_norm(values, weights) ** 2, size**2))
 
 
 def from_the_fit(
-    task: ResampleSpec,
-    problem: ResampleArrays,
+    spec: ResampleSpec,
+    arrays: ResampleArrays,
     form: LevelSystem | EffectRows,
     sizes: Array,
     counts: Array,
     *,
     se: bool,
 ) -> Replicate:
-    """The replicate with these counts of the clusters, from either form."""
+    """Return the replicate with these counts of the clusters, from either form."""
     if isinstance(form, LevelSystem):
-        return _from_levels(task, problem, form, sizes, counts, se=se)
-    return _from_effect_rows(task, problem, form, sizes, counts, se=se)
+        return _from_levels(spec, arrays, form, sizes, counts, se=se)
+    return _from_effect_rows(spec, arrays, form, sizes, counts, se=se)

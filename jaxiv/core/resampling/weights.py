@@ -7,8 +7,6 @@ Multinomial weights are made at nearly the price of Poisson ones. Independent Po
 given M, multinomial with M trials. Adding G - M uniformly drawn clusters, the top-up, makes them multinomial with G
 trials. With a rate just below 1 the top-up is of order sqrt(G). It is added to a draw's counts, held as bytes.
 
-Random numbers addressed by a counter, so that any piece of any bootstrap draw can be made on its own.
-
 The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), which is JAX's default. It is
 spelled out because `jax.random` takes no counters, and so that it fuses with the arithmetic on its output.
 Everything is in 32-bit integers, so the numbers are the same with and without x64.
@@ -48,14 +46,14 @@ _UNTILED_SLOTS = 8192  # up to here all of a draw's weights are one tile
 
 
 def key_words(key: PRNGKeyArray) -> UInt32[Array, "2"]:
-    """The 64 bits of a typed or raw JAX key that key the generator."""
+    """Return the 64 bits of a typed or raw JAX key that key the generator."""
     return jax.random.key_data(key)[-2:]
 
 
 def threefry(
     words: UInt32[Array, "2"], first: UInt32[Array, "..."], second: UInt32[Array, "..."]
 ) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
-    """Two random words for each counter (first, second). The halves of the counter broadcast together."""
+    """Return two random words for each counter (first, second). The halves of the counter broadcast together."""
     schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
     left = first + schedule[0]
     right = second + schedule[1]
@@ -69,17 +67,17 @@ def threefry(
 
 
 def high_product(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    """The upper half of the 64-bit product, from 16-bit pieces: `lax.mulhi` does not compile for several devices."""
+    """Return the upper half of the 64-bit product. `lax.mulhi` does not compile for several devices."""
     left_low = left & 0xFFFF
     left_high = left >> 16
     right_low = right & 0xFFFF
     right_high = right >> 16
     middle = left_high * right_low + (left_low * right_low >> 16)
-    return left_high * right_high + (middle >> 16) + (left_low * right_high + (middle & 0xFFFF) >> 16)
+    return left_high * right_high + (middle >> 16) + ((left_low * right_high + (middle & 0xFFFF)) >> 16)
 
 
 def uniform_index(high: UInt32[Array, "..."], low: UInt32[Array, "..."], size: Int[Array, ""]) -> Int[Array, "..."]:
-    """floor(size * u) for the 64-bit fraction u = (high, low); each index has probability 1 / size, within 2^-64."""
+    """Return floor(size * u) for the 64-bit fraction u = (high, low). Each index is as likely, to within 2^-64."""
     factor = jnp.broadcast_to(size.astype(jnp.uint32), high.shape)
     fraction = high * factor
     carry = fraction + high_product(low, factor) < fraction
@@ -87,18 +85,18 @@ def uniform_index(high: UInt32[Array, "..."], low: UInt32[Array, "..."], size: I
 
 
 def poisson_thresholds(rate: float) -> np.ndarray:
-    """2^32 P(count > k) for k = 0, 1, ..., to the nearest integer, for a Poisson rate in [0, 1]."""
+    """Return 2^32 P(count > k) for k = 0, 1, ..., to the nearest integer, for a Poisson rate in [0, 1]."""
     mass = [math.exp(-rate) * rate**k / math.factorial(k) for k in range(2 * _LARGEST_COUNT)]
     return np.array([round(2**32 * math.fsum(mass[k + 1 :])) for k in range(_LARGEST_COUNT)], dtype=np.uint32)
 
 
 def poisson_count(word: UInt32[Array, "..."], thresholds: UInt32[Array, " counts"]) -> UInt32[Array, "..."]:
-    """A Poisson count from each word, by inversion: the number of thresholds above it."""
+    """Turn each word into a Poisson count, by inversion: the number of thresholds above it."""
     return sum(((word < thresholds[k]).astype(jnp.uint32) for k in range(_LARGEST_COUNT)), jnp.zeros_like(word))
 
 
 def exponential(word: UInt32[Array, "..."], dtype: jax.typing.DTypeLike) -> Float[Array, "..."]:
-    """A standard exponential variate from each word, by inversion."""
+    """Turn each word into a standard exponential variate, by inversion."""
     return -jnp.log((word.astype(dtype) + 0.5) * 2.0**-32)
 
 
@@ -112,7 +110,7 @@ def cluster_weights(
     scheme: str,
     dtype: jax.typing.DTypeLike,
 ) -> Float[Array, "draws slots"]:
-    """The weight of each cluster in the draws with these indices; 0 in the slots from `num_clusters` on.
+    """Return the weight of each cluster in the draws with these indices, and 0 in the slots from `num_clusters` on.
 
     Under "multinomial" a weight is how often the cluster comes up in G draws with replacement. Under "poisson" and
     "bayesian" the weights are independent, Poisson or exponential, with mean 1. `num_clusters` may be traced; if it
@@ -145,7 +143,7 @@ def resampled_sums(
     scheme: str,
     dtype: jax.typing.DTypeLike | None = None,
 ) -> Float[Array, "draws moments"]:
-    """`cluster_weights(...) @ table`, in memory that does not grow with the draws, also under `grad`.
+    """Return `cluster_weights(...) @ table`, in memory that does not grow with the draws, also under `grad`.
 
     The rows of `table` from `num_clusters` on are padding, and must be finite. Products are taken in the table's
     precision, and those of its tiles are added up in `dtype`.
@@ -160,12 +158,12 @@ def resampled_sums(
         return dot(weights, table).astype(dtype)
 
     if slots <= _UNTILED_SLOTS:
-        sums = untiled_sums
+        sum_chunk = untiled_sums
         most = _TILE_WEIGHTS * widening() // max(slots, 1)
     else:
         # Rounding grows with a tile's height, so tiles that are added up in more digits are never widened.
         tiles = _as_tiles(table, _TILE * (widening() if dtype == table.dtype else 1))
-        sums = functools.partial(_tiled_sums, key_words(key), tiles=tiles, size=size, scheme=scheme, dtype=dtype)
+        sum_chunk = functools.partial(_tiled_sums, key_words(key), tiles=tiles, size=size, scheme=scheme, dtype=dtype)
         most = _TILE_WEIGHTS * widening() // tiles.shape[1]
         if scheme == "multinomial":
             most = min(most, max(_COUNTS * widening() // slots, _DRAWS_PER_MOMENT * moments, 1))
@@ -173,12 +171,12 @@ def resampled_sums(
     chunks = max(1, math.ceil(len(draws) / most))
     per_chunk = math.ceil(len(draws) / chunks)
     padded = jnp.pad(draws, (0, chunks * per_chunk - len(draws))).reshape(chunks, per_chunk)
-    found = jax.lax.map(jax.checkpoint(sums), padded).reshape(padded.size, moments)
-    return jnp.where(size <= slots, found[: len(draws)], jnp.nan)
+    sums = jax.lax.map(jax.checkpoint(sum_chunk), padded).reshape(padded.size, moments)
+    return jnp.where(size <= slots, sums[: len(draws)], jnp.nan)
 
 
 def _as_tiles(table: Float[Array, "slots moments"], tallest: int) -> Float[Array, "tiles tile moments"]:
-    """The table in tiles of an even height: one that divides it if possible, which saves a padded copy."""
+    """Cut the table into tiles of an even height: one that divides it if possible, which saves a padded copy."""
     slots, moments = table.shape
     tallest = min(tallest, slots + slots % 2)
     height = next((height for height in range(tallest, tallest // 8, -2) if slots % height == 0), tallest)
@@ -194,7 +192,7 @@ def _tiled_sums(
     scheme: str,
     dtype: jax.typing.DTypeLike,
 ) -> Float[Array, "draws moments"]:
-    """One pass over the table, in its order. Fetching the rows of a top-up from all over it would cost as much."""
+    """Pass over the table once, in its order. Fetching the rows of a top-up from all over it would cost as much."""
     count, height, moments = tiles.shape
     counts = _multinomial_counts(words, draws, size, count * height) if scheme == "multinomial" else None
 
@@ -209,9 +207,10 @@ def _tiled_sums(
 
     @jax.checkpoint
     def add_tile(sums: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        start, tile = step
         # Tied to the draws, or differentiation would hoist every tile's masks out of the loop over chunks.
-        start, _ = jax.lax.optimization_barrier((step[0], draws))
-        return jax.lax.cond(start < size, lambda: sums + product(start, step[1]).astype(dtype), lambda: sums), None
+        start, _ = jax.lax.optimization_barrier((start, draws))
+        return jax.lax.cond(start < size, lambda: sums + product(start, tile).astype(dtype), lambda: sums), None
 
     starts = height * jnp.arange(count, dtype=jnp.int32)
     return jax.lax.scan(add_tile, jnp.zeros((len(draws), moments), dtype), (starts, tiles))[0]
@@ -225,7 +224,7 @@ def _exponential_weights(
     height: int,
     dtype: jax.typing.DTypeLike,
 ) -> Float[Array, "draws height"]:
-    """Of the `height` clusters from `start`."""
+    """Return the weights of the `height` clusters from `start`."""
     clusters = start + jnp.arange(height, dtype=jnp.int32)[None, :]
     word, _ = threefry(words, _stream(draws)[:, None], clusters.astype(jnp.uint32))
     return jnp.where(clusters < size, exponential(word, dtype), 0)
@@ -239,7 +238,7 @@ def _paired_counts(
     height: int,
     thresholds: UInt32[Array, " counts"],
 ) -> UInt16[Array, "draws pairs"]:
-    """Poisson counts of the `height` clusters from `start` (both even), a byte for each."""
+    """Return the Poisson counts of the `height` clusters from `start` (both even), a byte for each."""
 
     def counts() -> Array:
         pairs = start // 2 + jnp.arange(height // 2, dtype=jnp.int32)[None, :]
@@ -260,18 +259,18 @@ def _unpaired(paired: UInt16[Array, "draws pairs"]) -> UInt8[Array, "draws clust
 def _multinomial_counts(
     words: UInt32[Array, "2"], draws: Int[Array, " draws"], size: Int[Array, ""], slots: int
 ) -> UInt16[Array, "draws pairs"]:
-    """Paired counts for at least these slots. One overflows its byte with a probability below 1 / 256!."""
+    """Return paired counts for at least these slots. One overflows its byte with a probability below 1 / 256!."""
     thresholds = _multinomial_thresholds(size)
     strip = math.ceil(slots / (2 * _STRIPS))
 
-    def some(chunk: Array) -> Array:
+    def count_batch(chunk: Array) -> Array:
         paired = _paired_counts(words, chunk, size, jnp.int32(0), 2 * _STRIPS * strip, thresholds)
         summed = functools.reduce(jnp.add, jnp.split(paired, _STRIPS, axis=1))
         totals = ((summed & 0xFF) + (summed >> 8)).sum(axis=1, dtype=jnp.int32)
         clusters, used = _top_up(words, chunk, size, totals, slots)
         return _added(paired, clusters >> 1, used.astype(jnp.uint16) << (8 * (clusters & 1)).astype(jnp.uint16))
 
-    return in_batches(some, draws, max(_TILE_WEIGHTS * widening() // slots, 1))
+    return in_batches(count_batch, draws, max(_TILE_WEIGHTS * widening() // slots, 1))
 
 
 def _top_up(
@@ -281,7 +280,7 @@ def _top_up(
     totals: Int[Array, " draws"],
     slots: int,
 ) -> tuple[Int[Array, "draws positions"], Bool[Array, "draws positions"]]:
-    """Uniformly drawn clusters, and which of them are among the G - M that each draw still needs."""
+    """Draw clusters uniformly, and tell which of them are among the G - M that each draw still needs."""
     positions = jnp.arange(_top_up_capacity(slots), dtype=jnp.int32)[None, :]
     high, low = threefry(words, _stream(draws)[:, None], _TOP_UP_START + positions.astype(jnp.uint32))
     return uniform_index(high, low, size), positions < (size - totals)[:, None]
@@ -296,25 +295,25 @@ def _unit_thresholds() -> UInt32[Array, " counts"]:
 
 
 def _stream(draws: Int[Array, " draws"]) -> UInt32[Array, " draws"]:
-    """The first word of a draw's counters. It counts down, away from those `jax.random` uses with the same key."""
+    """The first word of a draw's counters counts down, away from those that `jax.random` uses with the same key."""
     return ~draws.astype(jnp.uint32)
 
 
 def _top_up_capacity(slots: int) -> int:
-    """A bound on G - M for any G up to `slots`: its mean at the tabulated rate, plus the margin."""
+    """Bound G - M for any G up to `slots` by its mean at the tabulated rate, plus the margin."""
     bound = math.ceil(_MARGIN * (2 ** (0.5 / _RATES_PER_DOUBLING) + 1) * math.sqrt(slots))
     return min(slots, max(_FEW_CLUSTERS, bound))
 
 
 def _multinomial_thresholds(size: Int[Array, ""]) -> UInt32[Array, " counts"]:
-    """Thresholds of the largest tabulated Poisson rate that keeps the total M below G by the margin."""
+    """Return the thresholds of the largest tabulated Poisson rate that keeps the total M below G by the margin."""
     floors, thresholds = _rate_table()
     return jnp.asarray(thresholds)[jnp.sum(size > floors, dtype=jnp.int32)]
 
 
 @functools.cache
 def _rate_table() -> tuple[np.ndarray, np.ndarray]:
-    """Numbers of clusters, and the thresholds to use once G exceeds none, one, two, ... of them."""
+    """Return numbers of clusters, and the thresholds to use once G exceeds none, one, two, ... of them."""
     steps = np.arange(_RATES_PER_DOUBLING * math.log2(2**31 / _FEW_CLUSTERS))
     floors = np.ceil(_FEW_CLUSTERS * 2 ** (steps / _RATES_PER_DOUBLING)).astype(np.int32)
     return floors, np.stack([poisson_thresholds(rate) for rate in (0.0, *(1 - _MARGIN / np.sqrt(floors)))])

@@ -61,7 +61,7 @@ class WildScheme(NamedTuple):
 
 
 def wild_weights(scheme: WildScheme, draw: Int[Array, ""], clusters: int) -> Float[Array, " clusters"]:
-    """One draw's weights. Each depends on the key, the draw and the cluster's code alone."""
+    """Return one draw's weights. Each depends on the key, the draw and the cluster's code alone."""
     number = draw.astype(jnp.uint32)
     codes = jnp.arange(clusters, dtype=jnp.uint32)
     word, _ = threefry(scheme.words, number, codes)
@@ -70,18 +70,17 @@ def wild_weights(scheme: WildScheme, draw: Int[Array, ""], clusters: int) -> Flo
 
 
 def _restricted_first_stage(sums: WildSums, nulls: Float[Array, " nulls"]) -> Float[Array, "instruments nulls"]:
-    """p, in a form in which nothing cancels as b grows."""
+    """Return p, in a form in which nothing cancels as b grows."""
     slopes = jnp.sum(sums.excluded[:, :, :2], axis=0)
     (outcome, both), (_, treatment) = sums.errors
     on_outcome = nulls * treatment - both
     on_treatment = outcome - nulls * both
-    return dot(
-        slopes, jnp.stack([on_outcome, on_treatment]) * safe_reciprocal(on_treatment + nulls * on_outcome)[None, :]
-    )
+    shares = jnp.stack([on_outcome, on_treatment]) * safe_reciprocal(on_treatment + nulls * on_outcome)[None, :]
+    return dot(slopes, shares)
 
 
 def _studentized(sums: WildSums, weights: Array, nulls: Array) -> tuple[Array, Array, Array]:
-    """The numerator of t, the square of its denominator, and a bound on the rounding in that square."""
+    """Return the numerator of t, the square of its denominator, and a bound on the rounding in that square."""
     clusters, instruments, _ = sums.excluded.shape
     restricted = _restricted_first_stage(sums, nulls)
 
@@ -112,20 +111,20 @@ def _studentized(sums: WildSums, weights: Array, nulls: Array) -> tuple[Array, A
 def wild_statistics(
     sums: WildSums, weights: Float[Array, " clusters"], nulls: Float[Array, " nulls"]
 ) -> Float[Array, " nulls"]:
-    """One draw's CR0 t statistic under each null. Rounding must not make it look more extreme than it is."""
+    """Return one draw's CR0 t statistic under each null. Rounding must not make it look more extreme than it is."""
     numerator, squares, error = _studentized(sums, weights, nulls)
     return numerator / jnp.sqrt(squares + error)
 
 
 def in_tails(sums: WildSums, weights: Array, nulls: Array, observed: Array, tails: str) -> Bool[Array, "tails nulls"]:
-    """Whether a draw's |t| is strictly above the observed one; for equal tails, if t is at most and at least it."""
+    """Tell whether a draw's |t| exceeds the observed one; or, for equal tails, whether t is at most and at least it."""
     tie = max(_TIE, 64 * float(jnp.finfo(nulls.dtype).eps)) * (1 + jnp.abs(observed))
     if tails == "symmetric":
         return (jnp.abs(wild_statistics(sums, weights, nulls)) > jnp.abs(observed) + tie)[None]
     numerator, squares, error = _studentized(sums, weights, nulls)
-    near, far = (
-        numerator / jnp.sqrt(jnp.maximum(it, jnp.finfo(it.dtype).tiny)) for it in (squares + error, squares - error)
-    )
+    tiny = jnp.finfo(squares.dtype).tiny
+    near = numerator / jnp.sqrt(jnp.maximum(squares + error, tiny))
+    far = numerator / jnp.sqrt(jnp.maximum(squares - error, tiny))
     return jnp.stack([jnp.minimum(near, far) <= observed + tie, jnp.maximum(near, far) >= observed - tie])
 
 
@@ -140,7 +139,7 @@ def count_extreme(
     tile: int,
     tails: str = "symmetric",
 ) -> Int[Array, "tiles tails nulls"]:
-    """In each tile of consecutive draws, how many are `in_tails` of the `observed` t under each null."""
+    """Count, in each tile of consecutive draws, those that are `in_tails` of the `observed` t under each null."""
 
     def extreme(draw: Array) -> Array:
         weights = wild_weights(scheme, draw, len(sums.excluded))
@@ -151,12 +150,12 @@ def count_extreme(
 
 
 def tail_pvalue(shares: Float[Array | np.ndarray, "tails nulls"]) -> Float[Array | np.ndarray, " nulls"]:
-    """From the shares of the draws that are `in_tails`: the one share, or twice the smaller of two."""
+    """Return the share of the draws that are `in_tails`, or under equal tails twice the smaller share."""
     return (len(shares) * shares.min(axis=0)).clip(max=1)
 
 
 def tile_size(sums: WildSums, nulls: int) -> int:
-    """How many draws to make side by side."""
+    """Return how many draws to make side by side."""
     clusters, instruments, columns = sums.excluded.shape
     width = instruments * columns
     largest = max(clusters * width, nulls * (width if width < clusters else width + clusters))
@@ -180,22 +179,23 @@ class WildTest(NamedTuple):
 
 
 def instrument_columns(instruments: Instruments) -> WildColumns:
-    """For the one treatment of a 2SLS fit."""
+    """Return the columns that test the one treatment of a 2SLS fit."""
     sample = instruments.sample
     procedure = instruments.procedure
     xp = namespace(instruments.gram)
     variables, unit = instruments.standardized()
-    room = [(0, int(not procedure.within)), (0, 0)]
+    constant_row = [(0, 0 if procedure.within else 1), (0, 0)]
     residuals = instruments.residuals(variables)
     # A distant null would magnify the rounding that is left of a treatment that the instruments determine.
     residuals = xp.where((np.arange(2) == 1)[None, :] & instruments.fits_exactly(residuals[:, 1]), 0, residuals)
     included = with_constant(covariate_basis(sample, procedure, instruments.fitted), sample, within=procedure.within)
     errors = quadratic(instruments.gram, residuals)
-    return WildColumns(xp.pad(variables, room), xp.pad(instruments.excluded, room), included, errors, unit)
+    excluded = xp.pad(instruments.excluded, constant_row)
+    return WildColumns(xp.pad(variables, constant_row), excluded, included, errors, unit)
 
 
 def term_columns(stage: SecondStage, residual: np.ndarray, gram: np.ndarray) -> WildColumns:
-    """For the one term of an OLS fit that `stage` has a contrast for, on the host."""
+    """Return the columns that test the one term of an OLS fit that `stage` has a contrast for, on the host."""
     used = stage.basis.any(axis=0)
     contrast = stage.contrasts[used]
     length = np.sqrt(residual @ gram @ residual)
@@ -219,7 +219,7 @@ def sums_of(sample: ClusterSample, procedure: Procedure, columns: WildColumns) -
 def wild_test(
     instruments: Instruments, nulls: Float[Array, " nulls"], scheme: WildScheme, *, draws: int, tails: str
 ) -> WildTest:
-    """The test of each effect of one treatment, on the same draws."""
+    """Test each of these effects of one treatment, on the same draws."""
     columns = instrument_columns(instruments)
     sums = sums_of(instruments.sample, instruments.procedure, columns)
     first_stage = sums.excluded[:, :, 1].sum(axis=0)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import dijkstra
 
 from jaxiv.core.absorption.projection import SparseSystem, coarse_correction
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.padding import aligned_empty, bucket, pad
-from jaxiv.execution.effects.absorption.schur import NEGLIGIBLE, Bordered
+from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
+from jaxiv.execution.effects.absorption.schur import Bordered
 
 _MAX_GROUPS = 1024
 _STRIP = 8
@@ -97,29 +97,11 @@ def _distances(block: sparse.csr_array, generator: np.random.Generator) -> spars
     return distances
 
 
-def scaled_inverse(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A generalised inverse of a system whose levels have weight 1, and the levels that the others explain.
-
-    Pivoted Cholesky is several times faster than eigenvalues.
-    """
-    if scaled.diagonal().max(initial=0) <= NEGLIGIBLE:  # LAPACK takes any positive first pivot
-        return np.zeros_like(scaled), np.arange(len(scaled))
-    factor, order, rank, _ = lapack.dpstrf(scaled, tol=NEGLIGIBLE)
-    factor[:, rank:] = 0
-    np.fill_diagonal(factor[rank:, rank:], 1)
-    inverse = np.triu(lapack.dpotri(factor, overwrite_c=True)[0])
-    del factor
-    inverse[rank:] = 0
-    inverse += np.triu(inverse, 1).T
-    back = np.argsort(order)
-    return inverse[np.ix_(back, back)], order[rank:] - 1
-
-
 def _coarse_inverse(coarse: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The pseudo-inverse. `scale` sets the rank."""
     unit = safe_reciprocal(np.sqrt(scale))[:, None]
     scaled = unit * coarse * unit.T
-    inverse, dropped = scaled_inverse(scaled)
+    inverse, _, dropped, _ = generalized_inverse(scaled, np.ones(len(scale)))
     # Rounding in the null space would be magnified, and triple the iterations, unless it is projected out.
     dropped = dropped[scale[dropped] > 0]
     null = np.linalg.qr((np.arange(len(scale))[:, None] == dropped) - inverse @ scaled[:, dropped])[0]

@@ -23,7 +23,6 @@ from jaxiv.kernels.extension import slices
 from jaxiv.kernels.sparse import SparseRows
 from jaxiv.runtime import map_in_threads
 
-NEGLIGIBLE = 1e-11  # relative to a level's weight, what rounding can leave of an entry or eigenvalue of 0
 PRODUCTS_PER_ROW = 200  # past this, forming S costs more than the iterations that it shortens
 _ENTRIES_PER_ROW = 4  # past this, multiplying by S costs more than multiplying by C and its transpose
 _DENSE_SPEEDUP = 4  # how many dense products take as long as one sparse one, at the least
@@ -95,6 +94,24 @@ def dummies(effects: Sequence[Effect]) -> SparseRows:
     if any(effect.values is not None for effect in effects):
         values = np.hstack([np.ones((rows, 1)) if effect.values is None else effect.values for effect in effects])
     return SparseRows(starts, columns.ravel(), None if values is None else values.ravel(), offsets[-1])
+
+
+def weighted_dummies(effects: Sequence[Effect], roots: np.ndarray) -> SparseRows:
+    """Return the `dummies` of any number of effects, times the roots of the rows' weights."""
+    if not effects:
+        return _diagonal(np.zeros(0))._replace(starts=np.zeros(len(roots) + 1, np.int32))
+    return dummies(effects).scaled(roots)
+
+
+def inverse_lengths(effects: Sequence[Effect]) -> np.ndarray:
+    """Return the factor that gives each weighted column the length one, or 0 for an empty column."""
+    return np.sqrt(safe_reciprocal(stacked_totals(effects)[:, 0])) if effects else np.zeros(0)
+
+
+def unit_dummies(effects: Sequence[Effect], roots: np.ndarray) -> SparseRows:
+    """Return the `weighted_dummies`, scaled to length one."""
+    columns = weighted_dummies(effects, roots)
+    return columns._replace(values=columns.entries * inverse_lengths(effects).take(columns.columns))
 
 
 def sparse_products(
@@ -193,8 +210,9 @@ class SchurComplement:
 
     def formed(self) -> Bordered | None:
         """Return S written out, unless that would cost more than it saves."""
-        if not self._is_worth_forming():
-            return None
+        return self.written_out() if self._is_worth_forming() else None
+
+    def written_out(self) -> Bordered:
         inner, few = self.own.inner, self.dense_coupling
         explained = [_weighted_products(few, self.inverse_totals, few)]
         if inner.height:

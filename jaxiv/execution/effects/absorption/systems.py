@@ -10,7 +10,8 @@ import numpy as np
 from jaxiv.core.absorption.effects import EffectDesign, stacked_totals, weighted_norm
 from jaxiv.core.absorption.projection import Operator, conjugate_gradients, implicit_system, start_search
 from jaxiv.core.numerics.algebra import safe_reciprocal
-from jaxiv.execution.effects.absorption.schur import NEGLIGIBLE, Bordered, SchurComplement, schur_complement
+from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
+from jaxiv.execution.effects.absorption.schur import Bordered, SchurComplement, schur_complement
 from jaxiv.execution.progress import progress_bar
 from jaxiv.kernels.extension import host_backend
 
@@ -68,21 +69,18 @@ def _iterate(
 
 
 def _direct(schur: SchurComplement, matrix: np.ndarray, scale: np.ndarray) -> Equations:
-    unit = safe_reciprocal(np.sqrt(scale))
-    eigenvalues, vectors = np.linalg.eigh(unit * matrix * unit.T)
-    kept = eigenvalues > NEGLIGIBLE
-    root = unit * vectors[:, kept] / np.sqrt(eigenvalues[kept])  # root @ root.T is a generalised inverse
+    inverse = generalized_inverse(matrix, scale[:, 0], by_eigenvalues=True)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        return unit**2 * residual + root @ (root.T @ residual)
+        return safe_reciprocal(scale) * residual + inverse.matrix @ residual
 
     def solve(right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
         # Something is left to iterate on only where a link between levels is too faint to tell from rounding.
-        solution = root @ (root.T @ right_side)
+        solution = inverse.matrix @ right_side
         rest, spent, _ = _iterate(matrix.dot, precondition, scale, right_side - matrix @ solution, 16 * target, allowed)
         return solution + rest, spent
 
-    return Equations(schur, solve, float(eigenvalues[kept].min(initial=1)))
+    return Equations(schur, solve, inverse.gap)
 
 
 class _HostSearch:

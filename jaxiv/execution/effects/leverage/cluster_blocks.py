@@ -1,13 +1,14 @@
-"""A hat matrix H of effects and further columns, and its diagonal blocks H_gg, on rows that are in cluster order.
+"""The blocks H_gh of a hat matrix of effects and further columns, on rows that are in cluster order.
 
-The residuals of cluster g from a fit without it are (I - H_gg)^-1 times its residuals from the fit to all rows.
+UJIVE needs two things of them. The residuals of cluster g from a fit without it are (I - H_gg)^-1 times its residuals
+from the fit to all rows. And its variance sums products of a_g' H_gh s_h over all pairs of clusters.
 
-Sums over all pairs of clusters of products of a_g' H_gh s_h, without a matrix of clusters by clusters.
-
-A hat matrix is a sum of terms F K F'. With A and S the clusters' sums of a F and s F, the matrix of a term is A K S'.
-The trace of a product of two such is also that of a product of matrices S'A, which are levels by levels.
+That sum needs no matrix of clusters by clusters. H is a sum of terms F K F'. With A and S the clusters' sums of a F and
+s F, the matrix of a term is A K S', and the trace of a product of two such is also that of a product of matrices S'A,
+which are levels by levels.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -27,6 +28,7 @@ from jaxiv.execution.effects.leverage.hat_matrix import (
     trace_of_product,
 )
 from jaxiv.execution.partition import Partition
+from jaxiv.kernels.extension import slices
 
 _FEW_ROWS = 24  # in a cluster, up to which its block is written out
 _LEAST_GAP = 1e-8  # an eigenvalue of I - H_gg under this is zero
@@ -40,10 +42,10 @@ _STRIP = 1 << 21  # entries of a product that are formed at a time
 
 
 def _by_cell(columns: sparse.csr_array, cluster: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """The columns cut up by cluster; and the cluster and the column of each piece, in that order."""
+    """Cut up the columns by cluster. Return the pieces, which are in that order, and the cluster and column of each."""
     width = columns.shape[1]
-    each = columns.nnz // columns.shape[0]
-    keys = np.repeat(cluster.astype(np.intp), each) * width + columns.indices
+    per_row = columns.nnz // columns.shape[0]
+    keys = np.repeat(cluster.astype(np.intp), per_row) * width + columns.indices
     size = (cluster[-1] + 1) * width
     if size <= 8 * len(keys):
         present = np.zeros(size, bool)
@@ -62,6 +64,8 @@ def _by_cell(columns: sparse.csr_array, cluster: np.ndarray) -> tuple[sparse.csr
 
 @dataclass(frozen=True, eq=False)
 class ClusteredHat:
+    """The hat matrix of some effects and of further columns, on rows that are in cluster order."""
+
     effects: EffectHat
     basis: np.ndarray  # (columns, rows): orthonormal, and orthogonal to the effects
     clusters: Partition
@@ -79,7 +83,7 @@ class ClusteredHat:
         return np.arange(self.clusters.starts[-1], dtype=np.int32), self.clusters.starts.astype(np.int32)
 
     def sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Each cluster's sum of products."""
+        """Return each cluster's sum of products."""
         if self.clusters.each_row:
             return first * second
         return sparse.csr_array((first, *self._pattern), (len(self.clusters.sizes), len(first))) @ second
@@ -94,7 +98,7 @@ class ClusteredHat:
 
     @cached_property
     def _small(self) -> Callable[[np.ndarray], np.ndarray]:
-        """What the other effects add to the blocks of small clusters."""
+        """The operator that the other effects add to the blocks of small clusters, which are written out."""
         sizes = self.clusters.sizes[self._cluster]
         rows = np.arange(len(self._cluster))
         small = sizes <= _FEW_ROWS
@@ -104,32 +108,34 @@ class ClusteredHat:
         pointers = np.append(0, np.cumsum(earlier))
         first = np.repeat(rows, earlier)
         second = first - 1 - (np.arange(len(first)) - pointers[first])
-        lower = sparse.csr_array((self.effects.crossed_entries(first, second), second, pointers), 2 * rows.shape)
-        own = self.effects.crossed_entries(slice(None)) * small
-        return lambda values: own * values + lower @ values + lower.T @ values
+        lower = sparse.csr_array(
+            (self.effects.crossed_entries(first, second), second, pointers), (len(rows), len(rows))
+        )
+        diagonal = self.effects.crossed_diagonal(slice(None)) * small
+        return lambda values: diagonal * values + lower @ values + lower.T @ values
 
     @cached_property
     def _large(self) -> list[Callable[[np.ndarray, np.ndarray], None]]:
-        """The same for large clusters, in as many batches as keep their coefficients on the other effects small."""
+        """The operators for large clusters, in batches that keep their coefficients on the other effects small."""
         large = np.flatnonzero(self.clusters.sizes > _FEW_ROWS)
         step = MOST_DENSE // 4 // len(self.effects.inverse)
-        return [self._batch(large[start : start + step]) for start in range(0, len(large), step)]
+        return [self._batch(large[some]) for some in slices(len(large), step)]
 
     def _batch(self, clusters: np.ndarray) -> Callable[[np.ndarray, np.ndarray], None]:
         hat = self.effects
         place = np.full(len(self.clusters.sizes), -1)
         place[clusters] = np.arange(len(clusters))
         rows = np.flatnonzero(place[self._cluster] >= 0)
-        (cells, owner, level), (other_cells, other_owner, other_level) = (
-            _by_cell(columns[rows], place[self._cluster[rows]]) for columns in (hat.largest, hat.others)
-        )
+        codes = place[self._cluster[rows]]
+        cells, owner, level = _by_cell(hat.largest[rows], codes)
+        other_cells, other_owner, other_level = _by_cell(hat.others[rows], codes)
         pointers = np.searchsorted(owner, np.arange(len(clusters) + 1))
         shape = (len(clusters), hat.largest.shape[1])
 
         def add(values: np.ndarray, total: np.ndarray) -> None:
-            own = values[rows]
-            sums = -dense(product(sparse.csr_array((cells.T @ own, level, pointers), shape), hat.coupling))
-            sums[other_owner, other_level] += other_cells.T @ own
+            inside = values[rows]
+            sums = -dense(product(sparse.csr_array((cells.T @ inside, level, pointers), shape), hat.coupling))
+            sums[other_owner, other_level] += other_cells.T @ inside
             solved = np.ascontiguousarray(sums @ hat.compact_inverse)
             through = sampled_dense_product(solved, hat.coupling, owner, level)
             total[rows] += other_cells @ solved[other_owner, other_level] - cells @ through
@@ -137,7 +143,7 @@ class ClusteredHat:
         return add
 
     def own(self, values: np.ndarray) -> np.ndarray:
-        """H_gg times each cluster's values."""
+        """Return H_gg times each cluster's values."""
         if self.clusters.each_row:
             return self._leverage * values
         total = self._cells @ (self._cells.T @ values)
@@ -150,7 +156,7 @@ class ClusteredHat:
         return total
 
     def left_out(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(I - H_gg)^- times each cluster's residuals; and the clusters for which those have no such solution.
+        """Return (I - H_gg)^- times each cluster's residuals, and the clusters for which there is no such solution.
 
         All clusters take their own steps of conjugate gradients together. Few are needed, as most H_gg are small.
         """
@@ -187,7 +193,7 @@ class ClusteredHat:
 
 @dataclass(frozen=True, eq=False)
 class _Sums:
-    """Clusters by levels."""
+    """The clusters' sums of some columns, as a matrix of clusters by levels."""
 
     matrix: Matrix
 
@@ -198,7 +204,7 @@ class _Sums:
 
 @dataclass(frozen=True, eq=False)
 class _NetSums:
-    """Those of D - E C, which may be far larger than those of D and of E."""
+    """The clusters' sums of D - E C, which may be far larger than those of D and of E."""
 
     others: _Sums
     largest: _Sums
@@ -229,7 +235,7 @@ def _sums(hat: ClusteredHat, columns: sparse.csr_array, values: np.ndarray) -> _
 
 
 def _sides(hat: ClusteredHat, values: np.ndarray) -> list[tuple[_Side, Matrix | None]]:
-    """The sums of these values for each term, and its kernel."""
+    """Return the sums of these values for each term, and its kernel."""
     effects = hat.effects
     largest = _sums(hat, hat.effects.largest, values)
     sides: list[tuple[_Side, Matrix | None]] = [(largest, None)]
@@ -243,8 +249,7 @@ def _sides(hat: ClusteredHat, values: np.ndarray) -> list[tuple[_Side, Matrix | 
 
 
 def _strips(size: int, width: int) -> list[slice]:
-    step = _STRIP // width + 1
-    return [slice(start, start + step) for start in range(0, size, step)]
+    return slices(size, _STRIP // width + 1)
 
 
 def _by_cluster(terms: list[_Term], count: int) -> np.ndarray:
@@ -258,7 +263,7 @@ def _by_cluster(terms: list[_Term], count: int) -> np.ndarray:
 
 
 def _is_large(right: _Sums, left: _Sums) -> bool:
-    """Whether S'A would be too large to hold."""
+    """Tell whether S'A would be too large to hold."""
     if not (sparse.issparse(right.matrix) and sparse.issparse(left.matrix)):
         return False
     products = np.diff(right.matrix.indptr).astype(float) @ np.diff(left.matrix.indptr)
@@ -266,16 +271,16 @@ def _is_large(right: _Sums, left: _Sums) -> bool:
 
 
 def _trace_in_strips(right: _Sums, left: _Sums, other_right: _Sums, other_left: _Sums) -> float:
-    return sum(
-        trace_of_product(
-            product(right.transposed[strip], other_left.matrix), product(left.transposed[strip], other_right.matrix).T
-        )
-        for strip in _strips(right.matrix.shape[1], other_left.matrix.shape[1])
-    )
+    total = 0.0
+    for strip in _strips(right.matrix.shape[1], other_left.matrix.shape[1]):
+        there = product(right.transposed[strip], other_left.matrix)
+        back = product(left.transposed[strip], other_right.matrix)
+        total += trace_of_product(there, back.T)
+    return total
 
 
 def _linker() -> Callable[[_Side, _Side], Matrix]:
-    """S'A. The products of net sums are made of the others', so all are remembered."""
+    """Return a function for S'A. The products of net sums are made of the others', so all are remembered."""
 
     @cache
     def link(right: _Side, left: _Side) -> Matrix:
@@ -307,15 +312,16 @@ def _trace(first: _Term, second: _Term, link: Callable[[_Side, _Side], Matrix]) 
 def _by_level(first: list[_Term], second: list[_Term]) -> float:
     link = _linker()
     if first is second:
-        total = sum(_trace(a, b, link) * (1 + (a is not b)) for at, a in enumerate(first) for b in first[at:])
+        total = sum(_trace(term, term, link) for term in first)
+        total += 2 * sum(_trace(*pair, link) for pair in itertools.combinations(first, 2))
     else:
-        total = sum(_trace(a, b, link) for a in first for b in second)
+        total = sum(_trace(*pair, link) for pair in itertools.product(first, second))
     link.cache_clear()  # type: ignore[attr-defined]
     return total
 
 
 def pair_sums(hats: Sequence[tuple[ClusteredHat, np.ndarray]], treatments: np.ndarray) -> np.ndarray:
-    """The sum over all g and h of c_gh c_hg', where c_gh adds up a_g' H_gh s_h for these (H, a) and s a treatment."""
+    """Sum c_gh c_hg' over all g and h, where c_gh adds up a_g' H_gh s_h for these (H, a), and s is a treatment."""
     lefts = [side for hat, values in hats for side, _ in _sides(hat, values)]
     terms = []
     for values in treatments:
@@ -323,9 +329,9 @@ def pair_sums(hats: Sequence[tuple[ClusteredHat, np.ndarray]], treatments: np.nd
         terms.append([_Term(left, *right) for left, right in zip(lefts, rights, strict=True)])
     sizes = hats[0][0].clusters.sizes
     if len(sizes) ** 2 * len(terms) <= min(_FEW_CLUSTERS**2, 4 * np.sum(np.square(sizes, dtype=float))):
-        tables = [_by_cluster(own, len(sizes)) for own in terms]
+        tables = [_by_cluster(of_treatment, len(sizes)) for of_treatment in terms]
         return np.array([[trace_of_product(first, second) for second in tables] for first in tables])
-    found = np.empty((len(terms), len(terms)))
-    for at, to in zip(*np.tril_indices(len(terms)), strict=True):
-        found[at, to] = found[to, at] = _by_level(terms[at], terms[to])
-    return found
+    totals = np.empty((len(terms), len(terms)))
+    for row, column in zip(*np.tril_indices(len(terms)), strict=True):
+        totals[row, column] = totals[column, row] = _by_level(terms[row], terms[column])
+    return totals
