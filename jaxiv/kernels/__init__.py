@@ -15,7 +15,7 @@ from jaxiv.kernels.ids import (
     order_by_level,
     tabulate,
 )
-from jaxiv.kernels.rows import cross_products, level_moments, level_sums, moment_table, residuals
+from jaxiv.kernels.rows import cross_products, level_moments, level_sums, moment_table, residuals, sums_of_squares
 from jaxiv.kernels.view import FittedEffect, RowView
 
 __all__ = [
@@ -33,5 +33,6 @@ __all__ = [
     "moment_table",
     "order_by_level",
     "residuals",
+    "sums_of_squares",
     "tabulate",
 ]

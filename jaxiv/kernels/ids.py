@@ -132,24 +132,30 @@ def is_sorted(codes: np.ndarray) -> bool:
     return not any((after[rows] < before[rows]).any() for rows in slices(len(after), 4 * _PIECE))
 
 
-def order_by_level(codes: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Return the rows in the order of their codes, stably, as int32. `starts` says where each level's rows begin."""
+def sort_by_level(values: np.ndarray, codes: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return int32 or float64 values in the order of their codes, stably. `starts` says where each level begins."""
+    _require_same_length(values, codes)
     if extension.C is None:
         _require_codes(codes, len(starts) - 1)
         # Keys that hold the row too are distinct, so NumPy's fastest sort keeps the order within a level.
         keys = codes.astype(np.int64) << 32
         keys |= np.arange(len(codes))
         keys.sort()
-        return keys.astype(np.int32)
+        return values.take(keys & 0xFFFFFFFF)
     codes = as_codes(codes)
-    order = np.empty(len(codes), np.int32)
+    ordered = np.empty(len(codes), values.dtype)
     places = starts[:-1].astype(np.int32)
 
     def deal(rows: slice, first: int, last: int) -> None:
-        extension.C.order_by_level(codes[rows], rows.start, places, order, first, last)
+        extension.C.sort_by_level(codes[rows], values[rows], places, ordered, first, last)
 
     share_levels(deal, codes, len(places), 2)
-    return order
+    return ordered
+
+
+def order_by_level(codes: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return the rows in the order of their codes, as `sort_by_level` does."""
+    return sort_by_level(np.arange(len(codes), dtype=np.int32), codes, starts)
 
 
 def enclosing_levels(codes: np.ndarray, levels: int, outer: np.ndarray) -> np.ndarray:

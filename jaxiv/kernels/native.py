@@ -65,18 +65,19 @@ def residuals(view: RowView, positions: range | np.ndarray, combinations: np.nda
     list(map_in_threads(fill, slices_for_threads(len(positions), _cost(view, len(out)))))
 
 
-def cross_products(view: RowView, apart: int) -> np.ndarray:
+def cross_products(view: RowView, *, diagonal: bool) -> np.ndarray:
     reader = _reader(view)
     size = len(view.columns) + 1
     width = -(-size // 8) * 8
-    parts = fixed_parts(view.nobs, _cost(view, size - apart), 4 * width)
+    height = 1 if diagonal else size
 
     def products(rows: slice) -> np.ndarray:
-        upper = np.zeros((width, width))
-        extension.C.cross_products(reader, rows.start, rows.stop, apart, upper)
-        return upper[:size, :size]
+        upper = np.zeros((1 if diagonal else width, width))
+        extension.C.cross_products(reader, rows.start, rows.stop, diagonal, upper)
+        return upper[:height, :size]
 
-    return sum(map_in_threads(products, parts), np.zeros((size, size)))
+    parts = fixed_parts(view.nobs, _cost(view, height), 4 * height)
+    return sum(map_in_threads(products, parts), np.zeros((height, size)))
 
 
 def level_sums(

@@ -63,8 +63,10 @@ def _residuals_step(block: _Block, known: _Coefficients, combinations: Array) ->
     return rows[:, :-1] if combinations is None else dot(rows, combinations)
 
 
-def _cross_products_step(total: Array, block: _Block, known: _Coefficients) -> Array:
+def _cross_products_step(total: Array, block: _Block, known: _Coefficients, *, diagonal: bool) -> Array:
     rows = _rows(block, known)
+    if diagonal:
+        return total + (rows * rows * block.weights[:, None]).sum(axis=0, keepdims=True)
     return total + dot(rows.T * block.weights[None, :], rows)
 
 
@@ -240,9 +242,10 @@ def _some_rows(view: RowView, positions: range | np.ndarray) -> RowView:
     return view._replace(effects=tuple(map(narrowed, view.effects)), centre=view.centre and narrowed(view.centre))
 
 
-def cross_products(view: RowView, apart: int) -> np.ndarray:
+def cross_products(view: RowView, *, diagonal: bool) -> np.ndarray:
     size = len(view.columns) + 1
-    return _accumulate(view, _cross_products_step, np.zeros((size, size)), _blocks_with_weight(view, size))
+    start = np.zeros((1 if diagonal else size, size))
+    return _accumulate(view, _cross_products_step, start, _blocks_with_weight(view, size), diagonal=diagonal)
 
 
 def level_sums(

@@ -1,4 +1,4 @@
-"""The four passes over a view's rows. Below, v is a row followed by a 1, and w is its weight.
+"""The passes over a view's rows. Below, v is a row followed by a 1, and w is its weight.
 
 This file makes room for the results and picks the form that fills them in: `native` or `reference`.
 """
@@ -41,14 +41,15 @@ def residuals(view: RowView, at: slice | np.ndarray, combinations: np.ndarray | 
     return out
 
 
-def cross_products(view: RowView, *, apart: int = 0) -> np.ndarray:
-    """Return the sum of w v v'. Its last row holds the columns' weighted sums, and then the total weight.
+def cross_products(view: RowView) -> np.ndarray:
+    """Return the sum of w v v'. Its last row holds the columns' weighted sums, and then the total weight."""
+    upper = _form(view).cross_products(view, diagonal=False)
+    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
 
-    The first `apart` columns are not multiplied with one another: those entries are zero, but for the diagonal.
-    """
-    upper = np.triu(_form(view).cross_products(view, apart))
-    upper[:apart, :apart] = np.diag(upper.diagonal()[:apart])
-    return upper + np.triu(upper, 1).T
+
+def sums_of_squares(view: RowView) -> np.ndarray:
+    """Return each column's weighted sum of squares, without its products with the others."""
+    return _form(view).cross_products(view, diagonal=True)[0, :-1]
 
 
 def level_sums(

@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxiv.core.numerics.padding import aligned_empty
 from jaxiv.kernels import extension
-from jaxiv.kernels.ids import is_sorted, order_by_level, tabulate
+from jaxiv.kernels.ids import is_sorted, sort_by_level, tabulate
 from jaxiv.runtime import map_in_threads, thread_count
 
-_LANES = 8  # C multiplies so many columns at a time
+_PIECE = 1 << 18  # numbers
+QUAD = 4  # C multiplies so many columns at a time
 
 
 class SparseRows(NamedTuple):
@@ -54,8 +55,7 @@ class SparseRows(NamedTuple):
         return np.bincount(self.columns[on_diagonal], self.entries[on_diagonal], self.height).astype(np.float64)
 
     def transposed(self) -> "SparseRows":
-        by_column = indicators_by_level(self.columns, self.width, self.values)
-        return by_column._replace(columns=self.entry_rows().take(by_column.columns), width=self.height)
+        return _from_entries(self.columns, self.entry_rows(), self.values, (self.width, self.height))
 
     def dense(self) -> np.ndarray:
         return tabulate(self.entry_rows(), self.columns, self.values, np.zeros((self.height, self.width)))
@@ -73,13 +73,19 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], ends], dtype=np.int32, casting="unsafe")
 
 
+def _from_entries(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None, shape: tuple[int, int]
+) -> SparseRows:
+    starts = _starts(tabulate(rows, None, None, np.zeros((shape[0], 1)))[:, 0].astype(np.int32))
+    if is_sorted(rows):
+        return SparseRows(starts, columns, None if values is None else np.ascontiguousarray(values), shape[1])
+    values = None if values is None else sort_by_level(values, rows, starts)
+    return SparseRows(starts, sort_by_level(columns, rows, starts), values, shape[1])
+
+
 def indicators_by_level(codes: np.ndarray, levels: int, values: np.ndarray | None = None) -> SparseRows:
     """Return the (levels, rows) matrix that has each row's value, or 1, in the row's level."""
-    starts = _starts(tabulate(codes, None, None, np.zeros((levels, 1)))[:, 0].astype(np.int32))
-    if is_sorted(codes):
-        return SparseRows(starts, np.arange(len(codes), dtype=np.int32), values, len(codes))
-    order = order_by_level(codes, starts)
-    return SparseRows(starts, order, None if values is None else values.take(order), len(codes))
+    return _from_entries(codes, np.arange(len(codes), dtype=np.int32), values, (levels, len(codes)))
 
 
 def stack_rows(parts: Sequence[SparseRows]) -> SparseRows:
@@ -131,11 +137,15 @@ def times_dense(matrix: SparseRows, dense: np.ndarray, backend: str) -> np.ndarr
     if backend != "c":
         return matrix.to_scipy() @ dense
     count = dense.shape[1]
-    width = -(-count // _LANES) * _LANES
+    width = -(-count // QUAD) * QUAD
     padded = aligned_empty((len(dense), width))
-    padded[:, :count] = dense
-    padded[:, count:] = 0
     out = np.empty((matrix.height, width))
+
+    def fill(rows: slice) -> None:
+        padded[rows] = 0
+        padded[rows, :count] = dense[rows]
+
+    list(map_in_threads(fill, extension.slices(len(dense), _PIECE // width)))
 
     def multiply(rows: tuple[int, int]) -> None:
         extension.C.sparse_times_dense(_some_rows(matrix, *rows), padded, out[slice(*rows)])

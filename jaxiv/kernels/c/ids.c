@@ -243,26 +243,28 @@ PyObject *tabulate(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(&call, NULL);
 }
 
-static bool order_by_level_loop(Share share, Size start, int32_t *places, int32_t *order, Size size) {
+static bool sort_by_level_loop(Share share, Column given, int32_t *places, char *sorted, Size size) {
     FOR_EACH_ROW(share, {
         int32_t place = places[level];
         if (outside(place, size)) return false;
-        order[place] = (int32_t)(start + row);
+        if (given.size == 8) memcpy(sorted + 8 * (Size)place, given.data + row * given.stride, 8);
+        else memcpy(sorted + 4 * (Size)place, given.data + row * given.stride, 4);
         places[level] = place + 1;
     });
 }
 
-/* `places` holds where each level's next row goes, and `start` is the number of the first of these rows. */
-PyObject *order_by_level(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *codes, *next, *target;
+/* `places` holds where each level's next value goes. */
+PyObject *sort_by_level(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *codes, *values, *next, *target;
     Size first, last, size = ANY;
-    int start;
-    if (!PyArg_ParseTuple(arguments, "OiOOnn", &codes, &start, &next, &target, &first, &last)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "OOOOnn", &codes, &values, &next, &target, &first, &last)) return NULL;
     Call call = {0};
     Share share = share_of(&call, codes, first, last);
+    Column given = column_of(&call, values, share.rows);
+    require(&call, given.type == INT32 || given.type == FLOAT64, "The values must be int32 or float64.");
     int32_t *places = vector_of(&call, next, INT32, &share.levels, true);
-    int32_t *order = vector_of(&call, target, INT32, &size, true);
-    WITHOUT_GIL(call, order_by_level_loop(share, start, places, order, size));
+    char *sorted = vector_of(&call, target, given.type, &size, true);
+    WITHOUT_GIL(call, sort_by_level_loop(share, given, places, sorted, size));
     return finish(&call, NULL);
 }
 

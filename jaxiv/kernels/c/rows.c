@@ -59,7 +59,17 @@ INLINE void add_block(const Reader *reader, const double *left, const double *ri
     }
 }
 
-VECTORISED static bool cross_products_loop(Reader *reader, Share share, Size apart, Table out) {
+INLINE void add_squares(const Reader *reader, const double *left, const double *right, double *sums) {
+    Quad low = {0}, high = {0};
+    for (Size at = 0, width = reader->width, stop = reader->count * width; at < stop; at += width) {
+        low += QUAD(left + at) * QUAD(right + at);
+        high += QUAD(left + at + 4) * QUAD(right + at + 4);
+    }
+    QUAD(sums) += low;
+    QUAD(sums + 4) += high;
+}
+
+VECTORISED static bool cross_products_loop(Reader *reader, Share share, Table out) {
     Size width = reader->width;
     double *weighted = reader->weights.data ? reader->spare : reader->tile;
     while (share.next < share.stop) {
@@ -67,25 +77,27 @@ VECTORISED static bool cross_products_loop(Reader *reader, Share share, Size apa
         for (int i = 0; reader->weights.data && i < reader->count; i++)
             for (Size j = i * width; j < (i + 1) * width; j += 4)
                 QUAD(weighted + j) = reader->weight[i] * QUAD(reader->tile + j);
-        for (Size b = 0; b < width; b += 8)
-            for (Size a = b + 8 <= apart ? b : 0; a < b + 8 && a <= reader->k; a += 4)
+        for (Size b = 0; b < width; b += 8) {
+            if (out.rows == 1) add_squares(reader, weighted + b, reader->tile + b, out.data + b);
+            for (Size a = 0; out.rows > 1 && a < b + 8 && a <= reader->k; a += 4)
                 add_block(reader, weighted + a, reader->tile + b, out.data + a * out.stride + b, out.stride);
+        }
     }
     return true;
 }
 
-/* Adds to the upper triangle of `out`. Products of two of the `apart` leading columns may be left out. */
+/* Adds to the upper triangle of `out`. If that has one row, it is for the diagonal alone. */
 PyObject *cross_products(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *view, *target;
     Share share = {.levels = 1, .last = 1};
-    Size apart;
-    if (!PyArg_ParseTuple(arguments, "OnnnO", &view, &share.next, &share.stop, &apart, &target)) return NULL;
+    int diagonal;
+    if (!PyArg_ParseTuple(arguments, "OnnpO", &view, &share.next, &share.stop, &diagonal, &target)) return NULL;
     Call call = {0};
     Reader reader = {0};
     open_reader(&call, view, &reader);
-    Table out = table_of(&call, target, reader.width, reader.width, true);
+    Table out = table_of(&call, target, diagonal ? 1 : reader.width, reader.width, true);
     check_share(&call, &reader, &share);
-    WITHOUT_GIL(call, cross_products_loop(&reader, share, apart, out));
+    WITHOUT_GIL(call, cross_products_loop(&reader, share, out));
     return finish(&call, NULL);
 }
 

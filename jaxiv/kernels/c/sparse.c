@@ -20,6 +20,16 @@ static Sparse sparse_of(Call *call, PyObject *parts, bool writable) {
         if (outside(entry, (matrix).entries)) return false; \
         else
 
+/* Asks the cache for the rows of `right` that later entries of `left` will need: first their starts, then them. */
+INLINE void fetch_ahead(Sparse left, Sparse right, Size entry) {
+    int32_t soon = entry + 16 < left.entries ? left.columns[entry + 8] : -1;
+    if (outside(soon, right.rows)) return;
+    uintptr_t far = left.columns[entry + 16], near = right.starts[soon];
+    __builtin_prefetch((void *)((uintptr_t)right.starts + 4 * far));
+    __builtin_prefetch((void *)((uintptr_t)right.columns + 4 * near));
+    if (right.values) __builtin_prefetch((void *)((uintptr_t)right.values + 8 * near));
+}
+
 /* Gustavson's (1978) method. `place` holds one more than the position of each column's latest entry. */
 static bool sparse_product_loop(Sparse left, Sparse right, int32_t *place, Size width, Sparse out) {
     int32_t count = out.starts[0] = 0;
@@ -29,16 +39,19 @@ static bool sparse_product_loop(Sparse left, Sparse right, int32_t *place, Size 
             int32_t middle = left.columns[a];
             double factor = left.values ? left.values[a] : 1;
             if (outside(middle, right.rows)) return false;
+            fetch_ahead(left, right, a);
             FOR_EACH_ENTRY(right, middle, b) {
                 int32_t column = right.columns[b];
+                double term = right.values ? factor * right.values[b] : factor;
                 if (outside(column, width)) return false;
-                if (place[column] <= start) {
-                    if (count == out.entries) return false;
-                    out.columns[count] = column;
-                    out.values[count] = 0;
-                    place[column] = ++count;
+                if (place[column] > start) {
+                    out.values[place[column] - 1] += term;
+                    continue;
                 }
-                out.values[place[column] - 1] += right.values ? factor * right.values[b] : factor;
+                if (count == out.entries) return false;
+                out.columns[count] = column;
+                out.values[count] = term;
+                place[column] = ++count;
             }
         }
     }
@@ -58,21 +71,26 @@ PyObject *sparse_product(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(&call, NULL);
 }
 
-/* Eight columns are summed at a time, in registers. */
+/* Sums one or two quads of a row of the product in registers. */
+INLINE bool row_times_dense(Sparse matrix, Size row, Table dense, Size j, int quads, double *out) {
+    Quad sums[2] = {{0}};
+    FOR_EACH_ENTRY(matrix, row, a) {
+        int32_t column = matrix.columns[a];
+        double factor = matrix.values ? matrix.values[a] : 1;
+        if (outside(column, dense.rows)) return false;
+        for (int q = 0; q < quads; q++) sums[q] += factor * QUAD(dense.data + column * dense.stride + j + 4 * q);
+    }
+    for (int q = 0; q < quads; q++) QUAD(out + j + 4 * q) = sums[q];
+    return true;
+}
+
 VECTORISED static bool sparse_times_dense_loop(Sparse matrix, Table dense, Table out) {
-    for (Size row = 0; row < matrix.rows; row++)
-        for (Size j = 0; j < dense.columns; j += 8) {
-            Quad low = {0}, high = {0};
-            FOR_EACH_ENTRY(matrix, row, a) {
-                int32_t column = matrix.columns[a];
-                double factor = matrix.values ? matrix.values[a] : 1;
-                if (outside(column, dense.rows)) return false;
-                low += factor * QUAD(dense.data + column * dense.stride + j);
-                high += factor * QUAD(dense.data + column * dense.stride + j + 4);
-            }
-            QUAD(out.data + row * out.stride + j) = low;
-            QUAD(out.data + row * out.stride + j + 4) = high;
-        }
+    for (Size row = 0; row < matrix.rows; row++) {
+        Size j = 0;
+        for (; j + 8 <= dense.columns; j += 8)
+            if (!row_times_dense(matrix, row, dense, j, 2, out.data + row * out.stride)) return false;
+        if (j < dense.columns && !row_times_dense(matrix, row, dense, j, 1, out.data + row * out.stride)) return false;
+    }
     return true;
 }
 
@@ -83,7 +101,7 @@ PyObject *sparse_times_dense(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Sparse matrix = sparse_of(&call, first, false);
     Table dense = table_of(&call, second, ANY, ANY, false);
     Table out = table_of(&call, target, matrix.rows, dense.columns, true);
-    require(&call, dense.columns % 8 == 0, "The columns must be a multiple of eight.");
+    require(&call, dense.columns % 4 == 0, "The columns must be a multiple of four.");
     WITHOUT_GIL(call, sparse_times_dense_loop(matrix, dense, out));
     return finish(&call, NULL);
 }

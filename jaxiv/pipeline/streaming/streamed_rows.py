@@ -25,7 +25,7 @@ _SAME = 1e-9  # relative: room for another order of summation
 def sums_of_squares(columns: Sequence[np.ndarray], weights: np.ndarray | None, origin: np.ndarray) -> np.ndarray:
     """They tell whether two passes met the same values."""
     view = kernels.RowView(columns, origin, weights, host_backend())
-    return kernels.cross_products(view, apart=len(columns)).diagonal()[:-1]
+    return kernels.sums_of_squares(view)
 
 
 def require_same_squares(first: np.ndarray, second: np.ndarray) -> None:

@@ -12,13 +12,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxiv.core.absorption.projection import SparseSystem, coarse_correction
+from jaxiv.core.absorption.projection import SparseSystem
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.padding import aligned_empty, bucket, pad
 from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
 from jaxiv.execution.effects.absorption.schur import Bordered
+from jaxiv.kernels.extension import host_backend, slices
+from jaxiv.kernels.sparse import SparseRows, times_dense
 
 _MAX_GROUPS = 1024
+_UNTHREADED = 64  # rows of the coarse inverse, in a product for which BLAS starts no threads
 _STRIP = 8
 _SMOOTHINGS = 10
 
@@ -28,7 +31,10 @@ class CoarseSpace(NamedTuple):
     inverse: np.ndarray  # of the groups' system
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
-        return coarse_correction(self.group, self.inverse, residual)
+        """This is `coarse_correction`, a column at a time so that the result is laid out as the residual is."""
+        sums = np.array([np.bincount(self.group, column, len(self.inverse)) for column in residual.T])
+        coarse = np.hstack([sums @ self.inverse[levels].T for levels in slices(len(self.inverse), _UNTHREADED)])
+        return coarse.take(self.group, axis=1).T
 
 
 def coarse_space(matrix: Bordered, scale: np.ndarray, rows: int) -> CoarseSpace:
@@ -88,11 +94,14 @@ def _distances(block: sparse.csr_array, generator: np.random.Generator) -> spars
     """
     probes = generator.random((block.shape[0], 4)) - 0.5
     step = 0.7 * safe_reciprocal(block.diagonal())[:, None]
+    matrix = SparseRows.from_scipy(block)
     for _ in range(_SMOOTHINGS):
-        probes -= step * (block @ probes)
+        probes -= step * times_dense(matrix, probes, host_backend())
     lengths = np.diff(block.indptr)
     distances = block.copy()
-    distances.data = sum(np.square(probe.take(block.indices) - probe.repeat(lengths)) for probe in probes.T.copy())
+    gaps = probes.take(block.indices, axis=0)
+    gaps -= probes.repeat(lengths, axis=0)
+    distances.data = np.einsum("ep,ep->e", gaps, gaps)
     distances.data *= safe_reciprocal(np.abs(block.data))  # weak links are long too
     return distances
 

@@ -48,10 +48,13 @@ class Bordered(NamedTuple):
     def times(self, unknowns: np.ndarray, backend: str) -> np.ndarray:
         count = self.inner.height
         product = np.empty_like(unknowns)
-        product[count:] = self.border.T @ unknowns
-        if count:
-            product[:count] = sparse.times_dense(self.inner, unknowns[:count], backend)
-            product[:count] += (unknowns[count:].T @ self.border[:count].T).T
+        product[:count] = sparse.times_dense(self.inner, unknowns[:count], backend)
+        product[count:] = 0
+        if self.border.size:
+            for rows in slices(len(unknowns), max(_PIECE // self.border.shape[1], 256)):  # or BLAS would start threads
+                product[count:] += self.border[rows].T @ unknowns[rows]
+                inner_rows = slice(min(rows.start, count), min(rows.stop, count))
+                product[inner_rows] += (unknowns[count:].T @ self.border[inner_rows].T).T
         return product
 
 
@@ -208,6 +211,12 @@ class SchurComplement:
         probe = sparse.product(sparse.product(selector, self.transposed, self.backend), self.coupling, self.backend)
         return probe.lengths.mean() * count <= _ENTRIES_PER_ROW * self.rows
 
+    def _explained_border(self) -> np.ndarray:
+        if not self.dense_coupling.size:
+            return np.zeros((self.transposed.height, 0))
+        shares = self.transposed.entries * self.inverse_totals[:, 0].take(self.transposed.columns)
+        return sparse.times_dense(self.transposed._replace(values=shares), self.dense_coupling, self.backend)
+
     def formed(self) -> Bordered | None:
         """Return S written out, unless that would cost more than it saves."""
         return self.written_out() if self._is_worth_forming() else None
@@ -216,11 +225,9 @@ class SchurComplement:
         inner, few = self.own.inner, self.dense_coupling
         explained = [_weighted_products(few, self.inverse_totals, few)]
         if inner.height:
-            shares = self.transposed._replace(
-                values=self.transposed.entries * self.inverse_totals[:, 0].take(self.transposed.columns)
-            )
-            inner = _difference(inner, sparse.product(shares, self.coupling, self.backend), self.backend)
-            explained.insert(0, sparse.times_dense(shares, few, self.backend))
+            shares = self.coupling.scaled(self.inverse_totals[:, 0])
+            inner = _difference(inner, sparse.product(self.transposed, shares, self.backend), self.backend)
+            explained.insert(0, self._explained_border())
         return Bordered(inner, self.own.border - np.concatenate(explained), self.own.levels)
 
 

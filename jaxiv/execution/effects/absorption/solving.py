@@ -21,7 +21,6 @@ from jaxiv.core.absorption.effects import (
     power_of_two,
     split_levels,
     stacked_totals,
-    weighted_norm,
 )
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.errors import JaxivError
@@ -35,11 +34,14 @@ from jaxiv.execution.effects.absorption.design import (
     slope_values,
 )
 from jaxiv.execution.effects.absorption.systems import Equations, equations
+from jaxiv.execution.merging import view_of_table
 from jaxiv.execution.scale import typical_values
 from jaxiv.kernels import RowView
-from jaxiv.kernels.extension import host_backend
+from jaxiv.kernels.extension import host_backend, slices
+from jaxiv.runtime import map_in_threads
 
 _EPSILON = float(np.finfo(np.float64).eps)
+_PIECE = 1 << 15  # levels
 _SAFE = 1e100  # sizes between this and its inverse can be squared
 
 
@@ -192,11 +194,13 @@ def _level_sums(view: RowView, design: EffectDesign, bound: np.ndarray | None = 
         kernels.level_sums(view, effect.codes, len(effect.totals), values=slope_values(effect), grid=grid)[:, :-1]
         for effect in design.effects
     ]
-    return _LevelSums(by_effect, kernels.cross_products(view, apart=len(view.columns)).diagonal()[:-1])
+    return _LevelSums(by_effect, kernels.sums_of_squares(view))
 
 
 def _norm(tables: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
-    return np.sqrt(sum(weighted_norm(table, by_level) ** 2 for table, by_level in zip(tables, weights, strict=True)))
+    pairs = zip(tables, weights, strict=True)
+    views = [view_of_table(table, by_level[:, 0], host_backend()) for table, by_level in pairs]
+    return np.sqrt(sum(map(kernels.sums_of_squares, views)))
 
 
 def _correction(
@@ -209,8 +213,12 @@ def _correction(
     count = len(design.largest)
     inverse = safe_reciprocal(stacked_totals(design.largest))
     means = sums.by_effect[0] if count == 1 else np.concatenate(sums.by_effect[:count])
-    explained = weighted_norm(means, inverse) ** 2
-    means *= inverse
+    explained = kernels.sums_of_squares(view_of_table(means, inverse[:, 0], host_backend()))
+
+    def divide(levels: slice) -> None:
+        means[levels] *= inverse[levels]
+
+    list(map_in_threads(divide, slices(len(means), _PIECE)))
     if system is None:
         return split_levels(means, design.largest), explained, 0
     right_side = np.concatenate(sums.by_effect[count:]) - system.schur.to_others(means)

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,11 @@ from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_i
 from jaxiv.execution.effects.absorption.schur import Bordered, SchurComplement, schur_complement
 from jaxiv.execution.progress import progress_bar
 from jaxiv.kernels.extension import host_backend
+from jaxiv.kernels.sparse import QUAD
+from jaxiv.runtime import map_in_threads
 
 _PAUSE = 0.25  # seconds between two chances for Ctrl-C
+_THREADED = 1 << 13  # unknowns, from which an iteration is worth sharing among threads
 _RUN = 6  # iterations on the host between two looks at their progress
 _GOOD_PROGRESS = 8  # by which a run must shrink the residual for the diagonal preconditioner to be kept
 PATIENCE = 1 << 25  # numbers that may be read before that is asked, since the other preconditioner imports SciPy
@@ -53,19 +55,26 @@ def _iterate(
     patience: float = np.inf,
 ) -> tuple[np.ndarray, int, bool]:
     """Return a solution, the iterations spent, and whether they were cut short as too slow after `patience` of them."""
-    search = start_search(np.asfortranarray(right_side), scale, target)  # NumPy then runs along the unknowns
-    sizes = weighted_norm(search.residual, safe_reciprocal(scale))
+    inverse_scale = safe_reciprocal(scale)
+    # Columns do not depend on one another, so threads take groups of them. NumPy runs along the unknowns.
+    groups = np.array_split(np.arange(len(target)), -(-len(target) // QUAD) if len(scale) >= _THREADED else 1)
+    searches = [start_search(np.asfortranarray(right_side[:, own]), scale, target[own]) for own in groups]
+    limit, is_slow = 0, False
+
+    def run(at: int) -> bool:
+        """Carry on one group's search, and tell whether it is slow."""
+        before = weighted_norm(searches[at].residual, inverse_scale)
+        settings = {"scale": scale, "target": target[groups[at]], "max_iterations": limit}
+        searches[at] = search = conjugate_gradients(multiply, precondition, searches[at], **settings)
+        return (search.active & (_GOOD_PROGRESS * weighted_norm(search.residual, inverse_scale) > before)).any()
+
     with progress_bar(None, unit="iterations") as advance:
-        while search.active.any() and search.iterations < allowed:
-            limit = min(int(search.iterations) + _RUN, allowed)
-            search = conjugate_gradients(
-                multiply, precondition, search, scale=scale, target=target, max_iterations=limit
-            )
+        while limit < allowed and not is_slow and any(search.active.any() for search in searches):
+            limit = min(limit + _RUN, allowed)
+            is_slow = sum(map_in_threads(run, range(len(groups)))) > 0 and limit >= patience
             advance(_RUN)
-            before, sizes = sizes, weighted_norm(search.residual, safe_reciprocal(scale))
-            if search.iterations >= patience and (search.active & (_GOOD_PROGRESS * sizes > before)).any():
-                return search.solution, int(search.iterations), True
-    return search.solution, int(search.iterations), False
+    solution = np.hstack([search.solution for search in searches])
+    return solution, max(int(search.iterations) for search in searches), is_slow
 
 
 def _direct(schur: SchurComplement, matrix: np.ndarray, scale: np.ndarray) -> Equations:
@@ -92,7 +101,7 @@ class _HostSearch:
         self._scale = scale
         diagonal = (schur if formed is None else formed).diagonal()[:, None]
         self._inverse_diagonal = safe_reciprocal(np.where(diagonal > NEGLIGIBLE * scale, diagonal, scale))
-        self._is_slow = False
+        self._with_coarse: Operator | None = None
 
     def _multiply(self, unknowns: np.ndarray) -> np.ndarray:
         if self._formed is None:
@@ -102,26 +111,24 @@ class _HostSearch:
     def _by_diagonal(self, residual: np.ndarray) -> np.ndarray:
         return self._inverse_diagonal * residual
 
-    @cached_property
-    def _coarse(self) -> Operator:
+    def _in_two_levels(self) -> Operator:
         from jaxiv.execution.effects.absorption.preconditioning import coarse_space  # SciPy is slow to import
 
         assert self._formed is not None
-        return coarse_space(self._formed, self._scale[:, 0], self._schur.rows).correction
-
-    def _in_two_levels(self, residual: np.ndarray) -> np.ndarray:
-        return self._by_diagonal(residual) + self._coarse(residual)
+        coarse = coarse_space(self._formed, self._scale[:, 0], self._schur.rows)
+        return lambda residual: self._by_diagonal(residual) + coarse.correction(residual)
 
     def __call__(self, right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
-        if self._is_slow:
-            return _iterate(self._multiply, self._in_two_levels, self._scale, right_side, target, allowed)[:2]
+        if self._with_coarse is not None:
+            return _iterate(self._multiply, self._with_coarse, self._scale, right_side, target, allowed)[:2]
         patience = np.inf
         if self._formed is not None and self._formed.inner.height:
             patience = PATIENCE / (len(self._formed.inner.columns) + 20 * right_side.size)
         found = _iterate(self._multiply, self._by_diagonal, self._scale, right_side, target, allowed, patience)
-        solution, spent, self._is_slow = found
-        if not self._is_slow:
+        solution, spent, is_slow = found
+        if not is_slow:
             return solution, spent
+        self._with_coarse = self._in_two_levels()
         rest, more = self(right_side - self._multiply(solution), target, allowed - spent)
         return solution + rest, spent + more
 
