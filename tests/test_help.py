@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxiv
-from jaxiv.report.document import Showable
+from jaxiv.showable import Showable
 
 MODULES = [
     importlib.import_module(it.name)

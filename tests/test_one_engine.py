@@ -131,6 +131,52 @@ def test_the_backends_agree_on_every_statistic(formula, vcov):
     assert_close(numbers("numpy"), numbers("jax"), rtol=1e-10)
 
 
+def _cases(judges, clusters):
+    """Return cases whose last judge has three, all in the first cluster."""
+    rng = np.random.default_rng(0)
+    rows = 3000
+    judge, cluster, court = rng.integers(0, [[judges - 1], [clusters], [4]], (3, rows))
+    judge[:3], cluster[:3] = judges - 1, 0
+    error = rng.normal(size=rows)
+    d = rng.normal(size=judges)[judge] + court + error + rng.normal(size=rows)
+    return pd.DataFrame({"y": d + error, "d": d, "judge": judge, "court": court, "g": cluster})
+
+
+@pytest.mark.parametrize(
+    ("judges", "clusters", "dropped"),
+    [(20, 30, "judge == 19"), (20, 300, "g == 0"), (220, 30, "judge == 219"), (220, 300, "judge == 219")],
+)
+def test_ujive_drops_the_same_rows_however_the_model_is_spelled(judges, clusters, dropped):
+    data = _cases(judges, clusters)
+    kept = data[~data.eval(dropped)]
+    expected = jaxiv.fit("y ~ 1 | court | d ~ C(judge)", kept, "g", estimator="ujive")
+    assert expected.nobs == len(kept)
+    for formula in ("y ~ C(court) | d ~ C(judge)", "y ~ 1 | court | d ~ C(judge)"):
+        fit = jaxiv.fit(formula, data, "g", estimator="ujive")
+        assert fit.notes[0].startswith(f"Dropped {len(data) - len(kept)} rows that UJIVE cannot predict")
+        assert_close(fit.tidy().loc["d"][:2], expected.tidy().loc["d"][:2], rtol=1e-8)
+
+
+def test_a_bare_fit_loads_no_method_and_its_summary_no_scipy():
+    script = """
+import sys, jaxiv
+from tests.textbook import panel
+
+def loaded(*prefixes):
+    print([name for name in sys.modules if name.startswith(prefixes)])
+
+data = panel()
+before = set(sys.modules)
+fit = jaxiv.fit("y ~ x1 | g + year | d ~ z", data, "g", vcov="CR1")
+fit.coef(), fit.se()
+loaded("jaxiv.methods", "jaxiv.report", "jaxiv.core.resampling", "jaxiv.core.inference", "jaxiv.pipeline.streaming")
+str(fit), str(fit.first_stage()), str(fit.anderson_rubin()), str(fit.wald("d = 1"))
+print({"jax", "scipy"} & set(sys.modules) - before)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=jaxiv.__path__[0] + "/..")
+    assert run.stdout == "[]\nset()\n", run.stderr
+
+
 def test_a_small_model_and_all_that_is_asked_of_it_need_no_jax():
     script = """
 import sys, jaxiv

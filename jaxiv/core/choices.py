@@ -15,14 +15,14 @@ from jaxiv.errors import JaxivError, check_choice
 Count = Callable[[Any, Any, Any], Any]  # of N rows, G clusters and K parameters, as numbers or arrays
 
 
-class Column(NamedTuple):
+class VarianceColumn(NamedTuple):
     """A column of the table that a variance reads. Rows in which it is missing are dropped."""
 
     name: str
-    is_label: bool = False  # it arrives as codes 0, 1, ... in the order of its labels, and otherwise as float64
+    is_label: bool = False  # it arrives as integer codes in the order of its labels, and otherwise as float64
 
 
-def _no_columns(options: Any, panel: Sequence[str] | None) -> Sequence[Column]:
+def _no_columns(options: Any, panel: Sequence[str] | None) -> Sequence[VarianceColumn]:
     return ()
 
 
@@ -37,7 +37,7 @@ class Variance(NamedTuple):
     module: str | None = None  # has a function `covariance`
     dependence: str | None = None  # has a function `dependence`
     options: type | None = None  # a hashable record, which is passed as `vcov` in the place of the name
-    columns: Callable[[Any, Sequence[str] | None], Sequence[Column]] = _no_columns  # of the options and `panel`
+    columns: Callable[[Any, Sequence[str] | None], Sequence[VarianceColumn]] = _no_columns  # of the options and `panel`
     factor: Count | None = None
     factor_text: str = ""
     df: Count | None = None  # of the reference t; None for the normal, unless the module gives each term its own
@@ -61,10 +61,6 @@ class Variance(NamedTuple):
         """Whether it gives the covariance of any moments, and not just that of the coefficients."""
         return self.is_sandwich or self.classical
 
-    @property
-    def refits_effects(self) -> bool:
-        return self.needs_effect_rows
-
 
 class Estimator(NamedTuple):
     """A row of `ESTIMATORS`."""
@@ -81,10 +77,6 @@ class Estimator(NamedTuple):
     @property
     def is_2sls(self) -> bool:
         return self.module is None
-
-    @property
-    def refits_effects(self) -> bool:
-        return self.leaves_out
 
 
 def _clusters_less_one(rows: Any, clusters: Any, parameters: Any) -> Any:

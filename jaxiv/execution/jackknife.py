@@ -17,7 +17,6 @@ from jaxiv.core.resampling.replicates import (
     ResampleSpec,
     from_clusters,
     from_sums,
-    leave_one_out,
     redo_unconverged,
     sums_of_others,
     table_width,
@@ -124,7 +123,6 @@ def _require_complete(replicates: Replicate, sample: TableSample) -> Replicate:
     return replicates
 
 
-@leave_one_out.register
 def run_jackknife(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
     """Return the replicate without each cluster, with the clusters as the leading axis."""
     if sample.crossed is not None:

@@ -48,6 +48,10 @@ class TableSample(ClusterSample):
     crossed: Unabsorbed | None = None  # where leaving out or reweighting a cluster moves the effects
 
     @property
+    def moves_effects(self) -> bool:
+        return self.crossed is not None
+
+    @property
     def size(self) -> int:
         """The number of clusters, or under two-way clustering of cells."""
         return len(self.sizes)
@@ -90,7 +94,7 @@ class TableSample(ClusterSample):
 
     def sandwiches(self, sides: Sides, *, within: tuple[bool, ...], keep: int = 0) -> list[tuple[Array, Array]]:
         """One pass serves all the sides, and only the scores that are kept leave their block."""
-        if self.ways:
+        if not self.dependence.independent:
             return super().sandwiches(sides, within=within, keep=keep)
         count, scores = self.block_scores(sides, within)
 

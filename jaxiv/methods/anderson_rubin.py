@@ -20,14 +20,12 @@ from jaxiv.core.inference.anderson_rubin import (
 )
 from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative
-from jaxiv.errors import JaxivError, check_choice, check_probability
+from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding, check_null, describe_set, plain_set
 from jaxiv.methods.warnings import anderson_rubin_warnings
-from jaxiv.pipeline.constructed import expanded
-from jaxiv.pipeline.dummies import with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
+from jaxiv.pipeline.replicating import with_explicit_effects
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
 
@@ -153,7 +151,8 @@ def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
     notes = []
     test = anderson_rubin_test(regressions, effects)
     crowded = regressions.count >= estimation.context.clustering.count
-    advice = ' Use method="jackknife".' * bool(crowded and not regressions.sample.ways)
+    dependence = estimation.context.clustering.dependence
+    advice = ' Use method="jackknife".' if crowded and dependence.independent else ""
     if len(effects) > 1:
         _require_defined(test.status, estimation, _NAME, advice)
     else:
@@ -161,22 +160,20 @@ def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
         _require_defined(form.status, estimation, _NAME, advice)
         intervals = anderson_rubin_set(form, alpha)
         notes = _shape_notes(intervals)
-        varies = regressions.sample.ways and not regressions.fits_exactly(
+        varies = not dependence.independent and not regressions.fits_exactly(
             regressions.residuals(regressions.endogenous[:, 1])
         )
         if varies and nonnegative(form.covariance[:, form.kept][..., form.kept]) != [(-math.inf, math.inf)]:
             notes.append(
-                "At some effects the two-way covariance is not positive definite. They cannot be tested, and are left "
-                "out of the set. Cluster one way to test them."
+                f"At some effects the {dependence.name} covariance is not positive definite. They cannot be tested, "
+                f"and are left out of the set. {dependence.remedy.capitalize()} to test them."
             )
     notes += anderson_rubin_warnings(estimation, int(regressions.count))
     return _Found(test, intervals, notes, regressions.choice.auxiliary)
 
 
 def _explicit_instruments(estimation: Estimation) -> Regressions:
-    return instruments_of(
-        with_explicit_effects(expanded(estimation, _JACKKNIFE_NAME), _JACKKNIFE_NAME), _JACKKNIFE_NAME
-    )
+    return instruments_of(with_explicit_effects(estimation.expanded(_JACKKNIFE_NAME), _JACKKNIFE_NAME), _JACKKNIFE_NAME)
 
 
 def jackknife_form_of(estimation: Estimation) -> JackknifeForm:

@@ -11,16 +11,17 @@ import pandas as pd
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.resampling.replicates import ResampleSpec, problem_of
 from jaxiv.core.resampling.weights import SCHEMES
-from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability
+from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, quoted
 from jaxiv.execution.resampling import PRECISIONS, Job, run_bootstrap
 from jaxiv.limits import MAX_DRAWN_VALUES, MAX_DRAWS, MAX_SEED
+from jaxiv.methods.coefficients import critical_value, interval_labels
 from jaxiv.methods.heterogeneity import Heterogeneity, compare_estimations
-from jaxiv.methods.printable import Finding, critical_value, interval_labels
-from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
-from jaxiv.pipeline.replicating import SharedSample, resampling_samples
+from jaxiv.methods.printable import Finding
+from jaxiv.pipeline.estimation import Estimation, SharedSample
+from jaxiv.pipeline.replicating import resampling_samples
 from jaxiv.report.document import STYLES, Part, render_document
-from jaxiv.report.summary import bootstrap_parts, plot_draws
+from jaxiv.report.plots import plot_draws
+from jaxiv.report.summary import bootstrap_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 
 _NORMAL_IQR = 2 * critical_value(0.5)

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiv.errors import JaxivError
+from jaxiv.errors import JaxivError, quoted
 from jaxiv.execution.samples import TableSample
-from jaxiv.methods.partialling import sole_instrument, within_products
+from jaxiv.methods.partialling import sole_instrument, unabsorbed_sample, within_products
 from jaxiv.methods.printable import Finding, counted
 from jaxiv.pipeline.estimation import Estimation, ModelContext
-from jaxiv.pipeline.messages import column_names, quoted
-from jaxiv.pipeline.reloading import reread, unabsorbed_sample
+from jaxiv.pipeline.messages import column_names
 from jaxiv.report.document import Bullets, Part, TextTable
 
 _ROUNDING = 1e-10  # in a cluster's mean or variance of values that are 0 or 1
@@ -81,7 +80,7 @@ def not_binary(pooled: Estimation, sample: TableSample, columns: tuple[int, ...]
     others = [column for column in columns if not has_binary_moments(column)]
     if not others:
         with contextlib.suppress(JaxivError):
-            values = reread(pooled, "compliance").columns
+            values = pooled.context.rows.model("compliance").columns
             others = [column for column in columns if np.any((values[column] != 0) & (values[column] != 1))]
     return others
 
@@ -193,7 +192,7 @@ class ClusterSizes(Finding):
 
 
 def cluster_sizes(context: ModelContext) -> ClusterSizes:
-    ModelContext.require_one_way(context, "cluster_sizes")  # it reads no instrument, so an absorbed one will do
+    context.require_independent("cluster_sizes")
     sizes = context.clustering.sizes
     rows = context.nobs
     largest = int(sizes.max())

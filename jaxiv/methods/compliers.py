@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.data.model.arrays import ModelData
-from jaxiv.errors import JaxivError
+from jaxiv.errors import ClusterWarning, JaxivError, StrengthWarning, quoted
 from jaxiv.methods.instruments import require_instruments
 from jaxiv.methods.partialling import used_columns
 from jaxiv.methods.printable import Finding, counted
 from jaxiv.methods.warnings import count_instruments, fit_warnings
-from jaxiv.pipeline.constructed import require_columns
+from jaxiv.pipeline.driver import refit
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
-from jaxiv.pipeline.refitting import refit, without_clusters
-from jaxiv.pipeline.reloading import reread
+from jaxiv.pipeline.rows import take_rows
 from jaxiv.report.document import Bullets, Part, TextTable
 
 _NAME = "compliers"
@@ -72,32 +70,25 @@ class Compliers(Finding):
         ]
 
 
-def _binary_model(estimation: Estimation) -> ModelData:
+def _require_one_pair(estimation: Estimation) -> None:
     require_instruments(estimation, _NAME)
-    require_columns(estimation, _NAME)
+    estimation.context.require_columns(_NAME)
     layout = estimation.sample.layout
     if layout.treatments > 1 or count_instruments(estimation) != 1:
         raise JaxivError(
             f"{_NAME} needs one treatment and one instrument, since each pair has its own compliers; "
             f"{estimation.context.formula!r} has more. Fit one pair at a time."
         )
-    model = reread(estimation, _NAME)
-    columns = (1, *used_columns(estimation, layout.z))
-    if others := [
-        model.terms.names[at] for at in columns if np.any((model.columns[at] != 0) & (model.columns[at] != 1))
-    ]:
+
+
+def _require_binary(estimation: Estimation, model: ModelData) -> None:
+    columns = (1, *used_columns(estimation, estimation.sample.layout.z))
+    others = [model.terms.names[at] for at in columns if np.any((model.columns[at] != 0) & (model.columns[at] != 1))]
+    if others:
         raise JaxivError(
             f"{_NAME} needs a treatment and an instrument that are 0 or 1, and there are other values in "
             f"{quoted(others)}. Recode a column that has two."
         )
-    return model
-
-
-def _without_rows(model: ModelData, rows: np.ndarray) -> ModelData:
-    """With no clusters each row is one, so the clusters pass for effects meanwhile."""
-    ways = len(model.clusters)
-    left = without_clusters(replace(model, clusters=(), effects=(*model.clusters, *model.effects)), rows)
-    return replace(left, clusters=left.effects[:ways], effects=left.effects[ways:])
 
 
 def _describe(estimation: Estimation, model: ModelData, name: str, values: np.ndarray) -> tuple[list[float], list[str]]:
@@ -106,7 +97,7 @@ def _describe(estimation: Estimation, model: ModelData, name: str, values: np.nd
     if not present.any():
         raise JaxivError(f"{name!r} is missing in every row of the fit. Leave it out.")
     if not present.all():
-        model = _without_rows(model, np.flatnonzero(~present))
+        model = take_rows(model, np.flatnonzero(present))
         values = values[present]
         notes.append(f"{name!r} is missing in {counted(int(np.sum(~present)), 'row')}, and is described on the rest.")
     mean = float(np.average(values, weights=model.weights))
@@ -124,14 +115,12 @@ def _describe(estimation: Estimation, model: ModelData, name: str, values: np.nd
 
 
 def compliers(estimation: Estimation, columns: str | Sequence[str]) -> Compliers:
-    if (read := estimation.context.characteristics) is None:
-        raise JaxivError(f"{_NAME} needs the rows, and these data were streamed. Fit again with stream=False.")
-    model = _binary_model(estimation)
-    found = {
-        name: _describe(estimation, model, name, values) for name, values in read(columns, model.positions).items()
-    }
+    _require_one_pair(estimation)
+    model, characteristics = estimation.context.rows.model_with(_NAME, columns)
+    _require_binary(estimation, model)
+    found = {name: _describe(estimation, model, name, values) for name, values in characteristics.items()}
     table = pd.DataFrame([row for row, _ in found.values()], pd.Index(list(found), name="column"), list(_COLUMNS))
     notes = [note for _, own in found.values() for note in own]
-    if any("doubtful" in note or "weak" in note for note in fit_warnings(estimation)):
+    if any(isinstance(note, ClusterWarning | StrengthWarning) for note in fit_warnings(estimation)):
         notes.append("These are IV estimates, so the fit's doubts about its standard errors apply to them too.")
     return Compliers(estimation.name, estimation.context.choice.vcov, tuple(notes), table)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.methods.partialling import Partialled, partial_pair, within_products
+from jaxiv.methods.partialling import Partialled, partial_pair, unabsorbed_sample, within_products
 from jaxiv.methods.printable import Finding, cluster_table, counted, largest_clusters, percent
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.reloading import unabsorbed_sample
 from jaxiv.report.document import Bullets, Part, TextTable
 from jaxiv.report.plots import plot_cluster_estimates
 from jaxiv.report.values import format_number

@@ -15,15 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core import theory
-from jaxiv.data.model.arrays import Grouping
-from jaxiv.errors import JaxivError
+from jaxiv.errors import JaxivError, quoted
 from jaxiv.methods.heterogeneity import compare_estimations
 from jaxiv.methods.partialling import Partialled, partial_pair, used_columns
 from jaxiv.methods.printable import Finding
-from jaxiv.pipeline.dummies import crossing_effects
-from jaxiv.pipeline.effects import split_absorbed
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
+from jaxiv.pipeline.sample_plans import split_absorbed
 from jaxiv.report.document import Bullets, Part, TextTable
 from jaxiv.report.values import format_number
 
@@ -46,23 +43,14 @@ class Components(NamedTuple):
     penalty: float  # the factor by which canonical 2SLS's own slopes leave more variance within clusters
 
 
-def _connected_groups(first: Grouping, second: Grouping) -> int:
-    """The sets of levels that rows link. Two effects have a redundant level in each."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
-    size = first.size + second.size
-    links = sparse.coo_array((np.ones(len(first.codes), bool), (first.codes, second.codes + first.size)), (size, size))
-    return int(connected_components(links, directed=False, return_labels=False))
-
-
 def _parameters(estimation: Estimation, columns: Partialled) -> int:
     """Exact for two effects. A further one is compared with each of the earlier ones alone."""
     effects = estimation.absorbed
-    levels = sum(
-        effect.size - max((_connected_groups(earlier, effect) for earlier in effects[:at]), default=0)
-        for at, effect in enumerate(effects)
-    )
+    levels = sum(effect.size for effect in effects)
+    for at in range(1, len(effects)):
+        from jaxiv.execution.effects.leverage.hat_matrix import connected_groups  # it loads SciPy
+
+        levels -= max(connected_groups(earlier.codes, effects[at].codes) for earlier in effects[:at])
     return (levels or (estimation.context.clustering.count if columns.within else 1)) + columns.span.shape[1]
 
 
@@ -72,7 +60,7 @@ def _exposure(pooled: Estimation, columns: Partialled) -> float:
     It is the total weight less what the intercept, the covariates and the fixed effects explain of each cluster's
     indicator. The shares of several effects are added, as if they were orthogonal.
     """
-    rows = None if pooled.context.rows is None or not crossing_effects(pooled) else pooled.context.rows.model()
+    rows = pooled.context.rows.model() if pooled.crossing else None
     if columns.within or (pooled.absorbed and rows is None):  # the formula's effects span the clusters
         return 0.0
     weight, means = columns.cluster_means(columns.span)

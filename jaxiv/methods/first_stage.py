@@ -12,11 +12,12 @@ import pandas as pd
 from jaxiv.core.choices import VARIANCES
 from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.errors import check_probability
+from jaxiv.methods.coefficients import coefficient_table
 from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments
-from jaxiv.methods.printable import Finding, coefficient_table
+from jaxiv.methods.printable import Finding
 from jaxiv.methods.specification_tests import hansen_record
 from jaxiv.methods.warnings import TreatmentStrength, strengths
-from jaxiv.pipeline.constructed import AbsorbedContext, expanded, prefers_dummies
+from jaxiv.pipeline.driver import prefers_dummies
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Facts, Part, TextTable
 from jaxiv.report.values import format_number, format_pvalue, plain
@@ -237,6 +238,8 @@ def _kind(estimation: Estimation, found: TreatmentStrength) -> str:
     variance = VARIANCES[estimation.context.choice.auxiliary]
     if found.classical or variance.classical:
         return "classical"
+    if variance.dependence is not None:
+        return estimation.context.clustering.dependence.name
     return "cluster-robust" if variance.clustered else "robust"
 
 
@@ -250,7 +253,7 @@ def _statistics(estimation: Estimation) -> tuple[Any, float | None, str | None, 
 
 
 def _with_coefficients(estimation: Estimation, method: str) -> FirstStage:
-    estimation = expanded(estimation, method)
+    estimation = estimation.expanded(method)
     regressions = regressions_of(estimation, method)
     treatments = estimation.context.terms.treatments
     estimates, errors = zip(
@@ -264,9 +267,10 @@ def _with_coefficients(estimation: Estimation, method: str) -> FirstStage:
 def first_stage(estimation: Estimation) -> FirstStage:
     require_instruments(estimation, "The first stage")
     context = estimation.context
-    if not isinstance(context, AbsorbedContext) or (context.expand and prefers_dummies(context.choice)):
+    absorbed = context.absorbed_instrument
+    if absorbed is None or (absorbed.expand and prefers_dummies(context.choice)):
         return _with_coefficients(estimation, "The first stage")
-    instruments = f"{context.factor.name}, absorbed with its {context.factor.size:,} levels"
+    instruments = f"{absorbed.factor.name}, absorbed with its {absorbed.factor.size:,} levels"
     coefficients = partial(_with_coefficients, estimation, "A table of first-stage coefficients")
     name = estimation.name
     vcov = context.choice.auxiliary
@@ -278,7 +282,7 @@ def first_stage(estimation: Estimation) -> FirstStage:
 
 def reduced_form(estimation: Estimation) -> ReducedForm:
     require_instruments(estimation, "The reduced form")
-    estimation = expanded(estimation, "The reduced form")
+    estimation = estimation.expanded("The reduced form")
     regressions = regressions_of(estimation, "The reduced form")
     outcome = regressions.endogenous[:, 0]
     test = regressions.test(outcome)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxiv.core.inference.heterogeneity import (
     METHODS,
     STRATIFIED,
+    EstimateWithScores,
     HeterogeneityFTest,
     LeftOut,
     covariance_of_difference,
@@ -24,10 +25,8 @@ from jaxiv.core.variances.jackknife import changes
 from jaxiv.errors import JaxivError, check_choice
 from jaxiv.methods.printable import Finding
 from jaxiv.methods.warnings import MANY_INSTRUMENTS, count_instruments, strength_warnings
-from jaxiv.pipeline.constructed import expanded, factor_stage
-from jaxiv.pipeline.dummies import crossing_effects, with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.streaming.streamed_rows import StreamedRows
+from jaxiv.pipeline.replicating import resampling_samples, with_explicit_effects
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.summary import describe_test
 
@@ -74,6 +73,17 @@ class Heterogeneity(Finding):
         return [Facts([("Heterogeneity test", self.reason or describe_test(self.to_dict(), 0.05))]), *self.notes]
 
 
+def _side(estimation: Estimation) -> EstimateWithScores:
+    own = estimation.treatments
+    return EstimateWithScores(
+        estimation.coef[own],
+        estimation.scores,
+        estimation.rounding[own],
+        estimation.missing_se[own],
+        estimation.fitted.status,
+    )
+
+
 def _why_undefined(pooled: Estimation, within: Estimation) -> str | None:
     if pooled.failure or within.failure:
         return f"{(pooled if pooled.failure else within).name} is not identified."
@@ -90,8 +100,8 @@ def _is_stratified(pooled: Estimation) -> bool:
         return True
     whole, inner = (gram.diagonal()[sample.layout.z] for gram in (sample.totals.pooled, sample.totals.within))
     by_chance = whole * context.clustering.count / context.nobs  # between clusters, under independent assignment
-    held = not isinstance(context.rows, StreamedRows) and not factor_stage(pooled)
-    if context.rows is None or not held or not crossing_effects(pooled) or np.any(whole - inner > by_chance):
+    has_rows = context.rows.held is not None and pooled.stage is None
+    if not has_rows or not pooled.crossing or np.any(whole - inner > by_chance):
         return False
     with contextlib.suppress(JaxivError):  # the table has changed
         model = context.rows.model()
@@ -107,7 +117,7 @@ def _is_stratified(pooled: Estimation) -> bool:
 
 def _why_degenerate(pooled: Estimation, covariance: np.ndarray, floor: np.ndarray) -> str:
     if np.any(covariance.diagonal() < -_CLEARLY * floor):
-        return "the two-way variance of the difference is negative."
+        return f"the {pooled.context.clustering.dependence.name} variance of the difference is negative."
     cluster = pooled.context.clustering.names[0]
     if cluster in pooled.context.effects:
         return (
@@ -150,7 +160,7 @@ def _labelled(
 def _power_notes(pooled: Estimation, within: Estimation) -> tuple[str, ...]:
     if not any(map(strength_warnings, (pooled, within))):
         return ()
-    if count_instruments(pooled) >= MANY_INSTRUMENTS and pooled.context.choice.estimator_row.module is None:
+    if count_instruments(pooled) >= MANY_INSTRUMENTS and pooled.context.choice.estimator_row.is_2sls:
         return (
             "With many instruments both estimators are biased, by unequal amounts, and the test compares that too.",
         )
@@ -164,7 +174,7 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
     if reason is None and covariance is not None and np.isnan(covariance).any():
         reason = "fewer than two draws identify both estimators."
     if reason is None:
-        sides = pooled.estimate_with_scores, within.estimate_with_scores
+        sides = _side(pooled), _side(within)
         covariance = covariance_of_difference(pooled.sample, *sides) if covariance is None else covariance
         test = HeterogeneityFTest(*heterogeneity_test(*sides, covariance, _is_stratified(pooled)), math.inf)
         reason = None if test.df else _why_degenerate(pooled, covariance, variance_floor(*sides))
@@ -172,8 +182,6 @@ def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.n
 
 
 def _refits(pair: list[Estimation]) -> list[LeftOut]:
-    from jaxiv.pipeline.replicating import resampling_samples
-
     found = dict[str, LeftOut]()
     choice = pair[0].context.choice
     for shared in resampling_samples(pair, _NAME):
@@ -192,11 +200,11 @@ def _refits(pair: list[Estimation]) -> list[LeftOut]:
 
 
 def _by_jackknife(pooled: Estimation, within: Estimation) -> Heterogeneity:
-    pooled = expanded(pooled, _NAME)
-    within = expanded(within, _NAME)
+    pooled = pooled.expanded(_NAME)
+    within = within.expanded(_NAME)
     context = pooled.context
     estimator_row = pooled.context.choice.estimator_row
-    context.require_one_way(_NAME)
+    context.require_independent(_NAME)
     if not estimator_row.from_totals:
         raise JaxivError(
             f"{_NAME} does not apply to {estimator_row.label}, each refit of which reads every cluster. Use "
@@ -206,9 +214,7 @@ def _by_jackknife(pooled: Estimation, within: Estimation) -> Heterogeneity:
     if plain.reason is not None:
         return replace(plain, method="jackknife", df_denominator=math.nan)
     refits = _refits([pooled, within])
-    test = jackknife_heterogeneity(
-        (pooled.estimate_with_scores, within.estimate_with_scores), refits, context.clustering.count, False
-    )
+    test = jackknife_heterogeneity((_side(pooled), _side(within)), refits, context.clustering.count, False)
     reason = None if test.df else "leaving out any cluster moves the two estimators alike."
     for one, side in zip((pooled, within), refits, strict=True):
         if len(lost := np.flatnonzero(np.isnan(side.changes).any(axis=1))):

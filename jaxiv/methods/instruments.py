@@ -3,12 +3,11 @@
 from jaxiv.core.choices import VARIANCES
 from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.errors import JaxivError
-from jaxiv.pipeline.constructed import expanded, require_columns
-from jaxiv.pipeline.estimation import Estimation
+from jaxiv.pipeline.estimation import Estimation, Solution
 from jaxiv.pipeline.messages import why_singular
 
 
-def require_instruments(estimation: Estimation, method: str) -> None:
+def require_instruments(estimation: Solution, method: str) -> None:
     if estimation.procedure.ols:
         raise JaxivError(
             f"{method} needs instruments, and {estimation.name!r} is ordinary least squares. "
@@ -17,22 +16,22 @@ def require_instruments(estimation: Estimation, method: str) -> None:
     estimation.require_identified()
 
 
-def sample_instruments(estimation: Estimation) -> Regressions:
+def sample_instruments(estimation: Solution) -> Regressions:
     """Those of its sample, which are not the formula's if a factor was absorbed."""
     return Regressions(estimation.sample, estimation.procedure, estimation.fitted, estimation.context.choice)
 
 
-def instruments_of(estimation: Estimation, method: str) -> Regressions:
+def instruments_of(estimation: Solution, method: str) -> Regressions:
     """`method` names what was asked for, in case this estimation has no instruments or has absorbed them."""
     require_instruments(estimation, method)
-    require_columns(estimation, method)
+    estimation.context.require_columns(method)
     return sample_instruments(estimation)
 
 
 def regressions_of(estimation: Estimation, method: str) -> Regressions:
     """The same, for a method that uses their small-sample factor. An absorbed factor is expanded if it can be."""
     require_instruments(estimation, method)
-    estimation = expanded(estimation, method)
+    estimation = estimation.expanded(method)
     regressions = instruments_of(estimation, method)
     context = estimation.context
     if VARIANCES[context.choice.auxiliary].factor:

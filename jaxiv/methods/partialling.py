@@ -7,6 +7,7 @@ import numpy as np
 from jaxiv.errors import JaxivError
 from jaxiv.execution.samples import TableSample
 from jaxiv.pipeline.estimation import Estimation
+from jaxiv.pipeline.sample_plans import partition_rows, plans_absorbing
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,8 @@ def within_products(sample: TableSample, first: int, second: int) -> np.ndarray:
 
 def sole_instrument(pooled: Estimation, method: str) -> int:
     """The instrument's column, if the model is of the paper's kind: one treatment and instrument, clustered one way."""
-    pooled.context.require_one_way(method)
+    pooled.context.require_independent(method)
+    pooled.context.require_columns(method)
     layout = pooled.sample.layout
     instruments = used_columns(pooled, layout.z)
     if layout.treatments > 1 or len(instruments) > 1:
@@ -82,6 +84,16 @@ def sole_instrument(pooled: Estimation, method: str) -> int:
             "recommendation()."
         )
     return int(instruments[0])
+
+
+def unabsorbed_sample(pooled: Estimation, within: Estimation, purpose: str) -> TableSample:
+    """Return a sample whose treatment and instruments are the user's values, with no fixed effect taken out of them."""
+    for estimation in (pooled, within):
+        if not estimation.absorbed:
+            return estimation.sample
+    model = pooled.context.rows.model(purpose)
+    (plan,) = plans_absorbing(model, (), (), partition_rows(model), backend=pooled.context.backend)
+    return plan.build_sample(None)
 
 
 def partial_pair(pooled: Estimation, within: Estimation, method: str) -> tuple[Partialled, Partialled]:

@@ -13,9 +13,8 @@ from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import solve_effects
 from jaxiv.execution.scale import measure
-from jaxiv.pipeline.effects import effect_names, row_labels
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation
-from jaxiv.pipeline.reloading import reread
+from jaxiv.pipeline.sample_plans import constant_effect, row_labels, slope_names
 
 _IDENTIFIED = 1e-5  # what solving may leave of a combination of standard normal effects that should be zero
 
@@ -73,7 +72,7 @@ def _residuals(estimation: Estimation, model: ModelData) -> np.ndarray:
 
 def _rows(estimation: Estimation, purpose: str) -> ModelData:
     estimation.require_identified()
-    return reread(estimation, purpose)
+    return estimation.context.rows.model(purpose)
 
 
 def residuals(estimation: Estimation) -> pd.Series:
@@ -88,9 +87,7 @@ def fitted_values(estimation: Estimation) -> pd.Series:
 
 def _effects(estimation: Estimation, purpose: str) -> _Effects:
     model = _rows(estimation, purpose)
-    plain = _groupings(estimation, model) or [
-        Grouping(INTERCEPT, np.zeros(model.nobs, np.int32), pd.Index([INTERCEPT]))
-    ]
+    plain = _groupings(estimation, model) or [constant_effect(model.nobs)]
     groupings = [*plain, *(it.grouping for it in model.slopes)]
     generator = np.random.default_rng(0)
     factors = [1.0] * len(plain) + [it.values for it in model.slopes]
@@ -102,7 +99,7 @@ def _effects(estimation: Estimation, purpose: str) -> _Effects:
     levels, slopes = _solve(estimation, model, [_unexplained(estimation, model), np.asarray(probe)]).estimates()
     found = [*levels, *slopes]
     return _Effects(
-        names=[*(it.name for it in plain), *effect_names(model)[len(model.effects) :]],
+        names=[*(it.name for it in plain), *slope_names(model)],
         groupings=groupings,
         estimates=_with_references([it[:, 0] for it in found], len(plain)),
         loose=_with_references([values - it[:, 1] for values, it in zip(drawn, found, strict=True)], len(plain)),

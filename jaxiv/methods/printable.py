@@ -1,4 +1,4 @@
-"""How tests and estimates show themselves: as text, as tables of coefficients, and as confidence sets.
+"""How tests and estimates show themselves: as text, as plain values, and as confidence sets.
 
 A set that comes from inverting a test is any number of intervals, which may be unbounded.
 """
@@ -12,16 +12,12 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.inference.inversion import Intervals
-from jaxiv.core.numerics.distributions import t_critical, t_pvalue
-from jaxiv.errors import JaxivError, check_probability
-from jaxiv.report.document import Showable, TextTable
-from jaxiv.report.summary import format_set
-from jaxiv.report.values import SCHEMA_VERSION, plain
+from jaxiv.errors import JaxivError
+from jaxiv.report.document import TextTable
+from jaxiv.report.values import SCHEMA_VERSION, format_percent, format_set, plain
+from jaxiv.showable import Showable
 
 _SHOWN = 5  # clusters in a summary and in `to_dict`
-
-COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
-_COLUMN_INDEX = pd.Index(COLUMNS)
 
 
 class Finding(Showable):
@@ -109,26 +105,6 @@ def cluster_table(title: str, clusters: pd.DataFrame) -> TextTable:
     return TextTable((title, *clusters.columns), [(str(label), *row) for label, *row in clusters.itertuples()])
 
 
-def critical_value(alpha: float, df: np.ndarray | float = math.inf) -> Any:
-    """Two-sided, of Student's t; by default of the normal."""
-    return t_critical(check_probability("alpha", alpha), df)
-
-
-def coefficient_table(
-    estimate: np.ndarray, std_error: np.ndarray, index: pd.Index, *, df: np.ndarray | float, alpha: float
-) -> pd.DataFrame:
-    """The table that every `tidy` returns."""
-    statistic = estimate / std_error
-    margin = critical_value(alpha, df) * std_error
-    values = [estimate, std_error, statistic, t_pvalue(statistic, df), estimate - margin, estimate + margin]
-    return pd.DataFrame(np.column_stack(values), index=index, columns=_COLUMN_INDEX.copy())
-
-
-def interval_labels(alpha: float) -> list[str]:
-    """The column names of every `confint`."""
-    return [f"{100 * level:.10g}%" for level in (alpha / 2, 1 - alpha / 2)]
-
-
 def check_null(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise JaxivError(f"null must be a finite number, the effect under the null hypothesis; got {value!r}.")
@@ -137,7 +113,7 @@ def check_null(value: object) -> float:
 
 def describe_set(intervals: Intervals, alpha: float) -> tuple[str, str]:
     """A label and the set, for a list of facts."""
-    return f"{100 * (1 - alpha):.10g}% set", format_set(intervals)
+    return f"{format_percent(1 - alpha)} set", format_set(intervals)
 
 
 def plain_set(intervals: Intervals) -> list[list[float | str]]:

@@ -6,19 +6,17 @@ from typing import Any, NamedTuple
 
 from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.core.inference.inversion import Intervals
-from jaxiv.errors import JaxivError, check_choice, check_probability
+from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.anderson_rubin import JACKKNIFE, anderson_rubin
 from jaxiv.methods.compliance import not_binary
 from jaxiv.methods.efficiency import efficiency
 from jaxiv.methods.heterogeneity import compare_estimations, heterogeneity
-from jaxiv.methods.partialling import sole_instrument
+from jaxiv.methods.partialling import sole_instrument, unabsorbed_sample
 from jaxiv.methods.printable import Finding, describe_set, plain_set
 from jaxiv.methods.warnings import cluster_warnings, strength_warnings
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
-from jaxiv.pipeline.reloading import unabsorbed_sample
 from jaxiv.report.document import Bullets, Facts, Heading, Part
-from jaxiv.report.values import format_pvalue
+from jaxiv.report.values import format_percent, format_pvalue
 
 ASSIGNMENTS = ("within", "equal")
 
@@ -112,7 +110,7 @@ def _rejection(pooled: Estimation, within: Estimation, alpha: float) -> list[str
     except JaxivError:
         test = compare_estimations(pooled, within)
     return [
-        f"The {test.method} heterogeneity test rejects at the {100 * alpha:.10g}% level (p-value "
+        f"The {test.method} heterogeneity test rejects at the {format_percent(alpha)} level (p-value "
         f"{format_pvalue(test.pvalue)}). Either the two estimators weight unequal effects differently, or the chances "
         f"of the instrument were not equal, and then only {within.name} is valid. Check the design."
     ] * (test.pvalue < alpha)

@@ -12,15 +12,14 @@ from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_choice, check_probability
 from jaxiv.execution.samples import Rebasing, TableSample, from_moments
 from jaxiv.methods.compliance import not_binary
-from jaxiv.methods.partialling import used_columns, within_products
+from jaxiv.methods.partialling import unabsorbed_sample, used_columns, within_products
 from jaxiv.methods.printable import counted, percent
-from jaxiv.pipeline.effects import ColumnSet, cluster_codes
+from jaxiv.pipeline.driver import refit
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.fitting import estimate_columns
+from jaxiv.pipeline.inferring import estimate_plans
 from jaxiv.pipeline.messages import column_names
-from jaxiv.pipeline.refitting import refit_without
-from jaxiv.pipeline.reloading import reread, unabsorbed_sample
-from jaxiv.pipeline.running import with_chosen_variance
+from jaxiv.pipeline.rows import cluster_codes, without_clusters
+from jaxiv.pipeline.sample_plans import SamplePlan
 
 _NAME = "reweighted"
 _NEGLIGIBLE = 0.02  # of the target's weight, in clusters that are dropped
@@ -43,9 +42,7 @@ def _streamed(what: str) -> JaxivError:
 
 
 def _probabilities(within: Estimation, model: ModelData, column: str) -> np.ndarray:
-    if within.context.characteristics is None:
-        raise _streamed("for a column of probabilities")
-    found = within.context.characteristics(column, model.positions)
+    _, found = within.context.rows.model_with(_NAME, column)
     codes = cluster_codes(model)
     values = next(iter(found.values()))
     if len(found) > 1 or not np.all((values >= 0) & (values <= 1)):
@@ -105,9 +102,9 @@ def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
         return from_moments(scaled, sizes, sample.layout, sample.scale, None, backend=sample.backend)
 
     context = replace(within.context, clustering=replace(clustering, labels=clustering.labels[kept], sizes=sizes))
-    found = estimate_columns(context, [ColumnSet((within.name,), sample.layout, build_sample, within.absorbed)])
-    found[within.name].require_identified()
-    return with_chosen_variance(found)[within.name]
+    again = estimate_plans(context, [SamplePlan((within.name,), build_sample, within.absorbed)])[within.name]
+    again.require_identified()
+    return again
 
 
 def _notes(found: _Spreads, target: str, *, by_design: bool) -> list[str]:
@@ -136,7 +133,8 @@ def reweighted(pooled: Estimation, within: Estimation, target: str, probability:
         probability = check_probability("probability", probability)
     elif not isinstance(probability, str | None):
         raise JaxivError(f"probability must be a number or the name of a column; got {type(probability).__name__}.")
-    context.require_one_way(_NAME)
+    context.require_independent(_NAME)
+    context.require_columns(_NAME)
     within.require_identified()
     instruments = used_columns(within, within.sample.layout.z)
     if len(instruments) != 1:
@@ -144,9 +142,8 @@ def reweighted(pooled: Estimation, within: Estimation, target: str, probability:
             f"{_NAME} follows Theorem 2, which has one instrument that is 0 or 1; {context.formula!r} has "
             f"{len(instruments)}. Use one at a time."
         )
-    has_rows = context.reload is not None or context.rows is not None
     column = int(instruments[0])
-    model = reread(within, _NAME) if has_rows else None
+    model = context.rows.model(_NAME) if context.rows.has_rows else None
     found = (
         _from_moments(pooled, within, column, probability)
         if model is None
@@ -167,4 +164,4 @@ def reweighted(pooled: Estimation, within: Estimation, target: str, probability:
     if model is None:
         return _scale_moments(within, factors)
     weights = factors[cluster_codes(model)] * (1 if model.weights is None else model.weights)
-    return refit_without(within, replace(model, weights=weights), np.flatnonzero(factors == 0))
+    return refit(within, without_clusters(replace(model, weights=weights), np.flatnonzero(factors == 0)))

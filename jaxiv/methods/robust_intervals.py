@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxiv.core.inference.inversion import Intervals, jackknife_set
-from jaxiv.core.numerics.distributions import student_critical
+from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.errors import JaxivError
 from jaxiv.methods.anderson_rubin import JACKKNIFE, jackknife_form_of
 from jaxiv.methods.printable import plain_set
 from jaxiv.methods.warnings import cluster_warnings, effect_warnings, strength_warnings
-from jaxiv.pipeline.constructed import AbsorbedContext
-from jaxiv.pipeline.dummies import count_dummies, with_explicit_effects
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.streaming.streamed_rows import StreamedRows
+from jaxiv.pipeline.replicating import count_dummies, with_explicit_effects
 
 _AFFORDABLE = 1 << 28  # rows x columns^2: about a second's work
 _NARROW = 12  # columns, up to which the work is of the order of the fit's own, however many the rows
@@ -24,7 +22,7 @@ _NARROW = 12  # columns, up to which the work is of the order of the fit's own, 
 def _bias_reduced_sets(estimation: Estimation, places: list[int], alpha: float) -> list[Intervals]:
     explicit = with_explicit_effects(estimation, "CR2")
     found = bias_reduced(explicit.sample, explicit.procedure, explicit.fitted, explicit.transform[places])
-    margins = np.array([student_critical(alpha, float(df)) for df in found.df]) * np.sqrt(
+    margins = np.array([t_critical(alpha, float(df)) for df in found.df]) * np.sqrt(
         found.covariance[:, 0, :, 0].diagonal()
     )
     # CR2 cannot see the error of a cluster that a term rests on.
@@ -35,7 +33,8 @@ def _bias_reduced_sets(estimation: Estimation, places: list[int], alpha: float) 
 
 
 def _is_affordable(estimation: Estimation) -> bool:
-    if isinstance(estimation.context, AbsorbedContext) or isinstance(estimation.context.rows, StreamedRows):
+    context = estimation.context
+    if context.absorbed_instrument is not None or (estimation.crossing and context.rows.held is None):
         return False
     dummies = count_dummies(estimation)
     columns = estimation.sample.layout.columns
@@ -45,7 +44,7 @@ def _is_affordable(estimation: Estimation) -> bool:
 def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]:
     """A record for each term in doubt, if a method holds its level here and is quick. The notes name it either way."""
     context = estimation.context
-    if estimation.failure is not None or context.clustering.ways:
+    if estimation.failure is not None or not context.clustering.independent:
         return []
     places = list(cluster_warnings(estimation).terms)
     weak = bool(strength_warnings(estimation))
@@ -58,7 +57,7 @@ def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]
     try:
         if not estimation.procedure.ols and len(context.terms.treatments) == 1:
             method, sets = JACKKNIFE, [jackknife_set(jackknife_form_of(estimation), alpha)]
-        elif weak or (context.choice.estimator_row.module is not None and not estimation.procedure.ols):
+        elif weak or (not context.choice.estimator_row.is_2sls and not estimation.procedure.ols):
             return []
         else:
             method = f"{'CR2' if context.clustering.names else 'HC2'} with Satterthwaite's df"

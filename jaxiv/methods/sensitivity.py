@@ -17,18 +17,17 @@ import pandas as pd
 
 from jaxiv.core.numerics.distributions import t_pvalue
 from jaxiv.data.model.arrays import ModelData
-from jaxiv.errors import JaxivError, check_probability, suggest
+from jaxiv.errors import JaxivError, check_probability, quoted, suggest
 from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.scale import measure
-from jaxiv.methods.printable import Finding, cluster_table, counted, critical_value, largest_clusters, percent
-from jaxiv.pipeline.constructed import expanded
-from jaxiv.pipeline.effects import cluster_codes, effects_to_absorb, row_labels, split_absorbed
+from jaxiv.methods.coefficients import critical_value
+from jaxiv.methods.printable import Finding, cluster_table, counted, largest_clusters, percent
+from jaxiv.pipeline.driver import refit
 from jaxiv.pipeline.estimation import Clustering, Estimation
-from jaxiv.pipeline.messages import quoted
-from jaxiv.pipeline.refitting import refit_without
-from jaxiv.pipeline.reloading import reread
+from jaxiv.pipeline.rows import cluster_codes, without_clusters
+from jaxiv.pipeline.sample_plans import effects_to_absorb, row_labels, split_absorbed
 from jaxiv.report.document import Bullets, Part, TextTable
-from jaxiv.report.values import format_number, format_pvalue
+from jaxiv.report.values import format_number, format_percent, format_pvalue
 
 _FEWEST_CLUSTERS = 2  # that a refit needs
 _APPROXIMATE = (
@@ -213,7 +212,7 @@ class Sensitivity(Finding):
         return [
             f"The {self.procedure} estimate for {self.term!r} is {format_number(self.estimate)}, with t = "
             f"{format_number(self.statistic, 3)} ({self.vcov}): {'' if self.significant else 'not '}significant at the "
-            f"{100 * self.alpha:.10g}% level.",
+            f"{format_percent(self.alpha)} level.",
             Bullets([self._verdict("change its sign", self.sign), self._verdict(aim, self.significance)]),
             *([TextTable(header, refits)] if refits else []),
             "Influence is the derivative in a cluster's weight: dropping the cluster moves the estimate the other way.",
@@ -262,15 +261,15 @@ def _labels(clustering: Clustering) -> pd.Index:
 def _refit(estimation: Estimation, model: ModelData, term: str, clusters: np.ndarray) -> dict[str, Any]:
     """The fields of a `Removal` that come from the refit."""
     try:
-        refit = refit_without(estimation, model, clusters)
+        again = refit(estimation, without_clusters(model, clusters))
     except JaxivError as error:
         return {"note": f"Without them there is no estimate. {error}"}
-    if term not in refit.terms:
+    if term not in again.terms:
         return {"note": f"Without them {term!r} is collinear, and has no estimate."}
-    at = refit.terms.index(term)
-    lost = [name for name in estimation.terms if name not in refit.terms]
-    estimate = float(refit.coef[at])
-    std_error = float(refit.std_error[at])
+    at = again.terms.index(term)
+    lost = [name for name in estimation.terms if name not in again.terms]
+    estimate = float(again.coef[at])
+    std_error = float(again.std_error[at])
     notes = ["Without them there is no standard error."] if math.isnan(std_error) else []
     if lost:
         warning = "" if term in estimation.context.terms.treatments else f", which may change what {term!r} measures"
@@ -279,7 +278,7 @@ def _refit(estimation: Estimation, model: ModelData, term: str, clusters: np.nda
         "estimate": estimate,
         "std_error": std_error,
         "statistic": estimate / std_error,
-        "pvalue": float(t_pvalue(np.array(estimate / std_error), refit.df[at])),
+        "pvalue": float(t_pvalue(np.array(estimate / std_error), again.df[at])),
         "note": " ".join(notes) or None,
     }
 
@@ -320,11 +319,11 @@ def _removals(
 
 def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensitivity:
     estimation.require_identified()
-    estimation = expanded(estimation, "sensitivity")
+    estimation = estimation.expanded("sensitivity")
     context = estimation.context
     alpha = check_probability("alpha", alpha)
-    context.require_one_way("sensitivity")
-    if context.choice.estimator_row.module is not None or context.choice.variance.classical:
+    context.require_independent("sensitivity")
+    if not context.choice.estimator_row.is_2sls or context.choice.variance.classical:
         raise JaxivError(
             "sensitivity differentiates 2SLS and its robust variance, and this fit is "
             f"{context.choice.estimator_row.label} with {context.choice.vcov}. Fit by 2SLS with a robust variance."
@@ -335,7 +334,7 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     std_error = float(estimation.std_error[at])
     if not math.isfinite(std_error):
         raise JaxivError(f"sensitivity needs a standard error, and {name!r} has none. The fit's notes say why.")
-    model = reread(estimation, "sensitivity")
+    model = estimation.context.rows.model("sensitivity")
     codes = cluster_codes(model)
     labels = _labels(context.clustering)
     gradient = weight_gradient(estimation, model, at)
@@ -350,6 +349,9 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     linear = _Linear(estimate, std_error, by_cluster["estimate"], per_variance * variance_loss)
     significant, sign, significance = _removals(estimation, model, name, linear, alpha)
 
+    notes = [_APPROXIMATE]
+    if not context.choice.variance.is_sandwich:
+        notes.append(_REFITTED.format(vcov=context.choice.vcov))
     return Sensitivity(
         term=name,
         procedure=estimation.name,
@@ -363,5 +365,5 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
         clusters=pd.DataFrame({"size": context.clustering.sizes, **by_cluster}, labels),
         sign=sign,
         significance=significance,
-        notes=(_APPROXIMATE, *([_REFITTED.format(vcov=context.choice.vcov)] if context.choice.variance.module else [])),
+        notes=tuple(notes),
     )

@@ -11,7 +11,6 @@ from jaxiv.core.numerics.status import Status
 from jaxiv.errors import JaxivError
 from jaxiv.methods.instruments import instruments_of, reason_for, require_instruments, sample_instruments
 from jaxiv.methods.printable import Finding
-from jaxiv.pipeline.constructed import expanded, factor_stage, require_columns
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import why_singular
 from jaxiv.report.document import Facts, Part
@@ -87,7 +86,7 @@ class Endogeneity(Finding):
 
 
 def identification(estimation: Estimation) -> Identification:
-    estimation = expanded(estimation, "The rank test")
+    estimation = estimation.expanded("The rank test")
     lm, kp_F, cd_F, status = rank_tests(instruments_of(estimation, "The rank test"))
     if status == Status.EXACT_FIT:
         reason: str | None = f"The F statistics are infinite: {_EXACT}."
@@ -100,7 +99,7 @@ def identification(estimation: Estimation) -> Identification:
 
 
 def endogeneity(estimation: Estimation) -> Endogeneity:
-    estimation = expanded(estimation, "The endogeneity test")
+    estimation = estimation.expanded("The endogeneity test")
     regressions = instruments_of(estimation, "The endogeneity test")
     test = endogeneity_test(regressions)
     cause = why_singular(int(test.status), estimation.context, int(regressions.count + test.df)) if test.df else _EXACT
@@ -111,7 +110,7 @@ def endogeneity(estimation: Estimation) -> Endogeneity:
 def identification_records(estimation: Estimation) -> dict[str, Any]:
     """For a summary, which leaves out what does not apply, and does not stop to expand an absorbed instrument."""
     try:
-        require_columns(estimation, "The rank test")
+        estimation.context.require_columns("The rank test")
         return {
             "identification": identification(estimation)._record(),
             "endogeneity": endogeneity(estimation)._record(),
@@ -164,7 +163,7 @@ def _restrictions(estimation: Estimation) -> int:
 
 def _sargan_of_factor(estimation: Estimation) -> HansenJ | None:
     """Under classical errors the statistic needs no more of an absorbed factor than the sample holds."""
-    stage = factor_stage(estimation)
+    stage = estimation.stage
     classical = estimation.context.choice.variance.classical
     if stage is None or not classical or (df := (stage.instruments or 0) - estimation.sample.layout.treatments) < 1:
         return None
@@ -178,7 +177,7 @@ def hansen_j(estimation: Estimation) -> HansenJ:
     require_instruments(estimation, _NAME)
     if sargan := _sargan_of_factor(estimation):
         return sargan
-    estimation = expanded(estimation, _NAME)
+    estimation = estimation.expanded(_NAME)
     instruments = instruments_of(estimation, _NAME)
     if not _restrictions(estimation):
         dropped = len(estimation.context.terms.instruments) - instruments.count
@@ -195,7 +194,7 @@ def hansen_j(estimation: Estimation) -> HansenJ:
 
 def hansen_record(estimation: Estimation) -> dict[str, Any] | None:
     """The test of an identified IV estimation as a record; None if it has none, or would need expanding."""
-    if factor_stage(estimation):
+    if estimation.stage:
         sargan = _sargan_of_factor(estimation)
         return None if sargan is None else sargan._record()
     return hansen_j(estimation)._record() if _restrictions(estimation) else None

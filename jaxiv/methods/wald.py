@@ -16,16 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.estimators.two_stage import Procedures
 from jaxiv.core.numerics.algebra import orthogonalize
 from jaxiv.core.numerics.distributions import wald_pvalue
-from jaxiv.core.numerics.namespace import stack
 from jaxiv.core.variances.covariance import infer
-from jaxiv.errors import JaxivError, suggest
+from jaxiv.errors import JaxivError, quoted, suggest
 from jaxiv.limits import MAX_FORMULA_LENGTH
-from jaxiv.methods.printable import Finding, coefficient_table, interval_labels
-from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
+from jaxiv.methods.coefficients import coefficient_table, interval_labels
+from jaxiv.methods.printable import Finding
+from jaxiv.pipeline.estimation import Estimation, SharedSample
+from jaxiv.pipeline.replicating import resampling_samples
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue, plain
 
@@ -297,23 +296,16 @@ def _independent(estimation: Estimation, given: Restrictions) -> Restrictions:
 
 def _inferred_anew(estimation: Estimation, given: Restrictions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`_gaps` from the clusters themselves, for equivalent restrictions that are as near uncorrelated as can be."""
-    sample = estimation.sample
-    fitted = stack([estimation.fitted])
     choice = estimation.context.choice
-    procedures: Procedures = (estimation.procedure,)
-    if choice.variance.refits_effects or choice.estimator_row.refits_effects:
-        from jaxiv.pipeline.replicating import resampling_samples
-
+    shared = SharedSample([estimation], estimation.sample)
+    if choice.variance.needs_effect_rows or choice.estimator_row.leaves_out:
         (shared,) = resampling_samples([estimation], choice.vcov)
-        estimation = shared.members[0]
-        sample = shared.sample
-        procedures = shared.procedures
-        fitted = shared.fitted
-    contrasts = given.matrix @ estimation.transform
+    fitted = shared.fitted
+    contrasts = given.matrix @ shared.members[0].transform
     mixing = np.eye(len(given.values))
     if len(contrasts) > 1:
         mixing = np.linalg.inv(np.linalg.qr((contrasts * np.sqrt(np.abs(fitted.bread[0].diagonal()))).T).R.T)
-    found = infer(sample, procedures, choice, fitted, mixing @ contrasts)
+    found = infer(shared.sample, shared.procedures, choice, fitted, mixing @ contrasts)
     known = found.missing_se[0] == 0
     return found.coef[0] - mixing @ given.values, found.covariance[0] * np.outer(known, known), found.df[0]
 

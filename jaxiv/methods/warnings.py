@@ -13,22 +13,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxiv.core.choices import VARIANCES
+from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.estimators.instruments import SecondStage, second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.inference.diagnostics import conditional_treatments, strength
 from jaxiv.core.inference.reliability import FEW_CLUSTERS, MOST_LEVERAGE, WEAK_F
-from jaxiv.core.numerics.distributions import t_critical
-from jaxiv.core.numerics.namespace import special
+from jaxiv.core.numerics.distributions import noncentral_chi_square_quantile, t_critical
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import small_sample
-from jaxiv.data.model.grouping import interact
-from jaxiv.data.model.level_counts import few_clusters_warning
-from jaxiv.errors import JaxivError
+from jaxiv.data.model.arrays import Grouping
+from jaxiv.errors import ClusterWarning, JaxivError, StrengthWarning, quoted
 from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments, sample_instruments
-from jaxiv.pipeline.constructed import AbsorbedContext, FactorStage, factor_stage
-from jaxiv.pipeline.dummies import crossing_effects
-from jaxiv.pipeline.estimation import INTERCEPT, Clustering, Estimation
-from jaxiv.pipeline.messages import quoted
+from jaxiv.pipeline.estimation import INTERCEPT, Clustering, Estimation, FactorStage
+from jaxiv.pipeline.messages import F_FOR_MANY, many_instruments_warning
 
 FEW_FOR_ANY_METHOD = 5
 
@@ -36,13 +33,13 @@ _FEW_INFORMATIVE = 25  # under two-way clustering, for which no coverage is pred
 _LONE_LEVERAGE = 0.6  # with two clusters of equal importance each has at most a half
 _HARMLESS = 0.03  # a bound on the sandwich's relative bias, under which its coverage need not be predicted
 _MOST_PREDICTED = 8  # terms, each of which takes a pass
+_PROBED_PER_LEVEL = 64  # rows; they mostly show that an effect's levels are each in many clusters
 
 _NAME = "The first stage"
 _EXACT = "the instruments and covariates determine the treatment exactly, as under full compliance"
 
 FEW_FOR_SIGNS = 10  # fewer clusters have so few patterns of signs that the steps of a wild p-value matter
 MANY_INSTRUMENTS = 5
-_F_FOR_MANY = 20
 _WEAK_F_OF_FACTOR = 10  # what the critical value tends to as the instruments grow many
 
 
@@ -62,7 +59,7 @@ def _judged_terms(estimation: Estimation) -> np.ndarray:
 
 def _by_way(clustering: Clustering, values: np.ndarray) -> list[np.ndarray]:
     """Values of the sample's clusters, summed within the clusters of each clustering variable."""
-    return [np.bincount(codes, values) for codes in clustering.ways] or [values]
+    return [np.bincount(codes, values) for codes in clustering.dependence.groupings] or [values]
 
 
 def _dominant(estimation: Estimation) -> str | None:
@@ -97,7 +94,7 @@ def _one_way(estimation: Estimation, stage: SecondStage, places: np.ndarray) -> 
     within = estimation.procedure.within
     variance = estimation.context.choice.variance
     count = estimation.context.clustering.count
-    plain = variance.module is None
+    plain = variance.is_sandwich
     rho = reliability.cluster_variance(sample, estimation.fitted.residual, within=within)
     shares = reliability.shares(sample, stage, rho, within=within)
     uneven = shares.leverage > _LONE_LEVERAGE
@@ -122,11 +119,13 @@ def _judge(estimation: Estimation) -> ClusterWarnings:
     variance = context.choice.variance
     few = clustering.count < (FEW_FOR_ANY_METHOD if variance.own_df else FEW_CLUSTERS)
     causes = [f"there are only {clustering.count} {clustering.unit}s"] * few
-    if variance.classical or not len(places):  # its errors do not come from the clusters' scores
+    # Leverage says nothing of classical errors, and there are rules for it under one way of clustering or two alone.
+    has_rules = clustering.independent or isinstance(clustering.dependence, TwoWay)
+    if variance.classical or not has_rules or not len(places):
         return ClusterWarnings(tuple(causes), tuple(places.tolist()) * few)
     dominant = None if variance.own_df else _dominant(estimation)
     stage = second_stage(estimation.sample, estimation.procedure, estimation.fitted, estimation.transform[places])
-    uneven, leverage = _two_way(estimation, stage) if clustering.ways else _one_way(estimation, stage, places)
+    uneven, leverage = _one_way(estimation, stage, places) if clustering.independent else _two_way(estimation, stage)
     lone = tuple(places[leverage > _LONE_LEVERAGE].tolist())
     if dominant:
         causes.append(dominant)
@@ -186,7 +185,7 @@ class TreatmentStrength(NamedTuple):
         shares = np.array(self.variances) / sum(self.variances)
         noncentrality = 1 / bias
         df = (1 + 2 * noncentrality) / (shares @ shares + 2 * noncentrality * shares.max())
-        return float(special().chndtrix(1 - alpha, df, noncentrality * df) / df)
+        return float(noncentral_chi_square_quantile(1 - alpha, df, noncentrality * df) / df)
 
 
 def _of_factor(estimation: Estimation, stage: FactorStage) -> tuple[TreatmentStrength, ...]:
@@ -225,7 +224,7 @@ def strengths(estimation: Estimation) -> tuple[TreatmentStrength, ...]:
     """One for each treatment of an identified IV estimation."""
     if estimation not in _KNOWN_STRENGTHS:
         require_instruments(estimation, _NAME)
-        if stage := factor_stage(estimation):
+        if stage := estimation.stage:
             return _of_factor(estimation, stage)
         try:
             regressions = regressions_of(estimation, _NAME)
@@ -249,22 +248,26 @@ def strengths(estimation: Estimation) -> tuple[TreatmentStrength, ...]:
 
 def _has_columns(estimation: Estimation) -> bool:
     """Whether its instruments are columns, or can be made so, as the Anderson-Rubin test needs."""
-    return not isinstance(estimation.context, AbsorbedContext) or estimation.context.expand is not None
+    absorbed = estimation.context.absorbed_instrument
+    return absorbed is None or absorbed.expand is not None
 
 
 def _robust_test(estimation: Estimation) -> str:
-    context = estimation.context
-    arguments = ["null=..."] * (len(context.terms.treatments) > 1) + ['method="jackknife"'] * (
-        not context.clustering.ways
-    )
+    arguments = []
+    if len(estimation.context.terms.treatments) > 1:
+        arguments.append("null=...")
+    if estimation.context.clustering.independent:
+        arguments.append('method="jackknife"')
     return f"anderson_rubin({', '.join(arguments)})"
 
 
 def _remedy(estimation: Estimation) -> str:
     context = estimation.context
     choice = estimation.context.choice
-    if context.clustering.ways:
+    if isinstance(context.clustering.dependence, TwoWay):
         return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
+    if not context.clustering.independent:
+        return "Read the interval as too short."
     candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
     better = [name for name in candidates if not choice.estimator_row.refuses(VARIANCES[name])][:1]
     remedies = [f'vcov="{name}"' for name in better if name != choice.vcov]
@@ -278,17 +281,37 @@ def _remedy(estimation: Estimation) -> str:
     return remedy
 
 
+def _thin_effect_warnings(effect: Grouping, cluster: Grouping) -> tuple[str, ...]:
+    """Some of the rows give each level's fewest clusters, which mostly rules the warning out without a pass."""
+    from jaxiv.data.model.level_counts import count_clusters_per_level, few_clusters_warning
+
+    step = len(effect.codes) // (_PROBED_PER_LEVEL * effect.size)
+    if step > 2:
+        rows = np.arange(0, len(effect.codes) - step, step)
+        rows += np.random.default_rng(0).integers(step, size=len(rows))  # a stride could keep to one period of a panel
+        pairs = np.unique(effect.codes[rows].astype(np.int64) * cluster.size + cluster.codes[rows])
+        fewest = np.bincount(pairs // cluster.size, minlength=effect.size)
+        # A level in one cluster does not count, so the worst case is that it is in two.
+        if not few_clusters_warning(effect.name, np.maximum(fewest, 2), cluster.size):
+            return ()
+    return few_clusters_warning(effect.name, count_clusters_per_level(effect, cluster), cluster.size)
+
+
+# The procedures and outcomes of a model share its clustering and its effects, and each answer may be a pass.
+_KNOWN_EFFECTS: WeakKeyDictionary[Clustering, dict[str, tuple[str, ...]]] = WeakKeyDictionary()
+
+
 def effect_warnings(estimation: Estimation) -> list[str]:
-    rows = estimation.context.rows
-    notes = list[str]()
-    refits = estimation.context.choice.variance.refits_effects
-    for cluster in () if rows is None or refits else rows.groupings.clusters:
-        for effect in crossing_effects(estimation):
-            cells = interact(effect, cluster)
-            level = np.empty(cells.size, np.intp)
-            level[cells.codes] = effect.codes
-            notes += few_clusters_warning(effect.name, np.bincount(level), cluster.size)
-    return notes
+    """Warn of effects whose levels are each fitted to few clusters. A streamed fit has these among its notes."""
+    context = estimation.context
+    model = context.rows.held
+    if model is None or not model.clusters or context.choice.variance.needs_effect_rows:
+        return []
+    known = _KNOWN_EFFECTS.setdefault(context.clustering, {})
+    for effect in estimation.crossing:
+        if effect.name not in known:
+            known[effect.name] = _thin_effect_warnings(effect, model.clusters[0])
+    return [note for effect in estimation.crossing for note in known[effect.name]]
 
 
 def count_instruments(estimation: Estimation) -> int:
@@ -297,62 +320,68 @@ def count_instruments(estimation: Estimation) -> int:
 
 def is_confined(estimation: Estimation) -> bool:
     """Whether each of many instruments lies within about one cluster."""
-    if stage := factor_stage(estimation):
+    if stage := estimation.stage:
         return stage.confined
     return bool(estimation.context.clustering.names) and bool(sample_instruments(estimation).confined)
 
 
 def strength_warnings(estimation: Estimation) -> list[str]:
-    """The warnings about many and about weak instruments."""
+    """Warn of many instruments, and of weak ones."""
     if estimation.procedure.ols:
         return []
     found = strengths(estimation)
     context = estimation.context
-    notes = []
     if len(found) > 1:
-        terms = [term for term, one in zip(context.terms.treatments, found, strict=True) if one.F < WEAK_F]
-        return [
+        terms = [term for term, strength in zip(context.terms.treatments, found, strict=True) if strength.F < WEAK_F]
+        note = (
             f"The instruments may be weak: the conditional first-stage F of {quoted(terms)} is below {WEAK_F:.2f}, "
             "so the estimates may be biased and their intervals misleading. Test values jointly with "
             f"{_robust_test(estimation)}."
-        ] * bool(terms)
+        )
+        return [StrengthWarning(note)] if terms else []
     if is_confined(estimation):
-        return [
+        note = (
             "The instruments' strength cannot be judged with these clusters, since each lies within about one. If they "
             "are weak, the estimate is biased towards OLS and its interval too short. Cluster at a level that crosses "
             'the instruments, such as the case, and use estimator="ujive".'
-        ]
-    effective = found[0].effective_F
-    pooling = context.choice.estimator_row.module is None and not context.clustering.ways
-    if pooling and effective < _F_FOR_MANY and count_instruments(estimation) >= MANY_INSTRUMENTS:
-        notes.append(
-            f"With many instruments and an effective first-stage F below {_F_FOR_MANY}, 2SLS is biased towards OLS. "
-            'Use estimator="ujive".'
         )
-    if factor_stage(estimation):
+        return [StrengthWarning(note)]
+    notes = []
+    effective = found[0].effective_F
+    could_leave_out = context.choice.estimator_row.is_2sls and context.clustering.independent
+    if could_leave_out and effective < F_FOR_MANY and count_instruments(estimation) >= MANY_INSTRUMENTS:
+        notes.append(many_instruments_warning("an effective first-stage F", "ujive"))
+    if estimation.stage is not None:
         weak = effective < _WEAK_F_OF_FACTOR
         limit = f"{_WEAK_F_OF_FACTOR}"
     else:
         weak = effective < WEAK_F and (len(found[0].variances) == 1 or effective < found[0].critical_value(0.1, 0.05))
         limit = "the critical value that first_stage() shows"
     if weak:
-        notes.append(
+        advice = f" Use {_robust_test(estimation)}." if _has_columns(estimation) else ""
+        note = (
             f"The instrument may be weak: the effective first-stage F is below {limit}, so the estimate may be biased "
-            "and its interval misleading." + f" Use {_robust_test(estimation)}." * _has_columns(estimation)
+            f"and its interval misleading.{advice}"
         )
+        notes.append(StrengthWarning(note))
     return notes
 
 
 def fit_warnings(estimation: Estimation) -> list[str]:
-    """The warnings about one estimation; none if it has no estimate."""
+    """Return the warnings about one estimation; none if it has no estimate."""
     if estimation.failure is not None:
         return []
-    notes = [
-        f"Large-sample inference is doubtful: {it}. {_remedy(estimation)}" for it in cluster_warnings(estimation).causes
+    choice = estimation.context.choice
+    notes: list[str] = [
+        ClusterWarning(f"Large-sample inference is doubtful: {cause}. {_remedy(estimation)}")
+        for cause in cluster_warnings(estimation).causes
     ]
     notes += effect_warnings(estimation)
-    if not estimation.procedure.ols:
-        notes += dict.fromkeys(one.explanation for one in strengths(estimation) if one.explanation)
+    if estimation.procedure.ols:
+        return notes
+    if not choice.variance.has_meat and choice.variance.auxiliary is None:
+        notes.append(f"The first stage and the tests on the instruments use {choice.auxiliary}, and not {choice.vcov}.")
+    notes += dict.fromkeys(strength.explanation for strength in strengths(estimation) if strength.explanation)
     return notes + strength_warnings(estimation)
 
 
@@ -361,11 +390,10 @@ def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[st
     context = estimation.context
     clustering = estimation.context.clustering
     causes = list(auxiliary_warnings(estimation).causes)
-    if instruments > 1 and FEW_CLUSTERS <= clustering.count < FEW_CLUSTERS * instruments:
-        causes += [f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments"] * (
-            not context.choice.variance.classical
-        )
-    advice = " Cluster one way for" if clustering.ways else " Use"
-    return [
-        f'This is a large-sample test, and may reject too often: {"; ".join(causes)}.{advice} method="jackknife".'
-    ] * bool(causes)
+    crowded = instruments > 1 and FEW_CLUSTERS <= clustering.count < FEW_CLUSTERS * instruments
+    if crowded and not context.choice.variance.classical:
+        causes.append(f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments")
+    if not causes:
+        return []
+    advice = "Use" if clustering.independent else f"{clustering.dependence.remedy.capitalize()} for"
+    return [f'This is a large-sample test, and may reject too often: {"; ".join(causes)}. {advice} method="jackknife".']

@@ -36,20 +36,20 @@ from jaxiv.core.resampling.wild import (
 )
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.data.model.arrays import ModelData
-from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, suggest
+from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, quoted, suggest
 from jaxiv.execution import replications
 from jaxiv.execution.compiling import Effort
 from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
+from jaxiv.methods.coefficients import interval_labels
 from jaxiv.methods.instruments import instruments_of
-from jaxiv.methods.printable import Finding, check_null, describe_set, interval_labels, plain_set
+from jaxiv.methods.printable import Finding, check_null, describe_set, plain_set
 from jaxiv.methods.warnings import FEW_FOR_SIGNS, cluster_warnings, count_instruments
-from jaxiv.pipeline.constructed import expanded
-from jaxiv.pipeline.dummies import count_dummies, has_explicit_form, with_explicit_effects
-from jaxiv.pipeline.effects import cluster_codes, split_absorbed
-from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.messages import quoted
+from jaxiv.pipeline.estimation import Estimation, Solution
+from jaxiv.pipeline.replicating import count_dummies, has_explicit_form, with_explicit_effects
+from jaxiv.pipeline.rows import cluster_codes
+from jaxiv.pipeline.sample_plans import split_absorbed
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
 from jaxiv.runtime import in_float64
@@ -103,7 +103,7 @@ def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarr
     return products - products.mean(axis=0)
 
 
-def _columns(estimation: Estimation, place: int, *, constant: bool) -> WildColumns:
+def _columns(estimation: Solution, place: int, *, constant: bool) -> WildColumns:
     """Without the columns that were dropped, and without the `constant` if projected effects stand for it."""
     sample = estimation.sample
     procedure = estimation.procedure
@@ -119,15 +119,15 @@ def _columns(estimation: Estimation, place: int, *, constant: bool) -> WildColum
 
 def wild_sums(estimation: Estimation, place: int) -> tuple[WildSums, float]:
     """The sums for the term at this place, standardized; and what an effect of one there is in the user's units."""
-    rows = estimation.context.rows if _projects_effects(estimation) else None
-    if rows is None:
-        estimation = with_explicit_effects(estimation, NAME)
-    columns = _columns(estimation, place, constant=rows is None)
-    excluded, included, overlap, errors = map(np.asarray, sums_of(estimation.sample, estimation.procedure, columns))
+    projects = _projects_effects(estimation)
+    solution = estimation if projects else with_explicit_effects(estimation, NAME)
+    columns = _columns(solution, place, constant=not projects)
+    excluded, included, overlap, errors = map(np.asarray, sums_of(solution.sample, solution.procedure, columns))
     clusters, count, _ = excluded.shape
-    if rows is not None:
+    if projects:
         stacked = np.column_stack([columns.variables, columns.excluded])
-        included = np.concatenate([included, _effect_products(estimation, rows.model(), stacked)], axis=1)
+        products = _effect_products(estimation, estimation.context.rows.model(), stacked)
+        included = np.concatenate([included, products], axis=1)
         overlap = np.concatenate([overlap, np.eye(clusters * count).reshape(clusters, count, -1)], axis=2)
     by_cluster = (pad(part, bucket(clusters, smallest=16)) for part in (excluded, included, overlap))
     return WildSums._make((*by_cluster, errors)), float(columns.unit)
@@ -302,7 +302,7 @@ def _place_of(estimation: Estimation, term: object) -> int:
         if term is None and len(candidates) > 1:
             raise JaxivError(f"{NAME} tests one coefficient. Name it with term= (--term): one of {quoted(candidates)}.")
         return terms.index(candidates[0] if term is None else term)
-    if estimator_row.module is not None:
+    if not estimator_row.is_2sls:
         raise JaxivError(
             f"{NAME} refits 2SLS in each draw, and this fit is {estimator_row.label}. Fit by 2SLS, or use bootstrap()."
         )
@@ -348,8 +348,8 @@ def wild_bootstrap(
     alpha = check_probability("alpha", alpha)
     clustering = estimation.context.clustering
     estimation.require_identified()
-    estimation = expanded(estimation, NAME)
-    estimation.context.require_one_way(NAME)
+    estimation = estimation.expanded(NAME)
+    estimation.context.require_independent(NAME)
     place = _place_of(estimation, term)
     term = estimation.terms[place]
     estimate = float(estimation.coef[place])

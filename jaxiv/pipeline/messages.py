@@ -1,14 +1,18 @@
 """The solver's findings in words: why a procedure is not identified, and which columns it dropped."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted
+from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import MissingSE
+from jaxiv.errors import quoted
 from jaxiv.execution.samples import TableSample
-from jaxiv.pipeline.estimation import ModelContext
+from jaxiv.pipeline.estimation import ModelContext, Solution
+
+F_FOR_MANY = 20  # the first-stage F below which many instruments bias 2SLS
 
 _NEARLY_COLLINEAR = 1e-12  # of a column's variance; other programs drop a column that has less than this left
 _SINGULAR = {
@@ -16,9 +20,7 @@ _SINGULAR = {
         "it needs more {unit}s than instruments, and there are {count} for {instruments} instruments"
     ),
     Status.EXACT_FIT: "the regression fits exactly",
-    Status.NOT_POSITIVE_DEFINITE: (
-        "the two-way covariance V(a) + V(b) - V(a and b) is not positive definite; cluster one way"
-    ),
+    Status.NOT_POSITIVE_DEFINITE: "the {kind.name} covariance{kind.formula} is not positive definite; {kind.remedy}",
     Status.SINGULAR_COVARIANCE: "the robust covariance is singular, as when an instrument varies in too few {unit}s",
     Status.CONFINED_INSTRUMENTS: (
         "each instrument lies within about one {unit}, over which its residuals cancel, so robust statistics cannot "
@@ -27,86 +29,110 @@ _SINGULAR = {
 }
 
 
-def quoted(names: Iterable[str], most: int = 8) -> str:
-    shown = [repr(name) for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+class _Cause(NamedTuple):
+    """Why a column has no variation of its own."""
+
+    text: str
+    is_collinear: bool = False  # it varies, but only as other columns do
+    is_in_clusters: bool = False  # it is constant within the clusters
+
+
+_ByCause = dict[_Cause, list[str]]
 
 
 def column_names(context: ModelContext, sample: TableSample) -> list[str]:
-    """A name for each of the sample's columns; those that stand for effects have an empty one."""
+    """Return a name for each of the sample's columns. Those that stand for effects have an empty one."""
     terms = context.terms
     return [*terms.outcomes, *terms.treatments, *terms.instruments, *[""] * sample.layout.controls, *terms.covariates]
 
 
 def _original_spread(sample: TableSample, *, within: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of squares of each of the user's columns, and whether that is nothing but rounding."""
+    """Return the sum of squares of each of the user's columns, and whether that is nothing but rounding."""
     inverse = np.linalg.inv(sample.coordinates)
     spread = np.sum(inverse * (sample.gram(within) @ inverse), axis=0)
     return spread, spread <= sample.rounding_ss @ inverse**2
 
 
-def _causes(name: str, context: ModelContext, sample: TableSample, others: str) -> list[str]:
-    """For each column, what to say of it if it turns out to have no variation of its own."""
-    within = PROCEDURES[name].within
-    constant = _original_spread(sample, within=False)[1]
-    flat = _original_spread(sample, within=within and not context.clustering.ways)[1]
-    cluster = (*context.clustering.names, "")[0]
-    if set(context.effects) - {cluster} or (within and context.clustering.ways):
-        effects = dict.fromkeys([*([cluster] if within else []), *context.effects])
-        absorbed = f"constant or absorbed by the fixed effects ({', '.join(effects)})"
-        return [absorbed if is_flat else f"collinear with {others} and the fixed effects" for is_flat in flat]
-    in_clusters = f"constant within every cluster of {cluster!r}"
-    overall = in_clusters if context.effects and not within else "constant"
-    return [
-        overall if is_constant else in_clusters if is_flat else f"collinear with {others}"
-        for is_constant, is_flat in zip(constant, flat, strict=True)
-    ]
+def _causes(solution: Solution, others: str) -> list[_Cause]:
+    """Say of each column why it has no variation of its own, in case it has none."""
+    context = solution.context
+    within = PROCEDURES[solution.name].within
+    _, constant = _original_spread(solution.sample, within=False)
+    _, flat = _original_spread(solution.sample, within=solution.procedure.within)
+    cluster = context.clustering.names[0] if context.clustering.names else ""
+    if set(context.effects) - {cluster} or (within and not context.clustering.one_way):
+        effects = dict.fromkeys([cluster, *context.effects] if within else context.effects)
+        absorbed = _Cause(f"constant or absorbed by the fixed effects ({', '.join(effects)})")
+        collinear = _Cause(f"collinear with {others} and the fixed effects", is_collinear=True)
+        return [absorbed if is_flat else collinear for is_flat in flat]
+
+    in_clusters = _Cause(f"constant within every cluster of {cluster!r}", is_in_clusters=True)
+    overall = in_clusters if context.effects and not within else _Cause("constant")
+    collinear = _Cause(f"collinear with {others}", is_collinear=True)
+    causes = [in_clusters if is_flat else collinear for is_flat in flat]
+    return [overall if is_constant else cause for is_constant, cause in zip(constant, causes, strict=True)]
 
 
-def _grouped(columns: Iterable[int], names: Sequence[str], causes: Sequence[str]) -> dict[str, list[str]]:
-    groups: dict[str, list[str]] = {}
+def _by_cause(solution: Solution, columns: Iterable[int], others: str) -> _ByCause:
+    """Group the names of these columns by their cause. `others` is what they may be collinear with."""
+    names = column_names(solution.context, solution.sample)
+    causes = _causes(solution, others)
+    groups: _ByCause = {}
     for column in columns:
         if names[column]:
             groups.setdefault(causes[column], []).append(names[column])
     return groups
 
 
-def _sentence(noun: str, groups: dict[str, list[str]]) -> str:
-    return "; ".join(
-        f"the {noun}s {quoted(names)} are {cause}" if len(names) > 1 else f"the {noun} {quoted(names)} is {cause}"
-        for cause, names in groups.items()
-    )
+def _sentence(noun: str, groups: _ByCause) -> str:
+    clauses = []
+    for cause, names in groups.items():
+        subject = f"{noun}s {quoted(names)} are" if len(names) > 1 else f"{noun} {quoted(names)} is"
+        clauses.append(f"the {subject} {cause.text}")
+    return "; ".join(clauses)
 
 
 def why_singular(status: int, context: ModelContext, instruments: int) -> str | None:
-    """Why a covariance of the instruments' moments cannot be inverted; None if it can."""
+    """Say why a covariance of the instruments' moments cannot be inverted, or return None if it can."""
+    if not status:
+        return None
     clustering = context.clustering
+    return _SINGULAR[Status(status)].format(
+        unit=clustering.unit, count=clustering.count, instruments=instruments, kind=clustering.dependence
+    )
+
+
+def many_instruments_warning(statistic: str, better: str) -> str:
     return (
-        _SINGULAR[Status(status)].format(unit=clustering.unit, count=clustering.count, instruments=instruments)
-        if status
-        else None
+        f"With many instruments and {statistic} below {F_FOR_MANY}, 2SLS is biased towards OLS. "
+        f'Use estimator="{better}".'
     )
 
 
 def explain_missing_se(
     context: ModelContext, terms: Sequence[str], missing_se: np.ndarray, lost: np.ndarray | None
 ) -> list[str]:
-    """Why these terms have no standard error. `lost` says which clusters each of them cannot do without."""
+    """Say why these terms have no standard error. `lost` says which clusters each of them cannot do without."""
+
+    def terms_with(reason: MissingSE) -> str:
+        return quoted(term for term, own in zip(terms, missing_se, strict=True) if own == reason)
+
     unit = context.clustering.unit
+    kind = context.clustering.dependence
     notes = []
-    negative, zero, needy = (quoted(np.array(terms)[missing_se == kind].tolist()) for kind in list(MissingSE)[1:])
-    if negative:
+    if negative := terms_with(MissingSE.NEGATIVE):
         notes.append(
-            f"No standard error for {negative}: the two-way variance V(a) + V(b) - V(a and b) is negative, which "
-            "happens with few clusters. Cluster one way."
+            f"No standard error for {negative}: the {kind.name} variance{kind.formula} is negative, which happens "
+            f"with few {unit}s. {kind.remedy.capitalize()}."
         )
-    if zero:
+    if zero := terms_with(MissingSE.ZERO):
         notes.append(
             f"No standard error for {zero}: every {unit}'s score is zero, because the model fits exactly or too few "
             f"{unit}s identify the coefficient."
         )
-    if needy and lost is not None:
-        labels = context.clustering.labels[np.flatnonzero(lost[:, missing_se == MissingSE.LOST].any(axis=1))].tolist()
+    if lost is not None and (needy := terms_with(MissingSE.LOST)):
+        essential = np.flatnonzero(lost[:, missing_se == MissingSE.LOST].any(axis=1))
+        labels = context.clustering.labels[essential].tolist()
         notes.append(
             f"No {context.choice.vcov} standard error for {needy}: not identified once the {unit} "
             f"{quoted(labels, most=3)} {'is' if len(labels) == 1 else '(any one) is'} left out."
@@ -114,75 +140,111 @@ def explain_missing_se(
     return notes
 
 
-def explain_failure(name: str, context: ModelContext, sample: TableSample, fitted: Fitted) -> str | None:
-    """Why this procedure has no estimate, or None if it has one."""
-    status = Status(int(fitted.status))
-    layout = sample.layout
-    terms = context.terms
-    if status == Status.SUCCESS:
-        return None
-    names = column_names(context, sample)
-    columns = np.arange(layout.columns)
-    if status == Status.NOT_FINITE:
-        overflowed = [names[column] for column in columns[~np.isfinite(np.diagonal(sample.totals.pooled))]]
-        return f"The weighted squares of {quoted(overflowed)} overflow float64. Divide by a power of ten."
-    if status in _SINGULAR:
-        cause = why_singular(status, context, int(fitted.factor.kept[layout.z].sum()))
-        return (
-            f"The weight of {context.choice.estimator_row.label} is undefined: {cause}. Use 2SLS or LIML, "
-            "or fewer instruments."
-        )
-    if status == Status.NO_TREATMENT_VARIATION:
-        groups = _grouped(columns[layout.d], names, _causes(name, context, sample, "the covariates"))
-        flat = {cause: found for cause, found in groups.items() if not cause.startswith("collinear")}
-        if flat or layout.treatments == 1:
-            cause = _sentence("treatment", flat or groups)
-        else:
-            cause = f"one of the treatments {quoted(terms.treatments)} is collinear with the covariates"
-    elif PROCEDURES[name].ols:
-        cause = f"the treatments {quoted(terms.treatments)} are collinear with one another"
-    elif status == Status.NO_INSTRUMENT_VARIATION:
-        lost = columns[layout.z][~np.asarray(fitted.factor.kept)[layout.z]]
-        others = "the covariates" if layout.instruments == 1 else "the covariates or other instruments"
-        cause = _sentence("instrument", _grouped(lost, names, _causes(name, context, sample, others)))
-        cause += ", which leaves fewer instruments than treatments" if len(lost) < layout.instruments else ""
-    elif layout.treatments == 1:
-        cause = f"the first stage is zero: {quoted(terms.treatments)} does not move with {quoted(terms.instruments)}"
-    else:
-        cause = (
-            f"the first stage is zero for a combination of {quoted(terms.treatments)}: they are collinear, or "
-            f"{quoted(terms.instruments)} do not move them separately"
-        )
-    estimator = name.removesuffix("-x").upper()
-    advice = " Canonical 2SLS, without the cluster effects, does not need variation within clusters."
-    return f"{estimator} is not identified: {cause}." + (
-        advice if estimator == "2SFE" and "every cluster" in cause else ""
+def explain_lost_instrument(context: ModelContext, lost: np.ndarray) -> str:
+    """Say why UJIVE fails, given the codes of the clusters that the others cannot predict."""
+    unit = context.clustering.unit
+    labels = quoted(context.clustering.labels[lost].tolist(), most=3)
+    which = f"the {unit} {labels}" if len(lost) == 1 else f"any of the {unit}s {labels}"
+    remedy = ", cluster by something that the instruments cross," if context.clustering.names else ","
+    return (
+        f"{context.choice.estimator_row.label} predicts the treatment in each {unit} from the other {unit}s, "
+        f"but leaving out {which} loses an instrument, as when all of an examiner's cases are in one "
+        f"{unit}. Drop such cases{remedy} or use LIML."
     )
 
 
-def dropped_columns(name: str, context: ModelContext, sample: TableSample, fitted: Fitted) -> list[str]:
-    """Notes on the covariates and instruments that this procedure left out, or kept by a narrow margin."""
+def _why_unidentified(solution: Solution, status: Status) -> tuple[str, _ByCause]:
+    """Return the reason, and the columns that it names."""
+    layout = solution.sample.layout
+    terms = solution.context.terms
+    treatments = quoted(terms.treatments)
+    absorbed = solution.context.absorbed_instrument
+    if status == Status.NO_TREATMENT_VARIATION:
+        groups = _by_cause(solution, layout.columns_of(layout.d), "the covariates")
+        flat = {cause: names for cause, names in groups.items() if not cause.is_collinear}
+        if flat or layout.treatments == 1:
+            return _sentence("treatment", flat or groups), flat
+        return f"one of the treatments {treatments} is collinear with the covariates", {}
+    if absorbed is not None:
+        reason = (
+            f"given the covariates and effects, {absorbed.factor.name} does not move the treatments, or does not move "
+            "them separately. Effects that are as fine as its levels leave it nothing to explain"
+        )
+        return reason, {}
+    if solution.procedure.ols:
+        return f"the treatments {treatments} are collinear with one another", {}
+    if status == Status.NO_INSTRUMENT_VARIATION:
+        lost = np.flatnonzero(layout.mask(layout.z) & ~solution.fitted.factor.kept)
+        others = "the covariates" if layout.instruments == 1 else "the covariates or other instruments"
+        groups = _by_cause(solution, lost, others)
+        reason = _sentence("instrument", groups)
+        if len(lost) < layout.instruments:
+            reason += ", which leaves fewer instruments than treatments"
+        return reason, groups
+    instruments = quoted(terms.instruments)
+    if layout.treatments == 1:
+        return f"the first stage is zero: {treatments} does not move with {instruments}", {}
+    reason = f"they are collinear, or {instruments} do not move them separately"
+    return f"the first stage is zero for a combination of {treatments}: {reason}", {}
+
+
+def explain_failure(solution: Solution) -> str | None:
+    """Say why a procedure has no estimate, or return None if it has one."""
+    context = solution.context
+    sample = solution.sample
+    status = Status(int(solution.fitted.status))
+    if status == Status.SUCCESS:
+        if solution.terms:
+            return None
+        advice = "Add one that varies within the effects, or remove an effect."
+        return " ".join(["No regressor is left to estimate.", *dropped_columns(solution), advice])
+    if status == Status.NOT_FINITE:
+        names = column_names(context, sample)
+        overflowed = np.flatnonzero(~np.isfinite(np.diagonal(sample.totals.pooled)))
+        return (
+            f"The weighted squares of {quoted(names[column] for column in overflowed)} overflow float64. "
+            "Divide by a power of ten."
+        )
+    if status in _SINGULAR:
+        reason = why_singular(status, context, int(solution.fitted.factor.kept[sample.layout.z].sum()))
+        return (
+            f"The weight of {context.choice.estimator_row.label} is undefined: {reason}. Use 2SLS or LIML, "
+            "or fewer instruments."
+        )
+    reason, groups = _why_unidentified(solution, status)
+    failure = f"{solution.name.removesuffix('-x').upper()} is not identified: {reason}."
+    is_2sfe = PROCEDURES[solution.name].within and not solution.procedure.ols
+    if is_2sfe and any(cause.is_in_clusters for cause in groups):
+        failure += " Canonical 2SLS, without the cluster effects, does not need variation within clusters."
+    return failure
+
+
+def dropped_columns(solution: Solution) -> list[str]:
+    """Write notes on the covariates and instruments that a procedure left out, or kept by a narrow margin."""
+    sample = solution.sample
     layout = sample.layout
-    procedure = PROCEDURES[name]
-    kept = np.asarray(fitted.factor.kept)
-    used = layout.covariates * procedure.adjusted + len(layout.columns_of(procedure.instruments(layout)))
-    if sample.basis is None and not layout.controls and np.count_nonzero(kept) == used:
-        return []
+    factor = solution.fitted.factor
+    reported = np.ones(layout.columns, bool)
+    if solution.context.absorbed_instrument is not None:  # the sample's instruments are none of the user's
+        reported[layout.z] = False
+
     roles = []
-    if procedure.adjusted:
-        roles.append(("covariate", layout.mask(layout.x), "earlier covariates"))
-    if not procedure.ols:
-        roles.append(("instrument", layout.mask(layout.z), "the covariates or earlier instruments"))
+    if solution.procedure.adjusted:
+        roles.append(("covariate", layout.x, "earlier covariates"))
+    if not solution.procedure.ols:
+        roles.append(("instrument", layout.z, "the covariates or earlier instruments"))
     notes = []
-    names = column_names(context, sample)
     for noun, role, others in roles:
-        lost = np.flatnonzero(role & ~kept)
-        groups = _grouped(lost, names, _causes(name, context, sample, others)) if len(lost) else {}
-        for cause, found in groups.items():
-            notes.append(f"Dropped the {noun}{'s' * (len(found) > 1)} {quoted(found, most=50)}: {cause}.")
+        lost = np.flatnonzero(layout.mask(role) & reported & ~factor.kept)
+        groups = _by_cause(solution, lost, others) if len(lost) else {}
+        for cause, names in groups.items():
+            nouns = f"{noun}s" if len(names) > 1 else noun
+            notes.append(f"Dropped the {nouns} {quoted(names, most=50)}: {cause.text}.")
+
     if sample.basis is not None:
-        spread, _ = _original_spread(sample, within=procedure.within and not context.clustering.ways)
-        narrow = np.flatnonzero(kept & (np.asarray(fitted.factor.pivots) < _NEARLY_COLLINEAR * spread))
+        names = column_names(solution.context, sample)
+        spread, _ = _original_spread(sample, within=solution.procedure.within)
+        narrow = np.flatnonzero(reported & factor.kept & (factor.pivots < _NEARLY_COLLINEAR * spread))
         if len(narrow):
             notes.append(
                 f"Kept {quoted(names[column] for column in narrow)}, though collinear with earlier columns to six "

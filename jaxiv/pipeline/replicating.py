@@ -1,125 +1,209 @@
-"""Estimations in a form whose clusters can be reweighted or left out, each by the cheapest route that is exact."""
+"""Solutions in a form whose clusters can be reweighted or left out, each by the cheapest route that is exact.
 
-from collections.abc import Mapping, Sequence
+An effect nested in the clusters is absorbed inside each cluster, whichever others are present. An effect that crosses
+them is estimated from several clusters together, so its estimate has to move with their weights. It becomes dummies,
+or else the sample comes with the rows, from which it is absorbed again.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-import jaxiv.execution.jackknife  # noqa: F401 (it tells the core how to leave out a table's clusters)
-from jaxiv.core.estimators.two_stage import Fitted, Procedures
-from jaxiv.core.numerics.namespace import stack
-from jaxiv.core.variances.covariance import infer
-from jaxiv.errors import JaxivError
+from jaxiv.core.resampling.replicates import Replicate, ResampleArrays, ResampleSpec
+from jaxiv.data.model.arrays import Grouping
+from jaxiv.errors import JaxivError, quoted
 from jaxiv.execution.row_samples import RowSample
 from jaxiv.execution.samples import TableSample, Unabsorbed
-from jaxiv.execution.scale import measure
-from jaxiv.pipeline.constructed import expanded
-from jaxiv.pipeline.dummies import count_dummies, crossing_effects, explicit_forms, has_explicit_form
-from jaxiv.pipeline.effects import cluster_codes, split_absorbed
-from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.fitting import full_contrasts, inferred_fields, reported_terms
-from jaxiv.pipeline.messages import quoted
+from jaxiv.execution.scale import typical_values
+from jaxiv.pipeline.estimation import Estimation, SharedSample, Solution, group_by_sample
+from jaxiv.pipeline.rows import cluster_codes
+from jaxiv.pipeline.sample_plans import SlopedGrouping, count_columns, partition_rows, plans_absorbing, split_absorbed
+from jaxiv.pipeline.solving import solve_plans
 
+_MOST_DUMMIES = 500  # each solve takes their cube
+_MOST_CELLS = 1 << 28  # rows x dummies, which are held in float64
 _FEW_DUMMIES = 20
 _ABSORPTION_COST = 25  # of a number in the rows, in units of which a draw with k dummies costs k^2 (clusters + 10 k)
 
 
-class SharedSample(NamedTuple):
-    """Estimations that share a sample."""
-
-    members: list[Estimation]
-    sample: TableSample
-    procedures: Procedures
-    fitted: Fitted
-
-    def rows(self, member: Estimation) -> list[int]:
-        """Where a member's terms are in `full_contrasts`."""
-        return reported_terms(member.name, member.context, member.fitted.factor.kept[self.sample.layout.named])[1]
+def _nested_effects(solution: Solution) -> tuple[Grouping, ...]:
+    crossing = set(map(id, solution.crossing))
+    return tuple(effect for effect in solution.absorbed if id(effect) not in crossing)
 
 
-def _by_sample(estimations: Sequence[Estimation]) -> list[list[Estimation]]:
-    groups: dict[int, list[Estimation]] = {}
-    for one in estimations:
-        groups.setdefault(id(one.sample), []).append(one)
-    return list(groups.values())
+def _crossing_names(solution: Solution) -> str:
+    return quoted(effect.name for effect in solution.crossing)
 
 
-def _prefers_dummies(one: Estimation, drawn: bool) -> bool:
+def _dummies(effect: Grouping) -> list[np.ndarray]:
+    if isinstance(effect, SlopedGrouping):
+        return [np.where(effect.codes == level, effect.values, 0) for level in range(effect.size)]
+    return [effect.codes == level for level in range(1, effect.size)]
+
+
+def count_dummies(solution: Solution) -> int:
+    """Count the dummies of the effects that cross the clusters."""
+    return sum(map(count_columns, solution.crossing))
+
+
+def _has_bare_slopes(solution: Solution) -> bool:
+    """If all that is nested in the clusters is slopes, the constant would have to be a column too, net of them."""
+    nested = _nested_effects(solution)
+    return bool(nested) and all(isinstance(effect, SlopedGrouping) for effect in nested)
+
+
+def has_explicit_form(solution: Solution) -> bool:
+    """Tell whether `with_explicit_effects` applies."""
+    context = solution.context
+    if _has_bare_slopes(solution) or not context.clustering.independent:
+        return False
+    dummies = count_dummies(solution)
+    return dummies <= _MOST_DUMMIES and dummies * context.nobs <= _MOST_CELLS
+
+
+def _explicit_forms(solutions: Sequence[Solution]) -> list[Solution] | None:
+    """Solve fits that share a sample again, with the crossing effects as leading dummies (`Layout.controls`).
+
+    Return None if a column is so nearly collinear with the effects that this changes a fit.
+    """
+    first = solutions[0]
+    context = first.context
+    if not first.crossing:
+        return list(solutions)
+    model = context.rows.model()
+    dummies = [column for effect in first.crossing for column in _dummies(effect)]
+    start = len(model.columns) - len(model.terms.covariates)
+    model = replace(model, columns=(*model.columns[:start], *dummies, *model.columns[start:]))
+
+    nested = _nested_effects(first)
+    are_clusters = all(not isinstance(it, SlopedGrouping) and it.size == context.clustering.count for it in nested)
+    if are_clusters and all(solution.procedure.within for solution in solutions):
+        nested = ()  # demeaning does it
+    names = [solution.name for solution in solutions]
+    plans = plans_absorbing(model, names, nested, partition_rows(model), len(dummies), backend=context.backend)
+
+    # Leaving clusters out of so wide a sample is slow, and would only give the estimates that are known.
+    leaves_out = context.choice.estimator_row.leaves_out
+    choice = context.choice.as_2sls() if leaves_out else context.choice
+    by_name = {explicit.name: explicit for explicit in solve_plans(context, plans, choice)}
+    forms = []
+    for solution in solutions:
+        explicit = by_name[solution.name]
+        if explicit.terms != solution.terms or (explicit.failure is None) != (solution.failure is None):
+            return None
+        if leaves_out and not explicit.procedure.ols and explicit.failure is None:
+            fitted = explicit.fitted_at(solution.coef[solution.treatments])
+            explicit = replace(explicit, fitted=fitted, coef=solution.coef)
+        forms.append(explicit)
+    return forms
+
+
+def with_explicit_effects(solution: Solution, method: str) -> Solution:
+    """Return a fit with its crossing effects as dummies, for a method that has no other route.
+
+    `method` starts the sentence of the error, as in "The wild bootstrap".
+    """
+    context = solution.context
+    context.require_independent(method)
+    context.require_columns(method)
+    if _has_bare_slopes(solution):
+        raise JaxivError(
+            f"{method} does not apply to slopes that are absorbed without their own effect, as by unit[[t]]. Add the "
+            "effect, as unit[t], or write the slopes among the covariates, as C(unit):t."
+        )
+    if not has_explicit_form(solution):
+        raise JaxivError(
+            f"{method} does not apply: the effects {_crossing_names(solution)} cross the clusters with "
+            f"{count_dummies(solution) + len(solution.crossing):,} levels, and {context.nobs:,} rows leave room for "
+            f"{min(_MOST_DUMMIES, _MOST_CELLS // context.nobs):,}. Use coarser effects, or clusters that contain them. "
+            "The pairs bootstrap and vcov='CR3' take any effects."
+        )
+    explicit = _explicit_forms([solution])
+    if explicit is None:
+        raise JaxivError(
+            f"{method} does not apply: a column is so nearly collinear with the effects that the fit changes when "
+            "they are written as dummies. Remove it from the formula."
+        )
+    return explicit[0]
+
+
+def _prefers_dummies(solution: Solution, drawn: bool) -> bool:
     """Leaving out a cluster is a change of low rank, which soon beats dummies. A draw has to iterate."""
-    dummies = count_dummies(one)
-    cells = one.context.nobs * one.sample.layout.columns
-    with_dummies = dummies**2 * (one.sample.size + 10 * dummies)
-    cheaper = dummies <= _FEW_DUMMIES or (drawn and with_dummies <= _ABSORPTION_COST * cells)
-    needed = one.context.choice.estimator_row.refits_effects or (one.context.choice.variance.own_df and not drawn)
-    return has_explicit_form(one) and (cheaper or needed)
+    if not has_explicit_form(solution):
+        return False
+    choice = solution.context.choice
+    dummies = count_dummies(solution)
+    if dummies <= _FEW_DUMMIES or choice.estimator_row.leaves_out:
+        return True
+    if not drawn:
+        return choice.variance.own_df
+    cost_with_dummies = dummies**2 * (solution.sample.size + 10 * dummies)
+    return cost_with_dummies <= _ABSORPTION_COST * solution.context.nobs * solution.sample.layout.columns
 
 
-def _with_rows(one: Estimation) -> TableSample:
-    if one.context.rows is None or not crossing_effects(one):
-        return one.sample
-    model = one.context.rows.model()
-    values = (np.column_stack(model.columns) - measure(model.columns).origin) @ one.sample.coordinates
+def _unabsorbed_rows(solution: Solution) -> Unabsorbed | None:
+    if not solution.crossing:
+        return None
+    model = solution.context.rows.model()
+    values = (np.column_stack(model.columns) - typical_values(model.columns)) @ solution.sample.coordinates
     weights = np.ones(model.nobs) if model.weights is None else model.weights.astype(np.float64)
-    return replace(one.sample, crossed=Unabsorbed(values, weights, cluster_codes(model), *split_absorbed(one.absorbed)))
+    return Unabsorbed(values, weights, cluster_codes(model), *split_absorbed(solution.absorbed))
 
 
-def resampling_samples(estimations: Sequence[Estimation], method: str, *, drawn: bool = False) -> list[SharedSample]:
-    """Of the estimations that are identified. Effects that cross the clusters become dummies, or come with the rows."""
-    estimations = [expanded(one, method) for one in estimations if one.failure is None]
-    estimator_row = estimations[0].context.choice.estimator_row
-    estimations[0].context.require_one_way(method)
-    ready: list[Estimation] = []
-    for members in _by_sample([one for one in estimations if one.failure is None]):
-        explicit = explicit_forms(members) if _prefers_dummies(members[0], drawn) else None
-        if explicit is None and estimator_row.refits_effects and (crossing := crossing_effects(members[0])):
+def _leave_one_out(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
+    from jaxiv.execution.jackknife import run_jackknife
+
+    return run_jackknife(sample, spec, arrays)
+
+
+def _for_resampling(solutions: Sequence[Solution], method: str, *, drawn: bool) -> list[SharedSample]:
+    context = solutions[0].context
+    estimator_row = context.choice.estimator_row
+    context.require_independent(method)
+    ready: list[Solution] = []
+    for members, _ in group_by_sample(solutions):
+        first = members[0]
+        explicit = _explicit_forms(members) if _prefers_dummies(first, drawn) else None
+        if explicit is None and estimator_row.leaves_out and first.crossing:
             raise JaxivError(
-                f"{method} of {estimator_row.label} needs the effects {quoted(effect.name for effect in crossing)} "
-                f"as dummies, since they cross the {members[0].context.clustering.unit}s, "
-                f"and {count_dummies(members[0]):,} are "
-                "too many for these rows. Use the fit's own standard errors, or coarser effects."
+                f"{method} of {estimator_row.label} needs the effects {_crossing_names(first)} as dummies, since they "
+                f"cross the {context.clustering.unit}s, and {count_dummies(first):,} are too many for these rows. Use "
+                "the fit's own standard errors, or coarser effects."
             )
         ready += explicit or members
     return [
-        SharedSample(
-            group, _with_rows(group[0]), tuple(one.procedure for one in group), stack([one.fitted for one in group])
-        )
-        for group in _by_sample(ready)
+        SharedSample(members, replace(sample, crossed=_unabsorbed_rows(members[0]), leave_one_out=_leave_one_out))
+        for members, sample in group_by_sample(ready)
     ]
 
 
-def _with_leverage(one: Estimation) -> SharedSample:
-    """Of a fit to independent rows."""
-    sample = one.sample
-    rows = one.context.rows
-    if one.absorbed and rows is not None:
-        from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels, effect_hat
-
-        assert isinstance(sample, RowSample)
-        codes, slopes = split_absorbed(one.absorbed)
-        try:
-            sample = sample.with_leverage(effect_hat(codes, rows.model().weights, slopes).leverage())
-        except TooManyLevels as error:
-            choice = one.context.choice
-            raise JaxivError(f'{choice.vcov} needs {error}. Use vcov="{choice.auxiliary}", or fewer effects.') from None
-    return SharedSample([one], sample, (one.procedure,), stack([one.fitted]))
+def resampling_samples(estimations: Sequence[Estimation], method: str, *, drawn: bool = False) -> list[SharedSample]:
+    """Return the samples on which the identified estimations are refitted: to random draws, or without each cluster."""
+    expanded = [estimation.expanded(method) for estimation in estimations if estimation.failure is None]
+    return _for_resampling([estimation for estimation in expanded if estimation.failure is None], method, drawn=drawn)
 
 
-def refitted_variances(estimations: Mapping[str, Estimation]) -> dict[str, Estimation]:
-    """The estimations with the variance that was asked for, if it is one that refits the effects."""
-    found = dict(estimations)
-    context = next(iter(estimations.values())).context
-    if not (identified := [one for one in found.values() if one.failure is None]):
-        return found
-    by_cluster = context.choice.variance.clustered
-    for shared in (
-        resampling_samples(identified, context.choice.vcov) if by_cluster else map(_with_leverage, identified)
-    ):
-        inference = infer(
-            shared.sample, shared.procedures, context.choice, shared.fitted, full_contrasts(shared.sample)
-        )
-        for at, member in enumerate(shared.members):
-            one = found[member.name]
-            fields, notes = inferred_fields(context, one.terms, shared.rows(member), inference, at)
-            found[one.name] = replace(one, **fields, notes=tuple(dict.fromkeys([*one.notes, *notes])))
-    return found
+def _with_leverage(solution: Solution) -> SharedSample:
+    """Give each of a sample's independent rows the leverage of the absorbed effects."""
+    sample = solution.sample
+    if not solution.absorbed:
+        return SharedSample([solution], sample)
+    from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels, effect_hat
+
+    assert isinstance(sample, RowSample)
+    codes, slopes = split_absorbed(solution.absorbed)
+    try:
+        leverage = effect_hat(codes, solution.context.rows.model().weights, slopes).leverage()
+    except TooManyLevels as error:
+        choice = solution.context.choice
+        raise JaxivError(f'{choice.vcov} needs {error}. Use vcov="{choice.auxiliary}", or fewer effects.') from None
+    return SharedSample([solution], sample.with_leverage(leverage))
+
+
+def with_effect_rows(solutions: Sequence[Solution]) -> list[SharedSample]:
+    """Return the samples of identified solutions, for a variance that `needs_effect_rows`."""
+    choice = solutions[0].context.choice
+    if choice.variance.clustered:
+        return _for_resampling(solutions, choice.vcov, drawn=False)
+    return [_with_leverage(solution) for solution in solutions]

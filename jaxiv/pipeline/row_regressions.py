@@ -1,56 +1,27 @@
 """Regressions of a model's rows on its controls, and on its instruments too, with the hat matrices of both."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import qr
 
 from jaxiv.data.model.arrays import Grouping, ModelData
-from jaxiv.data.model.grouping import is_nested
-from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.effects.absorption import solve_effects
 from jaxiv.execution.effects.absorption.design import Slopes
 from jaxiv.execution.effects.leverage.cluster_blocks import ClusteredHat
 from jaxiv.execution.effects.leverage.hat_matrix import effect_hat
 from jaxiv.execution.partition import Partition, each_row, partition
 from jaxiv.execution.scale import measure
+from jaxiv.pipeline.rows import take_rows
+from jaxiv.pipeline.sample_plans import constant_effect, fewest_effects
 
 _ABSORPTION_ERROR = 1e-10  # relative to a column's spread
 
 
-def slopes_of(model: ModelData) -> Slopes:
+def _slopes_of(model: ModelData) -> Slopes:
     return [(slope.grouping.codes, slope.values) for slope in model.slopes]
-
-
-def take_rows(model: ModelData, rows: np.ndarray) -> ModelData:
-    """These rows in this order, less the levels that have none. Groupings that were one object stay so."""
-    made: dict[int, Grouping] = {}
-
-    def regroup(grouping: Grouping) -> Grouping:
-        if id(grouping) not in made:
-            codes = grouping.codes.take(rows)
-            labels = grouping.labels
-            if len(rows) < len(grouping.codes):
-                present = np.bincount(codes, minlength=grouping.size) > 0
-                codes = (np.cumsum(present, dtype=np.int32) - 1)[codes]
-                labels = labels[present]
-            made[id(grouping)] = replace(grouping, codes=codes, labels=labels)
-        return made[id(grouping)]
-
-    return replace(
-        model,
-        columns=tuple(column[rows] for column in model.columns),
-        weights=None if model.weights is None else model.weights[rows],
-        clusters=tuple(map(regroup, model.clusters)),
-        effects=tuple(map(regroup, model.effects)),
-        slopes=tuple(replace(it, grouping=regroup(it.grouping), values=it.values[rows]) for it in model.slopes),
-        instrument_factor=model.instrument_factor and regroup(model.instrument_factor),
-        positions=rows if model.positions is None else model.positions[rows],
-        checksums=Checksums(),
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +44,7 @@ class SortedRows:
         return values if self.roots is None else values / self.roots
 
     def as_given(self, column: np.ndarray) -> np.ndarray:
-        """A scaled column, unscaled and in the first order."""
+        """Return a scaled column unscaled, and in the order of the model as it was given."""
         if self.order is None:
             return self.unscaled(column)
         restored = np.empty_like(column)
@@ -92,16 +63,8 @@ def sort_rows(model: ModelData) -> SortedRows:
     return SortedRows(in_order, Partition(in_order.clusters[0].codes, clusters.count), order)
 
 
-def _fewest(effects: Sequence[Grouping]) -> list[Grouping]:
-    needed: list[Grouping] = []
-    for effect in sorted(effects, key=lambda it: -it.size):
-        if not any(is_nested(finer, effect) for finer in needed):
-            needed.append(effect)
-    return needed
-
-
 def _orthonormal(columns: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """A basis for the combinations of these (columns, rows) that are larger than their errors."""
+    """Return a basis for the combinations of these (columns, rows) that are larger than their errors."""
     columns = columns / np.where(error > 0, error, np.inf)[:, None]
     if len(columns) < 2:
         lengths = np.sqrt(np.einsum("cr,cr->c", columns, columns))
@@ -113,7 +76,7 @@ def _orthonormal(columns: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class RowRegression:
-    """Of the outcome and the treatments on effects and columns. All is scaled by the roots of the weights."""
+    """The outcome and the treatments regressed on effects and columns, all scaled by the roots of the weights."""
 
     rows: SortedRows
     effects: list[Grouping]
@@ -122,20 +85,20 @@ class RowRegression:
 
     @cached_property
     def hat(self) -> ClusteredHat:
-        """It may raise `TooManyLevels`."""
+        """The hat matrix, which may raise `TooManyLevels`."""
         model = self.rows.model
-        hat = effect_hat([effect.codes for effect in self.effects], model.weights, slopes_of(model))
+        hat = effect_hat([effect.codes for effect in self.effects], model.weights, _slopes_of(model))
         return ClusteredHat(hat, self.basis, self.rows.clusters)
 
 
 def _regress(
-    rows: SortedRows, effects: Sequence[Grouping], columns: Sequence[np.ndarray], share: np.ndarray
+    rows: SortedRows, effects: list[Grouping], columns: Sequence[np.ndarray], share: np.ndarray
 ) -> RowRegression:
-    """Of the leading columns on the others, for each of which `share` of its size may be error."""
+    """Regress the leading columns on the effects and on the others, `share` of each of which may be error."""
     model = rows.model
-    effects = _fewest(effects)
     count = len(columns) - len(share)
-    solved = solve_effects(columns, [it.codes for it in effects], model.weights, slopes=slopes_of(model))
+    codes = [effect.codes for effect in effects]
+    solved = solve_effects(columns, codes, model.weights, slopes=_slopes_of(model))
     left = rows.scaled(solved.residuals(columns))
     spread = np.sqrt(solved.variance[count:])
     origin = abs(solved.origin[count:])
@@ -147,10 +110,9 @@ def _regress(
 def regress_rows(
     rows: SortedRows, covariates: Sequence[np.ndarray], instruments: Sequence[np.ndarray], *, within: bool
 ) -> tuple[RowRegression, RowRegression]:
-    """On these covariates and the model's effects; and on these instruments and its instrument factor as well."""
+    """Regress on these covariates and the model's effects; and on these instruments and any instrument factor too."""
     model = rows.model
-    effects = [*model.clusters[:within], *model.effects]
-    effects = effects or [Grouping("", np.zeros(model.nobs, np.int32), pd.RangeIndex(1))]
+    effects = fewest_effects(model, within=within) or [constant_effect(model.nobs)]
 
     def precision(columns: Sequence[np.ndarray]) -> np.ndarray:
         return 2 * measure(columns).precision if len(columns) else np.zeros(0)
@@ -160,5 +122,6 @@ def regress_rows(
     # Starting from the first regression keeps its span inside the second's, whatever is dropped.
     columns = [*rows.unscaled(short.residuals), *rows.unscaled(short.basis), *instruments]
     share = np.concatenate([np.full(len(short.basis), 1e-7), precision(instruments)])
-    factor = [] if model.instrument_factor is None else [model.instrument_factor]
-    return short, _regress(rows, [*short.effects, *factor], columns, share)
+    if model.instrument_factor is not None:
+        effects = fewest_effects(model, model.instrument_factor, within=within)
+    return short, _regress(rows, effects, columns, share)

@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from jaxiv.errors import suggest
-from jaxiv.pipeline.messages import quoted
-from jaxiv.report.document import Heading, Part, Showable
+from jaxiv.errors import UnknownName, quoted, suggest
+from jaxiv.execution.checksums import verified_once
+from jaxiv.report.document import Heading, Part
 from jaxiv.report.values import SCHEMA_VERSION
-from jaxiv.results.comparison import Comparison, UnknownName
+from jaxiv.results.comparison import Comparison
 from jaxiv.results.fit import Fit
 from jaxiv.results.presentation import Presentation
+from jaxiv.showable import Showable
 
 
 class BootstrapByOutcome(Showable, dict[str, Any]):
@@ -51,6 +52,7 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
         return len(self._results)
 
     @property
+    @verified_once()
     def notes(self) -> list[str]:
         """The notes of every outcome, each after its name."""
         return [f"{outcome}: {note}" for outcome, result in self.items() for note in result.notes]
@@ -101,6 +103,7 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
             warnings.warn(f"Interrupted: {quoted(list(self)[len(found) :])} had no bootstrap yet.", stacklevel=2)
         return found
 
+    @verified_once()
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """Every outcome's result as plain values, which serialise as strict JSON.
 
@@ -118,4 +121,9 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
             ['y', 'above']
         """
         results = [result.to_dict(alpha) for result in self.values()]
+        return {"schema_version": SCHEMA_VERSION, "kind": "outcomes", "results": results}
+
+    @verified_once()
+    def _record(self, alpha: float) -> dict[str, Any]:
+        results = [result._record(alpha) for result in self.values()]
         return {"schema_version": SCHEMA_VERSION, "kind": "outcomes", "results": results}

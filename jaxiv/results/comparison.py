@@ -10,27 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.errors import JaxivError, suggest
-from jaxiv.methods.heterogeneity import Heterogeneity, heterogeneity
-from jaxiv.methods.printable import coefficient_table
+from jaxiv.errors import UnknownName, suggest
+from jaxiv.execution.checksums import verified_once
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.report.plots import plot_estimates
 from jaxiv.results.fit import Fit
 from jaxiv.results.presentation import Presentation
-from jaxiv.results.records import result_record
 
 if TYPE_CHECKING:
     from jaxiv.methods.bootstrap import PairsBootstrap
     from jaxiv.methods.compliance import ClusterSizes, Compliance
     from jaxiv.methods.decomposition import Decomposition
     from jaxiv.methods.efficiency import Efficiency
+    from jaxiv.methods.heterogeneity import Heterogeneity
     from jaxiv.methods.recommendation import Recommendation
-
-
-class UnknownName(JaxivError, KeyError):
-    """A lookup by a name that a result does not have."""
-
-    __str__ = JaxivError.__str__  # KeyError would show the message in quotes
 
 
 @lru_cache(maxsize=64)
@@ -84,15 +76,17 @@ class Comparison(Presentation, Mapping[str, Fit]):
         return self._context.clustering.count
 
     @cached_property
+    @verified_once()
     def notes(self) -> list[str]:
         """What was dropped or is doubtful, and why. A note about some of the procedures starts with their names."""
         concerned: dict[str, list[str]] = {}
         for name, fit in self._fits.items():
             for note in fit.notes:
                 concerned.setdefault(note, []).append(name)
-        notes = [
-            note if len(names) == len(self) else f"{', '.join(names)}: {note}" for note, names in concerned.items()
-        ]
+        notes = []
+        for note, names in concerned.items():
+            prefix = "" if len(names) == len(self) else f"{', '.join(names)}: "
+            notes.append(type(note)(prefix + note))  # it keeps its kind
         reason = self.heterogeneity().reason
         return notes + ([reason] if reason else [])
 
@@ -116,6 +110,8 @@ class Comparison(Presentation, Mapping[str, Fit]):
             >>> both.tidy()["estimate"].round(2).to_dict()
             {('2sls', 'd'): 0.16, ('2sfe', 'd'): 0.01}
         """
+        from jaxiv.methods.coefficients import coefficient_table
+
         found = self._estimations.values()
         treatments = self._context.terms.treatments
         index = _table_index(tuple(self), treatments).view()
@@ -125,6 +121,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
             estimate, std_error, index, df=np.concatenate([one.df[one.treatments] for one in found]), alpha=alpha
         )
 
+    @verified_once()
     def heterogeneity(self, adjusted: bool = True, *, method: str = "sandwich") -> Heterogeneity:
         """The test for cluster heterogeneity: do the two estimators differ by more than chance?
 
@@ -146,6 +143,8 @@ class Comparison(Presentation, Mapping[str, Fit]):
             >>> jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").heterogeneity(method="jackknife").pvalue < 0.05
             True
         """
+        from jaxiv.methods.heterogeneity import heterogeneity
+
         return heterogeneity(*self._pair(adjusted), method)
 
     def joint_vcov(self, adjusted: bool = True) -> pd.DataFrame:
@@ -174,6 +173,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
         known = np.concatenate([np.isfinite(one.std_error[one.treatments]) for one in pair])
         return pd.DataFrame(np.where(known[:, None] & known, covariance, np.nan), index=index, columns=index)
 
+    @verified_once()
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """The whole result as plain values, which serialise as strict JSON. None stands for NaN.
 
@@ -190,9 +190,14 @@ class Comparison(Presentation, Mapping[str, Fit]):
             >>> both.to_dict()["heterogeneity"]["procedures"]
             ['2sls', '2sfe']
         """
+        from jaxiv.results.records import result_record
+
         found = list(self._estimations.values())
         test = asdict(self.heterogeneity())
         return result_record("compare", found, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes)
+
+    def _record(self, alpha: float) -> dict[str, Any]:
+        return self.to_dict(alpha) | {"notes": list(self.notes)}
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Draw each procedure's estimate and Wald interval. It needs the `plot` extra.
@@ -210,6 +215,8 @@ class Comparison(Presentation, Mapping[str, Fit]):
             >>> both = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster")
             >>> both.plot().figure.savefig("estimates.png")
         """
+        from jaxiv.report.plots import plot_estimates
+
         return plot_estimates(self.to_dict(alpha), ax)
 
     def bootstrap(
@@ -249,6 +256,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
         options = {"studentized": studentized, "precision": precision, "progress": progress, "client": client}
         return PairsBootstrap([*self._estimations.values()], draws, seed, scheme, comparing=True, **options)
 
+    @verified_once()
     def efficiency(self, adjusted: bool = True) -> Efficiency:
         """Which estimator should be the more precise on these data, and by how much (Theorem 1 and Proposition 2).
 
@@ -271,6 +279,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
         return efficiency(self._estimations, *self._pair(adjusted))
 
+    @verified_once()
     def decomposition(self, adjusted: bool = True) -> Decomposition:
         """What each estimator averages (Theorem 2): 2SFE's weight on each cluster, and 2SLS within and between.
 
@@ -293,6 +302,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
         return decomposition(*self._pair(adjusted))
 
+    @verified_once()
     def compliance(self) -> Compliance:
         """The shares of compliers, always-takers and never-takers, for a binary instrument and treatment.
 
@@ -329,6 +339,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
         return cluster_sizes(self._context)
 
+    @verified_once()
     def recommendation(self, alpha: float = 0.05, *, assignment: str | None = None) -> Recommendation:
         """Which estimator the design points to, with a confidence set that holds its level and the reasons in words.
 
@@ -356,6 +367,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
         return recommendation(self._estimations, *self._pair(adjusted=True), alpha=alpha, assignment=assignment)
 
+    @verified_once()
     def reweighted(self, target: str = "compliers", probability: float | str | None = None) -> Fit:
         """2SFE with its clusters reweighted, for one instrument that is 0 or 1.
 

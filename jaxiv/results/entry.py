@@ -1,25 +1,32 @@
 """`fit` and `compare`: from a formula and data to labelled results."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxiv.core.choices import choose
 from jaxiv.errors import JaxivError, check_switch
 from jaxiv.execution.backends import check_backend
-from jaxiv.pipeline.request import Request
-from jaxiv.pipeline.running import run_request
-from jaxiv.results.by_outcome import ByOutcome
-from jaxiv.results.comparison import Comparison
+from jaxiv.pipeline.estimation import Request
+from jaxiv.pipeline.reading import run_request
 from jaxiv.results.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxiv.results.comparison import Comparison
 
 
 def _ways(cluster: object) -> int:
-    """Enough to refuse a variance before any data are read. The data layer checks the names."""
-    return 0 if cluster is None else min(len(cluster), 2) if isinstance(cluster, list | tuple) else 1
+    """Count the cluster variables, to refuse a variance before any data are read. The data layer checks the names."""
+    if cluster is None:
+        return 0
+    return min(len(cluster), 2) if isinstance(cluster, list | tuple) else 1
 
 
 def _one_or_many(results: dict[str, Any]) -> Any:
-    return next(iter(results.values())) if len(results) == 1 else ByOutcome(results)
+    if len(results) == 1:
+        return next(iter(results.values()))
+    from jaxiv.results.by_outcome import ByOutcome
+
+    return ByOutcome(results)
 
 
 def fit(
@@ -77,7 +84,7 @@ def fit(
         >>> fit.coef().round(2).to_dict()
         {'d': 0.85, 'x_unit': 1.07}
     """
-    choice = choose(estimator, vcov, fuller, ways=_ways(cluster))
+    choice = choose(estimator, vcov, fuller, ways=_ways(cluster), any_dependence=True)
     singletons = check_switch("drop_singletons", drop_singletons)
     request = Request(
         formula, cluster, weights, choice, check_backend(backend), singletons, comparing=False, panel=panel
@@ -101,7 +108,7 @@ def compare(
     read_options: Mapping[str, Any] | None = None,
     stream: bool | None = None,
     backend: str | None = None,
-) -> Comparison:
+) -> "Comparison":
     """Fit canonical 2SLS and 2SFE on the same rows, with and without the covariates, and test their difference.
 
     These are the paper's Definitions 2 and 3, and the test of its Theorem 3. The other arguments are those of `fit`.
@@ -126,9 +133,11 @@ def compare(
         >>> both.heterogeneity().pvalue < 0.05
         True
     """
+    from jaxiv.results.comparison import Comparison
+
     if not _ways(cluster):
         raise JaxivError("compare needs a cluster, whose effects 2SFE takes out. For independent rows use fit.")
-    choice = choose(estimator, vcov, fuller, ways=_ways(cluster))
+    choice = choose(estimator, vcov, fuller, ways=_ways(cluster), any_dependence=True)
     singletons = check_switch("drop_singletons", drop_singletons)
     request = Request(
         formula, cluster, weights, choice, check_backend(backend), singletons, True, check_switch("ols", ols), panel

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxiv.methods.goodness import goodness
-from jaxiv.methods.printable import coefficient_table, interval_labels
+from jaxiv.execution.checksums import verified_once
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.results.presentation import Presentation
-from jaxiv.results.records import result_record
 
 if TYPE_CHECKING:
     from jaxiv.methods.anderson_rubin import AndersonRubin
@@ -44,6 +42,19 @@ class Fit(Presentation):
         self._estimation = estimation
         self._context = estimation.context
 
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._estimation.terms, name="term")
+
+    def _terms(self) -> pd.Index:
+        """Return an index that the user may rename. Making one anew takes longer than all else in `coef`."""
+        return self._index.view()
+
+    def _goodness(self) -> dict[str, float]:
+        from jaxiv.methods.goodness import goodness
+
+        return goodness(self._estimation)
+
     @property
     def procedure(self) -> str:
         """Which estimator this is: 2sls, 2sfe, ols or fe, followed by -x if it has covariates."""
@@ -62,7 +73,7 @@ class Fit(Presentation):
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each term's reference t distribution; infinite for the normal."""
-        return pd.Series(self._estimation.df, index=pd.Index(self._estimation.terms, name="term"), name="df")
+        return pd.Series(self._estimation.df, index=self._terms(), name="df", copy=True)
 
     @property
     def kappa(self) -> float:
@@ -70,6 +81,7 @@ class Fit(Presentation):
         return self._estimation.kappa
 
     @cached_property
+    @verified_once()
     def notes(self) -> list[str]:
         """What was dropped or is doubtful, and why."""
         from jaxiv.methods.warnings import fit_warnings
@@ -92,8 +104,10 @@ class Fit(Presentation):
             >>> print(fit.tidy().loc["d", ["conf_low", "conf_high"]].round(2).tolist())
             [0.46, 1.23]
         """
-        one = self._estimation
-        return coefficient_table(one.coef, one.std_error, pd.Index(one.terms, name="term"), df=one.df, alpha=alpha)
+        from jaxiv.methods.coefficients import coefficient_table
+
+        estimation = self._estimation
+        return coefficient_table(estimation.coef, estimation.std_error, self._terms(), df=estimation.df, alpha=alpha)
 
     def coef(self) -> pd.Series:
         """The estimates. For 2SLS they are b = (F'WF)^-1 F'WY, with F the regressors' projection on the instruments.
@@ -108,7 +122,7 @@ class Fit(Presentation):
             >>> fit.coef().round(2).to_dict()
             {'d': 0.85, 'x_unit': 1.07}
         """
-        return self.tidy()["estimate"]
+        return pd.Series(self._estimation.coef, index=self._terms(), name="estimate", copy=True)
 
     def se(self) -> pd.Series:
         """The standard errors: the roots of the diagonal of `vcov()`.
@@ -123,7 +137,7 @@ class Fit(Presentation):
             >>> fit.se().round(2).to_dict()
             {'d': 0.2, 'x_unit': 0.04}
         """
-        return self.tidy()["std_error"]
+        return pd.Series(self._estimation.std_error, index=self._terms(), name="std_error", copy=False)
 
     def tstat(self) -> pd.Series:
         """Each estimate over its standard error.
@@ -173,6 +187,8 @@ class Fit(Presentation):
             >>> fit.confint(alpha=0.1).loc["d"].round(2).to_dict()
             {'5%': 0.52, '95%': 1.17}
         """
+        from jaxiv.methods.coefficients import interval_labels
+
         return self.tidy(alpha)[["conf_low", "conf_high"]].set_axis(interval_labels(alpha), axis=1)
 
     def vcov(self) -> pd.DataFrame:
@@ -191,9 +207,10 @@ class Fit(Presentation):
             >>> fit.vcov().shape
             (2, 2)
         """
-        terms = pd.Index(self._estimation.terms, name="term")
+        terms = self._terms()
         return pd.DataFrame(self._estimation.covariance, index=terms, columns=terms, copy=True)
 
+    @verified_once()
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """The whole result as plain values, which serialise as strict JSON. None stands for NaN.
 
@@ -210,28 +227,33 @@ class Fit(Presentation):
             >>> fit.to_dict()["vcov"]["kind"]
             'CR0'
         """
+        from jaxiv.results.records import result_record
+
         table = pd.concat({self.procedure: self.tidy(alpha)}, names=["procedure"])
         return result_record("fit", [self._estimation], table, alpha=alpha, heterogeneity=None, notes=self.notes)
+
+    def _record(self, alpha: float) -> dict[str, Any]:
+        return self.to_dict(alpha) | {"notes": list(self.notes)}
 
     @property
     def r2(self) -> float:
         """1 - RSS / TSS, with the residuals of the treatments themselves, so it may be negative."""
-        return goodness(self._estimation)["r2"]
+        return self._goodness()["r2"]
 
     @property
     def r2_within(self) -> float:
         """The same for the outcome net of the fixed effects; NaN if there are none."""
-        return goodness(self._estimation)["r2_within"]
+        return self._goodness()["r2_within"]
 
     @property
     def rmse(self) -> float:
         """The root of RSS / N, with the weights scaled to a mean of one."""
-        return goodness(self._estimation)["rmse"]
+        return self._goodness()["rmse"]
 
     def resid(self) -> pd.Series:
         """The residuals y - X b less the fixed effects, unweighted, where X holds the treatments themselves.
 
-        It reads the table again, and raises if that has changed since the fit or was streamed.
+        It needs the rows. Where the fit does not hold its own, it raises if the table has changed or was streamed.
 
         Returns:
             A Series on the table's labels of the rows that were used.
@@ -291,6 +313,7 @@ class Fit(Presentation):
 
         return fixed_effects(self._estimation)
 
+    @verified_once()
     def first_stage(self) -> FirstStage:
         """The regression of the treatments on the instruments, given the covariates and effects.
 
@@ -312,6 +335,7 @@ class Fit(Presentation):
 
         return first_stage(self._estimation)
 
+    @verified_once()
     def reduced_form(self) -> ReducedForm:
         """The regression of the outcome on the instruments: in an experiment, the intention-to-treat effect.
 
@@ -330,6 +354,7 @@ class Fit(Presentation):
 
         return reduced_form(self._estimation)
 
+    @verified_once()
     def identification(self) -> Identification:
         """Kleibergen and Paap's (2006) rank tests and Cragg and Donald's (1993) F, as Stata's ivreg2 defines them.
 
@@ -369,6 +394,7 @@ class Fit(Presentation):
 
         return hansen_j(self._estimation)
 
+    @verified_once()
     def endogeneity(self) -> Endogeneity:
         """The test that all the treatments are exogenous, as by endog() in Stata's ivreg2.
 
@@ -389,6 +415,7 @@ class Fit(Presentation):
 
         return endogeneity(self._estimation)
 
+    @verified_once()
     def anderson_rubin(self, alpha: float = 0.05, *, null: Any = 0.0, method: str = "wald") -> AndersonRubin:
         """The Anderson-Rubin (1949) test and confidence set, which allow a weak instrument.
 
@@ -418,6 +445,7 @@ class Fit(Presentation):
 
         return anderson_rubin(self._estimation, alpha, null, method)
 
+    @verified_once()
     def compliers(self, columns: str | Sequence[str]) -> Compliers:
         """Who the compliers are, for one treatment and one instrument that are 0 or 1.
 
@@ -530,6 +558,7 @@ class Fit(Presentation):
 
         return leave_one_out(self._estimation)
 
+    @verified_once()
     def wild_bootstrap(
         self,
         null: float = 0.0,
@@ -570,6 +599,7 @@ class Fit(Presentation):
 
         return wild_bootstrap(self._estimation, null, draws, seed, scheme, alpha, tails, term)
 
+    @verified_once()
     def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> Sensitivity:
         """Each row's and cluster's influence on a term, and the fewest clusters whose removal would overturn it.
 
@@ -616,4 +646,4 @@ class Fit(Presentation):
     def __maketables_stat__(self, key: str) -> Any:
         if key in ("fstat_1st", "f_statistic"):
             return min((row["F"] for row in self.to_dict()["first_stage"] if row["F"] is not None), default=None)
-        return {"N": self.nobs, "n_clusters": self.nclusters, **goodness(self._estimation)}.get(key)
+        return {"N": self.nobs, "n_clusters": self.nclusters, **self._goodness()}.get(key)

@@ -18,9 +18,9 @@ from jaxiv.report.document import Heading, Part, TextTable
 from jaxiv.report.escaping import told_apart
 from jaxiv.report.page import Picture, Section, check_page_path, fits_in_picture, render_page, write_whole
 from jaxiv.report.plots import plot_estimates
-from jaxiv.report.side_by_side import Record, SideBySide
+from jaxiv.report.side_by_side import SideBySide
 from jaxiv.report.summary import bootstrap_parts, summary_parts
-from jaxiv.report.values import Labels, display_names, gather_labels
+from jaxiv.report.values import Labels, Record, display_names, gather_labels
 from jaxiv.results import sections
 from jaxiv.results.records import column_record
 from jaxiv.results.sections import Result, Supplement
@@ -104,7 +104,7 @@ def _gather(result: Result, alpha: float, draws: object, asked: Sequence[Supplem
         raise JaxivError("bootstrap must be what this result's own .bootstrap() returned.")
     if not isinstance(result, Mapping):
         result._estimation.require_identified()
-    record = result.to_dict(alpha)
+    record = result._record(alpha)
     found = list(sections.diagnostics(result, alpha))
     if record["treatments"]:
         tests = sections.anderson_rubin(result, alpha, required=False, method="jackknife")

@@ -1,13 +1,17 @@
 """What fits, comparisons and several outcomes add to a result's ways of showing itself."""
 
+from __future__ import annotations
+
 import abc
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxiv.errors import check_choice
-from jaxiv.report.document import STYLES, Part, Showable
-from jaxiv.report.summary import render_record, summary_parts
-from jaxiv.report.values import Labels
+from jaxiv.showable import Showable
+
+if TYPE_CHECKING:
+    from jaxiv.report.document import Part
+    from jaxiv.report.values import Labels
 
 
 class Presentation(Showable):
@@ -16,6 +20,10 @@ class Presentation(Showable):
     @abc.abstractmethod
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """Plain values that serialise as strict JSON, with intervals at the level 1 - `alpha`."""
+
+    @abc.abstractmethod
+    def _record(self, alpha: float) -> dict[str, Any]:
+        """Return `to_dict` with notes that still have their kinds, by which a summary goes."""
 
     def summary(self, alpha: float = 0.05, *, format: str = "text") -> str:
         """Give the estimates, the sample, the variance convention, the tests and the notes.
@@ -36,8 +44,11 @@ class Presentation(Showable):
             >>> [line.split(",")[:2] for line in result.summary(format="csv").splitlines()]
             [['procedure', 'term'], ['2sls', 'd'], ['2sfe', 'd']]
         """
+        from jaxiv.report.document import STYLES
+        from jaxiv.report.summary import render_record
+
         style = check_choice("format", format, (*STYLES, "json", "csv"))
-        return render_record(self.to_dict(alpha), style)
+        return render_record(self._record(alpha), style)
 
     def report(
         self,
@@ -74,4 +85,6 @@ class Presentation(Showable):
         write_report(self, path, alpha, bootstrap, labels=labels, assignment=assignment)
 
     def _parts(self) -> list[Part]:
-        return summary_parts(self.to_dict())
+        from jaxiv.report.summary import summary_parts
+
+        return summary_parts(self._record(0.05))

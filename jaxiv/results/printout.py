@@ -71,7 +71,7 @@ class Printout:
         self._results = list(result.values()) if isinstance(result, ByOutcome) else [result]
         self._result = result
         self._alpha = extras.alpha
-        self._record = result.to_dict(extras.alpha)
+        self._record = result._record(extras.alpha)
         self._records = self._record.get("results", [self._record])
         self._supplements = [_supplements(one, extras) for one in self._results]
         self._bootstraps: dict[str, PairsBootstrap] = {}

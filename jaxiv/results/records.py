@@ -5,10 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from jaxiv.methods.first_stage import instrument_records
 from jaxiv.methods.goodness import goodness
+from jaxiv.methods.robust_intervals import robust_records
+from jaxiv.methods.specification_tests import identification_records
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.report.side_by_side import Record
-from jaxiv.report.values import SCHEMA_VERSION, plain
+from jaxiv.report.values import SCHEMA_VERSION, Record, plain
 
 
 def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
@@ -28,20 +30,14 @@ def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
 
 
 def _robust_intervals(estimations: Sequence[Estimation], alpha: float) -> list[dict[str, Any]]:
-    from jaxiv.methods.robust_intervals import robust_records
-
     return [record for one in estimations for record in robust_records(one, alpha)]
 
 
 def _instrument_checks(estimations: Sequence[Estimation]) -> dict[str, Any]:
-    from jaxiv.methods.first_stage import instrument_records
-
     return instrument_records([one for one in estimations if one.failure is None and not one.procedure.ols])
 
 
 def _of_one_fit(estimation: Estimation) -> dict[str, Any]:
-    from jaxiv.methods.specification_tests import identification_records
-
     return goodness(estimation) | identification_records(estimation)
 
 
@@ -79,7 +75,7 @@ def result_record(
         "robust_intervals": _robust_intervals(estimations, alpha),
         "heterogeneity": heterogeneity,
         **_instrument_checks(estimations),
-        "notes": notes,
+        "notes": [str(note) for note in notes],
     }
     return plain(record)
 

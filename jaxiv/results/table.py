@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxiv.errors import JaxivError, check_choice
 from jaxiv.report.document import notebook_html
-from jaxiv.report.side_by_side import FORMATS, Patterns, Record, SideBySide
-from jaxiv.report.values import Labels
+from jaxiv.report.side_by_side import FORMATS, Patterns, SideBySide
+from jaxiv.report.values import Labels, Record
 from jaxiv.results.fit import Fit
 from jaxiv.results.presentation import Presentation
 from jaxiv.results.records import column_record

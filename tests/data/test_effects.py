@@ -78,7 +78,7 @@ def test_refused_clusters(cluster, message):
 def test_varying_slopes(part, effects, slopes):
     data = panel()
     data["t"] = data.t.mask(data.index == 7)
-    model = model_of(f"y ~ x | {part} | d ~ z", data, slopes=True)
+    model = model_of(f"y ~ x | {part} | d ~ z", data)
     assert [effect.name for effect in model.effects] == effects
     assert [(slope.grouping.name, slope.name) for slope in model.slopes] == slopes
     assert_close(model.slopes[0].values, data.t.dropna(), rtol=0)
@@ -102,12 +102,7 @@ def test_varying_slopes(part, effects, slopes):
 )
 def test_refused_slopes(part, message):
     with pytest.raises(JaxivError, match=re.escape(message)):
-        model_of(f"y ~ x | {part} | d ~ z", panel().assign(word=["p", "q"] * 60), slopes=True)
-
-
-def test_slopes_are_refused_unless_the_caller_absorbs_them():
-    with pytest.raises(JaxivError, match=re.escape("Add C(g):t")):
-        model_of("y ~ x | g[t]", panel())
+        model_of(f"y ~ x | {part} | d ~ z", panel().assign(word=["p", "q"] * 60))
 
 
 @pytest.mark.parametrize("instrument", ["C(judge)", "name", "category"])

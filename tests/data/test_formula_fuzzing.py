@@ -135,7 +135,7 @@ PLACES += ["y ~ C(k, {})", "y ~ C(word, contr.treatment({}))", "y ~ C(k, levels=
 def check(formula, cluster="g"):
     table = open_table(DATA)
     try:
-        models = prepare(formula, table, cluster=cluster, panel=("g", "t"), slopes=True)
+        models = prepare(formula, table, cluster=cluster, panel=("g", "t"))
     except JaxivError as error:
         assert len(str(error)) > 20
         return

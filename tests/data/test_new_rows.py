@@ -53,13 +53,13 @@ def test_a_model_of_the_intercept_alone_counts_the_rows():
 
 def test_the_recipe_does_not_grow_with_the_rows():
     formula = "y ~ scale(x) + I(w - w.mean()) + x.cumsum() + C(k) | t[w] | d ~ C(g)"
-    small, large = (model_of(formula, panel(units), slopes=True).recipe for units in (20, 300))
+    small, large = (model_of(formula, panel(units)).recipe for units in (20, 300))
     assert len(pickle.dumps(large)) == len(pickle.dumps(small))
 
 
 def test_effects_and_slopes_have_the_fitted_codes(tmp_path):
     data = sample().assign(g=lambda data: data.g.astype(str).str.zfill(2))
-    model = model_of("y ~ x | g + region^b + b^region[[w, center(t)]]", data, slopes=True)
+    model = model_of("y ~ x | g + region^b + b^region[[w, center(t)]]", data)
     data.astype({"g": int, "b": float})[::-1].to_csv(tmp_path / "a.csv", index=False)
     found = new_rows(model, tmp_path / "a.csv")
     groupings = [*model.effects, *(slope.grouping for slope in model.slopes)]

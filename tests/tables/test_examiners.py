@@ -11,8 +11,7 @@ import jaxiv
 from jaxiv.data.model import terms
 from jaxiv.data.sources import streams
 from jaxiv.execution.effects.leverage import hat_matrix
-from jaxiv.pipeline import examiners, in_memory
-from jaxiv.pipeline.constructed import AbsorbedContext
+from jaxiv.pipeline import driver
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dense_ujive, dummies
 
@@ -30,9 +29,9 @@ def absorbed(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(terms, "MANY_INSTRUMENTS", 5)
             for name in ("_QUICKLY_EXPANDED", "_EXPANDED_FOR_CLUSTERS"):
-                patch.setattr(in_memory, name, 0)
-            for module in () if expandable else (in_memory, examiners):
-                patch.setattr(module, "MAX_COLUMNS", 10)
+                patch.setattr(driver, name, 0)
+            if not expandable:
+                patch.setattr(driver, "MAX_COLUMNS", 10)
             return function(*arguments, **options)
 
     return call
@@ -64,7 +63,7 @@ def absorbed(monkeypatch):
 )
 def test_absorbed_equals_expanded(absorbed, formula, options):
     found, expected = absorbed(jaxiv.fit, formula, DATA, **options), jaxiv.fit(formula, DATA, **options)
-    assert isinstance(found._context, AbsorbedContext)
+    assert found._context.absorbed_instrument is not None
     assert_close(found.tidy(), expected.tidy(), rtol=1e-7, atol=1e-12)
     assert_close([found.r2, np.nan_to_num(found.kappa)], [expected.r2, np.nan_to_num(expected.kappa)], rtol=1e-9)
     stage, full = found.first_stage(), expected.first_stage()

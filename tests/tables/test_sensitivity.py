@@ -175,11 +175,3 @@ def test_refusals(formula, cluster, arguments, message):
     fit = jaxiv.fit(formula, DATA.eval("exact = 2 * d"), cluster)
     with pytest.raises(jaxiv.JaxivError, match=message):
         fit.sensitivity(**arguments)
-
-
-def test_a_table_that_changed_is_refused():
-    data = DATA.copy()
-    fit = jaxiv.fit(FORMULA, data, "g")
-    data.loc[3, "y"] += 1
-    with pytest.raises(jaxiv.JaxivError, match="table has changed"):
-        fit.sensitivity()

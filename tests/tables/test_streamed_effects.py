@@ -12,7 +12,7 @@ import pytest
 import jaxiv
 from jaxiv import JaxivError
 from jaxiv.data.sources import partitions, streams
-from jaxiv.pipeline import running
+from jaxiv.pipeline import reading
 from jaxiv.pipeline.streaming import driver
 from tests.closeness import assert_close
 from tests.data.routes import from_partitions
@@ -172,7 +172,7 @@ def test_a_method_that_refits_the_effects_has_the_rows_or_is_refused(method, pat
 
 def test_showing_a_result_does_not_read_the_rows(path, monkeypatch):
     monkeypatch.setitem(streams._LARGE, "rows", 10)
-    monkeypatch.setattr(running, "read_outcome", lambda *arguments: pytest.fail("the rows were read whole"))
+    monkeypatch.setattr(reading, "read_outcome", lambda *arguments: pytest.fail("the rows were read whole"))
     for estimate in (jaxiv.compare, jaxiv.fit):
         streamed, whole = (estimate("y ~ x1 | firm + year | d ~ z", data, "worker") for data in (path, DATA))
         assert str(streamed.summary()).splitlines()[:8] == str(whole.summary()).splitlines()[:8]

@@ -107,11 +107,12 @@ def test_rows_that_cannot_be_predicted_are_dropped_with_a_note():
 
 @pytest.mark.parametrize("effects", ["", "g |", "year |"])
 def test_an_instrument_of_one_cluster_is_refused(effects):
-    data = DATA.assign(judge=DATA.judge.mask(DATA.room == 6, 100))
-    with pytest.raises(jaxiv.JaxivError, match=r"leaving out (a cluster|the cluster 3) loses an instrument"):
-        ujive(f"y ~ x | {effects} d ~ C(judge)", data, cluster="g")
+    data = DATA.assign(z=DATA.x**2 * (DATA.room == 6))
+    with pytest.raises(jaxiv.JaxivError, match="leaving out the cluster 3 loses an instrument"):
+        ujive(f"y ~ x | {effects} d ~ C(judge) + z", data, cluster="g")
 
 
-def test_two_way_clustering_is_refused():
+@pytest.mark.parametrize("cluster", [["g", "year"], "g + year"])
+def test_two_way_clustering_is_refused(cluster):
     with pytest.raises(jaxiv.JaxivError, match="two-way"):
-        ujive(cluster=["g", "year"])
+        ujive(cluster=cluster)

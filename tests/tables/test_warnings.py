@@ -11,7 +11,7 @@ from scipy import stats
 import jaxiv
 from jaxiv.core.estimators.instruments import second_stage
 from jaxiv.core.inference import reliability
-from jaxiv.core.numerics.distributions import student_critical
+from jaxiv.core.numerics.distributions import t_critical
 from tests import dense
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -110,7 +110,7 @@ def test_the_predicted_law_of_the_sandwich_equals_that_of_the_rows(formula, effe
 
 def test_critical_values_of_t_are_scipys():
     for alpha, df in itertools.product((0.9, 0.05, 1e-4, 1e-9), (1, 1.3, 2, 7.5, 60, 999, 1000, 1e7)):
-        assert_close(student_critical(alpha, df), stats.t.isf(alpha / 2, df), rtol=1e-9)
+        assert_close(t_critical(alpha, df), stats.t.isf(alpha / 2, df), rtol=1e-9)
     laws = reliability.SandwichLaw(np.array([[1], [0.95]]), np.arange(2, 200))
     covered = 1 - 2 * stats.t.sf(1.96 * laws.scale, laws.df)
     assert np.array_equal(reliability.undercovers(laws, 1.96), covered < 0.93)

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxiv.core.clusters.dependence import INDEPENDENT, Dependence
 from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products, cluster_squares
 from jaxiv.core.numerics.algebra import as_float, batched, cross, orthogonalize, quadratic, safe_reciprocal
-from jaxiv.core.numerics.namespace import Array, Bool, Float, concatenate, dot, namespace, segment_sum, tree_map
+from jaxiv.core.numerics.namespace import Array, Bool, Float, concatenate, dot, namespace, tree_map
 
 MOST_REBASINGS = 3  # each wins back about eleven digits, and float64 data have sixteen
 _LAST_BITS = 0x3F  # of a float32; rounding would seldom leave them all zero in one value, let alone in a column
@@ -85,33 +86,44 @@ class ClusterSample:
     sizes: Array = None  # the rows of each cluster
     counts: Array = None  # in a resample, how many separate clusters each stands for
     cancellation_ss: Array = None  # a further floor for pooled cross-products that came from a subtraction
-    ways: tuple[Array, ...] = ()  # two-way clustering: the clusters are cells, with a code under each variable
+    dependence: Dependence = INDEPENDENT  # among the clusters' scores
     effect_parameters: int | Array = 0  # what effects add to K in the small-sample factors
     absorbed_levels: float | Array = 0  # of effects that were taken out of the columns, less those that repeat
     classical: bool = False  # errors are taken to have one variance
     refines: bool = False  # `moments_of` reads the rows, which give more digits than the totals
+    # A sample that is too large for one step brings its own `resampling.replicates.leave_one_out`.
+    leave_one_out: Callable[..., Any] | None = None
+
+    @property
+    def moves_effects(self) -> bool:
+        """Whether leaving out or reweighting a cluster moves effects that were taken out of the columns."""
+        return False
 
     def map(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Iterator[Any]:
-        """`function(block, *arrays, **settings)` for each block."""
+        """Yield `function(block, *arrays, **settings)` for each block."""
         return (function(block, *arrays, **settings) for block in self.blocks)
 
     def total(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
-        """The sum over the blocks of a pytree, to which clusters of weight zero must add nothing."""
+        """Sum a pytree over the blocks. Clusters of weight zero must add nothing to it.
+
+        A formula with such sums of its own does not go through the meat, so it holds for independent clusters alone.
+        """
+        self.dependence.require_independent("This method")
         return tree_map(lambda *parts: sum(parts[1:], parts[0]), *self.map(function, *arrays, **settings))
 
     def each(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
-        """A pytree whose leading axes are the clusters."""
+        """Join the blocks' pytrees, whose leading axes are the clusters."""
         return concatenate(list(self.map(function, *arrays, **settings)))
 
     def gram(self, within: bool) -> Array:
         return self.totals.within if within else self.totals.pooled
 
     def products(self, left: Array, right: Array, *, within: bool) -> Float[Array, "clusters a b"]:
-        """See `cluster_products`."""
+        """Return the `cluster_products` of every cluster."""
         return self.each(cluster_products, left, right, self.totals.mean, within=within)
 
     def scores(self, left: Array, right: Array, *, within: bool) -> Float[Array, "clusters a b"]:
-        """`products` for a `left` that leaves out the outcome, which some samples can do faster."""
+        """Return the `products` for a `left` that leaves out the outcome, which some samples can do faster."""
         return self.products(left, right, within=within)
 
     def squares(self, directions: Array, *, within: bool) -> Iterator[tuple[Array, Array]]:
@@ -119,19 +131,20 @@ class ClusterSample:
         return self.map(cluster_squares, directions, self.totals.mean, within=within)
 
     def moments_of(self, residual: Array, *, within: bool) -> Array:
-        """A residual's products with the columns and the constant."""
+        """Return a residual's products with the columns and the constant."""
         return namespace(residual).pad(dot(self.gram(within), residual), (0, 1))
 
     def covariance_of(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
-        """The covariance of a sum of the clusters' scores; two-way, V(a) + V(b) - V(a and b)."""
-        cells = cross(scores if self.counts is None else scores * self.counts[:, None], scores)
-        sums = [segment_sum(scores, codes, int(codes.max()) + 1) for codes in self.ways]
-        return sum(cross(way, way) for way in sums) - cells if sums else cells
+        """Return the covariance of the sum of the clusters' scores: the meat of every robust statistic."""
+        if self.counts is None:
+            return self.dependence.meat(scores)
+        self.dependence.require_independent("Resampling")
+        return cross(scores * self.counts[:, None], scores)
 
     def sandwiches(
         self, sides: list[tuple[Array, Array]], *, within: tuple[bool, ...], keep: int = 0
     ) -> list[tuple[Array, Array]]:
-        """For each (left, right), the covariance of the flattened `scores`, and the first `keep` of them."""
+        """Return, for each (left, right), the covariance of the flattened `scores`, and the first `keep` of them."""
         found = []
         for (left, right), own in zip(sides, within, strict=True):
             scores = self.scores(left, right, within=own)
@@ -140,7 +153,7 @@ class ClusterSample:
         return found
 
     def covariance(self, left: Array, right: Array, *, within: bool) -> Float[Array, "a b a b"]:
-        """The covariance of the sum of `scores`, of this sample's kind and with no small-sample factor."""
+        """Return the covariance of the sum of `scores`, of this sample's kind and with no small-sample factor."""
         if not self.classical:
             ((covariance, _),) = self.sandwiches([(left, right)], within=(within,))
             return covariance.reshape(2 * (left.shape[1], right.shape[1]))
@@ -151,7 +164,7 @@ class ClusterSample:
         return score_weights[:, None, :, None] * errors[None, :, None, :]
 
     def coefficient_basis(self) -> Float[Array, "coefficients coefficients"]:
-        """Takes the slopes and the intercept of these columns to those of the user's."""
+        """Return the matrix that takes the slopes and the intercept of these columns to those of the user's."""
         xp = namespace(self.rounding_ss)
         regressors = self.layout.regressors
         dtype = self.rounding_ss.dtype
@@ -164,7 +177,7 @@ class ClusterSample:
 def reorthogonalize(
     gram: Float[Array, "*batch columns columns"], rounding_ss: Float[Array, " columns"], layout: Layout
 ) -> tuple[Float[Array, "*batch columns columns"], Bool[Array, "*batch"]]:
-    """The basis that makes covariates orthogonal to one another, and instruments too; and whether it is needed."""
+    """Return the basis that makes covariates mutually orthogonal, and instruments too; and whether it is needed."""
     x = layout.mask(layout.x)
     z = layout.mask(layout.z)
     apart = namespace(gram).where(batched(np.outer(x, x) | np.outer(z, z), gram.ndim), gram, 0)
@@ -173,5 +186,5 @@ def reorthogonalize(
 
 
 def inexact_in_float32(values: Array) -> Array:
-    """Which float32 values look rounded. Years and quarters, which Stata stores so by default, are exact."""
+    """Mark the float32 values that look rounded. Years and quarters, which Stata stores so by default, are exact."""
     return (values != namespace(values).rint(values)) & (values.view(np.uint32) & _LAST_BITS != 0)

@@ -153,7 +153,8 @@ class Instruments:
         noise = xp.maximum(rounding, rank_tolerance(covariance.dtype) * abs(covariance).max())
         factor = orthogonalize(covariance, noise[None])
         left = diagonal(quadratic(covariance, factor.remainders))
-        indefinite = (left < -noise * (factor.remainders**2).sum(axis=0)).any() & bool(self.sample.ways)
+        indefinite = (left < -noise * (factor.remainders**2).sum(axis=0)).any()
+        indefinite &= not self.sample.dependence.independent
         singular = factor.kept.sum(dtype=np.int32) < rank
         status = first_failure(
             inherited(self.fitted.status),

@@ -13,7 +13,7 @@ def sandwich(
     residuals = fitted.initial if choice.estimator_row.two_step else fitted.residual
     score_weights = dot(fitted.influence, contrasts.T[None])
     # An estimator that leaves clusters out has an instrument that is no combination of the columns.
-    linear = [at for at, one in enumerate(procedures) if one.ols or not choice.estimator_row.refits_effects]
+    linear = [at for at, one in enumerate(procedures) if one.ols or not choice.estimator_row.leaves_out]
     sides = [(score_weights[at], residuals[at, :, None]) for at in linear]
     within = [procedures[at].within for at in linear]
     found = sample.sandwiches(sides, within=tuple(within), keep=keep) if linear else []

@@ -205,6 +205,6 @@ def fit(sample: ClusterSample, procedures: Procedures, choice: Choice) -> Fitted
     fitted = two_stage(sample, procedures)
     if sample.refines:
         fitted = _refined(sample, procedures, fitted)
-    if choice.estimator_row.module is None or all(one.ols for one in procedures):
+    if choice.estimator_row.is_2sls or all(one.ols for one in procedures):
         return fitted
-    return load("estimators", choice.estimator_row.module, "adjust")(sample, procedures, choice, fitted)
+    return load("estimators", str(choice.estimator_row.module), "adjust")(sample, procedures, choice, fitted)

@@ -28,7 +28,7 @@ from jaxiv.core.numerics.algebra import (
     safe_reciprocal,
     safe_sqrt,
 )
-from jaxiv.core.numerics.namespace import Array, Float, dot, eigh, namespace, set_at, stack, stop_gradient, take
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, eigh, namespace, set_at, stack, stop_gradient, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError
 
@@ -55,7 +55,7 @@ class _LeftOut(NamedTuple):
     instrument: Float[Array, "clusters size treatments"]  # P_g = U_g @ this
     errors: Float[Array, "clusters size"]  # L_g U_g'e_g
     on_covariates: Float[Array, "covariates+1 treatments"]  # R'P, of the whole block
-    lost: Float[Array, ""]  # how many clusters hold an instrument that no other has
+    lost: Bool[Array, " clusters"]  # it holds an instrument that no other cluster has
 
     @property
     def products(self) -> Float[Array, "clusters treatments 1+treatments"]:
@@ -95,13 +95,17 @@ def _leave_out(block: Clusters, frame: _Frame, within: bool) -> _LeftOut:
     missed = abs(probe - solved[:, :, :1] + fitted[:, :, :1])
     gap = least_gap(moments.dtype)
     lost = (missed > gap**0.4) | (abs(solved[:, :, :1]) > gap**-0.75)
-    count = as_float(lost.any(axis=(1, 2)), moments).sum()
-    return _LeftOut(moments, solved[:, :, 2:], solved[:, :, 1], fitted[:, split:, 2:].sum(axis=0), count)
+    on_covariates = fitted[:, split:, 2:].sum(axis=0)
+    return _LeftOut(moments, solved[:, :, 2:], solved[:, :, 1], on_covariates, lost.any(axis=(1, 2)))
 
 
 def _totals(block: Clusters, frame: _Frame, *, within: bool) -> tuple[Array, Array, Array]:
     left = _leave_out(block, frame, within)
-    return left.products.sum(axis=0), left.on_covariates, left.lost
+    return left.products.sum(axis=0), left.on_covariates, as_float(left.lost, left.moments).sum()
+
+
+def _lost(block: Clusters, frame: _Frame, *, within: bool) -> Array:
+    return _leave_out(block, frame, within).lost
 
 
 def _scores_of(left: _LeftOut, block: Clusters, frame: _Frame, score_weights: Array, within: bool) -> Array:
@@ -191,11 +195,19 @@ def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted
     return stack([first if one.ols else _step(sample, one, first) for one, first in steps])
 
 
+def lost_clusters(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Bool[Array, " clusters"]:
+    """Mark the clusters that the others cannot predict, in a fit whose status is `LOST_INSTRUMENT`."""
+    frame, _ = _frame(sample, procedure, fitted._replace(status=0 * fitted.status))
+    return sample.each(_lost, frame, within=procedure.within)
+
+
 def sandwich(
     sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Array, keep: int
 ) -> tuple[Float[Array, "terms terms"], Float[Array, "clusters keep"]]:
     """One procedure's covariance, with the second sum, and the scores of its `keep` leading terms."""
-    xp, sample, count, within = namespace(fitted.coef), sample, sample.layout.treatments, procedure.within
+    xp = namespace(fitted.coef)
+    count = sample.layout.treatments
+    within = procedure.within
     frame, carry = _frame(sample, procedure, fitted)
     products, on_covariates, plain, pairs, own = sample.total(_sums, frame, frame.included, within=within)
 

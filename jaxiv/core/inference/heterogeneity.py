@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
+from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.clusters.moments import Clusters
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.two_stage import Fitted, Procedures
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, orthogonalize, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import chi_square_pvalue, normal_pvalue
-from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, segment_sum, take
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.bias_reduced import bias_reduced, satterthwaite_pvalue
 from jaxiv.core.variances.covariance import Inference, MissingSE
@@ -86,9 +87,9 @@ def variance_floor(pooled: EstimateWithScores, within: EstimateWithScores) -> Fl
 
 def covariance_of_difference(sample: ClusterSample, pooled: EstimateWithScores, within: EstimateWithScores) -> Array:
     gaps = pooled.scores - within.scores
-    if sample.ways:
+    if isinstance(sample.dependence, TwoWay):
         # Identical estimators have the same scores in each cluster of the first variable, though not of the second.
-        sums = segment_sum(gaps, sample.ways[0], int(sample.ways[0].max()) + 1)
+        sums = sample.dependence.sums(gaps, 0)
         if np.all((sums**2).sum(axis=0) <= variance_floor(pooled, within)):
             return dot(sums.T, sums)
     return sample.covariance_of(gaps)
@@ -105,7 +106,7 @@ def is_stratified(sample: ClusterSample) -> Bool[Array, ""]:
     whole = diagonal(totals.pooled)[z]
     if whole.dtype != np.float64:  # the difference of the totals would be rounding
         return (sample.total(_between_squares, totals.mean)[z] <= STRATIFIED * whole).all()
-    return (whole - diagonal(totals.within)[z] <= STRATIFIED * whole).all() & (not sample.ways)
+    return (whole - diagonal(totals.within)[z] <= STRATIFIED * whole).all() & sample.dependence.independent
 
 
 def heterogeneity_test(

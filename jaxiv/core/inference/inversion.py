@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxiv.core.inference.anderson_rubin import AndersonRubinForm, JackknifeForm
-from jaxiv.core.numerics.distributions import student_critical, wald_critical
+from jaxiv.core.numerics.distributions import t_critical, wald_critical
 
 Intervals = list[tuple[float, float]]
 
@@ -124,7 +124,7 @@ def jackknife_set(form: JackknifeForm, alpha: float) -> Intervals:
     if terms.essential:
         return [(-math.inf, math.inf)]
     if count == 1:
-        slack = student_critical(alpha, float(terms.df)) ** 2 * terms.variance - terms.signal
+        slack = t_critical(alpha, float(terms.df)) ** 2 * terms.variance - terms.signal
         return _in_units(_solve_quadratic(*_polynomial(slack)), form)
     bound = (wald_critical(alpha, count, None) - count) / math.sqrt(2 * count)
     return _in_units(_solve_quartic(_polynomial(terms.signal), _polynomial(terms.pairs), bound), form)

@@ -119,7 +119,7 @@ def bias_reduced(sample: ClusterSample, procedure: Procedure, fitted: Fitted, co
 def covariance(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> RawCovariance:
-    if getattr(sample, "crossed", None) is not None:
+    if sample.moves_effects:
         raise JaxivError(
             f"{choice.vcov} needs the leverage of the effects that cross the clusters, and these cannot be written as "
             "dummies: they have too many levels, or are slopes without their own effect. "

@@ -83,7 +83,7 @@ def infer(
     rounding = _rounding(sample, procedures, fitted, contrasts)
     squares = diagonal(spread.covariance if plain is None else plain)
     missing_se = first_failure(
-        ((squares < -rounding) & bool(sample.ways), MissingSE.NEGATIVE),
+        ((squares < -rounding) & (not sample.dependence.independent), MissingSE.NEGATIVE),
         (squares <= rounding, MissingSE.ZERO),
         (False if spread.lost is None else spread.lost.any(axis=0), MissingSE.LOST),
     )

@@ -14,10 +14,10 @@ def changes(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> Float[Array, "clusters procedures terms"]:
     """The estimates without each cluster less the estimates; NaN where the other clusters do not identify them."""
-    found = leave_one_out(
-        sample, ResampleSpec(sample.layout, procedures, choice), problem_of(sample, fitted, contrasts)
-    )
-    return found.coef - dot(fitted.coef, contrasts.T)[None]
+    sample.dependence.require_independent("The jackknife")
+    refit = sample.leave_one_out or leave_one_out
+    replicates = refit(sample, ResampleSpec(sample.layout, procedures, choice), problem_of(sample, fitted, contrasts))
+    return replicates.coef - dot(fitted.coef, contrasts.T)[None]
 
 
 def covariance(

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from jaxiv.core.choices import Column
+from jaxiv.core.choices import VarianceColumn
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Clock, Grouping, KnownGroups, ModelData, ModelRecipe, VaryingSlope
 from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels, lookalike_notes
@@ -32,8 +32,7 @@ def prepare(
     drop_singletons: bool = False,
     cluster_effects: bool = False,
     panel: Sequence[str] | None = None,
-    variance_columns: Sequence[Column] = (),
-    slopes: bool = False,
+    variance_columns: Sequence[VarianceColumn] = (),
     absorb_instrument: bool = False,
 ) -> list[ModelData]:
     """Return a model for each set of outcomes with the same complete rows, in the order of their first outcomes.
@@ -44,13 +43,7 @@ def prepare(
     `absorb_instrument` says that the caller can absorb an `instrument_factor`.
     """
     spec = make_spec(
-        formula,
-        table.names,
-        cluster=cluster,
-        weights=weights,
-        panel=panel,
-        variance_columns=variance_columns,
-        slopes=slopes,
+        formula, table.names, cluster=cluster, weights=weights, panel=panel, variance_columns=variance_columns
     )
     variables = spec.formula.outcomes + spec.formula.right_side
     columns, labels = read_twice(table, spec.roles, spec.relabelled, variables, spec.spelling)
@@ -95,7 +88,7 @@ def prepare(
     return models
 
 
-def _variance_column(rows: UsedRows, column: Column) -> np.ndarray:
+def _variance_column(rows: UsedRows, column: VarianceColumn) -> np.ndarray:
     if column.is_label:
         return group(column.name, rows.take(rows.inputs.as_labels(column.name))).codes
     return np.array(rows.take(rows.source[column.name]), np.float64)

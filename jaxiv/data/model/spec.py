@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from jaxiv.core.choices import Column
+from jaxiv.core.choices import VarianceColumn
 from jaxiv.data.formula.expansion import Cells, parse_clusters
 from jaxiv.data.formula.parsing import Formula, parse_formula
 from jaxiv.data.formula.variables import Term, Variable, term_name
@@ -160,7 +160,7 @@ class ModelSpec:
     relabelled: tuple[str, ...]
     notes: tuple[str, ...]
     panel: tuple[str, str] | None = None  # the unit and the time, if a term needs them
-    variance_columns: tuple[Column, ...] = ()  # the further columns that the variance reads
+    variance_columns: tuple[VarianceColumn, ...] = ()  # the further columns that the variance reads
 
     def columns_of(self, term: Term) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.spelling[name] for variable in term for name in variable.columns))
@@ -193,18 +193,10 @@ def make_spec(
     cluster: str | Sequence[str] | None,
     weights: str | None = None,
     panel: Sequence[str] | None = None,
-    variance_columns: Sequence[Column] = (),
-    slopes: bool = False,
+    variance_columns: Sequence[VarianceColumn] = (),
 ) -> ModelSpec:
     """Find a model's columns among a table's names, and refuse a column in two roles that exclude each other."""
     parsed = parse_formula(formula)
-    if parsed.slopes and not slopes:
-        cells = parsed.slopes[0].cells
-        name = parsed.slopes[0].variable.name
-        raise JaxivError(
-            f"Varying slopes, as in {'^'.join(cells)}[{name}], cannot be absorbed here. "
-            f"Add {':'.join(f'C({column})' for column in cells)}:{name} to the covariates."
-        )
     ways = _ways_of_clustering(cluster, names)
     weighting = _weighting(weights, names)
     variables = parsed.outcomes + parsed.right_side

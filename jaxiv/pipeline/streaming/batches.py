@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxiv import kernels
 from jaxiv.core.clusters.sample import Layout
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Terms
@@ -25,10 +26,12 @@ from jaxiv.errors import JaxivError
 from jaxiv.execution.backends import choose_backend
 from jaxiv.execution.scale import Scale, measure
 from jaxiv.kernels import RowView
-from jaxiv.pipeline.effects import layout_of, linked_columns
-from jaxiv.pipeline.streaming.streamed_rows import require_same_squares, sums_of_squares
+from jaxiv.pipeline.sample_plans import layout_of, linked_columns
+from jaxiv.pipeline.streaming.streamed_rows import checksum_in_any_order
 
 T = TypeVar("T")
+
+_SAME = 1e-9  # relative: room for another order of summation, here or in the columns that Dask computes for each pass
 
 
 def id_columns(groupings: Iterable[Cells]) -> tuple[str, ...]:
@@ -63,17 +66,19 @@ class BatchStats(NamedTuple):
     notes: tuple[str, ...] = ()
     precision: np.ndarray | float = 0.0  # the coarsest of each column in any batch
     squares: np.ndarray | float = 0.0  # of each column less its origin, if the recipe asks for them
+    checksum: int = 0  # of the rows, if the recipe asks for it
 
     def merged_with(self, other: "BatchStats") -> "BatchStats":
         notes = tuple(dict.fromkeys(self.notes + other.notes))
         precision = np.maximum(self.precision, other.precision)
-        return BatchStats(self.drops + other.drops, notes, precision, self.squares + other.squares)
+        squares = self.squares + other.squares
+        return BatchStats(self.drops + other.drops, notes, precision, squares, self.checksum + other.checksum)
 
     def require_like(self, other: "BatchStats") -> None:
         """Raise unless another pass met as many rows, with the same sums of squares."""
-        if self.drops != other.drops:
+        has_same_squares = np.allclose(self.squares, other.squares, rtol=_SAME, atol=0, equal_nan=True)
+        if self.drops != other.drops or not has_same_squares:
             raise ChangedDataError
-        require_same_squares(np.asarray(self.squares), np.asarray(other.squares))
 
 
 class BatchRecipe(NamedTuple):
@@ -86,6 +91,7 @@ class BatchRecipe(NamedTuple):
     backend: str  # for every pass, and for what is solved from them
     labels: Mapping[str, str]  # a file's variable labels, by column
     sums_squares: bool = False  # whether `BatchStats` has the sums of squares
+    has_checksum: bool = False  # whether it has the checksum, to which rows that are read later are held
     room: float = math.inf  # the numbers that may be held, past which reading the rows whole takes less memory
 
     @property
@@ -131,9 +137,10 @@ def read_batch(recipe: BatchRecipe, batch: Batch) -> tuple[BatchColumns | None, 
         )
     weights = None if spec.weights is None else np.asarray(rows.take(rows.source[spec.weights]), np.float64)
     precision = measure(matrix.columns, linked_columns(matrix.terms, recipe.layout.controls)).precision
-    squares = sums_of_squares(matrix.columns, weights, recipe.scale.origin) if recipe.sums_squares else 0.0
     view = RowView(matrix.columns, recipe.scale.origin, weights, recipe.backend)
-    return BatchColumns(rows, view), BatchStats(rows.drops, notes + matrix.notes, precision, squares)
+    squares = kernels.sums_of_squares(view) if recipe.sums_squares else 0.0
+    checksum = checksum_in_any_order(matrix.columns, weights) if recipe.has_checksum else 0
+    return BatchColumns(rows, view), BatchStats(rows.drops, notes + matrix.notes, precision, squares, checksum)
 
 
 class Accumulator(Protocol[T]):

@@ -14,8 +14,7 @@ from jaxiv.data.model.rows import Drops
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Batch, Stream
 from jaxiv.data.table import ChangedDataError, NeedsAllRows
-from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.request import Request
+from jaxiv.pipeline.estimation import ByProcedure, Request
 from jaxiv.pipeline.streaming.batches import BatchRecipe, Coding, NoRoom, id_columns, make_recipe, take_pass
 from jaxiv.pipeline.streaming.one_pass import NotNestedError, stream_once
 from jaxiv.pipeline.streaming.outcome import StreamedOutcome
@@ -97,9 +96,9 @@ def _plan_passes(request: Request, stream: Stream, spec: ModelSpec, *, twice: bo
 
 def _what_refits_effects(choice: Choice) -> str | None:
     """Return the name of the variance or the estimator that estimates the effects again, if either does."""
-    if choice.variance.refits_effects:
+    if choice.variance.needs_effect_rows:
         return choice.vcov
-    return choice.estimator_row.label if choice.estimator_row.refits_effects else None
+    return choice.estimator_row.label if choice.estimator_row.leaves_out else None
 
 
 def _stream_outcomes(
@@ -129,9 +128,7 @@ def _stream_outcomes(
     return _stream_outcomes(request, stream, spec, read, twice=True)
 
 
-def _estimate(
-    request: Request, stream: Stream, spec: ModelSpec, read: ReadOutcome | None
-) -> dict[str, dict[str, Estimation]]:
+def _estimate(request: Request, stream: Stream, spec: ModelSpec, read: ReadOutcome | None) -> dict[str, ByProcedure]:
     outcomes = _stream_outcomes(request, stream, spec, read)
     estimations = {}
     while outcomes:  # each one's cells are let go once it has its samples
@@ -142,7 +139,7 @@ def _estimate(
 
 def estimate_stream(
     request: Request, stream: Stream, spec: ModelSpec, read: ReadOutcome | None
-) -> dict[str, dict[str, Estimation]]:
+) -> dict[str, ByProcedure]:
     """Return the estimations of each outcome, by procedure. The outcomes share their passes.
 
     `read` gives an outcome's rows whole, and is None if the caller insists on batches. Otherwise this gives up once

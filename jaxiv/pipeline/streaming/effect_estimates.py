@@ -22,6 +22,7 @@ from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.scale import Scale
 from jaxiv.kernels import FittedEffect
 from jaxiv.kernels.extension import slices
+from jaxiv.pipeline.sample_plans import ABSORPTION_ERROR
 from jaxiv.pipeline.streaming.batches import BatchRecipe
 from jaxiv.pipeline.streaming.effect_cells import EffectCellSums, dummy_ranges
 
@@ -31,7 +32,6 @@ _CELLS_IN_CACHE = 1 << 14  # whose residuals are formed at a time
 _COLLINEAR = 1e-12  # the share of the dummies' weight that rounding may leave where they repeat other effects
 _CANCELLED = 1e-4  # below this share of a sum of squares, a difference of two solutions has lost two digits
 _EXACT_ERROR = ROUNDING * float(np.finfo(np.float64).eps)  # what absorbing one effect may leave of a column, relatively
-_ITERATION_ERROR = 1e-8  # the same for several effects
 
 
 class EffectEstimates(NamedTuple):
@@ -164,5 +164,5 @@ def residual_scale(recipe: BatchRecipe, sums: EffectCellSums, squares: np.ndarra
     variance = np.maximum(squares / total - (sums.weight @ sums.mean / total) ** 2, 0)
     error = np.maximum(precision, _EXACT_ERROR) ** 2 * (variance + origin**2)
     if len(absorbed) > 1 or absorbed[0] in recipe.coding.level_counts.few_levels():
-        error += _ITERATION_ERROR**2 * variance
+        error += ABSORPTION_ERROR**2 * variance
     return Scale(np.zeros(len(variance)), precision, error, variance)

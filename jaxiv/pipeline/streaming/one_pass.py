@@ -13,8 +13,8 @@ from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Stream
-from jaxiv.pipeline import effects
-from jaxiv.pipeline.request import Request
+from jaxiv.pipeline.estimation import Request
+from jaxiv.pipeline.sample_plans import SamplePlan, crossing_effects
 from jaxiv.pipeline.streaming.batches import BatchRecipe, Coding, id_columns, take_pass
 from jaxiv.pipeline.streaming.cells import CellReduction, Reduced
 from jaxiv.pipeline.streaming.outcome import (
@@ -53,18 +53,18 @@ def _outcome(request: Request, stream: Stream, recipe: BatchRecipe, reduced: Red
     cells = reduced.require_cells()
     recipe = recipe.with_precision_of(reduced.batch_stats)
     model = model_of_cells(recipe, _nested_effects(recipe), cells.ids, {})
-    if len(model.clusters) == 1 and effects.crossed_effects(model.effects, model):
+    if len(model.clusters) == 1 and crossing_effects(model.effects, model):
         raise NotNestedError
-    clustering, clusters = cluster_the_cells(model, cells)
+    clustering, clusters = cluster_the_cells(request, model, cells)
     context = streamed_context(request, recipe, model, clustering, reduced.batch_stats)
-    sets = []
+    plans = []
     clusters_per_level = {}
     for names, absorbed in procedure_groups(request, recipe, model):
         samples = CellSamples(stream, _reduction(recipe), reduced, recipe.scale, clusters, clustering.sizes, absorbed)
-        sets.append(effects.ColumnSet(names, recipe.layout, samples.make, absorbed))
+        plans.append(SamplePlan(names, samples.make, absorbed))
         for name in names:
             clusters_per_level[name] = _clusters_per_level(recipe.coding, name, clustering.count)
-    return StreamedOutcome(context, sets, clusters_per_level)
+    return StreamedOutcome(context, plans, clusters_per_level)
 
 
 def stream_once(

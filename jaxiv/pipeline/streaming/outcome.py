@@ -19,10 +19,17 @@ from jaxiv.execution.merging import pool
 from jaxiv.execution.partition import Partition
 from jaxiv.execution.samples import Rebasing, TableSample, from_moments
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale
-from jaxiv.pipeline import effects
-from jaxiv.pipeline.estimation import Clustering, Estimation, ModelContext
-from jaxiv.pipeline.fitting import estimate_columns
-from jaxiv.pipeline.request import Request
+from jaxiv.pipeline.estimation import Clustering, Estimation, ModelContext, Request
+from jaxiv.pipeline.inferring import estimate_plans
+from jaxiv.pipeline.sample_plans import (
+    SamplePlan,
+    absorb,
+    effect_parameters,
+    group_clusters,
+    has_cluster_effects,
+    linked_columns,
+    procedures_by_effects,
+)
 from jaxiv.pipeline.streaming.batches import BatchRecipe, BatchStats, take_pass
 from jaxiv.pipeline.streaming.cells import CellMoments, CellReduction, Reduced
 
@@ -31,14 +38,14 @@ class StreamedOutcome(NamedTuple):
     """One outcome's model, ready to be solved."""
 
     context: ModelContext
-    sets: list[effects.ColumnSet]
+    plans: list[SamplePlan]
     # For each procedure and each of its effects that cross the clusters, in how many of them each level occurs.
     clusters_per_level: Mapping[str, Mapping[str, np.ndarray]]
 
     def estimate(self) -> dict[str, Estimation]:
         """Return each procedure's estimation, with the warnings on its effects that only the passes could give."""
-        estimations = estimate_columns(self.context, self.sets)
-        if self.context.choice.variance.refits_effects:
+        estimations = estimate_plans(self.context, self.plans)
+        if self.context.choice.variance.needs_effect_rows:
             return estimations
         return {name: self._with_warnings(estimation) for name, estimation in estimations.items()}
 
@@ -69,9 +76,9 @@ def model_of_cells(
     return ModelData(recipe.terms, (), None, clusters, tuple(groupings[cells] for cells in absorbed), None, ())
 
 
-def cluster_the_cells(model: ModelData, cells: CellMoments) -> tuple[Clustering, Partition]:
+def cluster_the_cells(request: Request, model: ModelData, cells: CellMoments) -> tuple[Clustering, Partition]:
     """Return the clusters, with the number of rows in each, and the division of the cells among them."""
-    clustering, clusters = effects.group_clusters(model)
+    clustering, clusters = group_clusters(model, request.choice)
     sizes = np.add.reduceat(cells.sizes[clusters.order], clusters.starts[:-1])
     return replace(clustering, sizes=sizes), clusters
 
@@ -80,9 +87,9 @@ def procedure_groups(
     request: Request, recipe: BatchRecipe, model: ModelData
 ) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
     """Return the request's procedures in groups, each with the effects that it absorbs."""
-    cluster_effects = effects.has_cluster_effects(model)
+    cluster_effects = has_cluster_effects(model)
     names = request.procedures(recipe.terms, cluster_effects=cluster_effects, any_effects=bool(recipe.spec.effects))
-    return effects.procedures_by_effects(model, names)
+    return procedures_by_effects(model, names)
 
 
 def streamed_context(
@@ -106,7 +113,7 @@ def streamed_context(
         clustering=clustering,
         weights=request.weights,
         effects=tuple("^".join(effect) for effect in spec.effects),
-        effect_parameters=effects.effect_parameters(model) + recipe.layout.controls,
+        effect_parameters=effect_parameters(model, clustering) + recipe.layout.controls,
         choice=request.choice,
         backend=recipe.backend,
         notes=tuple(dict.fromkeys(notes)),
@@ -160,7 +167,7 @@ def _absorb_from_means(
     """Absorb effects that are constant in each cell, and so move its mean and nothing inside it."""
     weight, mean, within = map(np.asarray, moments)
     means = list(mean.T)
-    solved, scale = effects.solve(means, weight, nested, scale, backend=backend)
+    solved, scale = absorb(means, weight, nested, scale, backend=backend)
     within_variance = unpack(within.sum(axis=0), len(means)).diagonal() / weight.sum()
     residuals = Moments._make((weight, solved.residuals(means).T.copy(), within))
     return residuals, scale._replace(variance=scale.variance + within_variance)
@@ -169,7 +176,7 @@ def _absorb_from_means(
 def _allow_for_float32(sample: TableSample, recipe: BatchRecipe) -> TableSample:
     """Take a column made from float32 to have vanished if the effects leave no more of it than that would round."""
     scale = sample.scale
-    linked = np.array(effects.linked_columns(recipe.terms, recipe.layout.controls))
+    linked = np.array(linked_columns(recipe.terms, recipe.layout.controls))
     rounding = SINGLE_PRECISION**2 * (scale.variance + recipe.scale.origin**2)
     vanished = linked & (sample.totals.pooled.diagonal() <= rounding * sample.totals.weight)
     scale = scale._replace(error=np.where(vanished, np.maximum(scale.error, rounding), scale.error))

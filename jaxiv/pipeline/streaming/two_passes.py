@@ -17,8 +17,8 @@ from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Stream
 from jaxiv.data.table import ChangedDataError
 from jaxiv.execution.scale import Scale
-from jaxiv.pipeline import effects
-from jaxiv.pipeline.request import Request
+from jaxiv.pipeline.estimation import Request
+from jaxiv.pipeline.sample_plans import SamplePlan, crossing_effects
 from jaxiv.pipeline.streaming.batches import BatchRecipe, BatchStats, id_columns, take_pass
 from jaxiv.pipeline.streaming.cells import CellReduction, Reduced
 from jaxiv.pipeline.streaming.effect_cells import EffectCellAccumulator, EffectCells
@@ -65,7 +65,7 @@ def _clusters_per_level(
     small = {"^".join(cells): counts for cells, counts in recipe.coding.level_counts.crossing_cluster_counts().items()}
     return {
         effect.name: small[effect.name] if effect.name in small else count_clusters_per_level(effect, model.clusters[0])
-        for effect in effects.crossed_effects(list(absorbed.values()), model)
+        for effect in crossing_effects(list(absorbed.values()), model)
     }
 
 
@@ -103,26 +103,23 @@ def _outcome(
     recipe = first.recipe
     cells = results[0].require_cells()
     results[0].batch_stats.require_like(first.batch_stats)  # the groups share the pass, and so its rows
-    clustering, clusters = cluster_the_cells(model_of_cells(recipe, (), cells.ids, {}), cells)
+    clustering, clusters = cluster_the_cells(request, model_of_cells(recipe, (), cells.ids, {}), cells)
     context = streamed_context(request, recipe, first.model, clustering, first.batch_stats)
     crossing = first.clusters_per_level
-    rows = StreamedRows(
-        replace(first.model, clusters=(), effects=()),
-        crossing=tuple(crossing),
-        read=None if read is None else partial(read, recipe.terms.outcomes[0]),
-        sizes=clustering.sizes,
-        origin=recipe.scale.origin,
-        squares=np.asarray(first.batch_stats.squares),
-    )
-    sets = []
+    read_whole = None if read is None else partial(read, recipe.terms.outcomes[0])
+    rows = StreamedRows(tuple(crossing), read_whole, recipe.terms, clustering.sizes, results[0].batch_stats.checksum)
+    plans = []
     clusters_per_level: dict[str, dict[str, np.ndarray]] = {}
     for group, reduced in zip(first.groups, results, strict=True):
         samples = CellSamples(stream, group.reduction, reduced, group.scale, clusters, clustering.sizes)
         absorbed = tuple(StreamedEffect(effect, rows) for effect in group.absorbed)
-        sets.append(effects.ColumnSet(group.names, recipe.layout, samples.make, absorbed))
-        counts = {effect.name: crossing[effect.name] for effect in absorbed if effect.name in crossing}
+        moving = tuple(effect for effect in absorbed if effect.name in crossing)
+        plans.append(SamplePlan(group.names, samples.make, absorbed, moving))
+        counts = {effect.name: crossing[effect.name] for effect in moving}
         clusters_per_level |= dict.fromkeys(group.names, counts)
-    return StreamedOutcome(replace(context, rows=rows if crossing else None), sets, clusters_per_level)
+    if crossing:
+        context = replace(context, rows=rows)
+    return StreamedOutcome(context, plans, clusters_per_level)
 
 
 def stream_twice(
@@ -131,6 +128,7 @@ def stream_twice(
     """Return the outcome of each recipe, from two passes that they share. Methods that need the rows call `read`."""
     recipes = [recipe._replace(sums_squares=True) for recipe in recipes]
     effect_cells = take_pass(stream, spec, [partial(EffectCellAccumulator, recipe) for recipe in recipes])
+    recipes = [recipe._replace(has_checksum=read is not None) for recipe in recipes]
     # Each outcome's effect cells are let go once its effects are solved.
     first_passes = [_solve_first_pass(request, recipe, effect_cells.pop(0)) for recipe in recipes]
     results = take_pass(stream, spec, [group.reduction.start for first in first_passes for group in first.groups])

@@ -1,0 +1,88 @@
+"""Which scores are correlated, and so what the meat of a sandwich is.
+
+Every robust statistic is built on the covariance of a sum of scores s_i, one for each of a sample's clusters:
+
+    meat = sum over i and j of k_ij s_i s_j'.
+
+A `Dependence` is the weights k_ij. The errors, the first stage, the tests and GMM's weight all get their meat from it.
+"""
+
+import numpy as np
+
+from jaxiv.core.numerics.algebra import cross
+from jaxiv.core.numerics.namespace import Array, Float, segment_sum
+from jaxiv.errors import JaxivError
+
+
+class Dependence:
+    """The base of every kind. A new kind sets `name`, `unit` and `count`, and defines `meat`."""
+
+    name: str  # as in "the two-way variance"
+    unit = "cluster"  # what `count` counts
+    count: int  # G, for the small-sample factor, the degrees of freedom and the warnings
+    groupings: tuple[np.ndarray, ...] = ()  # a code for each score; an effect nested in one adds nothing to K
+    formula = ""  # follows the name in a message that the variance is negative
+    remedy = "use another variance"  # for a negative variance
+
+    # True only if k_ij is 0 for i != j. Then blocks of clusters may be summed apart, clusters may be resampled or left
+    # out, and the meat is never negative.
+    independent = False
+
+    def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
+        """Return the covariance of the sum of all the scores, with no small-sample factor."""
+        raise NotImplementedError
+
+    def refusal(self, method: str) -> str:
+        return (
+            f"{method} takes clusters or rows to be independent, so it does not apply to {self.name} errors. "
+            "Fit again with a variance that does."
+        )
+
+    def require_independent(self, method: str) -> None:
+        """Refuse a method that resamples clusters or has sums of its own. `method` starts the sentence."""
+        if not self.independent:
+            raise JaxivError(self.refusal(method))
+
+
+class Independent(Dependence):
+    """Independent clusters, or rows: the meat is the sum of s_g s_g' (Definition 1; Liang and Zeger 1986)."""
+
+    name = "robust"
+    independent = True
+
+    def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
+        return cross(scores, scores)
+
+
+class TwoWay(Dependence):
+    """Two-way clustering: the meat is V(a) + V(b) - V(a and b) (Cameron, Gelbach and Miller 2011).
+
+    The sample's clusters are the cells in which the two variables cross, and `groupings` has each cell's code under
+    each variable.
+    """
+
+    name = "two-way"
+    formula = " V(a) + V(b) - V(a and b)"
+    remedy = "cluster one way"
+
+    def __init__(self, variables: tuple[str, ...], groupings: tuple[np.ndarray, ...]) -> None:
+        self.variables = variables
+        self.groupings = groupings
+        self._counts = [int(codes.max()) + 1 for codes in groupings]
+        self.count = min(self._counts)
+
+    def sums(self, scores: Float[Array, "clusters a"], way: int) -> Float[Array, "_ a"]:
+        """Sum the cells' scores within each cluster of one variable."""
+        return segment_sum(scores, self.groupings[way], self._counts[way])
+
+    def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
+        first = self.sums(scores, 0)
+        second = self.sums(scores, 1)
+        return cross(first, first) + cross(second, second) - cross(scores, scores)
+
+    def refusal(self, method: str) -> str:
+        first, second = self.variables
+        return f"{method} does not apply to two-way clustering. Cluster by {first!r} or by {second!r}."
+
+
+INDEPENDENT = Independent()

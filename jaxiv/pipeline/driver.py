@@ -1,0 +1,172 @@
+"""Estimating a model whose rows are in memory: the one place that picks its route.
+
+The sample serves most models. An instrument with many levels is absorbed (`examiners`), and UJIVE works in the rows
+where leaving out a cluster moves absorbed effects or the sample would be too wide (`ujive`). Every route returns
+finished estimations.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+from jaxiv.core.choices import Choice
+from jaxiv.data.model.arrays import ModelData
+from jaxiv.errors import JaxivError
+from jaxiv.execution.backends import choose_backend
+from jaxiv.execution.partition import Partition
+from jaxiv.limits import MAX_COLUMNS
+from jaxiv.pipeline.estimation import AbsorbedInstrument, ByProcedure, Estimation, ModelContext, Request
+from jaxiv.pipeline.inferring import estimate_plans
+from jaxiv.pipeline.rows import RowSource, split_outcomes, with_dummies
+from jaxiv.pipeline.sample_plans import (
+    SamplePlan,
+    effect_names,
+    effect_parameters,
+    group_clusters,
+    has_cluster_effects,
+    plan_samples,
+)
+
+# Rows times levels, up to which an instrument factor is expanded. Its dummies serve every method and test.
+_QUICKLY_EXPANDED = 1 << 22
+_EXPANDED_FOR_CLUSTERS = 1 << 27
+_MOST_LEVERAGES = 1 << 24  # clusters times columns squared, past which it is cheaper to leave them out of the rows
+
+# Makes the source of one outcome's rows. The flag says that they must be held, as the samples do not stand for them.
+KeepRows = Callable[[ModelData, bool], RowSource]
+
+
+def prefers_dummies(choice: Choice) -> bool:
+    """For clustered 2SLS the robust F of all the dummies is the standard, so more is spent on expanding a factor."""
+    return choice.estimator_row.is_2sls and choice.variance.clustered
+
+
+def _has_room_for_dummies(model: ModelData) -> bool:
+    assert model.instrument_factor is not None
+    return len(model.columns) + model.instrument_factor.size - 1 <= MAX_COLUMNS
+
+
+def expands_instrument(model: ModelData, choice: Choice) -> bool:
+    """Tell whether a model's `instrument_factor` is to become dummies, and not be absorbed."""
+    factor = model.instrument_factor
+    if factor is None or choice.estimator_row.leaves_out:
+        return False
+    if not choice.estimator_row.two_step and not choice.variance.refits:
+        most = _EXPANDED_FOR_CLUSTERS if prefers_dummies(choice) else _QUICKLY_EXPANDED
+        return _has_room_for_dummies(model) and model.nobs * factor.size <= most
+    if not _has_room_for_dummies(model):
+        raise JaxivError(
+            f"{choice.estimator_row.label} with {choice.vcov} needs a column for each instrument, but {factor.name} "
+            f"has {factor.size:,} levels and the limit is {MAX_COLUMNS:,} columns. Use 2SLS, LIML or UJIVE with "
+            f'vcov="{choice.auxiliary}".'
+        )
+    return True
+
+
+def _leaves_out_from_rows(model: ModelData, choice: Choice, plans: Sequence[SamplePlan]) -> bool:
+    if not choice.estimator_row.leaves_out:
+        return False
+    if not model.clusters or any(plan.absorbed for plan in plans):
+        return True
+    return model.clusters[0].size * len(model.columns) ** 2 > _MOST_LEVERAGES
+
+
+def _estimate_columns(context: ModelContext, model: ModelData, plans: Sequence[SamplePlan]) -> ByProcedure:
+    """Estimate one outcome's model, which has a column for each instrument."""
+    if _leaves_out_from_rows(model, context.choice, plans):
+        from jaxiv.pipeline.ujive import estimate_from_rows
+
+        return estimate_from_rows(context, model, plans)
+    return estimate_plans(context, plans)
+
+
+def _estimate_again(context: ModelContext, model: ModelData, names: Sequence[str]) -> ByProcedure:
+    clustering, partition = group_clusters(model, context.choice)
+    context = replace(
+        context,
+        terms=model.terms,
+        clustering=clustering,
+        effect_parameters=effect_parameters(model, clustering),
+        rows=context.rows.holding(model),
+    )
+    (plans,) = plan_samples(model, names, partition, backend=context.backend)
+    return _estimate_columns(context, model, plans)
+
+
+def _estimate_expanded(context: ModelContext, names: Sequence[str]) -> ByProcedure:
+    return _estimate_again(context, with_dummies(context.rows.model()), names)
+
+
+def _estimate_factor(
+    context: ModelContext, model: ModelData, partition: Partition, names: Sequence[str]
+) -> ByProcedure:
+    """Estimate one outcome's model by absorbing its `instrument_factor`."""
+    from jaxiv.pipeline.examiners import estimate_absorbed
+
+    factor = model.instrument_factor
+    assert factor is not None
+    expand = partial(_estimate_expanded, context, names) if _has_room_for_dummies(model) else None
+    terms = replace(model.terms, instruments=(factor.name,))
+    context = replace(context, terms=terms, absorbed_instrument=AbsorbedInstrument(factor, expand))
+    return estimate_absorbed(context, model, partition, names)
+
+
+def _without_lost_rows(model: ModelData, request: Request, estimations: ByProcedure) -> ByProcedure:
+    """Estimate again without the rows that UJIVE cannot predict, if they are few. Otherwise its failure stands."""
+    from jaxiv.pipeline.ujive import without_unpredictable
+
+    fewer = without_unpredictable(model, estimations)
+    if fewer is None:
+        return estimations
+    rows = next(iter(estimations.values())).context.rows
+    (again,) = estimate(fewer, request, lambda part, needed: rows.holding(part)).values()
+    return again
+
+
+def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[str, ByProcedure]:
+    """Return the finished estimations of each of a model's outcomes, which share the work on their other columns."""
+    choice = request.choice
+    effects = effect_names(model)
+    names = request.procedures(model.terms, cluster_effects=has_cluster_effects(model), any_effects=bool(effects))
+    clustering, partition = group_clusters(model, choice)
+    backend = choose_backend(request.backend, model.nobs * len(model.columns))
+    parameters = effect_parameters(model, clustering)
+
+    def context_of(single: ModelData, needs_rows: bool) -> ModelContext:
+        return ModelContext(
+            formula=request.formula,
+            terms=single.terms,
+            clustering=clustering,
+            weights=request.weights,
+            effects=effects,
+            effect_parameters=parameters,
+            choice=choice,
+            backend=backend,
+            notes=model.notes,
+            comparing=request.comparing,
+            files=request.files,
+            rows=keep_rows(single, needs_rows),
+            recipe=model.recipe,
+            labels=model.labels,
+        )
+
+    absorbs_instrument = model.instrument_factor is not None
+    plans = [] if absorbs_instrument else plan_samples(model, names, partition, backend=backend)
+    by_outcome = {}
+    for at, single in enumerate(split_outcomes(model)):
+        if absorbs_instrument:
+            estimations = _estimate_factor(context_of(single, True), single, partition, names)
+        else:
+            needs_rows = any(plan.absorbed for plan in plans[at])
+            estimations = _estimate_columns(context_of(single, needs_rows), single, plans[at])
+        if any(estimation.lost is not None for estimation in estimations.values()):
+            estimations = _without_lost_rows(single, request, estimations)
+        by_outcome[single.terms.outcomes[0]] = estimations
+    return by_outcome
+
+
+def refit(estimation: Estimation, model: ModelData) -> Estimation:
+    """Apply the same procedure, estimator and variance to a part of its rows, or to other weights or outcome."""
+    again = _estimate_again(estimation.context, model, [estimation.name])[estimation.name]
+    again.require_identified()
+    return again

@@ -1,0 +1,244 @@
+"""From a model's rows to the plans of its samples: what the clusters are, and which effects each procedure absorbs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxiv.core.choices import Choice, load
+from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.sample import Layout
+from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.data.model.arrays import Grouping, ModelData, Terms
+from jaxiv.data.model.grouping import interact, is_nested
+from jaxiv.execution.building import SampleBuilder
+from jaxiv.execution.partition import Partition, each_row
+from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
+from jaxiv.execution.solving import BuildSample
+from jaxiv.kernels import RowView
+from jaxiv.pipeline.estimation import INTERCEPT, Clustering
+
+if TYPE_CHECKING:
+    from jaxiv.execution.effects.absorption import SolvedEffects
+
+ABSORPTION_ERROR = 1e-8  # relative to a column's spread: a safe bound on what an iterative absorption leaves
+
+
+class SamplePlan(NamedTuple):
+    """Procedures that are solved on one sample, and how to build it."""
+
+    names: tuple[str, ...]
+    build_sample: BuildSample
+    absorbed: tuple[Grouping, ...] = ()
+    crossing: tuple[Grouping, ...] = ()  # those of the absorbed effects that are not nested in the clusters
+
+
+@dataclass(frozen=True)
+class SlopedGrouping(Grouping):
+    """A varying slope among the effects that are absorbed: each level's dummy times `values`."""
+
+    values: np.ndarray
+
+
+def split_absorbed(absorbed: Sequence[Grouping]) -> tuple[list[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]:
+    """Return the effects' codes and the slopes, as absorption takes them."""
+    codes = [effect.codes for effect in absorbed if not isinstance(effect, SlopedGrouping)]
+    slopes = [(effect.codes, effect.values) for effect in absorbed if isinstance(effect, SlopedGrouping)]
+    return codes, slopes
+
+
+def count_columns(effect: Grouping) -> int:
+    """Count the dummies that an effect adds to a model with a constant."""
+    return effect.size if isinstance(effect, SlopedGrouping) else effect.size - 1
+
+
+def constant_effect(rows: int) -> Grouping:
+    """Return the intercept as an effect with one level."""
+    return Grouping(INTERCEPT, np.zeros(rows, np.int32), pd.Index([INTERCEPT]))
+
+
+def slope_names(model: ModelData) -> tuple[str, ...]:
+    return tuple(f"{slope.grouping.name}[{slope.name}]" for slope in model.slopes)
+
+
+def effect_names(model: ModelData) -> tuple[str, ...]:
+    return *(effect.name for effect in model.effects), *slope_names(model)
+
+
+def layout_of(terms: Terms, controls: int = 0) -> Layout:
+    return Layout(len(terms.treatments), len(terms.instruments), len(terms.covariates) + controls, controls)
+
+
+def linked_columns(terms: Terms, controls: int = 0) -> list[bool]:
+    """Say of each column whether it shares the rounding of a float32 column with others."""
+    names = [*terms.outcomes, *terms.treatments, *terms.instruments, *[None] * controls, *terms.covariates]
+    return [name in terms.from_float32 for name in names]
+
+
+def row_labels(model: ModelData) -> pd.Index:
+    """Return the table's labels of the rows that are used; their positions, if it has none."""
+    if model.index is not None:
+        return model.index if model.positions is None else model.index.take(model.positions)
+    if model.positions is None:
+        return pd.RangeIndex(model.nobs, name="position")
+    return pd.Index(model.positions, name="position")
+
+
+def partition_rows(model: ModelData) -> Partition:
+    """Divide the rows by the first cluster variable. With none, each row is a cluster."""
+    return Partition(model.clusters[0].codes, model.clusters[0].size) if model.clusters else each_row(model.nobs)
+
+
+def group_clusters(model: ModelData, choice: Choice) -> tuple[Clustering, Partition]:
+    """Return the clusters of the model's samples, with their dependence, and the cluster of each row."""
+    names = tuple(way.name for way in model.clusters)
+    if choice.variance.dependence is not None:
+        make_dependence = load("variances", choice.variance.dependence, "dependence")
+        dependence = make_dependence(choice.options, model.variance_columns, [way.codes for way in model.clusters])
+        partition = each_row(model.nobs)
+        return Clustering(names, row_labels(model), partition.sizes, dependence), partition
+    if len(names) < 2:
+        partition = partition_rows(model)
+        labels = model.clusters[0].labels if names else row_labels(model)
+        return Clustering(names, labels, partition.sizes), partition
+    cells = interact(*model.clusters)
+    groupings = (np.empty(cells.size, np.int32), np.empty(cells.size, np.int32))
+    for by_cell, way in zip(groupings, model.clusters, strict=True):
+        by_cell[cells.codes] = way.codes
+    partition = Partition(cells.codes, cells.size)
+    return Clustering(names, cells.labels, partition.sizes, TwoWay(names, groupings)), partition
+
+
+def _is_in_clusters(effect: Grouping, model: ModelData) -> bool:
+    return bool(model.clusters) and is_nested(effect, model.clusters[0])
+
+
+def effect_parameters(model: ModelData, clustering: Clustering) -> int:
+    """Count what the effects add to K in CR1. As in fixest, every slope counts, in a nested effect too."""
+    ways = model.clusters
+    if not clustering.independent and not isinstance(clustering.dependence, TwoWay):
+        groupings = clustering.dependence.groupings
+        ways = tuple(Grouping("", codes, pd.RangeIndex(codes.max() + 1)) for codes in groupings)
+    counted = [effect for effect in model.effects if not any(is_nested(effect, way) for way in ways)]
+    return sum(effect.size - 1 for effect in counted) + sum(slope.grouping.size for slope in model.slopes)
+
+
+def has_cluster_effects(model: ModelData) -> bool:
+    """Tell whether the formula's effects span the cluster indicators, which makes the estimator 2SFE."""
+    return any(_is_in_clusters(effect, model) for effect in model.effects)
+
+
+def crossing_effects(absorbed: Sequence[Grouping], model: ModelData) -> tuple[Grouping, ...]:
+    """Return the effects whose estimates depend on which clusters are present."""
+    return tuple(effect for effect in absorbed if not _is_in_clusters(effect, model))
+
+
+def fewest_effects(model: ModelData, *more: Grouping, within: bool) -> list[Grouping]:
+    """Return the fewest effects that span the formula's and `more`, and the clusters' if `within`."""
+    spanned = [model.clusters[0], *model.effects, *more] if within else [*model.effects, *more]
+    needed: list[Grouping] = []
+    for effect in sorted(spanned, key=lambda effect: -effect.size):
+        if not any(is_nested(finer, effect) for finer in needed):
+            needed.append(effect)
+    return needed
+
+
+def effects_to_absorb(model: ModelData, *, within: bool, by_row: bool = False) -> tuple[Grouping, ...]:
+    """Return the effects and slopes that a procedure absorbs; none if demeaning within the clusters does it all.
+
+    `by_row` says that the sample's clusters are the rows, so that it cannot demean.
+    """
+    needed = fewest_effects(model, within=within)
+    if model.slopes:
+        named = zip(slope_names(model), model.slopes, strict=True)
+        slopes = [
+            SlopedGrouping(name, slope.grouping.codes, slope.grouping.labels, slope.values) for name, slope in named
+        ]
+        return *(needed or [constant_effect(model.nobs)]), *slopes
+    demeans = within and len(model.clusters) == 1 and not by_row
+    if demeans and len(needed) == 1 and needed[0] is model.clusters[0]:
+        return ()
+    return tuple(needed)
+
+
+def procedures_by_effects(
+    model: ModelData, names: Sequence[str], *, by_row: bool = False
+) -> list[tuple[tuple[str, ...], tuple[Grouping, ...]]]:
+    """Split the procedures by the effects that they absorb: without and with the clusters', where that differs."""
+    groups = []
+    for within in (False, True):
+        members = tuple(name for name in names if PROCEDURES[name].within == within)
+        if members:
+            groups.append((members, effects_to_absorb(model, within=within, by_row=by_row)))
+    distinct = {tuple(map(id, absorbed)) for _, absorbed in groups}
+    return [(tuple(names), groups[0][1])] if len(distinct) == 1 else groups
+
+
+def absorb(
+    columns: Sequence[np.ndarray],
+    weights: np.ndarray | None,
+    absorbed: Sequence[Grouping],
+    scale: Scale,
+    *,
+    backend: str,
+) -> tuple["SolvedEffects", Scale]:
+    """Return the columns' effects, and the scale of the residuals, which carry the rounding of what was there."""
+    from jaxiv.execution.effects.absorption import solve_effects
+
+    codes, slopes = split_absorbed(absorbed)
+    solved = solve_effects(columns, codes, weights, backend=backend, slopes=slopes)
+    spread = solved.variance
+    error = scale.precision**2 * (spread + scale.origin**2)
+    if len(absorbed) > 1:
+        error += ABSORPTION_ERROR**2 * spread
+    return solved, scale._replace(origin=np.zeros(len(columns)), error=error, variance=spread)
+
+
+def _unless_rounding(solved: "SolvedEffects", linked: Sequence[bool]) -> "SolvedEffects":
+    """A linked column vanishes if the effects leave no more of it than float32 would have rounded away."""
+    if not any(linked):
+        return solved
+    is_rounding = solved.remaining <= SINGLE_PRECISION**2 * (solved.variance + solved.origin**2)
+    return replace(solved, vanished=solved.vanished | (is_rounding & np.array(linked)))
+
+
+def plans_absorbing(
+    model: ModelData,
+    names: Sequence[str],
+    absorbed: tuple[Grouping, ...],
+    partition: Partition,
+    controls: int = 0,
+    *,
+    backend: str,
+) -> list[SamplePlan]:
+    """Absorb these effects from the model's columns, and return the plan of each outcome's sample.
+
+    `controls` counts columns of `model` that come before its named covariates and stand for further effects.
+    """
+    linked = linked_columns(model.terms, controls)
+    scale = measure(model.columns, linked)
+    view = RowView(model.columns, scale.origin, model.weights, backend)
+    if absorbed:
+        solved, scale = absorb(model.columns, model.weights, absorbed, scale, backend=backend)
+        view = _unless_rounding(solved, linked).view(model.columns, model.weights)
+    are_demeaned = any(codes is partition.codes for codes in split_absorbed(absorbed)[0])
+    are_cells = bool(model.clusters) and partition.count > model.clusters[0].size
+    layout = layout_of(model.terms, controls)
+    builder = SampleBuilder(view, partition, layout, scale, model.checksums, are_demeaned, are_cells)
+    crossing = crossing_effects(absorbed, model)
+    outcomes = range(len(model.terms.outcomes))
+    return [SamplePlan(tuple(names), partial(builder.build, outcome), absorbed, crossing) for outcome in outcomes]
+
+
+def plan_samples(
+    model: ModelData, names: Sequence[str], partition: Partition, *, backend: str
+) -> list[tuple[SamplePlan, ...]]:
+    """Return, for each outcome, the plans of the samples that these procedures need."""
+    by_effects = [
+        plans_absorbing(model, members, absorbed, partition, backend=backend)
+        for members, absorbed in procedures_by_effects(model, names, by_row=partition.each_row)
+    ]
+    return list(zip(*by_effects, strict=True))
