@@ -250,9 +250,3 @@ def cluster_squares(
     offsets = cluster_offsets(block.mean, directions, centre)
     sums = offsets * block.weight[None, :]
     return (offsets * sums, None) if inner is None else (inner + offsets * sums, sums)
-
-
-def group_rows(values: Array, segments: Array, cluster: Array) -> Rows:
-    from jaxiv.core.clusters.segments import group_rows
-
-    return group_rows(values, segments, cluster)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxiv.core.choices import Choice, choose
 from jaxiv.core.clusters.sample import Layout, inexact_in_float32
 from jaxiv.core.clusters.segments import Segments, group
-from jaxiv.core.numerics.algebra import Orthogonal, cross
+from jaxiv.core.numerics.algebra import Orthogonal, cross, power_of_two
 from jaxiv.core.numerics.namespace import dot
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError, check_integer, check_switch
@@ -273,7 +273,7 @@ def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[A
         (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
     )
     weight = jnp.where(valid_weight & valid_code, weight, 0)
-    weight = weight / _scale_of(jnp.max(jax.lax.stop_gradient(weight)))
+    weight = weight / power_of_two(jnp.max(jax.lax.stop_gradient(weight)))
     codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
     return group(weight, codes, num_clusters), codes, status
 
@@ -313,7 +313,7 @@ def standardize(parts: list[Array], segments: Segments) -> Columns:
     magnitude = jnp.where(jnp.isnan(fixed), jnp.inf, jnp.abs(fixed))
     size = jnp.max(jnp.where(present, magnitude, 0), axis=0)
     finite = jnp.isfinite(size)
-    scale = _scale_of(size)
+    scale = power_of_two(size)
 
     # A weightless row keeps its values, for the derivative in its weight, unless their products could overflow.
     scaled = raw * (1 / scale)[None, :]
@@ -370,16 +370,3 @@ def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
     if part.dtype != jnp.float32 or dtype != jnp.float64:
         return jnp.zeros(part.shape[1], bool)
     return jnp.any(inexact_in_float32(jax.lax.stop_gradient(part)) & present, axis=0)
-
-
-def _scale_of(size: Array) -> Array:
-    """Return a power of two within a factor of 4 of `size`, whose reciprocal is a normal float.
-
-    A size that is zero or not finite gives 1.
-    """
-    info = jnp.finfo(size.dtype)
-    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
-    size = jax.lax.stop_gradient(size)
-    size = jnp.where(jnp.isfinite(size) & (size >= info.tiny), jnp.minimum(size, 1 / info.tiny), 1)
-    exponent_bits = (size.view(integer) >> info.nmant) << info.nmant
-    return exponent_bits.view(size.dtype)

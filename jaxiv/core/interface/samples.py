@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.moments import Clusters, IndependentRows, Totals, affine, group_rows
+from jaxiv.core.clusters.moments import Clusters, IndependentRows, Totals, affine
 from jaxiv.core.clusters.sample import MOST_REBASINGS, ClusterSample, reorthogonalize
-from jaxiv.core.clusters.segments import Segments
+from jaxiv.core.clusters.segments import Segments, group_rows
 from jaxiv.core.estimators.two_stage import Procedures, factorize, roles_of
 from jaxiv.core.interface.arguments import Arrays, Checked, Columns, check_arrays, dropped_in_error, map_outcomes
 from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal

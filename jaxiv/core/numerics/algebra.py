@@ -144,6 +144,32 @@ def _eliminate_on_demand(gram: Array, identity: Array, error: Array, wanted: Arr
     return rows[..., :size], rows[..., size:], inverses > 0
 
 
+def _eliminate_on_host(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
+    """This is `_eliminate_on_demand` where shapes may vary, so a step reads only the rows that have had their turn."""
+    size = gram.shape[-1]
+    rows = np.concatenate([gram, identity], axis=-1)
+    done = np.empty_like(rows, shape=(*rows.shape[:-2], len(steps), 2 * size))
+    inverses = np.empty_like(error, shape=done.shape[:-1])
+    for turn, column in enumerate(steps.tolist()):
+        row = rows[..., column, :]
+        if turn:
+            row = row - vecmat(done[..., :turn, column] * inverses[..., :turn], done[..., :turn, :])
+        keep = wanted[..., column] & (row[..., column] > (row[..., size:] ** 2 * error).sum(axis=-1))
+        done[..., turn, :] = row
+        inverses[..., turn] = 1 / np.where(keep, row[..., column], np.inf)
+
+    # A column that has had no turn, in some member of the batch, loses its part along all the others.
+    is_final = np.zeros_like(wanted)
+    is_final[..., steps] = wanted[..., steps]
+    late = np.flatnonzero(~is_final.all(axis=tuple(range(is_final.ndim - 1))))
+    late_rows = rows[..., late, :] - dot(done[..., late].mT * inverses[..., None, :], done)
+    rows[..., steps, :] = done
+    rows[..., late, :] = np.where(is_final[..., late, None], rows[..., late, :], late_rows)
+    kept = np.zeros_like(wanted)
+    kept[..., steps] = inverses > 0
+    return rows[..., :size], rows[..., size:], kept
+
+
 def orthogonalize(
     gram: Float[Array, "*batch columns columns"],
     rounding_ss: Float[Array, "... #columns"],
@@ -167,7 +193,9 @@ def orthogonalize(
     if use is not None:
         wanted &= batched(use, wanted.ndim)
     identity = xp.zeros_like(gram) + batched(np.eye(size, dtype=gram.dtype), gram.ndim)
-    eliminate = _eliminate_at_once if xp is not np and size <= _NARROW else _eliminate_on_demand
+    eliminate = _eliminate_at_once if size <= _NARROW else _eliminate_on_demand
+    if xp is np:
+        eliminate = _eliminate_on_host
     steps = np.array(range(size) if order is None else order, np.int32)
     left, combinations, kept = eliminate(gram, identity, arithmetic + rounding_ss, wanted, steps)
 
