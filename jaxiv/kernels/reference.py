@@ -5,17 +5,18 @@ JAX on its device. For JAX, blocks and tables are padded to a few sizes, since e
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxiv.core.clusters.moments import triangle
-from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.device import widening
-from jaxiv.core.numerics.namespace import Array, add_at, dot, namespace, set_at, tree_map
-from jaxiv.core.numerics.padding import aligned_zeros, bucket, pad
+from jaxiv.core.numerics.namespace import Array, add_at, dot, namespace, tree_map
+from jaxiv.core.numerics.padding import aligned_empty, aligned_zeros, bucket, pad
 from jaxiv.kernels.extension import slices
+from jaxiv.kernels.ids import last_rows
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import float64_scope
 
@@ -40,21 +41,28 @@ class _Coefficients(NamedTuple):
     effects: list[Array]
     basis: Array
     centre: list[Array]  # none or one
+    anchors: Array  # for each level that is summed over, a further row to take out
 
 
 def _rows(block: _Block, known: _Coefficients) -> Array:
     """Return each row's v, as (rows, columns + 1)."""
-
-    def less(rows: Array, tables: list[Array], effects: list[tuple[Array, Array]]) -> Array:
-        for table, (codes, values) in zip(tables, effects, strict=True):
-            fitted = table[:1] if codes is None else namespace(table).take(table, codes, axis=0, mode="clip")
-            rows = rows - (fitted if values is None else fitted * values[:, None])
-        return rows
-
+    rows = block.columns.T
     split = len(known.effects)
-    rows = less(block.columns.T, known.effects, block.effects[:split])
-    rows = rows if known.basis is None else dot(rows, known.basis)
-    return less(rows, known.centre, block.effects[split:])
+    for table, effect in zip(known.effects, block.effects[:split], strict=True):
+        rows = _less(rows, table, *effect)
+    if known.basis is not None:
+        rows = dot(known.basis.T, rows.T).T
+    for table, effect in zip(known.centre, block.effects[split:], strict=True):
+        rows = _less(rows, table, *effect)
+    return rows if known.anchors is None else _less(rows, known.anchors, block.codes, None)
+
+
+def _less(rows: Array, table: Array, codes: Array, values: Array) -> Array:
+    xp = namespace(rows, table)
+    fitted = table[:1] if codes is None else xp.take(table, codes, axis=0, mode="clip")
+    fitted = fitted if values is None else fitted * values[:, None]
+    # Left to itself, NumPy would run its inner loop across the few columns.
+    return np.subtract(rows, fitted, out=rows, order="F") if xp is np else rows - fitted
 
 
 def _residuals_step(block: _Block, known: _Coefficients, combinations: Array) -> Array:
@@ -71,7 +79,12 @@ def _cross_products_step(total: Array, block: _Block, known: _Coefficients, *, d
 
 
 def _level_sums_step(
-    table: Array, block: _Block, known: _Coefficients, combinations: Array, grid: Array, *, squared: bool
+    table: Array,
+    block: _Block,
+    known: _Coefficients,
+    combinations: Array = None,
+    grid: Array = None,
+    squared: bool = False,
 ) -> Array:
     rows = _rows(block, known)
     xp = namespace(rows)
@@ -79,7 +92,7 @@ def _level_sums_step(
     if squared:
         terms = weights * dot(rows, combinations) ** 2
     elif combinations is not None:
-        terms = ((weights * dot(rows, combinations))[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+        terms = xp.hstack([factor[:, None] * rows for factor in (weights * dot(rows, combinations)).T])
     elif grid is not None:
         coarse = xp.rint(weights * rows / grid[None, :]) * grid[None, :]
         terms = xp.concatenate([coarse, weights * rows - coarse], axis=1)
@@ -88,21 +101,12 @@ def _level_sums_step(
     return add_at(table, block.codes, terms)
 
 
-def _level_moments_step(moments: list[Array], block: _Block, known: _Coefficients) -> list[Array]:
-    """The within products grow by the sum of w (v - old mean) (v - new mean)' (Chan, Golub and LeVeque 1983)."""
-    weight, mean, within = moments
-    rows = _rows(block, known)[:, :-1]
-    codes = block.codes
-    weights = block.weights[:, None]
-    # A level that is new takes one of its rows for its old mean.
-    mean = set_at(mean, codes, namespace(rows).where(weight[codes] > 0, mean[codes], rows))
-    weighted_gaps = weights * (rows - mean[codes])
-    weight = add_at(weight, codes, weights)
-    mean = add_at(mean, codes, weighted_gaps * safe_reciprocal(weight[codes]))
-    if within.shape[1]:
-        first, second = triangle(rows.shape[1])
-        within = add_at(within, codes, weighted_gaps[:, first] * (rows - mean[codes])[:, second])
-    return [weight, mean, within]
+def _level_products_step(table: Array, block: _Block, known: _Coefficients) -> Array:
+    """Add each row's w v, and then the upper triangle of w v v' without the constant."""
+    rows = _rows(block, known)
+    weighted = rows * block.weights[:, None]
+    first, second = triangle(rows.shape[1] - 1)
+    return add_at(table, block.codes, namespace(rows).hstack([weighted, weighted[:, first] * rows[:, second]]))
 
 
 def _require_codes(codes: np.ndarray | None, levels: int, rows: int) -> None:
@@ -120,7 +124,7 @@ def _slots(view: RowView, levels: int) -> int:
     return bucket(levels + 1, smallest=32) if view.backend == "jax" else levels
 
 
-def _coefficients(view: RowView) -> _Coefficients:
+def _coefficients(view: RowView, anchors: np.ndarray | None = None) -> _Coefficients:
     def with_constant(table: np.ndarray) -> np.ndarray:
         widened = aligned_zeros((_slots(view, len(table)), table.shape[1] + 1))
         widened[: len(table), :-1] = table
@@ -131,28 +135,40 @@ def _coefficients(view: RowView) -> _Coefficients:
     if view.basis is not None:
         basis = np.pad(view.basis, (0, 1))
         basis[-1, -1] = 1
-    return _Coefficients(tables[: len(view.effects)], basis, tables[len(view.effects) :])
+    return _Coefficients(
+        tables[: len(view.effects)],
+        basis,
+        tables[len(view.effects) :],
+        None if anchors is None else with_constant(anchors),
+    )
 
 
 def _block_rows(view: RowView, count: int, width: int) -> int:
     """Return the rows in a block, for a step that makes `width` numbers of each."""
     width = max(width, len(view.columns) + 1)
     if view.backend != "jax":
-        return max(NUMPY_BLOCK // width, 256)
+        return max(min(NUMPY_BLOCK // width, count), 256)
     most = 1 << max(JAX_BLOCK * widening() // width, 256).bit_length() - 1
     return min(most, bucket(count, smallest=_FEWEST_ROWS))
 
 
-def _block(view: RowView, rows: slice | np.ndarray, size: int, *more: np.ndarray | None, spare: int = 0) -> _Block:
-    """Read these rows, and pad them to `size` for JAX. `more` are the codes and values of a sum by level."""
+def _buffer(view: RowView, size: int) -> np.ndarray:
+    """Return room for a block's columns, its ones and its weights."""
+    return aligned_empty((len(view.columns) + 2, size))
+
+
+def _block(
+    view: RowView, rows: slice | np.ndarray, buffer: np.ndarray, *more: np.ndarray | None, spare: int = 0
+) -> _Block:
+    """Read these rows into the buffer, which JAX takes whole. `more` are the codes and values of a sum by level."""
     count = len(view.columns[0][rows])
-    size = size if view.backend == "jax" else count
-    columns = aligned_zeros((len(view.columns) + 1, size))
+    size = buffer.shape[1] if view.backend == "jax" else count
+    columns, weights = buffer[:-1, :size], buffer[-1, :size]
     for target, column, origin in zip(columns, view.columns, view.origin, strict=False):
         np.subtract(column[rows], origin, out=target[:count], dtype=np.float64)
-    columns[-1] = 1
-    weights = np.zeros(size)
     weights[:count] = 1 if view.weights is None else view.weights[rows]
+    columns[-1, :count] = 1
+    buffer[:, count:size] = 0
 
     def padded(array: np.ndarray | None, fill: int = 0) -> np.ndarray | None:
         return None if array is None else array[rows] if size == count else pad(array[rows], size, fill)
@@ -168,11 +184,13 @@ def _blocks_with_weight(view: RowView, width: int, *more: np.ndarray | None, spa
     if any(len(array) != view.nobs for array in (*view.columns, view.weights, *by_effect, *more) if array is not None):
         raise ValueError("An array has the wrong length.")
     size = _block_rows(view, view.nobs, width)
+    # Fresh memory costs more than filling it. A device is done with one buffer before the other has been filled.
+    buffers = itertools.cycle([_buffer(view, size) for _ in range(2 if view.backend == "jax" else 1)])
     for rows in slices(view.nobs, size):
         if view.weights is None or view.weights[rows].all():
-            yield _block(view, rows, size, *more, spare=spare)
+            yield _block(view, rows, next(buffers), *more, spare=spare)
         elif len(present := np.flatnonzero(view.weights[rows])):
-            yield _block(view, rows.start + present, size, *more, spare=spare)
+            yield _block(view, rows.start + present, next(buffers), *more, spare=spare)
 
 
 @functools.lru_cache(maxsize=64)
@@ -188,10 +206,16 @@ def _shapes(*trees: Any) -> str:
 
 
 def _accumulate(
-    view: RowView, step: Callable[..., Any], state: Any, blocks: Iterator[_Block], *arrays: Array, **settings: Any
+    view: RowView,
+    step: Callable[..., Any],
+    state: Any,
+    blocks: Iterator[_Block],
+    *arrays: Array,
+    anchors: np.ndarray | None = None,
+    **settings: Any,
 ) -> Any:
     """Return the state after a step for each block. On a device, it and the coefficients are sent once."""
-    shared = _coefficients(view), *arrays
+    shared = _coefficients(view, anchors), *arrays
     if view.backend != "jax":
         for block in blocks:
             state = step(state, block, *shared, **settings)
@@ -213,13 +237,14 @@ def residuals(view: RowView, positions: range | np.ndarray, combinations: np.nda
         view, positions = _some_rows(view, positions), range(len(positions))
     shared = _coefficients(view), combinations
     size = _block_rows(view, len(positions), len(out))
+    buffer = _buffer(view, size)
 
     def fill(step: Callable[..., Array]) -> None:
         for some in slices(len(positions), size):
             chosen = positions[some]
             rows = slice(chosen.start, chosen.stop) if isinstance(chosen, range) else chosen
             with np.errstate(invalid="ignore"):  # a row without weight may hold anything
-                out[:, some] = np.asarray(step(_block(view, rows, size), *shared))[: len(chosen)].T
+                out[:, some] = np.asarray(step(_block(view, rows, buffer), *shared))[: len(chosen)].T
 
     if view.backend != "jax":
         return fill(_residuals_step)
@@ -265,12 +290,38 @@ def level_sums(
 
 
 def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
-    levels, width = table.shape
-    _require_codes(codes, levels, view.nobs)
-    slots = _slots(view, levels)
-    parts = np.split(table, [1, 1 + len(view.columns)], axis=1)
-    start = parts if slots == levels else [pad(part, slots) for part in parts]
-    blocks = _blocks_with_weight(view, width, codes, spare=slots - 1)
-    for part, moved in zip(parts, _accumulate(view, _level_moments_step, start, blocks), strict=True):
-        if moved is not part:
-            part[:] = moved[:levels]
+    """Sum each level's rows about one of them, and merge those moments in (Chan, Golub and LeVeque 1983)."""
+    _require_codes(codes, len(table), view.nobs)
+    if view.weights is not None and not view.weights.all():
+        present = np.flatnonzero(view.weights)
+        view, codes = view.of_rows(present), codes[present]
+    anchor_rows = last_rows(codes, len(table))
+    met = np.flatnonzero(anchor_rows >= 0)
+    if not len(met):
+        return
+    if len(met) < len(table):
+        codes = (np.cumsum(anchor_rows >= 0, dtype=np.int32) - 1).take(codes)
+    width = len(view.columns)
+    anchors = np.empty((width, len(met)))
+    residuals(view, anchor_rows[met], None, anchors)
+    step = _level_products_step if table.shape[1] > width + 1 else _level_sums_step
+    start = np.zeros((_slots(view, len(met)), table.shape[1]))
+    blocks = _blocks_with_weight(view, table.shape[1], codes, spare=len(start) - 1)
+    sums = _accumulate(view, step, start, blocks, anchors=anchors.T)
+    for some in slices(len(met), NUMPY_BLOCK // table.shape[1] + 1):
+        places = some if len(met) == len(table) else met[some]
+        table[places] = _merged(table[places].T, sums[some].T, anchors[:, some]).T
+
+
+def _merged(moments: np.ndarray, sums: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    """Merge sums about anchors into moments. Each array has a column for each level."""
+    width = len(anchors)
+    before, mean, within = np.split(np.ascontiguousarray(moments), [1, 1 + width])
+    gaps, weight, products = np.split(np.ascontiguousarray(sums), [width, width + 1])
+    offset = gaps / weight
+    shift = anchors + offset - mean
+    portion = weight / (before + weight)
+    if len(within):
+        first, second = triangle(width)
+        within = within + (products - gaps[first] * offset[second]) + before * portion * shift[first] * shift[second]
+    return np.vstack([before + weight, mean + portion * shift, within])
