@@ -152,9 +152,6 @@ def t_critical(alpha: float, df: np.ndarray | float = math.inf) -> Array:
     return -special().stdtrit(df, alpha / 2)
 
 
-student_critical = t_critical
-
-
 def wald_critical(alpha: float, restrictions: float, df: float | None) -> float:
     """Return the Wald statistic whose `wald_pvalue` is alpha, on the host."""
     return _one_critical(float(alpha), float(restrictions), math.inf if df is None else float(df))

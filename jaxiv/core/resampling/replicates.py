@@ -4,7 +4,6 @@ Sums of the clusters' `additive_table` are the fast route. Reweighting the clust
 also serves standard errors and the estimators that read each cluster. The two agree up to rounding.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -255,7 +254,6 @@ def sums_of_others(rows: Float[Array, "clusters width"]) -> Float[Array, "cluste
     return sums
 
 
-@functools.singledispatch
 def leave_one_out(sample: ClusterSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
     """Return the replicate without each cluster of a sample of one block, with the clusters as the leading axis."""
     (clusters,) = sample.blocks

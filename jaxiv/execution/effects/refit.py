@@ -135,11 +135,11 @@ def fastest_form(rows: Unabsorbed, residuals: np.ndarray, slots: int, *, keep_ro
     """
     group_terms = orthogonal_terms(rows.effects, rows.slopes, rows.weights)
     cluster_levels = find_cluster_levels(rows, residuals)
-    if _is_nested(group_terms[0], rows.cluster):
-        most = min(_PRODUCTS_PER_ROW * len(residuals), available_memory() / _BYTES_PER_SHARE)
-        has_few_shares = cluster_levels.products <= most
-    else:
-        has_few_shares = max(cluster_levels.own.nnz, cluster_levels.products) <= _SHARES_PER_ROW * len(residuals)
+    nobs = len(residuals)
+    has_few_shares = cluster_levels.products <= min(_PRODUCTS_PER_ROW * nobs, available_memory() / _BYTES_PER_SHARE)
+    if not _is_nested(group_terms[0], rows.cluster):
+        entries = min(cluster_levels.products, cluster_levels.unknowns**2)
+        has_few_shares &= max(cluster_levels.own.nnz, entries) <= _SHARES_PER_ROW * nobs
     if has_few_shares:
         return _level_system(rows, residuals, cluster_levels, slots, keep_rows)
     return _effect_rows(rows, residuals, design_of(group_terms, rows.weights))
