@@ -1,5 +1,7 @@
 """The way from an estimation to the core's regressions on its instruments."""
 
+from weakref import WeakKeyDictionary
+
 from jaxiv.core.choices import VARIANCES
 from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.errors import JaxivError
@@ -16,9 +18,16 @@ def require_instruments(estimation: Solution, method: str) -> None:
     estimation.require_identified()
 
 
-def sample_instruments(estimation: Solution) -> Regressions:
-    """Those of its sample, which are not the formula's if a factor was absorbed."""
-    return Regressions(estimation.sample, estimation.procedure, estimation.fitted, estimation.context.choice)
+# They keep what took a pass over the clusters, which a summary's several tests then share.
+_KNOWN_REGRESSIONS: WeakKeyDictionary[Solution, Regressions] = WeakKeyDictionary()
+
+
+def sample_instruments(solution: Solution) -> Regressions:
+    """Return the regressions on the sample's instruments, which are not the formula's if a factor was absorbed."""
+    if solution not in _KNOWN_REGRESSIONS:
+        choice = solution.context.choice
+        _KNOWN_REGRESSIONS[solution] = Regressions(solution.sample, solution.procedure, solution.fitted, choice)
+    return _KNOWN_REGRESSIONS[solution]
 
 
 def instruments_of(estimation: Solution, method: str) -> Regressions:

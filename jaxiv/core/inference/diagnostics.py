@@ -57,7 +57,17 @@ class Regressions(Instruments):
 
     def joint(self, variables: Float[Array, "columns v"]) -> Float[Array, "v instruments v instruments"]:
         """The covariance of the variables' coefficients."""
-        return self._small_sample[0] * self.covariance(self.residuals(variables))
+        return self.factor * self.covariance(self.residuals(variables))
+
+    @cached_property
+    def conditional_covariance(self) -> Float[Array, "v instruments v instruments"]:
+        """The covariance of the coefficients of `conditional_treatments`, with no small-sample factor."""
+        return self.covariance(self.residuals(conditional_treatments(self)))
+
+    @property
+    def factor(self) -> Array:
+        """The small-sample factor."""
+        return self._small_sample[0]
 
     def test(self, variable: Float[Array, " columns"]) -> WaldTest:
         whitening = self.whiten(self.joint(variable[:, None])[0, :, 0], self.residuals(variable))
@@ -158,7 +168,7 @@ def _on_own_instruments(regressions: Regressions, variables: Array, at: int, fou
 def strength(regressions: Regressions) -> Strength:
     """With several treatments, each one's F is conditional on the others."""
     variables = conditional_treatments(regressions)
-    joint = regressions.joint(variables)
+    joint = regressions.factor * regressions.conditional_covariance
     count = variables.shape[1]
     found = [_measure(regressions, variables[:, at], joint[at, :, at], count) for at in range(count)]
     if count > 1:
@@ -227,9 +237,15 @@ def rank_tests(regressions: Regressions) -> RankTests:
 
     residuals = xp.stack([weakest, regressions.residuals(weakest)], axis=1)
     df = count - slopes.shape[1] + 1
-    joint = regressions.covariance(residuals)
+    if slopes.shape[1] == 1:  # the weakest is a multiple of the treatment, whose first stage has the second covariance
+        at_weakest = regressions.covariance(residuals[:, :1])[0, :, 0]
+        at_residual = weakest[1] ** 2 * regressions.conditional_covariance[0, :, 0]
+    else:
+        joint = regressions.covariance(residuals)
+        at_weakest, at_residual = joint[0, :, 0], joint[1, :, 1]
     moments = dot(slopes, vectors[:, 0])
-    lm, wald = (regressions.whiten(quadratic(joint[at, :, at], free), residuals[:, at], df) for at in range(2))
+    lm = regressions.whiten(quadratic(at_weakest, free), residuals[:, 0], df)
+    wald = regressions.whiten(quadratic(at_residual, free), residuals[:, 1], df)
 
     used = count + regressions.fitted.factor.kept[sample.layout.named].sum(dtype=np.int32)
     factor, _ = small_sample(corrected(regressions.choice.variance), sample, used, slopes)

@@ -18,6 +18,7 @@ from jaxiv.data.model.numbering import Combinations
 from jaxiv.data.model.rows import UsedRows
 from jaxiv.data.table import ChangedDataError
 from jaxiv.execution.effects.absorption import solve_effects
+from jaxiv.execution.effects.absorption.inverse import generalized_inverse
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.scale import Scale
 from jaxiv.kernels import FittedEffect
@@ -29,7 +30,6 @@ from jaxiv.pipeline.streaming.effect_cells import EffectCellSums, dummy_ranges
 _MEANS_AT_ONCE = 1 << 25  # of the dummies' means in the cells, that are solved for at a time
 _FEWEST_COLUMNS = 4  # that are solved for at a time
 _CELLS_IN_CACHE = 1 << 14  # whose residuals are formed at a time
-_COLLINEAR = 1e-12  # the share of the dummies' weight that rounding may leave where they repeat other effects
 _CANCELLED = 1e-4  # below this share of a sum of squares, a difference of two solutions has lost two digits
 _EXACT_ERROR = ROUNDING * float(np.finfo(np.float64).eps)  # what absorbing one effect may leave of a column, relatively
 
@@ -118,11 +118,8 @@ class _CellEquations(NamedTuple):
     def _dummy_coefficients(self, net: np.ndarray) -> np.ndarray:
         """Solve T'M[T, V] by a generalised inverse, since dummies may repeat other effects."""
         count = len(self.dummies)
-        norms = np.sqrt(self.sums.dummy_products.diagonal()[self.dummies])[:, None]
-        values, vectors = np.linalg.eigh(net[:, :count] / norms / norms.T)
-        kept = values > _COLLINEAR
-        inverse_root = vectors[:, kept] / np.sqrt(values[kept]) / norms
-        return inverse_root @ (inverse_root.T @ net[:, count:])
+        weights = self.sums.dummy_products.diagonal()[self.dummies]
+        return generalized_inverse(net[:, :count], weights, by_eigenvalues=True).matrix @ net[:, count:]
 
     def _fit_large_net_of(self, slopes: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """Return each large effect's coefficients for these columns of V - T @ slopes."""
