@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 import jaxiv
 from jaxiv import core
 from jaxiv.core.resampling.weights import cluster_weights
+from jaxiv.data.sources import streams
 from jaxiv.execution.backends import choose_backend
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -155,6 +157,16 @@ def test_ujive_drops_the_same_rows_however_the_model_is_spelled(judges, clusters
         fit = jaxiv.fit(formula, data, "g", estimator="ujive")
         assert fit.notes[0].startswith(f"Dropped {len(data) - len(kept)} rows that UJIVE cannot predict")
         assert_close(fit.tidy().loc["d"][:2], expected.tidy().loc["d"][:2], rtol=1e-8)
+
+
+def test_a_large_file_is_read_whole_for_ujive_to_drop_rows(tmp_path, monkeypatch):
+    data = _cases(20, 30)
+    data.to_parquet(tmp_path / "cases.parquet")
+    monkeypatch.setattr(streams, "_LARGE", dict.fromkeys(streams._LARGE, 0))
+    fit = partial(jaxiv.fit, "y ~ C(court) | d ~ C(judge)", cluster="g", estimator="ujive")
+    assert_close(fit(tmp_path / "cases.parquet").se(), fit(data).se())
+    with pytest.raises(jaxiv.JaxivError, match="leaving out the cluster 0 loses an instrument"):
+        fit(tmp_path / "cases.parquet", stream=True)
 
 
 def test_a_bare_fit_loads_no_method_and_its_summary_no_scipy():

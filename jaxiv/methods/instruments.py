@@ -8,6 +8,8 @@ from jaxiv.errors import JaxivError
 from jaxiv.pipeline.estimation import Estimation, Solution
 from jaxiv.pipeline.messages import why_singular
 
+EXACT_FIRST_STAGE = "the instruments and covariates determine the treatment exactly, as under full compliance"
+
 
 def require_instruments(estimation: Solution, method: str) -> None:
     if estimation.procedure.ols:

@@ -12,7 +12,7 @@ from jaxiv.data.model.arrays import Grouping, KnownGroups, ModelData
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import solve_effects
-from jaxiv.execution.scale import measure
+from jaxiv.execution.scale import typical_values
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation
 from jaxiv.pipeline.sample_plans import constant_effect, row_labels, slope_names
 
@@ -37,7 +37,7 @@ def _linear_part(estimation: Estimation, columns: Mapping[str, np.ndarray], size
         if term == INTERCEPT and term not in columns:
             constant += coef
         else:
-            origin = np.nan_to_num(measure([columns[term]]).origin[0])
+            origin = np.nan_to_num(typical_values([columns[term]])[0])
             values += coef * np.subtract(columns[term], origin, dtype=np.float64)
             constant += coef * origin
     return values, constant

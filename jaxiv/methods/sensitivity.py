@@ -19,7 +19,7 @@ from jaxiv.core.numerics.distributions import t_pvalue
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_probability, quoted, suggest
 from jaxiv.execution.effects.absorption import absorb_columns
-from jaxiv.execution.scale import measure
+from jaxiv.execution.scale import typical_values
 from jaxiv.methods.coefficients import critical_value
 from jaxiv.methods.printable import Finding, cluster_table, counted, largest_clusters, percent
 from jaxiv.pipeline.driver import refit
@@ -56,7 +56,7 @@ def _net_of_effects(columns: Sequence[np.ndarray], model: ModelData, *, within: 
     codes = model.clusters[0].codes if within else np.zeros(model.nobs, np.intp)
     total = np.bincount(codes, model.weights)
     values = np.array(columns, np.float64)
-    for column, origin in zip(values, measure(columns).origin, strict=True):
+    for column, origin in zip(values, typical_values(columns), strict=True):
         column -= origin
         column -= (np.bincount(codes, column if model.weights is None else column * model.weights) / total)[codes]
     return values

@@ -9,15 +9,19 @@ from jaxiv.core.inference.diagnostics import endogeneity_test, hansen_test, rank
 from jaxiv.core.numerics.distributions import chi_square_pvalue
 from jaxiv.core.numerics.status import Status
 from jaxiv.errors import JaxivError
-from jaxiv.methods.instruments import instruments_of, reason_for, require_instruments, sample_instruments
+from jaxiv.methods.instruments import (
+    EXACT_FIRST_STAGE,
+    instruments_of,
+    reason_for,
+    require_instruments,
+    sample_instruments,
+)
 from jaxiv.methods.printable import Finding
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import why_singular
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.summary import describe_endogeneity, describe_identification
 from jaxiv.report.values import format_number, format_pvalue
-
-_EXACT = "the instruments and covariates determine the treatment exactly, as under full compliance"
 
 _NAME = "Hansen's J"
 
@@ -89,7 +93,7 @@ def identification(estimation: Estimation) -> Identification:
     estimation = estimation.expanded("The rank test")
     lm, kp_F, cd_F, status = rank_tests(instruments_of(estimation, "The rank test"))
     if status == Status.EXACT_FIT:
-        reason: str | None = f"The F statistics are infinite: {_EXACT}."
+        reason: str | None = f"The F statistics are infinite: {EXACT_FIRST_STAGE}."
     else:
         cause = reason_for(status or lm.status, estimation)
         reason = cause and f"A Kleibergen-Paap statistic is undefined: {cause}."
@@ -102,7 +106,11 @@ def endogeneity(estimation: Estimation) -> Endogeneity:
     estimation = estimation.expanded("The endogeneity test")
     regressions = instruments_of(estimation, "The endogeneity test")
     test = endogeneity_test(regressions)
-    cause = why_singular(int(test.status), estimation.context, int(regressions.count + test.df)) if test.df else _EXACT
+    cause = (
+        why_singular(int(test.status), estimation.context, int(regressions.count + test.df))
+        if test.df
+        else EXACT_FIRST_STAGE
+    )
     reason = cause and f"The endogeneity test is undefined: {cause}."
     return Endogeneity(estimation.name, float(test.statistic), int(test.df), float(test.pvalue), reason)
 

@@ -23,7 +23,13 @@ from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import small_sample
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.errors import ClusterWarning, JaxivError, StrengthWarning, quoted
-from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments, sample_instruments
+from jaxiv.methods.instruments import (
+    EXACT_FIRST_STAGE,
+    reason_for,
+    regressions_of,
+    require_instruments,
+    sample_instruments,
+)
 from jaxiv.pipeline.estimation import INTERCEPT, Clustering, Estimation, FactorStage
 from jaxiv.pipeline.messages import F_FOR_MANY, many_instruments_warning
 
@@ -36,7 +42,6 @@ _MOST_PREDICTED = 8  # terms, each of which takes a pass
 _PROBED_PER_LEVEL = 64  # rows; they mostly show that an effect's levels are each in many clusters
 
 _NAME = "The first stage"
-_EXACT = "the instruments and covariates determine the treatment exactly, as under full compliance"
 
 FEW_FOR_SIGNS = 10  # fewer clusters have so few patterns of signs that the steps of a wild p-value matter
 MANY_INSTRUMENTS = 5
@@ -204,7 +209,9 @@ def _of_factor(estimation: Estimation, stage: FactorStage) -> tuple[TreatmentStr
         explained = regressions.coefficients(variable)
         residual = regressions.residuals(variable)
         if regressions.fits_exactly(residual):
-            return TreatmentStrength(math.inf, math.inf if len(variables) == 1 else math.nan, _EXACT, classical=True)
+            return TreatmentStrength(
+                math.inf, math.inf if len(variables) == 1 else math.nan, EXACT_FIRST_STAGE, classical=True
+            )
         ratio = float(explained @ explained / (residual @ regressions.gram @ residual))
         if choice.variance.classical:
             statistic = effective = ratio * rows / factor / count
@@ -238,7 +245,7 @@ def strengths(estimation: Estimation) -> tuple[TreatmentStrength, ...]:
             TreatmentStrength(
                 float(statistic),
                 float(effective),
-                _EXACT if status == Status.EXACT_FIT else reason_for(status, estimation),
+                EXACT_FIRST_STAGE if status == Status.EXACT_FIT else reason_for(status, estimation),
                 tuple(np.linalg.eigvalsh(covariance[kept]).tolist()) if math.isfinite(effective) else (),
             )
             for statistic, effective, covariance, status in zip(*found, strict=True)

@@ -77,7 +77,8 @@ def _explicit_forms(solutions: Sequence[Solution]) -> list[Solution] | None:
     model = replace(model, columns=(*model.columns[:start], *dummies, *model.columns[start:]))
 
     nested = _nested_effects(first)
-    are_clusters = all(not isinstance(it, SlopedGrouping) and it.size == context.clustering.count for it in nested)
+    has_slopes = any(isinstance(effect, SlopedGrouping) for effect in nested)
+    are_clusters = not has_slopes and all(effect.size == context.clustering.count for effect in nested)
     if are_clusters and all(solution.procedure.within for solution in solutions):
         nested = ()  # demeaning does it
     names = [solution.name for solution in solutions]

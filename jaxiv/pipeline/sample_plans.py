@@ -197,11 +197,16 @@ def absorb(
     return solved, scale._replace(origin=np.zeros(len(columns)), error=error, variance=spread)
 
 
+def float32_rounding(variance: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Return the variance that rounding to float32 adds to columns with this variance and these typical values."""
+    return SINGLE_PRECISION**2 * (variance + origin**2)
+
+
 def _unless_rounding(solved: "SolvedEffects", linked: Sequence[bool]) -> "SolvedEffects":
     """A linked column vanishes if the effects leave no more of it than float32 would have rounded away."""
     if not any(linked):
         return solved
-    is_rounding = solved.remaining <= SINGLE_PRECISION**2 * (solved.variance + solved.origin**2)
+    is_rounding = solved.remaining <= float32_rounding(solved.variance, solved.origin)
     return replace(solved, vanished=solved.vanished | (is_rounding & np.array(linked)))
 
 

@@ -68,8 +68,9 @@ def fit(
         read_options: How to read a file: `sep`, `decimal`, `encoding`, `na`, `sheet`.
         stream: Whether to read the data in batches, in memory that grows with the clusters and not the rows. By default
             large files are.
-        backend: "auto" fits small tables in NumPy, which compiles nothing, and large ones in JAX; "numpy" and "jax"
-            force one. The default is the environment's JAXIV_BACKEND, or else "auto".
+        backend: What passes over the rows. "auto" takes the compiled kernels where they are built, and JAX for a large
+            table on an accelerator; "numpy" and "jax" force one. The default is the environment's JAXIV_BACKEND, or
+            else "auto".
 
     Returns:
         The `Fit`. Several outcomes, `y1 + y2 ~ ...`, give a mapping from each to its own.

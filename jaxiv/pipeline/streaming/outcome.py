@@ -18,13 +18,14 @@ from jaxiv.data.sources.streams import Stream
 from jaxiv.execution.merging import pool
 from jaxiv.execution.partition import Partition
 from jaxiv.execution.samples import Rebasing, TableSample, from_moments
-from jaxiv.execution.scale import SINGLE_PRECISION, Scale
+from jaxiv.execution.scale import Scale
 from jaxiv.pipeline.estimation import Clustering, Estimation, ModelContext, Request
 from jaxiv.pipeline.inferring import estimate_plans
 from jaxiv.pipeline.sample_plans import (
     SamplePlan,
     absorb,
     effect_parameters,
+    float32_rounding,
     group_clusters,
     has_cluster_effects,
     linked_columns,
@@ -177,7 +178,7 @@ def _allow_for_float32(sample: TableSample, recipe: BatchRecipe) -> TableSample:
     """Take a column made from float32 to have vanished if the effects leave no more of it than that would round."""
     scale = sample.scale
     linked = np.array(linked_columns(recipe.terms, recipe.layout.controls))
-    rounding = SINGLE_PRECISION**2 * (scale.variance + recipe.scale.origin**2)
+    rounding = float32_rounding(scale.variance, recipe.scale.origin)
     vanished = linked & (sample.totals.pooled.diagonal() <= rounding * sample.totals.weight)
     scale = scale._replace(error=np.where(vanished, np.maximum(scale.error, rounding), scale.error))
     return replace(sample, scale=scale, rounding_ss=scale.rounding_ss(sample.totals))
