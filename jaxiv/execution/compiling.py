@@ -54,32 +54,31 @@ def _options(effort: Effort) -> dict[str, Any]:
     return options
 
 
-def jit(function: Callable[..., Any], effort: Effort, static: tuple[str, ...] = ()) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _program(function: Callable[..., Any], effort: Effort, settings: tuple, *key: Any) -> Callable[..., Any]:
     import jax
 
     # JAX keeps compiled code for as long as its function lives, so it is given one that can be let go.
-    @functools.wraps(function)
-    def mortal(*args: Any, **kwargs: Any) -> Any:
-        return function(*args, **kwargs)
+    def mortal(*arrays: Any) -> Any:
+        return function(*arrays, **dict(settings))
 
-    return jax.jit(mortal, static_argnames=static, compiler_options=_options(effort) if on_cpu() else {})
-
-
-@functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _program(function: Callable[..., Any], effort: Effort, static: tuple[str, ...], *key: Any) -> Callable[..., Any]:
-    return jit(function, effort, static)
+    mortal.__name__ = function.__name__
+    return jax.jit(mortal, compiler_options=_options(effort) if on_cpu() else {})
 
 
-def compiled(function: Callable[..., Any], effort: Effort, static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """Return a module-level function under `jit`. Only the programs that were used last stay compiled."""
+def compiled(function: Callable[..., Any], effort: Effort, **settings: Any) -> Callable[..., Any]:
+    """Return a module-level function under `jit`, with these hashable keyword arguments bound.
+
+    Each set of shapes has a program of its own, and only those that were used last stay compiled.
+    """
     import jax
 
     platform = devices()[0].platform
 
-    def call(*args: Any, **kwargs: Any) -> Any:
-        shapes = tuple(getattr(leaf, "shape", None) for leaf in jax.tree.leaves((args, kwargs)))
+    def call(*arrays: Any) -> Any:
+        shapes = tuple(getattr(leaf, "shape", None) for leaf in jax.tree.leaves(arrays))
         with _CHOOSING:  # or two threads would each compile their own
-            program = _program(function, effort, static, platform, shapes)
-        return program(*args, **kwargs)
+            program = _program(function, effort, tuple(settings.items()), platform, shapes)
+        return program(*arrays)
 
     return call

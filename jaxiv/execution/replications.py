@@ -1,7 +1,6 @@
 """Running numbered replications in chunks: on this process's devices, or on a Dask cluster."""
 
 import functools
-import threading
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
@@ -10,14 +9,13 @@ import numpy as np
 
 from jaxiv.core.numerics.namespace import concatenate
 from jaxiv.errors import JaxivError, import_extra
-from jaxiv.execution.compiling import Effort, compiled, jit
+from jaxiv.execution.compiling import Effort, compiled
 from jaxiv.execution.progress import progress_bar
 from jaxiv.runtime import devices, in_float64, map_in_threads, on_cpu
 
 # kernel(indices, *arrays, **settings) -> a pytree with one entry per index along every leading axis
 Kernel = Callable[..., Any]
 
-_CHOOSING = threading.Lock()
 _MOST_RESIDENT = 1 << 27  # bytes of results that wait on the devices
 
 
@@ -32,28 +30,24 @@ class Replications(NamedTuple):
     finished: int  # replications 0..finished-1; fewer than were asked for after Ctrl-C
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(program: Program, devices: tuple[Any, ...], shapes: tuple) -> Callable[..., Any]:
-    """Each set of shapes has its own entry, so that its code goes when the entry does."""
+def _mesh(chosen: tuple[Any, ...]) -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(chosen), ("replications",))
+
+
+def _on_devices(indices: jax.Array, arrays: tuple[Any, ...], *, program: Program, chosen: tuple[Any, ...]) -> Any:
+    """Run the kernel with the indices shared among the chosen devices."""
 
     def call(indices: jax.Array, arrays: tuple[Any, ...]) -> Any:
         return program.kernel(indices, *arrays, **dict(program.settings))
 
-    if len(devices) == 1:
-        return jit(call, program.effort)
-    split = jax.P("replications")
-    whole = jax.P()
-    sharded = jax.shard_map(call, mesh=_mesh(devices), in_specs=(split, whole), out_specs=split, check_vma=False)
-    return jit(sharded, program.effort)
+    if len(chosen) > 1:
+        split = jax.P("replications")
+        call = jax.shard_map(call, mesh=_mesh(chosen), in_specs=(split, jax.P()), out_specs=split, check_vma=False)
+    return call(indices, arrays)
 
 
-def _mesh(devices: tuple[Any, ...]) -> jax.sharding.Mesh:
-    return jax.sharding.Mesh(np.array(devices), ("replications",))
-
-
-def _runner(program: Program, indices: Any, arrays: tuple[Any, ...]) -> Callable[..., Any]:
-    with _CHOOSING:  # or two threads would each compile their own
-        return _compiled(program, devices(), tuple(np.shape(leaf) for leaf in jax.tree.leaves((indices, arrays))))
+def _run(program: Program, indices: Any, arrays: tuple[Any, ...]) -> Any:
+    return compiled(_on_devices, program.effort, program=program, chosen=devices())(indices, arrays)
 
 
 @in_float64
@@ -61,7 +55,7 @@ def _run_range(program: Program, arrays: tuple[Any, ...], start: int, chunk: int
     """Run the replications start..start+chunk-1, shared among the local devices."""
     shares = len(devices())
     indices = np.arange(start, start + -(-chunk // shares) * shares, dtype=np.int32)
-    values = jax.device_get(_runner(program, indices, arrays)(indices, arrays))
+    values = jax.device_get(_run(program, indices, arrays))
     return jax.tree.map(lambda leaf: leaf[:chunk], values)
 
 
@@ -80,7 +74,7 @@ def _following(indices: jax.Array) -> jax.Array:
 @in_float64
 def _run_resident(program: Program, arrays: tuple[Any, ...], indices: jax.Array) -> tuple[Any, jax.Array]:
     """Return a chunk and the indices of the next, which both stay on the devices. The host only waits for them."""
-    values = _runner(program, indices, arrays)(indices, arrays)
+    values = _run(program, indices, arrays)
     return jax.block_until_ready(values), compiled(_following, Effort.SOME)(indices)
 
 

@@ -103,7 +103,7 @@ def _in_float32(sample: TableSample, arrays: ResampleArrays, data: ResampleData)
             "not: they are studentized, or the estimator reads every cluster, or effects with many levels cross the "
             'clusters, or the table would be too large. Use precision="float64".'
         )
-    table = compiled(rounded, Effort.FULL, ("clusters",))(data, clusters=sample.size)
+    table = compiled(rounded, Effort.FULL, clusters=sample.size)(data)
     return blurred(arrays, sample.totals.weight), table
 
 

@@ -1,28 +1,53 @@
-"""Both ways of eliminating, against NumPy."""
+"""The ways of eliminating, multiplying and inverting, against plain NumPy."""
 
 import jax
 import jaxtyping
 import numpy as np
 import pytest
 
-from jaxiv.core.numerics import algebra
+from jaxiv.core.numerics import algebra, namespace
+from jaxiv.execution.effects.absorption.inverse import generalized_inverse
 from tests.closeness import assert_close
 
 
-@pytest.mark.parametrize("narrow", [0, 100])
-def test_dependent_and_unwanted_columns_are_skipped(narrow, monkeypatch, x64):
+@pytest.mark.parametrize(("narrow", "run"), [(0, jax.jit), (100, jax.jit), (0, lambda function: function)])
+def test_dependent_and_unwanted_columns_are_skipped(narrow, run, monkeypatch, x64):
     monkeypatch.setattr(algebra, "_NARROW", narrow)
     values = np.random.default_rng(0).normal(size=(50, 7)) * 10.0 ** np.arange(-3, 4)
     values[:, 2] = 1e3 * values[:, 5] - values[:, 6]
     gram, order, use = values.T @ values, np.array([5, 6, 4, 2, 3, 1]), np.arange(7) % 4 > 0
-    factor = jax.jit(
-        lambda matrix: algebra.orthogonalize(matrix, np.zeros(7), order=order.tolist(), use=jax.numpy.asarray(use))
-    )(gram)
+    factor = run(lambda matrix, use: algebra.orthogonalize(matrix, np.zeros(7), order=order.tolist(), use=use))(
+        gram, use
+    )
     kept = np.array([1, 3, 5, 6])
     assert np.flatnonzero(factor.kept).tolist() == kept.tolist()
     assert_close(np.asarray(factor.inverse())[np.ix_(kept, kept)], np.linalg.inv(gram[np.ix_(kept, kept)]))
     residuals = values - values[:, kept] @ np.linalg.lstsq(values[:, kept], values)[0]
     assert_close((values @ factor.remainders)[:, [0, 2, 4]], residuals[:, [0, 2, 4]], atol=1e-8)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(
+    "shapes", [((3001, 40), (40, 9)), ((1024, 3), (3, 2)), ((200, 2, 4, 5), (1, 1, 5, 3)), ((1, 4, 5), (200, 5, 1))]
+)
+def test_products_do_not_depend_on_the_layout(shapes, order):
+    left, right = (np.asarray(np.random.default_rng(0).random(shape), order=order) for shape in shapes)
+    assert_close(namespace.dot(left, right), left @ right, rtol=1e-13)
+
+
+def test_units_are_powers_of_two():
+    sizes = np.array([0, 1e-310, np.inf, np.nan, 0.75, 1, 5, 1.7e308])
+    assert algebra.power_of_two(sizes).tolist() == [1, 1, 1, 1, 0.5, 1, 4, 2.0**1022]
+
+
+@pytest.mark.parametrize("by_eigenvalues", [False, True])
+def test_the_generalized_inverse_of_two_chains_of_levels(by_eigenvalues):
+    links = np.delete(np.diff(np.eye(100), axis=0), 30, axis=0) * np.geomspace(1, 1e3, 98)[:, None]
+    system = links.T @ links
+    inverse = generalized_inverse(system, system.diagonal(), by_eigenvalues=by_eigenvalues)
+    assert (inverse.rank, len(inverse.dropped)) == (98, 0 if by_eigenvalues else 2)
+    assert_close(links @ inverse.matrix @ links.T, np.eye(98), rtol=0, atol=1e-9)
+    assert inverse.gap <= np.linalg.eigvalsh(system / np.sqrt(np.outer(*2 * [system.diagonal()])))[2] + 1e-14
 
 
 def test_named_axes_are_checked_in_the_tests():

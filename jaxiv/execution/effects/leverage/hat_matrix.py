@@ -139,9 +139,7 @@ def connected_groups(first: np.ndarray, second: np.ndarray) -> int:
 
 def _invert_by_group(system: Bordered, units: np.ndarray) -> tuple[np.ndarray, int]:
     """Return S^- for columns that are scaled by `units`, and its rank. Unlinked levels are inverted apart."""
-    scaled = system.dense()
-    scaled *= units[:, None]
-    scaled *= units[None, :]
+    scaled = system.dense() * np.outer(units, units)
     count = 1
     if not system.border.size:
         count, group = connected_components(system.inner.to_scipy(), directed=False)
@@ -250,12 +248,11 @@ def effect_hat(codes: Sequence[np.ndarray], weights: np.ndarray | None, slopes: 
     others = unit_dummies(design.others, roots).to_scipy()
     largest_rank = sum(int(np.count_nonzero(effect.totals)) for effect in design.largest)
     if not levels:
-        return EffectHat(
-            largest, others, sparse.csr_array((largest.shape[1], 0)), np.zeros((0, 0)), largest_rank, False
-        )
+        no_coupling = sparse.csr_array((largest.shape[1], 0))
+        return EffectHat(largest, others, no_coupling, np.zeros((0, 0)), largest_rank, is_crossed=False)
     schur = schur_complement(design, host_backend())
     units = inverse_lengths(design.others)
     coupling = sparse.hstack([schur.coupling.to_scipy(), sparse.csr_array(schur.dense_coupling)], format="csr")
     coupling.data *= np.repeat(inverse_lengths(design.largest), np.diff(coupling.indptr)) * units[coupling.indices]
     inverse, rank = _invert_by_group(schur.written_out(), units)
-    return EffectHat(largest, others, coupling, inverse, largest_rank + rank, rank > 0)
+    return EffectHat(largest, others, coupling, inverse, largest_rank + rank, is_crossed=rank > 0)
