@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from jaxiv.core.numerics.padding import round_down
-
 _ASSUMED_MEMORY = 1 << 33  # bytes, for an accelerator that does not say
 _BYTES_PER_WIDENING = 1 << 28  # the largest tiles hold about 16 MB with their temporaries, so they take a sixteenth
 
@@ -27,5 +25,7 @@ def accelerator_memory() -> tuple[int, int] | None:
 
 def widening() -> int:
     """Return the factor on a tile that suits a CPU's cache: a power of two, so that tiles keep to a few shapes."""
+    from jaxiv.core.numerics.padding import round_down  # `jaxiv --help` loads this module, and must not load NumPy
+
     memory = accelerator_memory()
     return 1 if memory is None else round_down(memory[0] // _BYTES_PER_WIDENING)

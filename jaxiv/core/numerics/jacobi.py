@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxiv.core.numerics.namespace import dot
-
 _MOST_SWEEPS = 30  # convergence is quadratic, and ten are seldom needed
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
 
 
 def _rounds(size: int) -> np.ndarray:
@@ -68,7 +70,7 @@ def jacobi_eigh(
 @jacobi_eigh.defjvp
 def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = jacobi_eigh(*primals)
-    moved = dot(vectors.mT, dot((tangents[0] + tangents[0].mT) / 2, vectors))
+    moved = _product(vectors.mT, _product((tangents[0] + tangents[0].mT) / 2, vectors))
     gaps = values[..., None, :] - values[..., :, None]
     mixing = jnp.where(gaps == 0, 0, moved / jnp.where(gaps == 0, 1, gaps))
-    return (values, vectors), (jnp.diagonal(moved, axis1=-2, axis2=-1), dot(vectors, mixing))
+    return (values, vectors), (jnp.diagonal(moved, axis1=-2, axis2=-1), _product(vectors, mixing))
