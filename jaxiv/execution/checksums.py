@@ -23,7 +23,8 @@ class _Column:
 @contextlib.contextmanager
 def verified_once() -> Iterator[None]:
     """Check each column at most once during a call that makes several passes, and returns to the user only after."""
-    token = _verified.set(_verified.get() or set())
+    outer = _verified.get()
+    token = _verified.set(set() if outer is None else outer)
     try:
         yield
     finally:

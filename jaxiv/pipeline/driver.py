@@ -26,10 +26,12 @@ from jaxiv.pipeline.sample_plans import (
     has_cluster_effects,
     plan_samples,
 )
+from jaxiv.runtime import map_in_threads
 
 # Rows times levels, up to which an instrument factor is expanded. Its dummies serve every method and test.
 _QUICKLY_EXPANDED = 1 << 22
 _EXPANDED_FOR_CLUSTERS = 1 << 27
+_THREADED_ROWS = 1 << 16  # from which outcomes are estimated side by side
 _MOST_LEVERAGES = 1 << 24  # clusters times columns squared, past which it is cheaper to leave them out of the rows
 
 # Makes the source of one outcome's rows. The flag says that they must be held, as the samples do not stand for them.
@@ -152,17 +154,24 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
 
     absorbs_instrument = model.instrument_factor is not None
     plans = [] if absorbs_instrument else plan_samples(model, names, partition, backend=backend)
-    by_outcome = {}
-    for at, single in enumerate(split_outcomes(model)):
+    singles = split_outcomes(model)
+
+    def estimate_outcome(at: int) -> ByProcedure:
+        single = singles[at]
         if absorbs_instrument:
             estimations = _estimate_factor(context_of(single, True), single, partition, names)
         else:
             needs_rows = any(plan.absorbed for plan in plans[at])
             estimations = _estimate_columns(context_of(single, needs_rows), single, plans[at])
         if any(estimation.lost is not None for estimation in estimations.values()):
-            estimations = _without_lost_rows(single, request, estimations)
-        by_outcome[single.terms.outcomes[0]] = estimations
-    return by_outcome
+            return _without_lost_rows(single, request, estimations)
+        return estimations
+
+    # The first outcome makes the passes that all share. After it, a thread's Python runs beside another's kernel.
+    estimated = [estimate_outcome(0)]
+    in_threads = backend == "c" and model.nobs >= _THREADED_ROWS and not absorbs_instrument
+    estimated += (map_in_threads if in_threads else map)(estimate_outcome, range(1, len(singles)))
+    return dict(zip(model.terms.outcomes, estimated, strict=True))
 
 
 def refit(estimation: Estimation, model: ModelData) -> Estimation:
