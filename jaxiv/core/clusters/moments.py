@@ -5,7 +5,7 @@ be held as their rows, and independent rows are each a cluster.
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,6 @@ from jaxiv.core.numerics.namespace import (
     segment_sum,
     stop_gradient,
 )
-
-if TYPE_CHECKING:
-    from jaxiv.core.clusters.segments import Accumulators
 
 _UNTILED = 1 << 20  # values, past which fresh copies cost more than the products
 _ROW_TILE = 1024  # rows
@@ -112,7 +109,7 @@ class Rows(NamedTuple):
     deviations: Float[Array, "rows columns"]  # from the cluster's mean
     row_weight: Float[Array, " rows"]
     cluster: Int[Array, " rows"]
-    accumulators: "Accumulators | None" = None  # which keep long float32 sums accurate
+    accumulators: Any = None  # the `segments.Accumulators` that keep long float32 sums accurate
 
     def _sums(self, left: Array, right: Array) -> Array:
         weighted = right * self.row_weight[:, None]

@@ -28,7 +28,19 @@ from jaxiv.core.numerics.algebra import (
     safe_reciprocal,
     safe_sqrt,
 )
-from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, eigh, namespace, set_at, stack, stop_gradient, take
+from jaxiv.core.numerics.namespace import (
+    Array,
+    Bool,
+    Float,
+    concatenate,
+    dot,
+    eigh,
+    namespace,
+    set_at,
+    stack,
+    stop_gradient,
+    take,
+)
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError
 
@@ -108,28 +120,22 @@ def _lost(block: Clusters, frame: _Frame, *, within: bool) -> Array:
     return _leave_out(block, frame, within).lost
 
 
-def _scores_of(left: _LeftOut, block: Clusters, frame: _Frame, score_weights: Array, within: bool) -> Array:
-    """Each cluster's P_g'e_g, and then its products of these score weights with e."""
-    residual = frame.variables[:, :1]
-    block = _with_copies(block, frame.counts)
-    linear = cluster_products(block, score_weights, residual, frame.centre, within=within)[:, :, 0]
-    return namespace(linear).concatenate([left.products[:, :, 0], linear], axis=1)
+def _sums(block: Clusters, frame: _Frame, *, within: bool, keeps_scores: bool) -> tuple[tuple[Array, ...], Array]:
+    """Return the block's sums, and if they are to be kept its scores: each cluster's P_g'e_g and then R_g'e_g.
 
-
-def _scores(block: Clusters, frame: _Frame, score_weights: Array, mixing: Array, *, within: bool) -> Array:
-    return dot(_scores_of(_leave_out(block, frame, within), block, frame, score_weights, within), mixing)
-
-
-def _sums(block: Clusters, frame: _Frame, score_weights: Array, *, within: bool) -> tuple[Array, ...]:
-    """The totals; the scores' products; the sum of U_g'd_g (L_g U_g'e_g)'; and that of c_gg c_gg'."""
+    The sums are the totals; the scores' products; the sum of U_g'd_g (L_g U_g'e_g)'; and that of c_gg c_gg'.
+    """
+    xp = namespace(block.weight, frame.variables)
     left = _leave_out(block, frame, within)
-    scores = _scores_of(left, block, frame, score_weights, within)
+    products = left.products
+    scores = xp.concatenate([products[:, :, 0], left.moments[:, frame.excluded.shape[1] :, 0]], axis=1)
     treatments = left.moments[:, :, 1:]
-    share = namespace(scores).ones_like(block.weight) if frame.counts is None else safe_reciprocal(frame.counts)
+    share = xp.ones_like(block.weight) if frame.counts is None else safe_reciprocal(frame.counts)
     errors = left.errors * share[:, None]
     own = (treatments * errors[:, :, None]).sum(axis=1)
     pairs = cross(treatments.mT.reshape(len(errors), -1), errors).reshape(own.shape[1], *2 * errors.shape[1:])
-    return left.products.sum(axis=0), left.on_covariates, cross(scores * share[:, None], scores), pairs, cross(own, own)
+    sums = products.sum(axis=0), left.on_covariates, cross(scores * share[:, None], scores), pairs, cross(own, own)
+    return sums, scores if keeps_scores else None
 
 
 def _frame(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> tuple[_Frame, Array]:
@@ -209,7 +215,8 @@ def sandwich(
     count = sample.layout.treatments
     within = procedure.within
     frame, carry = _frame(sample, procedure, fitted)
-    products, on_covariates, plain, pairs, own = sample.total(_sums, frame, frame.included, within=within)
+    sums, scores = zip(*sample.map(_sums, frame, within=within, keeps_scores=keep > 0), strict=True)
+    products, on_covariates, plain, pairs, own = (sum(parts) for parts in zip(*sums, strict=True))
 
     # A score is made of P_g'e_g and R_g'e_g. The latter nets P of the covariates, and moves their own coefficients.
     netting = xp.concatenate([xp.eye(count, dtype=carry.dtype), -on_covariates])
@@ -224,4 +231,4 @@ def sandwich(
     covariance = quadratic(plain, mixing) + quadratic(positive_part(second, quadratic(plain, netting)), to_terms)
     if not keep:
         return covariance, xp.zeros((0, 0), carry.dtype)
-    return covariance, sample.each(_scores, frame, frame.included, mixing[:, :keep], within=within)
+    return covariance, concatenate([dot(part, mixing[:, :keep]) for part in scores])
