@@ -29,7 +29,7 @@ from jaxiv.kernels.extension import slices
 from jaxiv.memory import room_on_accelerator
 from jaxiv.runtime import on_cpu
 
-_HOST_WIDENING = 4  # NumPy pays for each call, so it solves more replicates at once than compiled code does
+_HOST_WIDENING = 2  # NumPy pays for each call, so it solves more replicates at once than compiled code does
 _SMALLEST_PIECE = 64  # clusters
 _TABLES_HELD = 5  # on an accelerator: the table, the sums before and after each cluster, their total, and a spare
 

@@ -24,6 +24,7 @@ from jaxiv.core.numerics.namespace import (
 )
 
 _UNTILED = 1 << 20  # values, past which fresh copies cost more than the products
+_MANY_MATRICES = 200  # from which NumPy gains more by running along a batch than by BLAS
 _ROW_TILE = 1024  # rows
 
 
@@ -48,6 +49,8 @@ def unpack(pairs: Float[Array, "*batch pairs"], columns: int) -> Float[Array, "*
     first, second = triangle(columns)
     position = np.empty((columns, columns), np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))
+    if namespace(pairs) is np and len(pairs) < _MANY_MATRICES:
+        return pairs.take(position, axis=-1)  # indexing would put the batch last in memory, where BLAS cannot read it
     return pairs[..., position]
 
 
