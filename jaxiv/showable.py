@@ -1,17 +1,19 @@
 """The base class of results that print. It imports `report/` only when one is shown, so that a fit need not."""
 
 import abc
-import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxiv.errors import check_choice
+
+if TYPE_CHECKING:
+    from jaxiv.report.document import Part
 
 
 class Showable(abc.ABC):
     """A result that says in `_parts` how it reads."""
 
     @abc.abstractmethod
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list["Part"]:
         """Return the result's sentences, lists and tables."""
 
     def summary(self, *, format: str = "text") -> str:
@@ -30,11 +32,14 @@ class Showable(abc.ABC):
             >>> first.summary(format="markdown").startswith("| instrument |")
             True
         """
-        document = importlib.import_module("jaxiv.report.document")
-        return document.render_document(self._parts(), check_choice("format", format, document.STYLES))
+        from jaxiv.report.document import STYLES, render_document
+
+        return render_document(self._parts(), check_choice("format", format, STYLES))
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return importlib.import_module("jaxiv.report.document").notebook_html(self._parts())
+        from jaxiv.report.document import notebook_html
+
+        return notebook_html(self._parts())

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxiv.core.inference.anderson_rubin import (
     METHODS,
+    AndersonRubinForm,
     AndersonRubinTest,
     JackknifeForm,
     anderson_rubin_form,
@@ -22,7 +23,7 @@ from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
-from jaxiv.methods.printable import Finding, check_null, describe_set, plain_set
+from jaxiv.methods.printable import Finding, by_treatment, check_null, describe_set, plain_set
 from jaxiv.methods.warnings import anderson_rubin_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.replicating import with_explicit_effects
@@ -46,12 +47,12 @@ class AndersonRubin(Finding):
             the CR1 factor and is divided by k, against F(k, G - 1). The jackknife's is a squared t, against F(1,
             `df_denominator`), for one instrument, and is referred to chi-square(k) for more.
         distribution: The reference, in words.
-        pvalue: Of the test.
+        pvalue: The p-value of the test.
         alpha: One less the level of the set.
         vcov: The variance that was used.
         method: Which form of the test it is.
-        df_denominator: Of F; infinite for a chi-square.
-        notes: What is doubtful, and what an unbounded or empty set means.
+        df_denominator: The denominator's degrees of freedom in F; infinite for a chi-square.
+        notes: The warnings, and what an unbounded or empty set means.
 
     Examples:
         >>> import jaxiv
@@ -83,20 +84,8 @@ class AndersonRubin(Finding):
             )
         return list(self._intervals)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
-
-        Returns:
-            Its fields by name. Infinite ends of the set are the strings "-Infinity" and "Infinity".
-
-        Examples:
-            >>> import jaxiv
-            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
-            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
-            >>> len(fit.anderson_rubin().to_dict()["intervals"])
-            1
-        """
-        return super().to_dict() | {"intervals": None if self._intervals is None else plain_set(self._intervals)}
+    def _record(self) -> dict[str, Any]:
+        return super()._record() | {"intervals": None if self._intervals is None else plain_set(self._intervals)}
 
     def _parts(self) -> list[Part]:
         null = ", ".join(f"{value:g}" for value in np.atleast_1d(self.null))
@@ -111,41 +100,48 @@ class AndersonRubin(Finding):
 
 
 def _null_effects(null: Any, treatments: Sequence[str]) -> np.ndarray:
-    """One number for all treatments, one for each in order, or a mapping from their names."""
+    """Read one number for all treatments, one for each in order, or a mapping from their names."""
     if isinstance(null, Mapping | pd.Series):
         named = dict(null.items())
         if set(named) != set(treatments):
-            raise JaxivError(
-                f"null must name the treatments {quoted(map(str, treatments))}; got {quoted(map(str, named))}."
-            )
+            raise JaxivError(f"null must name the treatments {quoted(treatments)}; got {quoted(map(str, named))}.")
         null = [named[term] for term in treatments]
-    null = null.tolist() if isinstance(null, np.ndarray) else null
+    if isinstance(null, np.ndarray):
+        null = null.tolist()
     values = list(null) if isinstance(null, list | tuple) else [null] * len(treatments)
     if len(values) != len(treatments):
         raise JaxivError(f"null must have one effect for each of {quoted(treatments)}; got {len(values)} values.")
     return np.array([check_null(value) for value in values])
 
 
-class _Found(NamedTuple):
+class _Answer(NamedTuple):
     test: AndersonRubinTest
     intervals: Intervals | None
     notes: list[str]
     vcov: str
 
 
-def _shape_notes(found: Intervals) -> list[str]:
-    if not found:
+def _shape_notes(intervals: Intervals) -> list[str]:
+    if not intervals:
         return ["Every effect is rejected: the instruments disagree with one another. See hansen_j()."]
-    unbounded = math.isinf(found[0][0]) or math.isinf(found[-1][1])
-    return ["The set is unbounded because the first stage is not significant at this level."] * unbounded
+    if np.isinf(intervals).any():
+        return ["The set is unbounded because the first stage is not significant at this level."]
+    return []
 
 
 def _require_defined(status: int, estimation: Estimation, name: str, advice: str = "") -> None:
-    if reason := reason_for(status, estimation):
+    reason = reason_for(status, estimation)
+    if reason:
         raise JaxivError(f"{name} is undefined: {reason}.{advice}")
 
 
-def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
+def _is_indefinite_somewhere(regressions: Regressions, form: AndersonRubinForm) -> bool:
+    if regressions.fits_exactly(regressions.residuals(regressions.endogenous[:, 1])):
+        return False  # the covariance is then the same at every effect
+    return nonnegative(form.covariance[:, form.kept][..., form.kept]) != [(-math.inf, math.inf)]
+
+
+def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Answer:
     regressions = regressions_of(estimation, _NAME)
     intervals = None
     notes = []
@@ -160,30 +156,28 @@ def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
         _require_defined(form.status, estimation, _NAME, advice)
         intervals = anderson_rubin_set(form, alpha)
         notes = _shape_notes(intervals)
-        varies = not dependence.independent and not regressions.fits_exactly(
-            regressions.residuals(regressions.endogenous[:, 1])
-        )
-        if varies and nonnegative(form.covariance[:, form.kept][..., form.kept]) != [(-math.inf, math.inf)]:
+        if not dependence.independent and _is_indefinite_somewhere(regressions, form):
             notes.append(
                 f"At some effects the {dependence.name} covariance is not positive definite. They cannot be tested, "
                 f"and are left out of the set. {dependence.remedy.capitalize()} to test them."
             )
     notes += anderson_rubin_warnings(estimation, int(regressions.count))
-    return _Found(test, intervals, notes, regressions.choice.auxiliary)
+    return _Answer(test, intervals, notes, regressions.choice.auxiliary)
 
 
 def _explicit_instruments(estimation: Estimation) -> Regressions:
-    return instruments_of(with_explicit_effects(estimation.expanded(_JACKKNIFE_NAME), _JACKKNIFE_NAME), _JACKKNIFE_NAME)
+    explicit = with_explicit_effects(estimation.expanded(_JACKKNIFE_NAME), _JACKKNIFE_NAME)
+    return instruments_of(explicit, _JACKKNIFE_NAME)
 
 
 def jackknife_form_of(estimation: Estimation) -> JackknifeForm:
-    """For one treatment."""
+    """Return the jackknife test of every effect of a lone treatment."""
     form = jackknife_form(_explicit_instruments(estimation))
     _require_defined(form.status, estimation, _JACKKNIFE_NAME)
     return form
 
 
-def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Found:
+def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Answer:
     if len(effects) > 1:
         test, essential = jackknife_test(_explicit_instruments(estimation), effects)
         intervals = None
@@ -202,7 +196,7 @@ def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Fo
         )
     elif intervals is not None:
         notes = _shape_notes(intervals)
-    return _Found(test, intervals, notes, "jackknife")
+    return _Answer(test, intervals, notes, "jackknife")
 
 
 def anderson_rubin(estimation: Estimation, alpha: float, null: Any, method: str = "wald") -> AndersonRubin:
@@ -211,12 +205,13 @@ def anderson_rubin(estimation: Estimation, alpha: float, null: Any, method: str 
     treatments = estimation.context.terms.treatments
     alpha = check_probability("alpha", alpha)
     effects = _null_effects(null, treatments)
-    test, intervals, notes, vcov = (_wald if method == "wald" else _jackknife)(estimation, alpha, effects)
+    run = _wald if method == "wald" else _jackknife
+    test, intervals, notes, vcov = run(estimation, alpha, effects)
     reason = reason_for(test.status, estimation)
     df = float(test.df_denominator)
     return AndersonRubin(
         procedure=estimation.name,
-        null=effects.item() if len(effects) == 1 else pd.Series(effects, index=pd.Index(treatments, name="term")),
+        null=by_treatment(effects, treatments),
         statistic=float(test.statistic),
         distribution=f"chi-square({test.df})" if math.isinf(df) else f"F({test.df}, {round(df, 1):.12g})",
         pvalue=float(test.pvalue),

@@ -17,7 +17,7 @@ from jaxiv.limits import MAX_DRAWN_VALUES, MAX_DRAWS, MAX_SEED
 from jaxiv.methods.coefficients import critical_value, interval_labels
 from jaxiv.methods.heterogeneity import Heterogeneity, compare_estimations
 from jaxiv.methods.printable import Finding
-from jaxiv.pipeline.estimation import Estimation, SharedSample
+from jaxiv.pipeline.estimation import Estimation, SharedSample, Solution
 from jaxiv.pipeline.replicating import resampling_samples
 from jaxiv.report.document import STYLES, Part, render_document
 from jaxiv.report.plots import plot_draws
@@ -31,13 +31,17 @@ _ENOUGH_TO_JUDGE = 100  # draws; with fewer, normal draws would often seem heavy
 
 
 def _quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """Of each column's known values."""
-    known = [column[~np.isnan(column)] for column in values.T]
-    return np.array([np.quantile(column, levels) if len(column) else [np.nan] * len(levels) for column in known]).T
+    """Return the (levels, columns) quantiles of each column's known values."""
+    quantiles = np.full((len(levels), values.shape[1]), np.nan)
+    for at, column in enumerate(values.T):
+        known = column[~np.isnan(column)]
+        if len(known):
+            quantiles[:, at] = np.quantile(known, levels)
+    return quantiles
 
 
 class PairsBootstrap(Finding):
-    """What `.bootstrap()` returns.
+    """The draws of the pairs cluster bootstrap, as `.bootstrap()` returns them.
 
     Attributes:
         draws: A row per draw. A fit has a column per term. A comparison has one per procedure, or with several
@@ -69,24 +73,30 @@ class PairsBootstrap(Finding):
         self.seed = check_integer("seed", seed, 0, MAX_SEED)
         self.scheme = check_choice("scheme", scheme, SCHEMES)
         self.precision = check_choice("precision", precision, PRECISIONS)
-        self._estimations = {one.name: one for one in estimations}
+        self._estimations = {estimation.name: estimation for estimation in estimations}
         self._comparing = comparing
         self._context = estimations[0].context
-        self._rows = {one.name: one.treatments if comparing else slice(None) for one in estimations}
-        self._keys = [(one.name, term) for one in estimations for term in one.terms[self._rows[one.name]]]
+        self._keys = [(fit.name, term) for fit in estimations for term in fit.terms[self._reported(fit)]]
         self._requested = check_integer("draws", draws, 2, min(MAX_DRAWS, MAX_DRAWN_VALUES // len(self._keys)))
-        self._estimate = np.concatenate([one.coef[self._rows[one.name]] for one in estimations])
+        self._estimate = np.concatenate([fit.coef[self._reported(fit)] for fit in estimations])
 
         shared_samples = resampling_samples(estimations, "The pairs bootstrap", drawn=True)
-        jobs = [self._job(shared) for shared in shared_samples]
-        options = {"seed": self.seed, "scheme": self.scheme, "progress": progress, "client": client}
-        found = run_bootstrap(jobs, draws=self._requested, studentized=studentized, precision=self.precision, **options)
-        count = len(found[0].coef)
+        by_sample = run_bootstrap(
+            [self._job(shared) for shared in shared_samples],
+            draws=self._requested,
+            seed=self.seed,
+            scheme=self.scheme,
+            studentized=studentized,
+            precision=self.precision,
+            progress=progress,
+            client=client,
+        )
+        count = len(by_sample[0].coef)
         values = np.full((count, len(self._keys)), np.nan)
         self._errors = values.copy() if studentized else None
         failed = dict.fromkeys(self._estimations, count)
-        for shared, replicates in zip(shared_samples, found, strict=True):
-            for at, name in enumerate(one.name for one in shared.members):
+        for shared, replicates in zip(shared_samples, by_sample, strict=True):
+            for at, name in enumerate(member.name for member in shared.members):
                 values[:, self._columns(name)] = replicates.coef[:, at]
                 if self._errors is not None and replicates.se is not None:
                     self._errors[:, self._columns(name)] = replicates.se[:, at]
@@ -96,19 +106,18 @@ class PairsBootstrap(Finding):
         self.draws = pd.DataFrame(values, index=pd.RangeIndex(count, name="draw"), columns=self._index(), copy=False)
         self.failed = pd.Series(failed, name="failed").rename_axis("procedure")
 
+    def _reported(self, solution: Solution) -> slice:
+        """Return the terms that are drawn: the treatments in a comparison, and all of them in a fit."""
+        return solution.treatments if self._comparing else slice(None)
+
     def _job(self, shared: SharedSample) -> Job:
-        """A comparison reports the treatments, whose rows all its procedures share; a fit has one procedure."""
-        first = shared.members[0]
+        first = shared.members[0]  # a comparison's procedures share the treatments' contrasts
         sample = shared.sample
-        problem = problem_of(sample, shared.fitted, first.transform[self._rows[first.name]])
+        problem = problem_of(sample, shared.fitted, first.transform[self._reported(first)])
         return sample, ResampleSpec(sample.layout, shared.procedures, self._context.choice), problem
 
-    @property
-    def _interrupted(self) -> bool:
-        return len(self.draws) < self._requested
-
     def _columns(self, name: str) -> list[int]:
-        return [at for at, key in enumerate(self._keys) if key[0] == name]
+        return [at for at, (procedure, _) in enumerate(self._keys) if procedure == name]
 
     def _index(self) -> pd.Index:
         index = pd.MultiIndex.from_tuples(self._keys, names=["procedure", "term"])
@@ -117,7 +126,7 @@ class PairsBootstrap(Finding):
         return index.get_level_values("procedure") if len(index) == len(self._estimations) else index
 
     def se(self, method: str = "sd") -> pd.Series:
-        """The bootstrap standard errors.
+        """Return the bootstrap standard errors.
 
         Args:
             method: "sd", the draws' standard deviation; or "quantile", their interquartile range over the normal's,
@@ -140,12 +149,12 @@ class PairsBootstrap(Finding):
 
     @cached_property
     def _cr0_errors(self) -> np.ndarray:
-        """Of the kind that each draw has, whatever the fit's `vcov`."""
-        scores = (one.scores_of(self._rows[name]) for name, one in self._estimations.items())
-        return np.concatenate([np.linalg.norm(each, axis=0) for each in scores])
+        """The CR0 errors of the estimates. Each draw has that kind, whatever the fit's `vcov`."""
+        by_procedure = (fit.scores_of(self._reported(fit)) for fit in self._estimations.values())
+        return np.concatenate([np.linalg.norm(scores, axis=0) for scores in by_procedure])
 
     def confint(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """Bootstrap intervals.
+        """Return bootstrap intervals.
 
         Args:
             alpha: One less the level of the intervals.
@@ -168,9 +177,10 @@ class PairsBootstrap(Finding):
         estimate = self._estimate
         if method == "normal":
             ends = estimate + np.outer([-1, 1], critical_value(alpha) * self.se().to_numpy())
-        elif method != "studentized":
+        elif method == "percentile":
             ends = _quantiles(values, levels)
-            ends = ends if method == "percentile" else 2 * estimate - ends[::-1]
+        elif method == "basic":
+            ends = 2 * estimate - _quantiles(values, levels)[::-1]
         elif self._errors is None:
             raise JaxivError("Studentized intervals need each draw's standard error: use .bootstrap(studentized=True).")
         else:
@@ -178,7 +188,7 @@ class PairsBootstrap(Finding):
         return pd.DataFrame(ends.T, index=self.draws.columns, columns=interval_labels(alpha))
 
     def heterogeneity(self, adjusted: bool = True) -> Heterogeneity:
-        """The test for cluster heterogeneity, with the variance of the difference taken from the draws.
+        """Test for cluster heterogeneity, with the variance of the difference taken from the draws.
 
         Args:
             adjusted: False tests the pair without covariates.
@@ -195,14 +205,18 @@ class PairsBootstrap(Finding):
         """
         if not self._comparing:
             raise JaxivError("The heterogeneity test needs both estimators: bootstrap the result of jaxiv.compare.")
-        names = [name + "-x" * (adjusted and "2sls-x" in self._estimations) for name in ("2sls", "2sfe")]
-        pooled, within = (self.draws.to_numpy()[:, self._columns(name)] for name in names)
-        gaps = (pooled - within)[np.isfinite(pooled - within).all(axis=1)]
-        covariance = np.atleast_2d(np.cov(gaps.T)) if len(gaps) > 1 else np.full((gaps.shape[1],) * 2, np.nan)
-        return compare_estimations(self._estimations[names[0]], self._estimations[names[1]], covariance)
+        suffix = "-x" if adjusted and "2sls-x" in self._estimations else ""
+        pooled = self._estimations["2sls" + suffix]
+        within = self._estimations["2sfe" + suffix]
+        values = self.draws.to_numpy()
+        differences = values[:, self._columns(pooled.name)] - values[:, self._columns(within.name)]
+        differences = differences[np.isfinite(differences).all(axis=1)]
+        count, treatments = differences.shape
+        covariance = np.atleast_2d(np.cov(differences.T)) if count > 1 else np.full((treatments, treatments), np.nan)
+        return compare_estimations(pooled, within, covariance)
 
     def tidy(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """The estimates beside their bootstrap errors and intervals.
+        """Tabulate the estimates beside their bootstrap errors and intervals.
 
         Args:
             alpha: One less the level of the intervals.
@@ -231,32 +245,31 @@ class PairsBootstrap(Finding):
 
     @property
     def notes(self) -> list[str]:
-        """An interruption, failed draws and heavy tails."""
+        """The warnings of an interruption, of failed draws and of heavy tails."""
         count = len(self.draws)
         table = self.tidy()
         notes = []
-        if self._interrupted:
+        if count < self._requested:
             notes.append(f"Interrupted: these are the {count:,} draws that had finished, of {self._requested:,}.")
-        failures = [
-            f"{name} {self.failed[name]:,}"
-            for name, one in self._estimations.items()
-            if self.failed[name] and one.failure is None
-        ]
+        identified = [name for name, fit in self._estimations.items() if fit.failure is None]
+        failures = [f"{name} {self.failed[name]:,}" for name in identified if self.failed[name]]
         if failures:
             notes.append(f"Of {count:,} draws, some lost identification and are left out: {', '.join(failures)}.")
-        if vanished := [
-            term for (name, term), lost in zip(self._keys, table["failed"], strict=True) if lost > self.failed[name]
-        ]:
+        missing = zip(self._keys, table["failed"], strict=True)
+        vanished = [term for (name, term), draws in missing if draws > self.failed[name]]
+        if vanished:
             notes.append(f"Some draws do not identify {quoted(vanished)}, and count for the other terms alone.")
-        if self._errors is not None and (
-            lost := np.any(np.isnan(self._errors) & self.draws.notna().to_numpy(), 1).sum()
-        ):
+        lost = 0
+        if self._errors is not None:
+            lost = np.any(np.isnan(self._errors) & self.draws.notna().to_numpy(), axis=1).sum()
+        if lost:
             notes.append(
                 f"In {lost:,} draws too few clusters identify a coefficient for it to have a standard error. "
                 "Studentized intervals leave those out, and may be too short."
             )
         judged = table["failed"] <= count - _ENOUGH_TO_JUDGE
-        if heavy := self.draws.columns[judged & (table["std_error"] > _HEAVY_TAILS * table["quantile_se"])].tolist():
+        heavy = self.draws.columns[judged & (table["std_error"] > _HEAVY_TAILS * table["quantile_se"])].tolist()
+        if heavy:
             notes.append(
                 f"The draws of {quoted(heavy)} have heavy tails: their standard deviation is over {_HEAVY_TAILS} times "
                 "their quantile-based spread, and may not settle as draws are added. Prefer the percentile interval, "
@@ -265,7 +278,7 @@ class PairsBootstrap(Finding):
         return notes
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
+        """Give the result as plain values, which serialise as strict JSON.
 
         Args:
             alpha: One less the level of the intervals.
@@ -298,7 +311,7 @@ class PairsBootstrap(Finding):
         return bootstrap_parts(self.to_dict())
 
     def summary(self, alpha: float = 0.05, *, format: str = "text") -> str:
-        """The table of errors and percentile intervals, with the notes. Printing the result shows the same.
+        """Give the table of errors and percentile intervals, with the notes. Printing the result shows the same.
 
         Args:
             alpha: One less the level of the intervals.
@@ -335,14 +348,15 @@ class PairsBootstrap(Finding):
             >>> drawn = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").bootstrap(draws=200, seed=0)
             >>> drawn.plot().figure.savefig("draws.png")
         """
-        terms = list(dict.fromkeys(key[1] for key in self._keys))
-        default = (*self._context.terms.treatments, terms[-1])[0]
-        term = default if term is None else term
+        terms = list(dict.fromkeys(name for _, name in self._keys))
+        if term is None:
+            treatments = self._context.terms.treatments
+            term = treatments[0] if treatments else terms[-1]
         if term not in terms:
             raise JaxivError(f"term must be one of {quoted(terms)}; got {term!r}.")
         violins = {}
-        for name, one in self._estimations.items():
-            at = one.terms.index(term)
+        for name, fit in self._estimations.items():
+            at = fit.terms.index(term)
             values = self.draws.to_numpy()[:, self._keys.index((name, term))]
-            violins[name] = (values, one.coef[at], critical_value(alpha, one.df[at]) * one.std_error[at])
+            violins[name] = (values, fit.coef[at], critical_value(alpha, fit.df[at]) * fit.std_error[at])
         return plot_draws(violins, term, alpha, ax)

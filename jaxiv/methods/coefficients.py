@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxiv.core.numerics.distributions import t_critical, t_pvalue
 from jaxiv.errors import check_probability
+from jaxiv.pipeline.estimation import Estimation
 
 _COLUMNS = pd.Index(["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"])
 
@@ -27,6 +28,14 @@ def coefficient_table(
     return pd.DataFrame(np.column_stack(values), index=index, columns=_COLUMNS.copy())
 
 
+def default_terms(estimation: Estimation) -> tuple[str, ...]:
+    """Return the terms that a method may mean if none is named: the treatments, else the slopes, else the intercept."""
+    slopes = estimation.terms[estimation.treatments.start :]
+    return estimation.context.terms.treatments or slopes or estimation.terms
+
+
 def interval_labels(alpha: float) -> list[str]:
     """Return the column names of every `confint`."""
-    return [f"{100 * level:.10g}%" for level in (alpha / 2, 1 - alpha / 2)]
+    from jaxiv.report.values import format_percent  # a bare fit loads this module, and nothing of report/
+
+    return [format_percent(alpha / 2), format_percent(1 - alpha / 2)]

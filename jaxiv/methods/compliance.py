@@ -1,20 +1,25 @@
 """Who complies with the instrument, and whether any cluster dominates (Assumption 5)."""
 
-import contextlib
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxiv.errors import JaxivError, quoted
-from jaxiv.execution.samples import TableSample
-from jaxiv.methods.partialling import sole_instrument, unabsorbed_sample, within_products
-from jaxiv.methods.printable import Finding, counted
+from jaxiv.methods.partialling import (
+    has_controls,
+    nonbinary_columns,
+    sole_instrument,
+    unabsorbed_sample,
+    within_products,
+)
+from jaxiv.methods.printable import Finding, bullets_if_any, counted
 from jaxiv.pipeline.estimation import Estimation, ModelContext
 from jaxiv.pipeline.messages import column_names
-from jaxiv.report.document import Bullets, Part, TextTable
+from jaxiv.report.document import Part, TextTable
 
-_ROUNDING = 1e-10  # in a cluster's mean or variance of values that are 0 or 1
+_ZERO_SHARE = 1e-13  # one-sided noncompliance is common, and its share of zero should not show as rounding error
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +35,7 @@ class Compliance(Finding):
         always_takers: P(D = 1 | Z = 0).
         never_takers: P(D = 0 | Z = 1).
         compliers_within, always_takers_within, never_takers_within: The same, within clusters.
-        notes: What is doubtful.
+        notes: Why any of the numbers may not be shares.
 
     Examples:
         >>> import jaxiv
@@ -60,42 +65,24 @@ class Compliance(Finding):
             "are no defiers, the population divides as follows; the LATE is the effect on compliers. The pooled shares "
             "also need homogeneous clusters, or one instrument share for all.",
             TextTable(("Share", "Pooled", "Within clusters"), rows),
-            *([Bullets(self.notes)] if self.notes else []),
+            *bullets_if_any(self.notes),
         ]
 
 
-def not_binary(pooled: Estimation, sample: TableSample, columns: tuple[int, ...]) -> list[int]:
-    """The columns that hold anything but 0 and 1.
-
-    Such values have variance m (1 - m) about their mean m, in every cluster. Other values would have to be contrived
-    for that, and the rows rule those out too if they can still be read.
-    """
-    weight, mean = sample.cluster_means()[:2]
-
-    def has_binary_moments(column: int) -> bool:
-        share = mean[:, column] + sample.scale.origin[column]
-        variance = within_products(sample, column, column)
-        return bool(np.all(np.abs(variance / weight - share * (1 - share)) <= _ROUNDING))
-
-    others = [column for column in columns if not has_binary_moments(column)]
-    if not others:
-        with contextlib.suppress(JaxivError):
-            values = pooled.context.rows.model("compliance").columns
-            others = [column for column in columns if np.any((values[column] != 0) & (values[column] != 1))]
-    return others
+class _Shares(NamedTuple):
+    compliers: float
+    always_takers: float
+    never_takers: float
 
 
-def _shares(zz: np.ndarray, zd: np.ndarray, z: np.ndarray, d: np.ndarray) -> tuple[float, float, float]:
-    """Compliers, always-takers and never-takers, from the cross-products and means of one or more groups."""
+def _shares(zz: np.ndarray, zd: np.ndarray, mean_z: np.ndarray, mean_d: np.ndarray) -> _Shares:
+    """Return the shares of the types, from the cross-products and means of one or more groups."""
     if not zz.sum() > 0:
-        return math.nan, math.nan, math.nan
+        return _Shares(math.nan, math.nan, math.nan)
     compliers = zd.sum() / zz.sum()
-    always = np.sum(zz * d - zd * z) / zz.sum()
-    # One-sided noncompliance is common, and its share of zero should not show as rounding dust.
-    compliers, always, never = (
-        0.0 if abs(it) < 1e-13 else float(it) for it in (compliers, always, 1 - compliers - always)
-    )
-    return compliers, always, never
+    always_takers = np.sum(zz * mean_d - zd * mean_z) / zz.sum()
+    shares = compliers, always_takers, 1 - compliers - always_takers
+    return _Shares._make(0.0 if abs(share) < _ZERO_SHARE else float(share) for share in shares)
 
 
 def _compliance_notes(context: ModelContext, instrument: str, pooled: float, within: float) -> tuple[str, ...]:
@@ -109,7 +96,7 @@ def _compliance_notes(context: ModelContext, instrument: str, pooled: float, wit
         )
     if math.isnan(within):
         notes.append(f"There are no shares within clusters, as {instrument!r} is constant in every cluster.")
-    if context.terms.covariates or set(context.effects) - set(context.clustering.names):
+    if has_controls(context):
         notes.append("The shares are not adjusted for the formula's covariates or fixed effects.")
     return tuple(notes)
 
@@ -119,21 +106,19 @@ def compliance(pooled: Estimation, within: Estimation) -> Compliance:
     z = sole_instrument(pooled, "compliance")
     sample = unabsorbed_sample(pooled, within, "compliance")
     names = column_names(pooled.context, sample)
-    others = not_binary(pooled, sample, (d, z))
-    if others:
+    nonbinary = nonbinary_columns(pooled, sample, (d, z))
+    if nonbinary:
         raise JaxivError(
             "compliance needs a treatment and an instrument that are 0 or 1, and there are other values in "
-            f"{quoted(names[column] for column in others)}. Recode a two-valued column, or use first_stage()."
+            f"{quoted(names[column] for column in nonbinary)}. Recode a two-valued column, or use first_stage()."
         )
-    totals = sample.totals
-    origin = sample.scale.origin
-    overall = totals.mean + origin
-    means = sample.cluster_means()[1][:, [z, d]] + origin[[z, d]]
-    total = _shares(*map(np.atleast_1d, (totals.pooled[z, z], totals.pooled[z, d], overall[z], overall[d])))
-    inner = _shares(within_products(sample, z, z), within_products(sample, z, d), *means.T)
-    return Compliance(
-        float(overall[z]), *total, *inner, _compliance_notes(pooled.context, names[z], total[0], inner[0])
-    )
+    products = sample.totals.pooled
+    mean = sample.totals.mean + sample.scale.origin
+    overall = _shares(products[z, z], products[z, d], mean[z], mean[d])
+    cluster_means = sample.cluster_means()[1][:, [z, d]] + sample.scale.origin[[z, d]]
+    inside = _shares(within_products(sample, z, z), within_products(sample, z, d), *cluster_means.T)
+    notes = _compliance_notes(pooled.context, names[z], overall.compliers, inside.compliers)
+    return Compliance(float(mean[z]), *overall, *inside, notes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,7 +127,7 @@ class ClusterSizes(Finding):
 
     Attributes:
         nobs, nclusters: N and G.
-        smallest, median, largest: Of the sizes.
+        smallest, median, largest: The least, the median and the greatest size.
         singletons: The number of clusters of one row.
         largest_share: max(n_g) / N.
         max_square_ratio: max(n_g^2) / N.

@@ -9,14 +9,14 @@ import pandas as pd
 
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import ClusterWarning, JaxivError, StrengthWarning, quoted
-from jaxiv.methods.instruments import require_instruments
-from jaxiv.methods.partialling import used_columns
-from jaxiv.methods.printable import Finding, counted
-from jaxiv.methods.warnings import count_instruments, fit_warnings
+from jaxiv.methods.instruments import count_instruments, require_instruments
+from jaxiv.methods.partialling import is_binary, used_columns
+from jaxiv.methods.printable import Finding, bullets_if_any, counted
+from jaxiv.methods.warnings import fit_warnings
 from jaxiv.pipeline.driver import refit
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.rows import take_rows
-from jaxiv.report.document import Bullets, Part, TextTable
+from jaxiv.report.document import Part, TextTable
 
 _NAME = "compliers"
 _COLUMNS = ("estimate", "std_error", "sample_mean")
@@ -29,7 +29,7 @@ class Compliers(Finding):
     Attributes:
         procedure: The fit that it describes.
         vcov: The variance behind the standard errors.
-        notes: What was dropped or is doubtful.
+        notes: What was dropped, and the warnings.
 
     Examples:
         >>> import jaxiv
@@ -45,7 +45,7 @@ class Compliers(Finding):
     _table: pd.DataFrame
 
     def tidy(self) -> pd.DataFrame:
-        """The compliers' means beside those of the sample.
+        """Tabulate the compliers' means beside those of the sample.
 
         Returns:
             A row per column: the compliers' mean as `estimate`, its `std_error`, and the weighted `sample_mean`.
@@ -66,7 +66,7 @@ class Compliers(Finding):
         return [
             f"Means among the compliers of {self.procedure}, with {self.vcov} standard errors.",
             TextTable(("Column", "Compliers", "s.e.", "Whole sample"), list(self._table.itertuples(name=None))),
-            *([Bullets(self.notes)] if self.notes else []),
+            *bullets_if_any(self.notes),
         ]
 
 
@@ -83,15 +83,16 @@ def _require_one_pair(estimation: Estimation) -> None:
 
 def _require_binary(estimation: Estimation, model: ModelData) -> None:
     columns = (1, *used_columns(estimation, estimation.sample.layout.z))
-    others = [model.terms.names[at] for at in columns if np.any((model.columns[at] != 0) & (model.columns[at] != 1))]
-    if others:
+    nonbinary = [model.terms.names[at] for at in columns if not is_binary(model.columns[at])]
+    if nonbinary:
         raise JaxivError(
             f"{_NAME} needs a treatment and an instrument that are 0 or 1, and there are other values in "
-            f"{quoted(others)}. Recode a column that has two."
+            f"{quoted(nonbinary)}. Recode a column that has two."
         )
 
 
 def _describe(estimation: Estimation, model: ModelData, name: str, values: np.ndarray) -> tuple[list[float], list[str]]:
+    """Return one column's row of the table, and its notes."""
     present = ~np.isnan(values)
     notes = []
     if not present.any():
@@ -104,13 +105,15 @@ def _describe(estimation: Estimation, model: ModelData, name: str, values: np.nd
     if np.ptp(values) == 0:
         return [mean, 0.0, mean], notes
     # An offset in x moves the effect on x D by just as much, and would cost digits.
+    outcome = (values - mean) * model.columns[1]
     try:
-        found = refit(estimation, replace(model, columns=((values - mean) * model.columns[1], *model.columns[1:])))
+        refitted = refit(estimation, replace(model, columns=(outcome, *model.columns[1:])))
     except JaxivError as error:
         return [np.nan, np.nan, mean], [*notes, f"No estimate for {name!r}. {error}"]
-    estimate = found.coef[found.treatments].item() + mean
-    std_error = found.std_error[found.treatments].item()
-    notes += [f"For {name!r}: {note}" for note in found.notes if np.isnan(std_error)]
+    estimate = refitted.coef[refitted.treatments].item() + mean
+    std_error = refitted.std_error[refitted.treatments].item()
+    if np.isnan(std_error):
+        notes += [f"For {name!r}: {note}" for note in refitted.notes]
     return [estimate, std_error, mean], notes
 
 
@@ -118,9 +121,13 @@ def compliers(estimation: Estimation, columns: str | Sequence[str]) -> Compliers
     _require_one_pair(estimation)
     model, characteristics = estimation.context.rows.model_with(_NAME, columns)
     _require_binary(estimation, model)
-    found = {name: _describe(estimation, model, name, values) for name, values in characteristics.items()}
-    table = pd.DataFrame([row for row, _ in found.values()], pd.Index(list(found), name="column"), list(_COLUMNS))
-    notes = [note for _, own in found.values() for note in own]
+    rows = []
+    notes = []
+    for name, values in characteristics.items():
+        row, column_notes = _describe(estimation, model, name, values)
+        rows.append(row)
+        notes += column_notes
+    table = pd.DataFrame(rows, pd.Index(list(characteristics), name="column"), list(_COLUMNS))
     if any(isinstance(note, ClusterWarning | StrengthWarning) for note in fit_warnings(estimation)):
-        notes.append("These are IV estimates, so the fit's doubts about its standard errors apply to them too.")
+        notes.append("These are IV estimates, so the fit's warnings about its standard errors apply to them too.")
     return Compliers(estimation.name, estimation.context.choice.vcov, tuple(notes), table)

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxiv.methods.partialling import Partialled, partial_pair, unabsorbed_sample, within_products
-from jaxiv.methods.printable import Finding, cluster_table, counted, largest_clusters, percent
+from jaxiv.core.inference.decomposition import cluster_estimates, weight_between_clusters
+from jaxiv.methods.partialling import partial_pair, unabsorbed_sample, within_products
+from jaxiv.methods.printable import Finding, cluster_records, cluster_table, counted, largest_clusters, percent
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Bullets, Part, TextTable
 from jaxiv.report.plots import plot_cluster_estimates
 from jaxiv.report.values import format_number
-
-_UNCORRELATED = 1e-11  # a correlation that rounding in a sum of products can account for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +41,7 @@ class Decomposition(Finding):
         zero_first_stage: The number in which it varies, and the treatment does not move with it.
         remainder: What those add to 2SFE.
         negative_weights, negative_total: The number of negative weights, and their sum.
-        notes: What is doubtful.
+        notes: What is undefined, and what the numbers are net of.
 
     Examples:
         >>> import jaxiv
@@ -59,7 +58,6 @@ class Decomposition(Finding):
     within_weight: float
     between_estimate: float
     between_contribution: float
-    # Concentration, of the absolute weights scaled to sum to one.
     effective_clusters: float
     largest_share: float
     top_tenth_share: float
@@ -87,18 +85,19 @@ class Decomposition(Finding):
             >>> both.decomposition().plot().figure.savefig("weights.png")
         """
         estimates = dict(zip(self.procedures, (self.canonical_estimate, self.within_estimate), strict=True))
-        return plot_cluster_estimates(
-            self.clusters["weight"].to_numpy(), self.clusters["wald"].to_numpy(), estimates, ax
-        )
+        weights = self.clusters["weight"].to_numpy()
+        return plot_cluster_estimates(weights, self.clusters["wald"].to_numpy(), estimates, ax)
 
     def _record(self) -> dict[str, Any]:
         record = super()._record()
         del record["clusters"]
-        heaviest = largest_clusters(self.clusters, "weight").reset_index(names="cluster").to_dict("records")
+        heaviest = cluster_records(largest_clusters(self.clusters, "weight"))
         return record | {"nclusters": len(self.clusters), "heaviest_clusters": heaviest}
 
     def _remarks(self) -> list[str]:
-        remarks = ["The instrument varies within every cluster."] if not self.constant_instrument else []
+        remarks = []
+        if not self.constant_instrument:
+            remarks.append("The instrument varies within every cluster.")
         if self.no_contribution:
             remarks.append(
                 f"No contribution, for want of variation in the instrument: {counted(self.no_contribution, 'cluster')}."
@@ -142,43 +141,6 @@ class Decomposition(Finding):
         ]
 
 
-def _is_zero(zd: Any, zz: Any, dd: Any, z_noise: Any, d_noise: Any) -> Any:
-    """Whether a cross-product of Z and D is no more than rounding, given their sums of squares and their errors'."""
-    z = np.sqrt(np.abs(zz))
-    d = np.sqrt(np.abs(dd))
-    return np.abs(zd) <= _UNCORRELATED * z * d + np.sqrt(z_noise) * d + np.sqrt(d_noise) * z
-
-
-def _by_cluster(columns: Partialled) -> dict[str, np.ndarray]:
-    z = columns.z
-    d = columns.d
-    zz, zd, zy = columns.cluster_products(np.column_stack([z, d, columns.y]), z).T
-    dd = columns.cluster_products(d[:, None], d)[:, 0]
-    share = columns.sample.cluster_means()[0] / columns.sample.totals.weight
-    z_noise = share * columns.noise(z)
-    varies = zz > z_noise
-    moves = varies & ~_is_zero(zd, zz, dd, z_noise, share * columns.noise(d))
-    zd = np.where(moves, zd, 0)
-    zy = np.where(varies, zy, 0)
-    missing = np.full(len(zz), np.nan)
-    return {
-        "first_stage": np.divide(zd, zz, out=missing.copy(), where=varies),
-        "wald": np.divide(zy, zd, out=missing, where=moves),
-        "weight": zd / zd.sum() + 0.0,  # adding zero turns -0.0 into 0.0
-        "contribution": zy / zd.sum() + 0.0,
-    }
-
-
-def _between_weight(columns: Partialled) -> tuple[float, bool]:
-    """The share of the covariance of Z and D that lies between clusters, and whether Z varies between them at all."""
-    z = columns.z
-    d = columns.d
-    weight, means = columns.cluster_means(np.column_stack([z, d]))
-    (zz, zd), (_, dd) = means.T * weight @ means
-    z_noise, d_noise = (columns.noise(it) + _UNCORRELATED**2 * columns.product(it, it) for it in (z, d))
-    return 0.0 if _is_zero(zd, zz, dd, z_noise, d_noise) else float(zd / columns.product(z, d)), bool(zz > z_noise)
-
-
 def _notes(pooled: Estimation, between_weight: float) -> tuple[str, ...]:
     notes = []
     if between_weight == 0:
@@ -192,7 +154,7 @@ def _notes(pooled: Estimation, between_weight: float) -> tuple[str, ...]:
 
 
 def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
-    """The split of canonical 2SLS holds with covariates too.
+    """Split both estimators. The split of canonical 2SLS holds with covariates too.
 
     Y = D tau + X beta + alpha + e at 2SFE's fit, and e is orthogonal to Z, X and the clusters. So for Z net of X,
     canonical 2SLS less 2SFE is Z'alpha / Z'D, which comes from cluster means alone.
@@ -201,25 +163,26 @@ def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
     clustering = pooled.context.clustering
     raw = unabsorbed_sample(pooled, within, "decomposition")
     z = total.instrument
-    mass, means = raw.cluster_means()
-    share = means[:, z] + raw.scale.origin[z]
-    constant = within_products(raw, z, z) <= mass / mass.sum() * raw.rounding_ss[z]
-    columns = _by_cluster(inner)
-    weight = columns["weight"]
-    varies = ~np.isnan(columns["first_stage"])
+    cluster_weight, means = raw.cluster_means()
+    instrument_share = means[:, z] + raw.scale.origin[z]
+    constant = within_products(raw, z, z) <= cluster_weight / cluster_weight.sum() * raw.rounding_ss[z]
+    by_cluster = cluster_estimates(inner)
+    weight = by_cluster.weight
+    varies = ~np.isnan(by_cluster.first_stage)
     shares = np.sort(np.abs(weight))[::-1] / np.abs(weight).sum()
 
-    canonical, fixed = (float(one.coef[one.treatments][0]) for one in (pooled, within))
-    between_weight, varies_between = _between_weight(total)
-    between = canonical - (1 - between_weight) * fixed if varies_between else 0.0
+    canonical = pooled.coef[pooled.treatments].item()
+    within_estimate = within.coef[within.treatments].item()
+    between_weight, varies_between = weight_between_clusters(total)
+    between = canonical - (1 - between_weight) * within_estimate if varies_between else 0.0
     return Decomposition(
         procedures=(pooled.name, within.name),
         clusters=pd.DataFrame(
-            {"size": clustering.sizes, "instrument_share": share, **columns},
+            {"size": clustering.sizes, "instrument_share": instrument_share, **by_cluster._asdict()},
             index=clustering.labels.rename(clustering.names[0]),
         ),
         canonical_estimate=canonical,
-        within_estimate=fixed,
+        within_estimate=within_estimate,
         within_weight=1 - between_weight,
         between_estimate=between / between_weight if between_weight else math.nan,
         between_contribution=between,
@@ -229,7 +192,7 @@ def decomposition(pooled: Estimation, within: Estimation) -> Decomposition:
         constant_instrument=int(constant.sum()),
         no_contribution=int(np.sum(~varies)),
         zero_first_stage=int(np.sum(varies & (weight == 0))),
-        remainder=float(columns["contribution"][weight == 0].sum()),
+        remainder=float(by_cluster.contribution[weight == 0].sum()),
         negative_weights=int(np.sum(weight < 0)),
         negative_total=float(weight[weight < 0].sum()),
         notes=_notes(pooled, between_weight),

@@ -1,30 +1,31 @@
-"""Which estimator should be the more precise on these data (Theorem 1 and Proposition 2).
-
-The cluster and unit variance components of Y - D tau, by the analysis of variance for unequal clusters.
-
-Each sum of squares is equated to its expectation under Y - D tau = X beta + alpha_g + epsilon (Henderson's method 3).
-Without covariates that is var_unit = SSW / (N - G) and var_cluster = (SSB - (G - 1) var_unit) / (N - sum(n_g^2) / N).
-Weights are scaled to a mean of one, and a row's epsilon is taken to have variance var_unit / weight.
-"""
+"""Which estimator should be the more precise on these data (Theorem 1 and Proposition 2)."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxiv.core import theory
+from jaxiv.core.inference.partialled import Partialled
+from jaxiv.core.inference.variance_components import (
+    Components,
+    design_effect,
+    explained_by_effect,
+    exposure_to_clusters,
+    fits_exactly,
+    sandwich_variance,
+    variance_components,
+)
 from jaxiv.errors import JaxivError, quoted
-from jaxiv.methods.heterogeneity import compare_estimations
-from jaxiv.methods.partialling import Partialled, partial_pair, used_columns
+from jaxiv.methods.heterogeneity import compare_estimations, lacks_std_error
+from jaxiv.methods.partialling import partial_pair, used_columns
 from jaxiv.methods.printable import Finding
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.sample_plans import split_absorbed
 from jaxiv.report.document import Bullets, Part, TextTable
 from jaxiv.report.values import format_number
-
-_NOTHING_LEFT = 1e-9  # of the total weight
 
 _MODEL = (
     "The predictions assume homogeneous clusters, one effect for all compliers, and Y = D tau + alpha + epsilon, with "
@@ -32,81 +33,8 @@ _MODEL = (
     "proves them for an instrument and a treatment that are 0 or 1. The observed ratios come from the cluster-robust "
     "standard errors, which do not need that outcome model."
 )
-_ROUNDING = 1e-20  # of a sum of squares: what errors of a few digits in the cluster means amount to
 _VISIBLE = 1.005  # chance alone gives a penalty above 1, and one this small is no reason to depart from the theorem
 _LEVEL = 0.05  # of the heterogeneity test, for a note
-
-
-class Components(NamedTuple):
-    cluster: float  # as estimated, so possibly negative; zero if the model leaves nothing between clusters
-    unit: float  # with the covariates at 2SFE's slopes
-    penalty: float  # the factor by which canonical 2SLS's own slopes leave more variance within clusters
-
-
-def _parameters(estimation: Estimation, columns: Partialled) -> int:
-    """Exact for two effects. A further one is compared with each of the earlier ones alone."""
-    effects = estimation.absorbed
-    levels = sum(effect.size for effect in effects)
-    for at in range(1, len(effects)):
-        from jaxiv.execution.effects.leverage.hat_matrix import connected_groups  # it loads SciPy
-
-        levels -= max(connected_groups(earlier.codes, effects[at].codes) for earlier in effects[:at])
-    return (levels or (estimation.context.clustering.count if columns.within else 1)) + columns.span.shape[1]
-
-
-def _exposure(pooled: Estimation, columns: Partialled) -> float:
-    """The sum of squares that cluster effects of unit variance leave in the pooled residuals, in expectation.
-
-    It is the total weight less what the intercept, the covariates and the fixed effects explain of each cluster's
-    indicator. The shares of several effects are added, as if they were orthogonal.
-    """
-    rows = pooled.context.rows.model() if pooled.crossing else None
-    if columns.within or (pooled.absorbed and rows is None):  # the formula's effects span the clusters
-        return 0.0
-    weight, means = columns.cluster_means(columns.span)
-    by_intercept = weight @ weight / weight.sum()
-    left = weight.sum() - by_intercept - weight**2 @ np.sum(means**2, axis=1)
-    for effect in pooled.absorbed:
-        assert rows is not None
-        keys = rows.clusters[0].codes.astype(np.int64) * effect.size + effect.codes
-        cells, cell = np.unique(keys, return_inverse=True)
-        level_weight = np.bincount(effect.codes, rows.weights)[cells % effect.size]
-        left -= np.sum(np.bincount(cell, rows.weights).astype(float) ** 2 / level_weight) - by_intercept
-    return float(left) if left > _NOTHING_LEFT * weight.sum() else 0.0
-
-
-def _within_squares(residual: np.ndarray, source: Partialled, within: Estimation, target: Partialled) -> float:
-    """What 2SFE's fixed effects leave of a combination of the `source` sample's columns."""
-    if source.sample is not target.sample:
-        residual = np.linalg.solve(target.sample.coordinates, source.sample.coordinates @ residual)
-    layout = target.sample.layout
-    controls = len(used_columns(within, slice(layout.x.start, layout.x.start + layout.controls)))
-    residual = replace(target, span=target.span[:, :controls]).net(residual)
-    return float(target.product(residual, residual))
-
-
-def variance_components(pooled: Estimation, within: Estimation, total: Partialled, inner: Partialled) -> Components:
-    """`total` and `inner` are the columns of `pooled` and `within`. tau is 2SFE's, as it allows clusters to differ."""
-    if split_absorbed(pooled.absorbed)[1]:
-        raise JaxivError("efficiency takes clusters to differ by a constant, so it does not apply with varying slopes.")
-    rows = pooled.context.nobs
-    tau = within.coef[within.treatments][0]
-    mean_weight = float(total.sample.totals.weight) / rows
-    freedom = rows - _parameters(within, inner)
-    error = inner.y - tau * inner.d
-    squares = float(inner.product(error, error))
-    # tau itself takes up one degree of freedom.
-    if freedom < 2 or squares <= inner.noise(error) + 1e-14 * error**2 @ inner.sample.gram(inner.within).diagonal():
-        raise JaxivError(
-            f"efficiency has no variance to split: {within.name} fits every row exactly. Check that the outcome is "
-            "not a combination of the other columns, and that the clusters hold more rows than there are parameters."
-        )
-    residual = total.y - tau * total.d
-    penalty = max(_within_squares(residual, total, within, inner) / squares, 1.0)
-    unit = squares / freedom
-    between = float(total.product(residual, residual)) - penalty * unit * (rows - _parameters(pooled, total))
-    exposure = _exposure(pooled, total)
-    return Components(between / exposure if exposure else 0.0, unit / mean_weight, penalty)
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,7 +56,7 @@ class Efficiency(Finding):
         var_explained: The part of var_cluster that they explain; None if there are none.
         predicted_adjustment, observed_adjustment: The variance of canonical 2SLS with them over that without.
         model: The assumptions, in words.
-        notes: What is doubtful.
+        notes: The warnings, and what the numbers are net of.
 
     Examples:
         >>> import jaxiv
@@ -147,7 +75,6 @@ class Efficiency(Finding):
     predicted_ratio: float
     observed_ratio: float
     covariate_penalty: float
-    # Proposition 2. The ratios are the variance of canonical 2SLS with these covariates over its variance without.
     cluster_covariates: tuple[str, ...]
     var_explained: float | None
     predicted_adjustment: float | None
@@ -156,6 +83,7 @@ class Efficiency(Finding):
     notes: tuple[str, ...]
 
     def _verdict(self) -> str:
+        """Say which estimator is predicted to be the more precise. A recommendation quotes this."""
         pooled, within = self.procedures
         if self.c == 0 and self.predicted_ratio == 1:
             return f"{pooled} and {within} are equally precise."
@@ -201,53 +129,74 @@ class _Adjustment(NamedTuple):
     observed_adjustment: float | None = None
 
 
-def _theorem(kappa: float, c: float, cluster: float, unit: float, penalty: float) -> tuple[float, float]:
-    """The ratio and the cutoff. Canonical 2SLS faces unit errors of variance penalty * unit."""
-    return (
-        theory.variance_ratio(kappa=penalty * kappa, c=c, var_cluster=cluster, var_unit=penalty * unit),
-        penalty * theory.cutoff(kappa=penalty * kappa, c=c),
+def _residual_df(estimation: Estimation, columns: Partialled) -> int:
+    """Count the rows less the parameters, exactly for two effects. A third is compared with each earlier one alone."""
+    effects = estimation.absorbed
+    levels = sum(effect.size for effect in effects)
+    for at in range(1, len(effects)):
+        from jaxiv.execution.effects.leverage.hat_matrix import connected_groups  # it loads SciPy
+
+        levels -= max(connected_groups(earlier.codes, effects[at].codes) for earlier in effects[:at])
+    if not levels:
+        levels = estimation.context.clustering.count if estimation.procedure.within else 1
+    return estimation.context.nobs - levels - columns.span.shape[1]
+
+
+def _exposure(pooled: Estimation, columns: Partialled) -> float:
+    if pooled.procedure.within or (pooled.absorbed and not pooled.crossing):  # the formula's effects span the clusters
+        return 0.0
+    by_effects = []
+    if pooled.absorbed:
+        model = pooled.context.rows.model()
+        clusters = model.clusters[0].codes
+        by_effects = [explained_by_effect(effect.codes, clusters, model.weights) for effect in pooled.absorbed]
+    return exposure_to_clusters(columns, by_effects)
+
+
+def _components(pooled: Estimation, within: Estimation, total: Partialled, inner: Partialled) -> Components:
+    """Split the variance of Y - D tau. `total` and `inner` are the columns of `pooled` and `within`."""
+    _, varying_slopes = split_absorbed(pooled.absorbed)
+    if varying_slopes:
+        raise JaxivError("efficiency takes clusters to differ by a constant, so it does not apply with varying slopes.")
+    tau = within.coef[within.treatments][0]  # 2SFE's, as it allows clusters to differ
+    within_df = _residual_df(within, inner)
+    if within_df < 2 or fits_exactly(inner, tau):  # tau itself takes up one degree of freedom
+        raise JaxivError(
+            f"efficiency has no variance to split: {within.name} fits every row exactly. Check that the outcome is "
+            "not a combination of the other columns, and that the clusters hold more rows than there are parameters."
+        )
+    return variance_components(
+        total, inner, tau, pooled_df=_residual_df(pooled, total), within_df=within_df, exposure=_exposure(pooled, total)
     )
 
 
-def _design_effect(columns: Partialled, rows: int) -> float:
-    """c = sum_g (sum_i (Z_i - mean Z))^2 / sum_i (Z_i - mean Z)^2, with weights that average one."""
-    z = columns.z
-    weight, means = columns.cluster_means(z)
-    squares = float(columns.product(z, z))
-    if weight @ means**2 <= columns.noise(z) + _ROUNDING * squares:
-        return 0.0
-    return float(np.sum(weight / weight.sum() * weight * means**2) * rows / squares)
-
-
 def _adjustment(estimations: Mapping[str, Estimation]) -> _Adjustment:
-    """Proposition 2, for the covariates that canonical 2SLS keeps and 2SFE absorbs. The others stay in throughout."""
+    """Apply Proposition 2 to the covariates that canonical 2SLS keeps and 2SFE absorbs. The others stay in."""
     pooled = estimations.get("2sls-x")
     within = estimations.get("2sfe-x")
     if pooled is None or within is None or within.failure is not None:
         return _Adjustment()
-    names = tuple(name for name in pooled.context.terms.covariates if name in pooled.terms and name not in within.terms)
+    covariates = pooled.context.terms.covariates
+    names = tuple(name for name in covariates if name in pooled.terms and name not in within.terms)
     if not names:
         return _Adjustment()
     full, inner = partial_pair(pooled, within, "efficiency")
     layout = full.sample.layout
-    absorbed = [layout.x.start + layout.controls + pooled.context.terms.covariates.index(name) for name in names]
+    absorbed = [layout.named.start + covariates.index(name) for name in names]
     reduced = full.keeping(np.setdiff1d(used_columns(pooled, layout.x), absorbed))
 
-    before, after = (variance_components(pooled, within, columns, inner) for columns in (reduced, full))
-    cluster = max(before.cluster, 0.0)
-    explained = max(cluster - max(after.cluster, 0.0), 0.0)
-    c = _design_effect(reduced, pooled.context.nobs)
+    before = _components(pooled, within, reduced, inner)
+    after = _components(pooled, within, full, inner)
+    var_cluster = max(before.cluster, 0.0)
+    explained = max(var_cluster - max(after.cluster, 0.0), 0.0)
     predicted = theory.adjustment_ratio(
-        c=c, var_cluster=cluster, var_unit=before.penalty * before.unit, var_explained=explained
+        c=design_effect(reduced),
+        var_cluster=var_cluster,
+        var_unit=before.penalty * before.unit,
+        var_explained=explained,
     )
-
-    z = reduced.z
-    d = reduced.d
-    y = reduced.y
-    first_stage = reduced.product(z, d)
     with np.errstate(divide="ignore", invalid="ignore"):  # without the covariates the first stage may be zero
-        scores = reduced.cluster_products(z[:, None], y - d * reduced.product(z, y) / first_stage) / first_stage
-        observed = np.sum(pooled.scores**2) / np.sum(scores**2)
+        observed = np.sum(pooled.scores**2) / sandwich_variance(reduced)
     return _Adjustment(names, explained, float(predicted), float(observed))
 
 
@@ -282,21 +231,24 @@ def _notes(pooled: Estimation, within: Estimation, *, c: float, raw_cluster: flo
             f"A unit's error is taken to have variance var_unit / weight, with {context.weights!r} scaled to a mean of "
             "1. If these are sampling weights, go by the observed ratio."
         )
-    if any(np.isnan(one.std_error[one.treatments][0]) for one in (pooled, within)):
+    if lacks_std_error(pooled) or lacks_std_error(within):
         notes.append("There is no observed ratio, as one of the two estimators has no standard error.")
     return notes
 
 
 def efficiency(estimations: Mapping[str, Estimation], pooled: Estimation, within: Estimation) -> Efficiency:
     total, inner = partial_pair(pooled, within, "efficiency")
-    raw_cluster, unit, penalty = variance_components(pooled, within, total, inner)
+    raw_cluster, unit, penalty = _components(pooled, within, total, inner)
     cluster = max(raw_cluster, 0.0)
-    c = _design_effect(total, pooled.context.nobs)
+    c = design_effect(total)
     kappa = min(float(inner.product(inner.z, inner.z) / total.product(total.z, total.z)), 1.0)
-    if c == 0 and math.isclose(kappa, 1, rel_tol=1e-7):  # leave no rounding dust in a ratio that is exactly 1
+    if c == 0 and math.isclose(kappa, 1, rel_tol=1e-7):  # leave no rounding error in a ratio that is exactly 1
         kappa = 1.0
-    penalty = penalty if penalty > _VISIBLE else 1.0
-    predicted, cutoff = map(float, _theorem(kappa, c, cluster, unit, penalty))
+    if penalty <= _VISIBLE:
+        penalty = 1.0
+    # Canonical 2SLS faces unit errors of variance penalty * unit.
+    predicted = theory.variance_ratio(kappa=penalty * kappa, c=c, var_cluster=cluster, var_unit=penalty * unit)
+    cutoff = penalty * theory.cutoff(kappa=penalty * kappa, c=c)
     observed = float(pooled.std_error[pooled.treatments][0] / within.std_error[within.treatments][0]) ** 2
     return Efficiency(
         procedures=(pooled.name, within.name),
@@ -304,8 +256,8 @@ def efficiency(estimations: Mapping[str, Estimation], pooled: Estimation, within
         c=c,
         var_cluster=cluster,
         var_unit=unit,
-        cutoff=cutoff,
-        predicted_ratio=predicted,
+        cutoff=float(cutoff),
+        predicted_ratio=float(predicted),
         observed_ratio=observed,
         covariate_penalty=penalty,
         **_adjustment(estimations)._asdict(),

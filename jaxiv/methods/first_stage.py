@@ -16,7 +16,7 @@ from jaxiv.methods.coefficients import coefficient_table
 from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding
 from jaxiv.methods.specification_tests import hansen_record
-from jaxiv.methods.warnings import TreatmentStrength, strengths
+from jaxiv.methods.strength import TreatmentStrength, strengths
 from jaxiv.pipeline.driver import prefers_dummies
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Facts, Part, TextTable
@@ -26,13 +26,13 @@ from jaxiv.report.values import format_number, format_pvalue, plain
 @dataclass(frozen=True, eq=False, repr=False)
 class _Regression(Finding):
     procedure: str
-    vcov: str  # the fit's; but CR1 in the place of CR2 and CR3, and HC1 in that of HC2 and HC3
+    vcov: str
     _df: float
     _estimate: pd.Series
     _std_error: np.ndarray
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table of the instruments' coefficients.
+        """Tabulate the instruments' coefficients.
 
         Args:
             alpha: One less the level of the intervals.
@@ -51,7 +51,7 @@ class _Regression(Finding):
         return coefficient_table(estimate.to_numpy(), self._std_error, estimate.index, df=self._df, alpha=alpha)
 
     def coef(self) -> pd.Series:
-        """The instruments' coefficients.
+        """Return the instruments' coefficients.
 
         Returns:
             A Series on the rows of `tidy()`.
@@ -66,7 +66,7 @@ class _Regression(Finding):
         return self.tidy()["estimate"]
 
     def se(self) -> pd.Series:
-        """The standard errors of the instruments' coefficients.
+        """Return the standard errors of the instruments' coefficients.
 
         Returns:
             A Series on the rows of `tidy()`.
@@ -81,7 +81,7 @@ class _Regression(Finding):
         return self.tidy()["std_error"]
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
+        """Give the result as plain values, which serialise as strict JSON.
 
         Args:
             alpha: One less the level of the intervals.
@@ -96,19 +96,19 @@ class _Regression(Finding):
             >>> fit.first_stage().to_dict()["kind"]
             'cluster-robust'
         """
-        return super().to_dict() | plain(
-            {"alpha": alpha, "estimates": self.tidy(alpha).reset_index().to_dict("records")}
-        )
+        estimates = self.tidy(alpha).reset_index().to_dict("records")
+        return super().to_dict() | plain({"alpha": alpha, "estimates": estimates})
 
     def _report(self, name: str, facts: list[tuple[str, str]], reason: str | None) -> list[Part]:
-        table = self.tidy().iloc[:, :4].reset_index()
-        rows = [[*row[:-2], f"{row[-2]:.2f}", format_pvalue(row[-1])] for row in table.to_numpy().tolist()]
-        header = [*table.columns[:-5], "instrument", "estimate", "s.e.", "t", "p"]
-        return [
+        table = self.tidy()[["estimate", "std_error", "statistic", "p_value"]].reset_index()
+        rows = [[*cells, f"{t:.2f}", format_pvalue(p)] for *cells, t, p in table.to_numpy().tolist()]
+        *treatment, _ = self._estimate.index.names  # several treatments have a level of their own
+        header = [*map(str, treatment), "instrument", "estimate", "s.e.", "t", "p"]
+        parts: list[Part] = [
             TextTable(header, rows, labels=self._estimate.index.nlevels),
             Facts([(name, f"{self.procedure}, {self.vcov}"), *facts]),
-            *([reason] if reason else []),
         ]
+        return [*parts, reason] if reason else parts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,7 +141,7 @@ class FirstStage(_Regression):
     _strength: TreatmentStrength
 
     def critical_value(self, bias: float = 0.1, alpha: float = 0.05) -> float:
-        """The effective F above which a test rejects that the instruments are weak.
+        """Return the effective F above which a test rejects that the instruments are weak.
 
         This is Montiel Olea and Pflueger's (2013) simplified, conservative value.
 
@@ -166,7 +166,8 @@ class FirstStage(_Regression):
             facts = [(f"Conditional F, {term}", format_number(value, 3)) for term, value in self.F.items()]
         else:
             facts = [("F", format_number(self.F, 3)), ("Effective F", format_number(self.effective_F, 3))]
-        if math.isfinite(critical := self.critical_value()):
+        critical = self.critical_value()
+        if math.isfinite(critical):
             facts.append(("Critical value", f"{critical:.2f} for the effective F (10% worst-case bias, 5% level)"))
         return facts
 
@@ -193,7 +194,8 @@ class AbsorbedFirstStage(FirstStage):
 
     def _parts(self) -> list[Part]:
         facts = [("First stage", f"{self.procedure}, {self.vcov}"), ("Instruments", self.instruments), *self._facts()]
-        return [Facts([*facts, ("Kind of F", self.kind)]), *([self.reason] if self.reason else [])]
+        table = Facts([*facts, ("Kind of F", self.kind)])
+        return [table, self.reason] if self.reason else [table]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,53 +232,63 @@ def _regress(estimation: Estimation, regressions: Regressions, variable: np.ndar
     return pd.Series(estimate[kept], index=terms[kept]), std_error[kept]
 
 
-def _heading(estimation: Estimation, regressions: Regressions) -> tuple[str, str, float]:
-    return estimation.name, regressions.choice.auxiliary, math.inf if regressions.df is None else float(regressions.df)
+def _reference_df(regressions: Regressions) -> float:
+    return math.inf if regressions.df is None else float(regressions.df)
 
 
-def _kind(estimation: Estimation, found: TreatmentStrength) -> str:
+def _kind(estimation: Estimation, strength: TreatmentStrength) -> str:
     variance = VARIANCES[estimation.context.choice.auxiliary]
-    if found.classical or variance.classical:
+    if strength.classical or variance.classical:
         return "classical"
     if variance.dependence is not None:
         return estimation.context.clustering.dependence.name
     return "cluster-robust" if variance.clustered else "robust"
 
 
-def _statistics(estimation: Estimation) -> tuple[Any, float | None, str | None, str, TreatmentStrength]:
-    found = strengths(estimation)
-    treatments = estimation.context.terms.treatments
-    rest = next(filter(None, (one.explanation for one in found)), None), _kind(estimation, found[0]), found[0]
-    if len(treatments) == 1:
-        return found[0].F, found[0].effective_F, *rest
-    return pd.Series([one.F for one in found], index=pd.Index(treatments, name="treatment"), name="F"), None, *rest
+def _strength_fields(estimation: Estimation) -> dict[str, Any]:
+    """Return the fields of a `FirstStage` that need no coefficients."""
+    by_treatment = strengths(estimation)
+    first = by_treatment[0]
+    reasons = [strength.explanation for strength in by_treatment if strength.explanation]
+    fields = {
+        "procedure": estimation.name,
+        "vcov": estimation.context.choice.auxiliary,
+        "reason": reasons[0] if reasons else None,
+        "kind": _kind(estimation, first),
+        "_strength": first,
+    }
+    if len(by_treatment) == 1:
+        return fields | {"F": first.F, "effective_F": first.effective_F}
+    index = pd.Index(estimation.context.terms.treatments, name="treatment")
+    return fields | {"F": pd.Series([strength.F for strength in by_treatment], index, name="F"), "effective_F": None}
 
 
 def _with_coefficients(estimation: Estimation, method: str) -> FirstStage:
     estimation = estimation.expanded(method)
     regressions = regressions_of(estimation, method)
     treatments = estimation.context.terms.treatments
-    estimates, errors = zip(
-        *(_regress(estimation, regressions, it) for it in regressions.endogenous.T[1:]), strict=True
+    by_treatment = [_regress(estimation, regressions, treatment) for treatment in regressions.endogenous.T[1:]]
+    estimates, errors = zip(*by_treatment, strict=True)
+    return FirstStage(
+        _df=_reference_df(regressions),
+        _estimate=estimates[0] if len(treatments) == 1 else pd.concat(estimates, keys=treatments, names=["treatment"]),
+        _std_error=np.concatenate(errors),
+        **_strength_fields(estimation),
     )
-    estimate: pd.Series = pd.concat(estimates, keys=treatments, names=["treatment"]) if estimates[1:] else estimates[0]
-    name, vcov, df = _heading(estimation, regressions)
-    return FirstStage(name, vcov, df, estimate, np.concatenate(errors), *_statistics(estimation))
 
 
 def first_stage(estimation: Estimation) -> FirstStage:
     require_instruments(estimation, "The first stage")
-    context = estimation.context
-    absorbed = context.absorbed_instrument
-    if absorbed is None or (absorbed.expand and prefers_dummies(context.choice)):
+    absorbed = estimation.context.absorbed_instrument
+    if absorbed is None or (absorbed.expand and prefers_dummies(estimation.context.choice)):
         return _with_coefficients(estimation, "The first stage")
-    instruments = f"{absorbed.factor.name}, absorbed with its {absorbed.factor.size:,} levels"
-    coefficients = partial(_with_coefficients, estimation, "A table of first-stage coefficients")
-    name = estimation.name
-    vcov = context.choice.auxiliary
-    none = pd.Series(dtype=float)
     return AbsorbedFirstStage(
-        name, vcov, math.nan, none, np.empty(0), *_statistics(estimation), instruments, coefficients
+        _df=math.nan,
+        _estimate=pd.Series(dtype=float),
+        _std_error=np.empty(0),
+        instruments=f"{absorbed.factor.name}, absorbed with its {absorbed.factor.size:,} levels",
+        _expanded=partial(_with_coefficients, estimation, "A table of first-stage coefficients"),
+        **_strength_fields(estimation),
     )
 
 
@@ -285,23 +297,34 @@ def reduced_form(estimation: Estimation) -> ReducedForm:
     estimation = estimation.expanded("The reduced form")
     regressions = regressions_of(estimation, "The reduced form")
     outcome = regressions.endogenous[:, 0]
+    estimate, std_error = _regress(estimation, regressions, outcome)
     test = regressions.test(outcome)
     reason = reason_for(test.status, estimation)
     return ReducedForm(
-        *_heading(estimation, regressions),
-        *_regress(estimation, regressions, outcome),
-        float(test.wald / regressions.count),
-        float(test.pvalue),
-        reason and f"The reduced-form F is undefined: {reason}.",
+        procedure=estimation.name,
+        vcov=regressions.choice.auxiliary,
+        _df=_reference_df(regressions),
+        _estimate=estimate,
+        _std_error=std_error,
+        F=float(test.wald / regressions.count),
+        pvalue=float(test.pvalue),
+        reason=reason and f"The reduced-form F is undefined: {reason}.",
     )
 
 
 def instrument_records(estimations: Sequence[Estimation]) -> dict[str, Any]:
-    """What a summary shows of identified IV estimations. A statistic that does not exist is NaN, with a reason."""
-    first = [
-        {"procedure": one.name, "term": term, "F": it.F, "effective_F": it.effective_F, "reason": it.explanation}
-        | {"kind": _kind(one, it)}
-        for one in estimations
-        for term, it in zip(one.context.terms.treatments, strengths(one), strict=True)
+    """Return what a summary shows of identified IV estimations. A statistic that does not exist is NaN."""
+    first_stages = [
+        {
+            "procedure": estimation.name,
+            "term": term,
+            "F": strength.F,
+            "effective_F": strength.effective_F,
+            "reason": strength.explanation,
+            "kind": _kind(estimation, strength),
+        }
+        for estimation in estimations
+        for term, strength in zip(estimation.context.terms.treatments, strengths(estimation), strict=True)
     ]
-    return {"first_stage": first, "hansen_j": [record for one in estimations if (record := hansen_record(one))]}
+    hansen_tests = [record for record in map(hansen_record, estimations) if record is not None]
+    return {"first_stage": first_stages, "hansen_j": hansen_tests}

@@ -1,6 +1,5 @@
 """The test for cluster heterogeneity (Theorem 3), on two estimations."""
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -23,8 +22,9 @@ from jaxiv.core.inference.heterogeneity import (
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.core.variances.jackknife import changes
 from jaxiv.errors import JaxivError, check_choice
-from jaxiv.methods.printable import Finding
-from jaxiv.methods.warnings import MANY_INSTRUMENTS, count_instruments, strength_warnings
+from jaxiv.methods.instruments import count_instruments
+from jaxiv.methods.printable import Finding, by_treatment
+from jaxiv.methods.warnings import MANY_INSTRUMENTS, strength_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.replicating import resampling_samples, with_explicit_effects
 from jaxiv.report.document import Facts, Part
@@ -40,15 +40,15 @@ class Heterogeneity(Finding):
 
     Attributes:
         statistic: With one treatment the paper's signed t; with several a Wald chi-square.
-        pvalue: Two-sided.
-        difference: Of the estimates; a Series for several treatments.
-        std_error: Of the difference. By default it is the paper's (CR0) whatever `vcov` is.
+        pvalue: The two-sided p-value.
+        difference: The difference of the estimates; a Series for several treatments.
+        std_error: Its standard error. By default it is the paper's (CR0) whatever `vcov` is.
         df: The rank of the difference's covariance.
         procedures: The two that are compared.
         reason: Why the test is undefined and its numbers NaN, if they are.
         method: Where the variance comes from.
-        df_denominator: Of the jackknife's reference, t or F; otherwise infinite.
-        notes: What is doubtful.
+        df_denominator: The degrees of freedom of the jackknife's reference, t or F; otherwise infinite.
+        notes: The warnings.
 
     Examples:
         >>> import jaxiv
@@ -74,45 +74,54 @@ class Heterogeneity(Finding):
 
 
 def _side(estimation: Estimation) -> EstimateWithScores:
-    own = estimation.treatments
+    treatments = estimation.treatments
     return EstimateWithScores(
-        estimation.coef[own],
+        estimation.coef[treatments],
         estimation.scores,
-        estimation.rounding[own],
-        estimation.missing_se[own],
+        estimation.rounding[treatments],
+        estimation.missing_se[treatments],
         estimation.fitted.status,
     )
 
 
+def lacks_std_error(estimation: Estimation) -> bool:
+    return bool(np.isnan(estimation.std_error[estimation.treatments]).any())
+
+
 def _why_undefined(pooled: Estimation, within: Estimation) -> str | None:
-    if pooled.failure or within.failure:
-        return f"{(pooled if pooled.failure else within).name} is not identified."
-    if any(np.isnan(one.std_error[one.treatments]).any() for one in (pooled, within)):
+    for estimation in (pooled, within):
+        if estimation.failure:
+            return f"{estimation.name} is not identified."
+    if lacks_std_error(pooled) or lacks_std_error(within):
         return "one of the two estimators has no standard error."
     return None
 
 
 def _is_stratified(pooled: Estimation) -> bool:
-    """Absorbing effects that cross the clusters moves the clusters' means a little, so then the rows decide."""
+    """Return whether the instruments have the same mean in every cluster."""
     sample = pooled.sample
     context = pooled.context
     if is_stratified(sample):
         return True
-    whole, inner = (gram.diagonal()[sample.layout.z] for gram in (sample.totals.pooled, sample.totals.within))
+    # Absorbing effects that cross the clusters moves the clusters' means a little, so then the rows decide.
+    whole = sample.totals.pooled.diagonal()[sample.layout.z]
+    between = whole - sample.totals.within.diagonal()[sample.layout.z]
     by_chance = whole * context.clustering.count / context.nobs  # between clusters, under independent assignment
     has_rows = context.rows.held is not None and pooled.stage is None
-    if not has_rows or not pooled.crossing or np.any(whole - inner > by_chance):
+    if not has_rows or not pooled.crossing or np.any(between > by_chance):
         return False
-    with contextlib.suppress(JaxivError):  # the table has changed
+    try:
         model = context.rows.model()
-        codes = model.clusters[0].codes
-        weights = np.ones(model.nobs) if model.weights is None else model.weights
-        centred = [column - np.average(column, weights=weights) for column in model.columns[sample.layout.z]]
-        totals = np.bincount(codes, weights)
-        return all(
-            np.bincount(codes, weights * it) ** 2 @ (1 / totals) <= STRATIFIED * (weights @ it**2) for it in centred
-        )
-    return False
+    except JaxivError:  # the table has changed
+        return False
+    codes = model.clusters[0].codes
+    weights = np.ones(model.nobs) if model.weights is None else model.weights
+    cluster_weights = np.bincount(codes, weights)
+    for column in model.columns[sample.layout.z]:
+        centred = column - np.average(column, weights=weights)
+        if np.bincount(codes, weights * centred) ** 2 @ (1 / cluster_weights) > STRATIFIED * (weights @ centred**2):
+            return False
+    return True
 
 
 def _why_degenerate(pooled: Estimation, covariance: np.ndarray, floor: np.ndarray) -> str:
@@ -139,15 +148,11 @@ def _labelled(
     pooled: Estimation, within: Estimation, test: HeterogeneityFTest | None, reason: str | None, method: str
 ) -> Heterogeneity:
     treatments = pooled.context.terms.treatments
-
-    def labelled(values: np.ndarray) -> float | pd.Series:
-        return float(values[0]) if len(values) == 1 else pd.Series(values, index=pd.Index(treatments, name="term"))
-
     return Heterogeneity(
         statistic=math.nan if test is None else float(test.statistic),
         pvalue=math.nan if test is None else float(test.pvalue),
-        difference=labelled(pooled.coef[pooled.treatments] - within.coef[within.treatments]),
-        std_error=labelled(np.full(len(treatments), np.nan) if test is None else test.std_error),
+        difference=by_treatment(pooled.coef[pooled.treatments] - within.coef[within.treatments], treatments),
+        std_error=by_treatment(np.full(len(treatments), np.nan) if test is None else test.std_error, treatments),
         df=0 if test is None else int(test.df),
         procedures=(pooled.name, within.name),
         reason=reason and f"The heterogeneity test is undefined: {reason}",
@@ -158,7 +163,7 @@ def _labelled(
 
 
 def _power_notes(pooled: Estimation, within: Estimation) -> tuple[str, ...]:
-    if not any(map(strength_warnings, (pooled, within))):
+    if not strength_warnings(pooled) and not strength_warnings(within):
         return ()
     if count_instruments(pooled) >= MANY_INSTRUMENTS and pooled.context.choice.estimator_row.is_2sls:
         return (
@@ -168,42 +173,44 @@ def _power_notes(pooled: Estimation, within: Estimation) -> tuple[str, ...]:
 
 
 def compare_estimations(pooled: Estimation, within: Estimation, covariance: np.ndarray | None = None) -> Heterogeneity:
-    """The paper's test. `covariance` is that of the difference, if it is to come from bootstrap draws."""
+    """Run the paper's test. `covariance` is that of the difference, if it is to come from bootstrap draws."""
     test = None
     reason = _why_undefined(pooled, within)
     if reason is None and covariance is not None and np.isnan(covariance).any():
         reason = "fewer than two draws identify both estimators."
     if reason is None:
         sides = _side(pooled), _side(within)
-        covariance = covariance_of_difference(pooled.sample, *sides) if covariance is None else covariance
+        if covariance is None:
+            covariance = covariance_of_difference(pooled.sample, *sides)
         test = HeterogeneityFTest(*heterogeneity_test(*sides, covariance, _is_stratified(pooled)), math.inf)
         reason = None if test.df else _why_degenerate(pooled, covariance, variance_floor(*sides))
     return _labelled(pooled, within, test, reason, "sandwich")
 
 
 def _refits(pair: list[Estimation]) -> list[LeftOut]:
-    found = dict[str, LeftOut]()
+    by_name: dict[str, LeftOut] = {}
     choice = pair[0].context.choice
     for shared in resampling_samples(pair, _NAME):
         if shared.sample.crossed is None:
             sides = left_out(shared.sample, shared.procedures, choice, shared.fitted)
         else:  # the refits absorb the effects anew, but the degrees of freedom need them as dummies
-            explicit = [with_explicit_effects(one, _NAME) for one in shared.members]
-            contrasts = shared.members[0].transform[shared.members[0].treatments]
-            moved = changes(shared.sample, shared.procedures, choice, shared.fitted, contrasts)
-            sides = [
-                LeftOut(moved[:, at], bias_reduced(it.sample, it.procedure, it.fitted, it.transform[it.treatments]).df)
-                for at, it in enumerate(explicit)
-            ]
-        found |= {member.name: side for member, side in zip(shared.members, sides, strict=True)}
-    return [found[one.name] for one in pair]
+            explicit = [with_explicit_effects(member, _NAME) for member in shared.members]
+            first = shared.members[0]
+            moved = changes(shared.sample, shared.procedures, choice, shared.fitted, first.transform[first.treatments])
+            sides = []
+            for at, solution in enumerate(explicit):
+                contrasts = solution.transform[solution.treatments]
+                df = bias_reduced(solution.sample, solution.procedure, solution.fitted, contrasts).df
+                sides.append(LeftOut(moved[:, at], df))
+        by_name |= {member.name: side for member, side in zip(shared.members, sides, strict=True)}
+    return [by_name[estimation.name] for estimation in pair]
 
 
 def _by_jackknife(pooled: Estimation, within: Estimation) -> Heterogeneity:
     pooled = pooled.expanded(_NAME)
     within = within.expanded(_NAME)
     context = pooled.context
-    estimator_row = pooled.context.choice.estimator_row
+    estimator_row = context.choice.estimator_row
     context.require_independent(_NAME)
     if not estimator_row.from_totals:
         raise JaxivError(
@@ -216,13 +223,15 @@ def _by_jackknife(pooled: Estimation, within: Estimation) -> Heterogeneity:
     refits = _refits([pooled, within])
     test = jackknife_heterogeneity((_side(pooled), _side(within)), refits, context.clustering.count, False)
     reason = None if test.df else "leaving out any cluster moves the two estimators alike."
-    for one, side in zip((pooled, within), refits, strict=True):
-        if len(lost := np.flatnonzero(np.isnan(side.changes).any(axis=1))):
-            reason = f"{one.name} is not identified once the cluster {context.clustering.labels[lost[0]]} is left out."
+    for estimation, side in zip((pooled, within), refits, strict=True):
+        lost = np.isnan(side.changes).any(axis=1)
+        if lost.any():
+            label = context.clustering.labels[lost.argmax()]
+            reason = f"{estimation.name} is not identified once the cluster {label} is left out."
     return _labelled(pooled, within, test, reason, "jackknife")
 
 
 def heterogeneity(pooled: Estimation, within: Estimation, method: str) -> Heterogeneity:
-    return (compare_estimations if check_choice("method", method, METHODS) == "sandwich" else _by_jackknife)(
-        pooled, within
-    )
+    if check_choice("method", method, METHODS) == "sandwich":
+        return compare_estimations(pooled, within)
+    return _by_jackknife(pooled, within)

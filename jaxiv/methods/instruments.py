@@ -3,6 +3,7 @@
 from weakref import WeakKeyDictionary
 
 from jaxiv.core.choices import VARIANCES
+from jaxiv.core.inference import lone_treatment
 from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.errors import JaxivError
 from jaxiv.pipeline.estimation import Estimation, Solution
@@ -27,20 +28,23 @@ _KNOWN_REGRESSIONS: WeakKeyDictionary[Solution, Regressions] = WeakKeyDictionary
 def sample_instruments(solution: Solution) -> Regressions:
     """Return the regressions on the sample's instruments, which are not the formula's if a factor was absorbed."""
     if solution not in _KNOWN_REGRESSIONS:
+        layout = solution.sample.layout
+        shares_a_pass = layout.treatments == 1 and layout.instruments <= lone_treatment.MOST_INSTRUMENTS
+        kind = lone_treatment.LoneTreatment if shares_a_pass else Regressions
         choice = solution.context.choice
-        _KNOWN_REGRESSIONS[solution] = Regressions(solution.sample, solution.procedure, solution.fitted, choice)
+        _KNOWN_REGRESSIONS[solution] = kind(solution.sample, solution.procedure, solution.fitted, choice)
     return _KNOWN_REGRESSIONS[solution]
 
 
 def instruments_of(estimation: Solution, method: str) -> Regressions:
-    """`method` names what was asked for, in case this estimation has no instruments or has absorbed them."""
+    """Return the regressions on the formula's instruments. `method` starts the error if they have no columns."""
     require_instruments(estimation, method)
     estimation.context.require_columns(method)
     return sample_instruments(estimation)
 
 
 def regressions_of(estimation: Estimation, method: str) -> Regressions:
-    """The same, for a method that uses their small-sample factor. An absorbed factor is expanded if it can be."""
+    """Return them for a method that uses their small-sample factor, after expanding an absorbed instrument."""
     require_instruments(estimation, method)
     estimation = estimation.expanded(method)
     regressions = instruments_of(estimation, method)
@@ -51,8 +55,10 @@ def regressions_of(estimation: Estimation, method: str) -> Regressions:
     return regressions
 
 
+def count_instruments(estimation: Estimation) -> int:
+    return int(estimation.fitted.factor.kept[estimation.sample.layout.z].sum())
+
+
 def reason_for(status: int, estimation: Estimation) -> str | None:
-    """Why a test on the instruments is undefined; None if it is not."""
-    return why_singular(
-        int(status), estimation.context, int(estimation.fitted.factor.kept[estimation.sample.layout.z].sum())
-    )
+    """Say why a test on the instruments is undefined, if it is."""
+    return why_singular(int(status), estimation.context, count_instruments(estimation))

@@ -26,11 +26,11 @@ class _Effects:
     names: list[str]
     groupings: list[Grouping]
     estimates: list[np.ndarray]
-    loose: list[np.ndarray]  # a random change in the estimates that changes no fitted value
+    null_direction: list[np.ndarray]  # a random change in the estimates that changes no fitted value
 
 
 def _linear_part(estimation: Estimation, columns: Mapping[str, np.ndarray], size: int) -> tuple[np.ndarray, float]:
-    """The terms times their coefficients, as small values and a constant, so that offsets cost no digits."""
+    """Return the terms times their coefficients as small values and a constant, so that offsets cost no digits."""
     values = np.zeros(size)
     constant = 0.0
     for term, coef in zip(estimation.terms, estimation.coef, strict=True):
@@ -44,7 +44,7 @@ def _linear_part(estimation: Estimation, columns: Mapping[str, np.ndarray], size
 
 
 def _unexplained(estimation: Estimation, model: ModelData) -> np.ndarray:
-    """The outcome less the terms, with the effects still in it."""
+    """Return the outcome less the terms, with the effects still in it."""
     start = len(model.columns) - len(model.terms.covariates)
     columns = dict(zip(model.terms.treatments, model.columns[1:], strict=False))
     columns.update(zip(model.terms.covariates, model.columns[start:], strict=True))
@@ -52,14 +52,18 @@ def _unexplained(estimation: Estimation, model: ModelData) -> np.ndarray:
     return np.subtract(model.columns[0], constant, dtype=np.float64) - values
 
 
+def _adds_clusters(estimation: Estimation) -> bool:
+    """Return whether a comparison added the clusters to the formula's effects."""
+    return len(estimation.effects) > len(estimation.context.effects)
+
+
 def _groupings(estimation: Estimation, model: ModelData) -> list[Grouping]:
-    added = len(estimation.effects) > len(estimation.context.effects)
-    return [*model.effects, *model.clusters[:added]]
+    return [*model.effects, model.clusters[0]] if _adds_clusters(estimation) else list(model.effects)
 
 
 def _solve(estimation: Estimation, model: ModelData, columns: Sequence[np.ndarray]) -> Any:
-    codes = [it.codes for it in _groupings(estimation, model)]
-    slopes = [(it.grouping.codes, it.values) for it in model.slopes]
+    codes = [grouping.codes for grouping in _groupings(estimation, model)]
+    slopes = [(slope.grouping.codes, slope.values) for slope in model.slopes]
     if not codes:  # slopes alone leave the intercept in the model
         codes = [np.zeros(model.nobs, np.int32)]
     return solve_effects(columns, codes, model.weights, backend=estimation.context.backend, slopes=slopes)
@@ -88,28 +92,37 @@ def fitted_values(estimation: Estimation) -> pd.Series:
 def _effects(estimation: Estimation, purpose: str) -> _Effects:
     model = _rows(estimation, purpose)
     plain = _groupings(estimation, model) or [constant_effect(model.nobs)]
-    groupings = [*plain, *(it.grouping for it in model.slopes)]
+    groupings = [*plain, *(slope.grouping for slope in model.slopes)]
+    factors = [1.0] * len(plain) + [slope.values for slope in model.slopes]
+
+    # What solving does not recover of random effects is a change that no fitted value shows.
     generator = np.random.default_rng(0)
-    factors = [1.0] * len(plain) + [it.values for it in model.slopes]
     drawn = [
-        generator.normal(size=it.size) / (np.abs(factor).max() or 1)
-        for it, factor in zip(groupings, factors, strict=True)
+        generator.normal(size=grouping.size) / (np.abs(factor).max() or 1)
+        for grouping, factor in zip(groupings, factors, strict=True)
     ]
-    probe = sum(values[it.codes] * factor for values, it, factor in zip(drawn, groupings, factors, strict=True))
-    levels, slopes = _solve(estimation, model, [_unexplained(estimation, model), np.asarray(probe)]).estimates()
-    found = [*levels, *slopes]
+    probe = _sum_by_row(drawn, [grouping.codes for grouping in groupings], factors)
+    levels, slopes = _solve(estimation, model, [_unexplained(estimation, model), probe]).estimates()
+    solved = [*levels, *slopes]
+    unrecovered = [values - table[:, 1] for values, table in zip(drawn, solved, strict=True)]
     return _Effects(
-        names=[*(it.name for it in plain), *slope_names(model)],
+        names=[*(grouping.name for grouping in plain), *slope_names(model)],
         groupings=groupings,
-        estimates=_with_references([it[:, 0] for it in found], len(plain)),
-        loose=_with_references([values - it[:, 1] for values, it in zip(drawn, found, strict=True)], len(plain)),
+        estimates=_with_references([table[:, 0] for table in solved], len(plain)),
+        null_direction=_with_references(unrecovered, len(plain)),
     )
 
 
+def _sum_by_row(effects: Sequence[np.ndarray], codes: Sequence[np.ndarray], factors: Sequence[Any]) -> np.ndarray:
+    """Add up each row's levels of the effects. A factor is 1, or the variable of a varying slope."""
+    return np.asarray(sum(levels[at] * factor for levels, at, factor in zip(effects, codes, factors, strict=True)))
+
+
 def _with_references(estimates: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """As in fixest: of the `count` effects, each but the first is zero at its first level."""
-    others = estimates[1:count]
-    return [estimates[0] + sum(it[0] for it in others), *(it - it[0] for it in others), *estimates[count:]]
+    """Make each of the `count` effects but the first zero at its first level, as fixest does."""
+    first, *others = estimates[:count]
+    shift = sum(levels[0] for levels in others)
+    return [first + shift, *(levels - levels[0] for levels in others), *estimates[count:]]
 
 
 def _noted(series: pd.Series, notes: Sequence[str]) -> pd.Series:
@@ -123,29 +136,31 @@ def fixed_effects(estimation: Estimation) -> dict[str, pd.Series]:
     if not estimation.effects:
         return {}
     effects = _effects(estimation, "fixef")
-    found = {}
-    for name, grouping, values, loose in zip(
-        effects.names, effects.groupings, effects.estimates, effects.loose, strict=True
-    ):
+    by_name = {}
+    for at, name in enumerate(effects.names):
+        grouping = effects.groupings[at]
         labels = grouping.labels.rename(grouping.name) if grouping.labels.nlevels == 1 else grouping.labels
-        doubt = (
-            f"Not every difference between the levels of {name!r} is identified: the effects overlap, or the rows "
-            "fall into unconnected sets. These estimates are one solution of many."
-        )
-        found[name] = _noted(pd.Series(values, index=labels, name=name), [doubt] * bool(np.ptp(loose) > _IDENTIFIED))
-    return found
+        notes = []
+        if np.ptp(effects.null_direction[at]) > _IDENTIFIED:
+            notes.append(
+                f"Not every difference between the levels of {name!r} is identified: the effects overlap, or the rows "
+                "fall into unconnected sets. These estimates are one solution of many."
+            )
+        by_name[name] = _noted(pd.Series(effects.estimates[at], index=labels, name=name), notes)
+    return by_name
 
 
 def predictions(estimation: Estimation, data: Any, read_options: Mapping[str, Any] | None) -> pd.Series:
     from jaxiv.data.model.new_rows import evaluate_new_rows
 
     estimation.require_identified()
-    if (recipe := estimation.context.recipe) is None:
+    recipe = estimation.context.recipe
+    if recipe is None:
         raise JaxivError(
             "predict needs the terms as they were made of the rows, and these data were streamed. Fit again "
             "with stream=False."
         )
-    if len(estimation.effects) > len(estimation.context.effects):
+    if _adds_clusters(estimation):
         cluster = _rows(estimation, "predict").clusters[0]
         cells = tuple(cluster.name.split("^")) if cluster.labels.nlevels > 1 else (cluster.name,)
         recipe = replace(recipe, effects=(*recipe.effects, KnownGroups(cells, cluster.labels)))
@@ -158,12 +173,10 @@ def predictions(estimation: Estimation, data: Any, read_options: Mapping[str, An
         effects = _effects(estimation, "predict")
         codes = [*(new.effects or [np.zeros(len(values), np.intp)]), *new.slope_codes]
         factors = [1.0] * (len(codes) - len(new.slope_values)) + list(new.slope_values)
-        gains, looseness = (
-            sum(levels[at] * factor for levels, at, factor in zip(parts, codes, factors, strict=True))
-            for parts in (effects.estimates, effects.loose)
-        )
-        values += gains
-        if count := int(np.sum(unlinked := usable & (np.abs(looseness) > _IDENTIFIED))):
+        values += _sum_by_row(effects.estimates, codes, factors)
+        unlinked = usable & (np.abs(_sum_by_row(effects.null_direction, codes, factors)) > _IDENTIFIED)
+        count = np.count_nonzero(unlinked)
+        if count:
             notes.append(
                 f"No prediction for {count:,} of the rows: the fit does not identify their combination of effects."
             )

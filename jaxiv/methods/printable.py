@@ -1,11 +1,9 @@
-"""How tests and estimates show themselves: as text, as plain values, and as confidence sets.
-
-A set that comes from inverting a test is any number of intervals, which may be unbounded.
-"""
+"""What the results of methods share: their record, and the pieces of their summaries."""
 
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ import pandas as pd
 
 from jaxiv.core.inference.inversion import Intervals
 from jaxiv.errors import JaxivError
-from jaxiv.report.document import TextTable
+from jaxiv.report.document import Bullets, Part, TextTable
 from jaxiv.report.values import SCHEMA_VERSION, format_percent, format_set, plain
 from jaxiv.showable import Showable
 
@@ -31,7 +29,8 @@ class Finding(Showable):
         """Give the result as plain values, which serialise as strict JSON.
 
         Returns:
-            Its fields by name, with `schema_version`. None stands for NaN and infinity.
+            Its fields by name, with `schema_version`. None stands for NaN and infinity, but the infinite ends of a
+            confidence set are the strings "-Infinity" and "Infinity".
 
         Examples:
             >>> import jaxiv
@@ -43,65 +42,38 @@ class Finding(Showable):
 
 
 def counted(number: int, noun: str) -> str:
-    """Count things in words.
-
-    Args:
-        number: How many.
-        noun: In the singular.
-
-    Returns:
-        The number and the noun, which agree.
-
-    >>> counted(1, "row"), counted(1200, "row")
-    ('1 row', '1,200 rows')
-    """
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    """Write a number with a noun that agrees with it, as in "1 row" and "1,200 rows"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def percent(share: float) -> str:
-    """Write a share with enough digits for one cluster among a million.
-
-    Args:
-        share: Of one.
-
-    Returns:
-        The percentage, to three significant digits.
-
-    >>> percent(1 / 3), percent(1e-6)
-    ('33.3%', '0.0001%')
-    """
+    """Write a share to three significant digits, which can show one cluster among a million."""
     return f"{np.format_float_positional(100 * share, precision=3, fractional=False, trim='-')}%"
 
 
+def bullets_if_any(notes: Sequence[str]) -> list[Part]:
+    return [Bullets(notes)] if notes else []
+
+
+def by_treatment(values: np.ndarray, treatments: Sequence[str]) -> float | pd.Series:
+    """Return a number for one treatment, and a Series for several."""
+    if len(treatments) == 1:
+        return float(values[0])
+    return pd.Series(values, index=pd.Index(treatments, name="term"))
+
+
 def largest_clusters(clusters: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Pick the few clusters that a summary shows.
+    """Return the few rows in which `column` is furthest from zero, the furthest first."""
+    sizes = pd.Series(np.abs(clusters[column].to_numpy()))
+    return clusters.iloc[sizes.nlargest(_SHOWN).index]
 
-    Args:
-        clusters: A row for each.
-        column: The one to go by.
 
-    Returns:
-        The five rows in which it is furthest from zero, the furthest first.
-
-    >>> largest_clusters(pd.DataFrame({"weight": [0.1, -0.6, 0.3]}), "weight").index.tolist()
-    [1, 2, 0]
-    """
-    return clusters.iloc[pd.Series(np.abs(clusters[column].to_numpy())).nlargest(_SHOWN).index]
+def cluster_records(clusters: pd.DataFrame) -> list[dict[Any, Any]]:
+    return clusters.reset_index(names="cluster").to_dict("records")
 
 
 def cluster_table(title: str, clusters: pd.DataFrame) -> TextTable:
-    """Make a table by cluster ready to print.
-
-    Args:
-        title: Heads the clusters' ids.
-        clusters: A row for each, indexed by its id.
-
-    Returns:
-        The table, with the ids as text.
-
-    >>> cluster_table("Village", pd.DataFrame({"weight": [0.5]}, index=[7])).rows
-    [('7', 0.5)]
-    """
+    """Make a table with a row for each cluster, whose ids stand under `title`."""
     return TextTable((title, *clusters.columns), [(str(label), *row) for label, *row in clusters.itertuples()])
 
 
@@ -112,11 +84,11 @@ def check_null(value: object) -> float:
 
 
 def describe_set(intervals: Intervals, alpha: float) -> tuple[str, str]:
-    """A label and the set, for a list of facts."""
+    """Return a label and the confidence set, for a list of facts."""
     return f"{format_percent(1 - alpha)} set", format_set(intervals)
 
 
 def plain_set(intervals: Intervals) -> list[list[float | str]]:
-    """For strict JSON, in which null means missing: infinite ends are the strings "-Infinity" and "Infinity"."""
+    """Spell a set's infinite ends as strings, since strict JSON has no infinity and its null means missing."""
     spelt = {-math.inf: "-Infinity", math.inf: "Infinity"}
     return [[spelt.get(end, end) for end in interval] for interval in intervals]

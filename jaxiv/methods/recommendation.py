@@ -8,12 +8,12 @@ from jaxiv.core.estimators.two_stage import PROCEDURES
 from jaxiv.core.inference.inversion import Intervals
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.anderson_rubin import JACKKNIFE, anderson_rubin
-from jaxiv.methods.compliance import not_binary
 from jaxiv.methods.efficiency import efficiency
 from jaxiv.methods.heterogeneity import compare_estimations, heterogeneity
-from jaxiv.methods.partialling import sole_instrument, unabsorbed_sample
+from jaxiv.methods.leverage import cluster_warnings
+from jaxiv.methods.partialling import has_controls, nonbinary_columns, sole_instrument, unabsorbed_sample
 from jaxiv.methods.printable import Finding, describe_set, plain_set
-from jaxiv.methods.warnings import cluster_warnings, strength_warnings
+from jaxiv.methods.warnings import strength_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Bullets, Facts, Heading, Part
 from jaxiv.report.values import format_percent, format_pvalue
@@ -73,20 +73,8 @@ class Recommendation(Finding):
     interval: Intervals | None
     method: str | None
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
-
-        Returns:
-            Its fields by name. Infinite ends of the set are the strings "-Infinity" and "Infinity".
-
-        Examples:
-            >>> import jaxiv
-            >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-            >>> both = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster")
-            >>> both.recommendation().to_dict()["procedure"]
-            '2sfe'
-        """
-        return super().to_dict() | {"interval": None if self.interval is None else plain_set(self.interval)}
+    def _record(self) -> dict[str, Any]:
+        return super()._record() | {"interval": None if self.interval is None else plain_set(self.interval)}
 
     def _parts(self) -> list[Part]:
         kind = "with cluster fixed effects" if "fe" in self.procedure else "canonical two-stage least squares"
@@ -95,7 +83,9 @@ class Recommendation(Finding):
             label, shown = describe_set(self.interval, self.alpha)
             parts.append(Facts([(label, f"{shown}, by the {self.method} test")]))
         parts += [Heading("Why"), Bullets(self.reasons)]
-        return parts + ([Heading("Bear in mind"), Bullets(self.caveats)] if self.caveats else [])
+        if self.caveats:
+            parts += [Heading("Bear in mind"), Bullets(self.caveats)]
+        return parts
 
 
 class _Advice(NamedTuple):
@@ -109,16 +99,18 @@ def _rejection(pooled: Estimation, within: Estimation, alpha: float) -> list[str
         test = heterogeneity(pooled, within, "jackknife")
     except JaxivError:
         test = compare_estimations(pooled, within)
+    if not test.pvalue < alpha:  # it may be NaN
+        return []
     return [
         f"The {test.method} heterogeneity test rejects at the {format_percent(alpha)} level (p-value "
         f"{format_pvalue(test.pvalue)}). Either the two estimators weight unequal effects differently, or the chances "
         f"of the instrument were not equal, and then only {within.name} is valid. Check the design."
-    ] * (test.pvalue < alpha)
+    ]
 
 
 def _by_precision(estimations: Mapping[str, Estimation], pooled: Estimation, within: Estimation) -> _Advice:
     try:
-        found = efficiency(estimations, pooled, within)
+        theorem = efficiency(estimations, pooled, within)
     except JaxivError:
         reason = (
             f"Theorem 1 predicts no precision for this model, so {pooled.name}, which uses all the variation, stays."
@@ -126,16 +118,17 @@ def _by_precision(estimations: Mapping[str, Estimation], pooled: Estimation, wit
         return _Advice(pooled, [_EQUAL, reason], [])
     reasons = [
         _EQUAL,
-        f"{found._verdict()} The variance of {pooled.name} is predicted to be {found.predicted_ratio:.2f} times that "
-        f"of {within.name} (Theorem 1). The standard errors do not choose, since taking the smaller lowers coverage.",
+        f"{theorem._verdict()} The variance of {pooled.name} is predicted to be {theorem.predicted_ratio:.2f} times "
+        f"that of {within.name} (Theorem 1). The standard errors do not choose, since taking the smaller lowers "
+        "coverage.",
     ]
-    if found.cluster_covariates:
+    if theorem.cluster_covariates:
         reasons.append(
-            f"Canonical 2SLS can gain from cluster-level covariates ({quoted(found.cluster_covariates)}), and 2SFE "
-            f"cannot: they are predicted to multiply its variance by {found.predicted_adjustment:.2f} (Proposition 2). "
-            "The comparison above includes that."
+            f"Canonical 2SLS can gain from cluster-level covariates ({quoted(theorem.cluster_covariates)}), and 2SFE "
+            f"cannot: they are predicted to multiply its variance by {theorem.predicted_adjustment:.2f} "
+            "(Proposition 2). The comparison above includes that."
         )
-    return _Advice(within if found.predicted_ratio > 1 else pooled, reasons, [])
+    return _Advice(within if theorem.predicted_ratio > 1 else pooled, reasons, [])
 
 
 def _choose(
@@ -147,7 +140,7 @@ def _choose(
                 f'assignment="within" says that the instrument is random within clusters, which calls for 2SFE. '
                 f"{within.failure}"
             )
-        return _Advice(pooled, [within.failure], [_ACROSS] * (assignment is None))
+        return _Advice(pooled, [within.failure], [_ACROSS] if assignment is None else [])
     if assignment == "equal":
         return _by_precision(estimations, pooled, within)._replace(caveats=_rejection(pooled, within, alpha))
     if assignment == "within":
@@ -156,13 +149,13 @@ def _choose(
 
 
 def _is_binary(pooled: Estimation, within: Estimation) -> bool | None:
-    """Whether there is one treatment and one instrument, both 0 or 1; None if their values are out of reach."""
+    """Return whether there is one treatment and one instrument, both 0 or 1; or None if their values are lost."""
     try:
         columns = (1, sole_instrument(pooled, "recommendation"))
     except JaxivError:
         return False
     try:
-        return not not_binary(pooled, unabsorbed_sample(pooled, within, "recommendation"), columns)
+        return not nonbinary_columns(pooled, unabsorbed_sample(pooled, within, "recommendation"), columns)
     except JaxivError:
         return None
 
@@ -187,10 +180,10 @@ def _interpretation(chosen: Estimation, binary: bool | None, assignment: str | N
 
 
 def _interval(chosen: Estimation, alpha: float) -> tuple[Intervals | None, list[str]]:
-    """The set, and what to bear in mind of it."""
+    """Return the confidence set, and what to bear in mind of it."""
     try:
         test = anderson_rubin(chosen, alpha, 0.0, "jackknife")
-        found = test.intervals
+        intervals = test.intervals
         caveats = list(test.notes)
     except JaxivError as error:
         return None, [f"No interval is recommended. {error}"]
@@ -198,7 +191,7 @@ def _interval(chosen: Estimation, alpha: float) -> tuple[Intervals | None, list[
         caveats.append("The estimate may be biased by a weak first stage. The set allows for that, so report it.")
     elif cluster_warnings(chosen).causes:
         caveats.append("The usual interval is in doubt with these clusters. The set allows for that, so report it.")
-    return found, caveats
+    return intervals, caveats
 
 
 def recommendation(
@@ -210,12 +203,12 @@ def recommendation(
     assignment: str | None,
 ) -> Recommendation:
     alpha = check_probability("alpha", alpha)
-    assignment = None if assignment is None else check_choice("assignment", assignment, ASSIGNMENTS)
+    if assignment is not None:
+        assignment = check_choice("assignment", assignment, ASSIGNMENTS)
     chosen, reasons, caveats = _choose(estimations, pooled, within, alpha, assignment)
     interval, further = _interval(chosen, alpha)
     binary = _is_binary(pooled, within)
-    context = pooled.context
-    if binary is not False and (context.terms.covariates or set(context.effects) - set(context.clustering.names)):
+    if binary is not False and has_controls(pooled.context):
         further.append(_COVARIATES)
     return Recommendation(
         procedure=chosen.name,

@@ -11,8 +11,7 @@ from jaxiv.core.estimators.reweighting import TARGETS, expected_spread, multipli
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_choice, check_probability
 from jaxiv.execution.samples import Rebasing, TableSample, from_moments
-from jaxiv.methods.compliance import not_binary
-from jaxiv.methods.partialling import unabsorbed_sample, used_columns, within_products
+from jaxiv.methods.partialling import is_binary, nonbinary_columns, unabsorbed_sample, used_columns, within_products
 from jaxiv.methods.printable import counted, percent
 from jaxiv.pipeline.driver import refit
 from jaxiv.pipeline.estimation import Estimation
@@ -27,8 +26,10 @@ _ROUNDING = 1e-12  # of a cluster's weight, in the sum of squares of a 0/1 colum
 
 
 class _Spreads(NamedTuple):
+    """Each cluster's weight, and the sum of squares S_g of the instrument within it."""
+
     weight: np.ndarray
-    spread: np.ndarray  # S_g
+    spread: np.ndarray
 
 
 def _not_binary(name: str) -> JaxivError:
@@ -42,14 +43,15 @@ def _streamed(what: str) -> JaxivError:
 
 
 def _probabilities(within: Estimation, model: ModelData, column: str) -> np.ndarray:
-    _, found = within.context.rows.model_with(_NAME, column)
+    _, by_name = within.context.rows.model_with(_NAME, column)
     codes = cluster_codes(model)
-    values = next(iter(found.values()))
-    if len(found) > 1 or not np.all((values >= 0) & (values <= 1)):
+    values = next(iter(by_name.values()))
+    if len(by_name) > 1 or not np.all((values >= 0) & (values <= 1)):
         raise JaxivError(f"probability must be a number from 0 to 1 in every row, and {column!r} is not.")
     by_cluster = np.empty(model.clusters[0].size)
     by_cluster[codes] = values
-    if (differs := abs(by_cluster[codes] - values) > 1e-9).any():
+    differs = abs(by_cluster[codes] - values) > 1e-9
+    if differs.any():
         label = model.clusters[0].labels[codes[differs.argmax()]]
         raise JaxivError(f"probability must be constant within clusters, and {column!r} varies within {label}.")
     return by_cluster
@@ -58,25 +60,25 @@ def _probabilities(within: Estimation, model: ModelData, column: str) -> np.ndar
 def _from_rows(within: Estimation, model: ModelData, column: int, probability: float | str | None) -> _Spreads:
     codes = cluster_codes(model)
     instrument = model.columns[column]
-    if np.any((instrument != 0) & (instrument != 1)):
+    if not is_binary(instrument):
         raise _not_binary(model.terms.names[column])
     weights = np.ones(model.nobs) if model.weights is None else model.weights.astype(float)
-    ones, zeros = (np.bincount(codes, weights * (instrument == value)) for value in (1, 0))
+    ones = np.bincount(codes, weights * (instrument == 1))
+    zeros = np.bincount(codes, weights * (instrument == 0))
+    weight = ones + zeros
     if probability is None:
-        return _Spreads(ones + zeros, observed_spread(ones, zeros))
+        return _Spreads(weight, observed_spread(ones, zeros))
     chances = _probabilities(within, model, probability) if isinstance(probability, str) else probability
     if np.any((chances == 0) & (ones > 0) | (chances == 1) & (zeros > 0)):
         raise JaxivError(f"{probability!r} is 0 or 1 in a cluster whose instrument takes the other value. Correct it.")
-    return _Spreads(
-        ones + zeros, expected_spread(chances, ones + zeros, np.bincount(codes, weights**2), np.bincount(codes))
-    )
+    return _Spreads(weight, expected_spread(chances, weight, np.bincount(codes, weights**2), np.bincount(codes)))
 
 
 def _from_moments(pooled: Estimation, within: Estimation, column: int, probability: float | str | None) -> _Spreads:
     sample = unabsorbed_sample(pooled, within, _NAME)
     if sample.basis is not None or within.sample.basis is not None:
         raise _streamed("when columns are nearly collinear")
-    if not_binary(pooled, sample, (column,)):
+    if nonbinary_columns(pooled, sample, (column,)):
         raise _not_binary(column_names(pooled.context, sample)[column])
     weight = sample.cluster_means()[0]
     if probability is None:
@@ -88,7 +90,7 @@ def _from_moments(pooled: Estimation, within: Estimation, column: int, probabili
 
 
 def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
-    """Where no rows are held, absorbed effects lie within clusters, so scaling a cluster does not move them."""
+    """Refit from scaled moments. Where no rows are held, absorbed effects lie within clusters and do not move."""
     sample = within.sample
     kept = factors > 0
     clustering = within.context.clustering
@@ -102,17 +104,16 @@ def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
         return from_moments(scaled, sizes, sample.layout, sample.scale, None, backend=sample.backend)
 
     context = replace(within.context, clustering=replace(clustering, labels=clustering.labels[kept], sizes=sizes))
-    again = estimate_plans(context, [SamplePlan((within.name,), build_sample, within.absorbed)])[within.name]
-    again.require_identified()
-    return again
+    refitted = estimate_plans(context, [SamplePlan((within.name,), build_sample, within.absorbed)])[within.name]
+    refitted.require_identified()
+    return refitted
 
 
-def _notes(found: _Spreads, target: str, *, by_design: bool) -> list[str]:
-    dropped = found.spread == 0
-    aims = found.weight if target == "compliers" else np.ones(len(found.weight))
+def _notes(spreads: _Spreads, target: str, *, by_design: bool) -> list[str]:
+    dropped = spreads.spread == 0
     if not dropped.any():
         return []
-    share = aims[dropped].sum() / aims.sum()
+    share = np.average(dropped, weights=spreads.weight if target == "compliers" else None)
     notes = [
         f"Dropped {counted(int(dropped.sum()), 'cluster')} with a constant instrument ({percent(share)} of the "
         f"{'sample' if target == 'compliers' else 'clusters'}). The estimate is for the others."
@@ -144,21 +145,21 @@ def reweighted(pooled: Estimation, within: Estimation, target: str, probability:
         )
     column = int(instruments[0])
     model = context.rows.model(_NAME) if context.rows.has_rows else None
-    found = (
-        _from_moments(pooled, within, column, probability)
-        if model is None
-        else _from_rows(within, model, column, probability)
-    )
-    factors = multipliers(*found, target)
+    if model is None:
+        spreads = _from_moments(pooled, within, column, probability)
+    else:
+        spreads = _from_rows(within, model, column, probability)
+    factors = multipliers(*spreads, target)
     if np.count_nonzero(factors) < 2:
         raise JaxivError(f"{_NAME} needs two clusters in which the instrument varies, and there is one.")
     aim = "the LATE of all compliers" if target == "compliers" else "clusters by their shares of compliers alone"
+    description = f"cluster multipliers for {aim}"
     context = replace(
         context,
-        weights=" x ".join([*filter(None, [context.weights]), f"cluster multipliers for {aim}"]),
+        weights=f"{context.weights} x {description}" if context.weights else description,
         effects=within.effects,
         comparing=False,
-        notes=(*context.notes, *_notes(found, target, by_design=probability is not None)),
+        notes=(*context.notes, *_notes(spreads, target, by_design=probability is not None)),
     )
     within = replace(within, context=context)
     if model is None:

@@ -1,27 +1,23 @@
-"""Which rows and clusters a result rests on (Broderick, Giordano and Meager's approximate maximum influence).
-
-The gradient of a coefficient and of its CR0 variance in the rows' weights.
-
-It is reverse-mode differentiation of Definition 1 written out, so that it takes any absorbed effects and compiles
-nothing. With X the regressors and P the projection on the instruments, the effects being among both, a coefficient
-c'beta is sum(w h y), where q = X (X'WPX)^-1 c and h = Pq. Its variance is the sum over clusters of sum(w h e)^2.
-"""
+"""Which rows and clusters a result rests on (Broderick, Giordano and Meager's approximate maximum influence)."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxiv.core.estimators.instruments import Instruments
+from jaxiv.core.inference.influence import Gradient, weight_gradient
 from jaxiv.core.numerics.distributions import t_pvalue
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_probability, quoted, suggest
 from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.scale import typical_values
-from jaxiv.methods.coefficients import critical_value
-from jaxiv.methods.printable import Finding, cluster_table, counted, largest_clusters, percent
+from jaxiv.methods.coefficients import critical_value, default_terms
+from jaxiv.methods.printable import Finding, cluster_records, cluster_table, counted, largest_clusters, percent
 from jaxiv.pipeline.driver import refit
 from jaxiv.pipeline.estimation import Clustering, Estimation
 from jaxiv.pipeline.rows import cluster_codes, without_clusters
@@ -30,6 +26,7 @@ from jaxiv.report.document import Bullets, Part, TextTable
 from jaxiv.report.values import format_number, format_percent, format_pvalue
 
 _FEWEST_CLUSTERS = 2  # that a refit needs
+_NAMED = 5  # clusters in a sentence
 _APPROXIMATE = (
     "The sets come from a linear approximation. A confirmed set is enough to overturn the result, but a smaller one "
     "may exist; and finding none is no proof that there is none."
@@ -39,16 +36,8 @@ _REFITTED = (
 )
 
 
-class Gradient(NamedTuple):
-    """Derivatives in a factor that multiplies one row's weight, at 1."""
-
-    estimate: np.ndarray
-    variance: np.ndarray
-    scores: np.ndarray  # of the clusters: the variance is their sum of squares
-
-
 def _net_of_effects(columns: Sequence[np.ndarray], model: ModelData, *, within: bool, backend: str) -> np.ndarray:
-    """The (columns, rows) residuals on the procedure's fixed effects, or on the intercept if it has none."""
+    """Return the (columns, rows) residuals on the procedure's fixed effects, or on the intercept if it has none."""
     absorbed = effects_to_absorb(model, within=within)
     if absorbed:
         effects, slopes = split_absorbed(absorbed)
@@ -58,56 +47,22 @@ def _net_of_effects(columns: Sequence[np.ndarray], model: ModelData, *, within: 
     values = np.array(columns, np.float64)
     for column, origin in zip(values, typical_values(columns), strict=True):
         column -= origin
-        column -= (np.bincount(codes, column if model.weights is None else column * model.weights) / total)[codes]
+        weighted = column if model.weights is None else column * model.weights
+        column -= (np.bincount(codes, weighted) / total)[codes]
     return values
 
 
-def weight_gradient(estimation: Estimation, model: ModelData, term: int) -> Gradient:
-    """`model` holds the rows of a one-way clustered `estimation`, and `term` is a position in its terms."""
+def _gradient(estimation: Estimation, model: ModelData, place: int) -> Gradient:
     sample = estimation.sample
-    fitted = estimation.fitted
-    within = bool(estimation.procedure.within)
-    codes = cluster_codes(model)
-    regressors = sample.layout.regressors
-    weights = 1.0 if model.weights is None else np.asarray(model.weights, np.float64)
-    values = sample.coordinates.T @ _net_of_effects(model.columns, model, within=within, backend=sample.backend)
-
-    # These matrices act on combinations of the columns, which `@ values` turns into a value for each row.
-    gram = sample.gram(within)
-    slopes = np.asarray(fitted.influence)[:-1, :-1]
-    directions = np.asarray(fitted.factor.directions)
-    pivots = np.asarray(fitted.factor.pivots)
-    inverse = directions / np.where(pivots > 0, pivots, 1) @ directions.T
-    project = inverse @ gram
-    bread = np.zeros_like(gram)
-    bread[np.ix_(regressors, regressors)] = slopes.T @ gram @ slopes
-
-    def split(combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the instruments explain of it, and the rest."""
-        explained = project @ combination
-        return explained @ values, (combination - explained) @ values
-
-    chosen = np.zeros(len(gram))
-    intercept = estimation.transform[term, -1]
-    centre = sample.scale.origin + sample.totals.mean
-    chosen[regressors] = estimation.transform[term, :-1] - intercept * centre[regressors]
-    h, unexplained = split(bread @ chosen)
-    h += intercept / sample.totals.weight
-    misfit, e = split(np.asarray(fitted.residual))  # the misfit is zero unless there are spare instruments
-    e += misfit
-    scores = np.bincount(codes, weights * h * e)
-
-    # A row's weight enters the scores directly, through every residual, and through every h.
-    score_h = scores[codes] * h
-    score_e = scores[codes] * e
-    net_h, net_e = _net_of_effects([score_h, score_e], model, within=within, backend=sample.backend)
-    projected, rest = split(bread @ (values @ (weights * score_h)))
-    through_residuals = (net_h - projected) * e - rest * misfit
-    on_instruments = inverse @ (values @ (weights * score_e))
-    on_regressors = bread @ gram @ on_instruments
-    through_h = (on_instruments - project @ on_regressors) @ values * unexplained
-    through_h -= (score_e - net_e + on_regressors @ values) * h
-    return Gradient(weights * (h * e + unexplained * misfit), 2 * weights * (through_residuals + through_h), scores)
+    net_of_effects = partial(_net_of_effects, model=model, within=estimation.procedure.within, backend=sample.backend)
+    return weight_gradient(
+        Instruments(sample, estimation.procedure, estimation.fitted),
+        estimation.transform[place],
+        values=sample.coordinates.T @ net_of_effects(model.columns),
+        weights=1.0 if model.weights is None else np.asarray(model.weights, np.float64),
+        codes=cluster_codes(model),
+        net_of_effects=net_of_effects,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +73,7 @@ class Removal:
         clusters: Their ids, the most influential first.
         nobs: Their rows.
         predicted_estimate, predicted_statistic: By the linear approximation.
-        estimate, std_error, statistic, pvalue: Of the refit.
+        estimate, std_error, statistic, pvalue: The refit's.
         confirmed: Whether the refit overturns the conclusion.
         note: Why the refit has no answer, or how its model differs.
 
@@ -151,12 +106,12 @@ class Sensitivity(Finding):
         procedure: The fit that it describes.
         vcov: The fit's variance.
         alpha: The level at which significance is judged.
-        estimate, std_error, statistic, significant: Of the term, on all the data.
+        estimate, std_error, statistic, significant: The term's, on all the data.
         rows: The derivatives of the `estimate` and of the t `statistic` in a factor that multiplies each row's weight.
             So dropping a row moves the estimate by about minus the first. `to_dict` leaves them out.
         clusters: The same for each cluster. `to_dict` holds only the most influential.
         sign, significance: The `Removal` that overturns each; None if no set is predicted to.
-        notes: What is approximate or doubtful.
+        notes: What is approximate.
 
     Examples:
         >>> import jaxiv
@@ -181,50 +136,55 @@ class Sensitivity(Finding):
     notes: tuple[str, ...]
 
     def _record(self) -> dict[str, Any]:
-        record = {name: value for name, value in super()._record().items() if name not in ("rows", "clusters")}
+        record = super()._record()
+        del record["rows"], record["clusters"]
         for name, removal in (("sign", self.sign), ("significance", self.significance)):
-            record[name] = removal and vars(removal) | {"clusters": removal.clusters.tolist()}
-        most = largest_clusters(self.clusters, "estimate").reset_index(names="cluster").to_dict("records")
-        return record | {"nobs": len(self.rows), "nclusters": len(self.clusters), "most_influential": most}
+            if removal is not None:
+                record[name] = vars(removal) | {"clusters": removal.clusters.tolist()}
+        influential = cluster_records(largest_clusters(self.clusters, "estimate"))
+        return record | {"nobs": len(self.rows), "nclusters": len(self.clusters), "most_influential": influential}
 
     def _verdict(self, aim: str, removal: Removal | None) -> str:
         if removal is None:
             return f"No set of clusters is predicted to {aim}."
-        shown = ", ".join(map(str, removal.clusters[:5]))
+        names = ", ".join(map(str, removal.clusters[:_NAMED]))
+        if len(removal.clusters) > _NAMED:
+            names += ", ..."
         outcome = "The refit confirms it." if removal.confirmed else "The refit does not confirm it."
-        return (
-            f"Dropping {len(removal.clusters):,} of the {len(self.clusters):,} clusters ({shown}"
-            f"{', ...' * (len(removal.clusters) > 5)}), with {counted(removal.nobs, 'row')}, is predicted to {aim}. "
-            f"{outcome} {removal.note or ''}"
-        ).rstrip()
+        verdict = (
+            f"Dropping {len(removal.clusters):,} of the {len(self.clusters):,} clusters ({names}), with "
+            f"{counted(removal.nobs, 'row')}, is predicted to {aim}. {outcome}"
+        )
+        return f"{verdict} {removal.note}" if removal.note else verdict
+
+    def _refit_table(self) -> list[Part]:
+        rows = []
+        for name, removal in (("Sign", self.sign), ("Significance", self.significance)):
+            if removal is not None:
+                count = len(removal.clusters)
+                predicted = removal.predicted_estimate, removal.predicted_statistic
+                refitted = removal.estimate, removal.statistic, format_pvalue(removal.pvalue)
+                rows.append((name, count, percent(count / len(self.clusters)), *predicted, *refitted))
+        header = ("To overturn", "clusters", "share", "predicted", "predicted t", "refit", "refit t", "p-value")
+        return [TextTable(header, rows)] if rows else []
 
     def _parts(self) -> list[Part]:
-        aim = f"make it {'in' * self.significant}significant"
-        refits = [
-            (
-                *(name, len(it.clusters), percent(len(it.clusters) / len(self.clusters))),
-                *(it.predicted_estimate, it.predicted_statistic, it.estimate, it.statistic, format_pvalue(it.pvalue)),
-            )
-            for name, it in (("Sign", self.sign), ("Significance", self.significance))
-            if it is not None
-        ]
-        header = ("To overturn", "clusters", "share", "predicted", "predicted t", "refit", "refit t", "p-value")
+        conclusion = "significant" if self.significant else "not significant"
+        level = format_percent(self.alpha)
+        aim = "make it insignificant" if self.significant else "make it significant"
+        influential = largest_clusters(self.clusters, "estimate").set_axis(["size", "on the estimate", "on t"], axis=1)
         return [
             f"The {self.procedure} estimate for {self.term!r} is {format_number(self.estimate)}, with t = "
-            f"{format_number(self.statistic, 3)} ({self.vcov}): {'' if self.significant else 'not '}significant at the "
-            f"{format_percent(self.alpha)} level.",
+            f"{format_number(self.statistic, 3)} ({self.vcov}): {conclusion} at the {level} level.",
             Bullets([self._verdict("change its sign", self.sign), self._verdict(aim, self.significance)]),
-            *([TextTable(header, refits)] if refits else []),
+            *self._refit_table(),
             "Influence is the derivative in a cluster's weight: dropping the cluster moves the estimate the other way.",
-            cluster_table(
-                "Most influential",
-                largest_clusters(self.clusters, "estimate").set_axis(["size", "on the estimate", "on t"], axis=1),
-            ),
+            cluster_table("Most influential", influential),
             Bullets(self.notes),
         ]
 
 
-class _Linear(NamedTuple):
+class _Approximation(NamedTuple):
     """A term, and what each cluster is predicted to take from it when dropped."""
 
     estimate: float
@@ -233,7 +193,7 @@ class _Linear(NamedTuple):
     std_error_loss: np.ndarray
 
     def fewest(self, side: float, critical: float) -> np.ndarray | None:
-        """The fewest clusters whose removal takes side * estimate + critical * std_error below zero."""
+        """Return the fewest clusters whose removal takes side * estimate + critical * std_error below zero."""
         loss = side * self.estimate_loss + critical * self.std_error_loss
         order = np.flatnonzero(loss > 0)
         order = order[np.argsort(-loss[order], kind="stable")][: len(loss) - _FEWEST_CLUSTERS]
@@ -245,7 +205,7 @@ class _Linear(NamedTuple):
 def _find_term(estimation: Estimation, term: str | None) -> int:
     terms = estimation.terms
     if term is None:
-        candidates = estimation.context.terms.treatments or terms[estimation.treatments.start :] or terms
+        candidates = default_terms(estimation)
         if len(candidates) > 1:
             raise JaxivError(f"sensitivity describes one term. Pass term=, with one of {quoted(candidates)}.")
         term = candidates[0]
@@ -259,17 +219,17 @@ def _labels(clustering: Clustering) -> pd.Index:
 
 
 def _refit(estimation: Estimation, model: ModelData, term: str, clusters: np.ndarray) -> dict[str, Any]:
-    """The fields of a `Removal` that come from the refit."""
+    """Return the fields of a `Removal` that come from the refit."""
     try:
-        again = refit(estimation, without_clusters(model, clusters))
+        refitted = refit(estimation, without_clusters(model, clusters))
     except JaxivError as error:
         return {"note": f"Without them there is no estimate. {error}"}
-    if term not in again.terms:
+    if term not in refitted.terms:
         return {"note": f"Without them {term!r} is collinear, and has no estimate."}
-    at = again.terms.index(term)
-    lost = [name for name in estimation.terms if name not in again.terms]
-    estimate = float(again.coef[at])
-    std_error = float(again.std_error[at])
+    at = refitted.terms.index(term)
+    lost = [name for name in estimation.terms if name not in refitted.terms]
+    estimate = float(refitted.coef[at])
+    std_error = float(refitted.std_error[at])
     notes = ["Without them there is no standard error."] if math.isnan(std_error) else []
     if lost:
         warning = "" if term in estimation.context.terms.treatments else f", which may change what {term!r} measures"
@@ -278,22 +238,22 @@ def _refit(estimation: Estimation, model: ModelData, term: str, clusters: np.nda
         "estimate": estimate,
         "std_error": std_error,
         "statistic": estimate / std_error,
-        "pvalue": float(t_pvalue(np.array(estimate / std_error), again.df[at])),
+        "pvalue": float(t_pvalue(np.array(estimate / std_error), refitted.df[at])),
         "note": " ".join(notes) or None,
     }
 
 
 def _removals(
-    estimation: Estimation, model: ModelData, term: str, linear: _Linear, alpha: float
+    estimation: Estimation, model: ModelData, term: str, linear: _Approximation, alpha: float
 ) -> tuple[bool, Removal | None, Removal | None]:
-    """Whether the term is significant, and the removals that overturn its sign and that conclusion."""
+    """Return whether the term is significant, and the removals that overturn its sign and that conclusion."""
     clustering = estimation.context.clustering
     critical = critical_value(alpha, estimation.df[estimation.terms.index(term)])
     side = math.copysign(1, linear.estimate)
     significant = abs(linear.estimate) > critical * linear.std_error
 
     def removal(candidates: list[np.ndarray | None]) -> Removal | None:
-        chosen = min((it for it in candidates if it is not None), key=len, default=None)
+        chosen = min((clusters for clusters in candidates if clusters is not None), key=len, default=None)
         if chosen is None:
             return None
         estimate = linear.estimate - float(linear.estimate_loss[chosen].sum())
@@ -307,14 +267,19 @@ def _removals(
         )
 
     sign = removal([linear.fewest(side, 0)])
-    sign = sign and replace(sign, confirmed=side * sign.estimate < 0)
+    if sign is not None:
+        sign = replace(sign, confirmed=side * sign.estimate < 0)
     if significant:  # the near end of the interval has to cross zero
-        other = removal([linear.fewest(side, -critical)])
-        other = other and replace(other, confirmed=other.pvalue >= alpha or side * other.statistic < 0)
+        significance = removal([linear.fewest(side, -critical)])
     else:  # either end may
-        other = removal([linear.fewest(-side, critical), linear.fewest(side, critical)])
-        other = other and replace(other, confirmed=other.pvalue < alpha)
-    return significant, sign, other
+        significance = removal([linear.fewest(-side, critical), linear.fewest(side, critical)])
+    if significance is not None:
+        if significant:
+            confirmed = significance.pvalue >= alpha or side * significance.statistic < 0
+        else:
+            confirmed = significance.pvalue < alpha
+        significance = replace(significance, confirmed=confirmed)
+    return significant, sign, significance
 
 
 def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensitivity:
@@ -337,7 +302,7 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     model = estimation.context.rows.model("sensitivity")
     codes = cluster_codes(model)
     labels = _labels(context.clustering)
-    gradient = weight_gradient(estimation, model, at)
+    gradient = _gradient(estimation, model, at)
 
     # CR1 is CR0 times a factor that the weights do not move, and CR3 is treated so.
     per_variance = std_error / (2 * gradient.scores @ gradient.scores)
@@ -346,7 +311,7 @@ def sensitivity(estimation: Estimation, term: str | None, alpha: float) -> Sensi
     by_cluster = {column: np.bincount(codes, values) for column, values in by_row.items()}
     # A cluster's own term in the variance is quadratic in its weight, so the tangent would remove that term twice.
     variance_loss = np.bincount(codes, gradient.variance) - gradient.scores**2
-    linear = _Linear(estimate, std_error, by_cluster["estimate"], per_variance * variance_loss)
+    linear = _Approximation(estimate, std_error, by_cluster["estimate"], per_variance * variance_loss)
     significant, sign, significance = _removals(estimation, model, name, linear, alpha)
 
     notes = [_APPROXIMATE]

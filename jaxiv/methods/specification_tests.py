@@ -57,7 +57,8 @@ class Identification(Finding):
 
     def _parts(self) -> list[Part]:
         facts = describe_identification(self.to_dict())
-        return [*([Facts(facts)] if facts else []), *([self.reason] if self.reason else [])]
+        parts: list[Part] = [Facts(facts)] if facts else []
+        return [*parts, self.reason] if self.reason else parts
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,17 +107,16 @@ def endogeneity(estimation: Estimation) -> Endogeneity:
     estimation = estimation.expanded("The endogeneity test")
     regressions = instruments_of(estimation, "The endogeneity test")
     test = endogeneity_test(regressions)
-    cause = (
-        why_singular(int(test.status), estimation.context, int(regressions.count + test.df))
-        if test.df
-        else EXACT_FIRST_STAGE
-    )
+    if test.df:
+        cause = why_singular(int(test.status), estimation.context, int(regressions.count + test.df))
+    else:
+        cause = EXACT_FIRST_STAGE
     reason = cause and f"The endogeneity test is undefined: {cause}."
     return Endogeneity(estimation.name, float(test.statistic), int(test.df), float(test.pvalue), reason)
 
 
 def identification_records(estimation: Estimation) -> dict[str, Any]:
-    """For a summary, which leaves out what does not apply, and does not stop to expand an absorbed instrument."""
+    """Return both tests for a summary, which omits what does not apply and expands no absorbed instrument."""
     try:
         estimation.context.require_columns("The rank test")
         return {
@@ -170,10 +170,12 @@ def _restrictions(estimation: Estimation) -> int:
 
 
 def _sargan_of_factor(estimation: Estimation) -> HansenJ | None:
-    """Under classical errors the statistic needs no more of an absorbed factor than the sample holds."""
+    """Return Sargan's test under classical errors, which needs no more of an absorbed factor than the sample has."""
     stage = estimation.stage
-    classical = estimation.context.choice.variance.classical
-    if stage is None or not classical or (df := (stage.instruments or 0) - estimation.sample.layout.treatments) < 1:
+    if stage is None or stage.instruments is None or not estimation.context.choice.variance.classical:
+        return None
+    df = stage.instruments - estimation.sample.layout.treatments
+    if df < 1:
         return None
     test = hansen_test(sample_instruments(estimation))
     if test.status:
@@ -183,25 +185,26 @@ def _sargan_of_factor(estimation: Estimation) -> HansenJ | None:
 
 def hansen_j(estimation: Estimation) -> HansenJ:
     require_instruments(estimation, _NAME)
-    if sargan := _sargan_of_factor(estimation):
+    sargan = _sargan_of_factor(estimation)
+    if sargan is not None:
         return sargan
     estimation = estimation.expanded(_NAME)
     instruments = instruments_of(estimation, _NAME)
     if not _restrictions(estimation):
         dropped = len(estimation.context.terms.instruments) - instruments.count
+        after = f" after dropping {dropped} (see the notes)" if dropped else ""
         raise JaxivError(
-            f"{_NAME} needs more instruments than treatments, and this model has {instruments.count} of each"
-            + (f" after dropping {dropped} (see the notes)" if dropped else "")
-            + ". A just-identified model has no restriction to test."
+            f"{_NAME} needs more instruments than treatments, and this model has {instruments.count} of each{after}. "
+            "A just-identified model has no restriction to test."
         )
     test = hansen_test(instruments)
-    reason = reason_for(test.status, estimation)
-    found = float(test.statistic), int(test.df), float(test.pvalue)
-    return HansenJ(estimation.name, *found, reason and f"{_NAME} is undefined: {reason}.")
+    cause = reason_for(test.status, estimation)
+    reason = cause and f"{_NAME} is undefined: {cause}."
+    return HansenJ(estimation.name, float(test.statistic), int(test.df), float(test.pvalue), reason)
 
 
 def hansen_record(estimation: Estimation) -> dict[str, Any] | None:
-    """The test of an identified IV estimation as a record; None if it has none, or would need expanding."""
+    """Return an identified IV estimation's test as a record, or None if it has none or would need expanding."""
     if estimation.stage:
         sargan = _sargan_of_factor(estimation)
         return None if sargan is None else sargan._record()

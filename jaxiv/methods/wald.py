@@ -1,17 +1,8 @@
-"""Wald tests and contrasts of a fit's terms, on the fit's own covariance.
+"""Wald tests and contrasts of a fit's terms, on the fit's own covariance."""
 
-Linear restrictions and combinations of a fit's terms, read from text. Nothing in the text is ever run.
-
-formulaic's parser of constraints cannot take names such as `d:x` or `C(year)[T.2]` unless they are quoted.
-"""
-
-import ast
-import itertools
 import math
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,118 +10,16 @@ import pandas as pd
 from jaxiv.core.numerics.algebra import orthogonalize
 from jaxiv.core.numerics.distributions import wald_pvalue
 from jaxiv.core.variances.covariance import infer
-from jaxiv.errors import JaxivError, quoted, suggest
-from jaxiv.limits import MAX_FORMULA_LENGTH
+from jaxiv.errors import JaxivError, quoted
 from jaxiv.methods.coefficients import coefficient_table, interval_labels
 from jaxiv.methods.printable import Finding
+from jaxiv.methods.restrictions import Restrictions, parse_combination, parse_restrictions
 from jaxiv.pipeline.estimation import Estimation, SharedSample
 from jaxiv.pipeline.replicating import resampling_samples
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue, plain
 
-_PLACE = "__term{}__"
-_NUMBER = r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])"
-
 _REPEATED = 1e-9  # relative: a restriction that adds less than this to the earlier ones follows from them
-
-
-class Restrictions(NamedTuple):
-    """matrix @ coef = values."""
-
-    matrix: np.ndarray
-    values: np.ndarray
-
-
-def _pattern(term: str) -> str:
-    """The name, with any spacing around its punctuation, bare or in backticks."""
-    loose = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", term)))
-    return rf"`{re.escape(term)}`|(?<![\w.]){loose}(?![\w.])"
-
-
-def _with_places(text: str, terms: Sequence[str]) -> str:
-    """Each term's name is replaced by a plain identifier, the longest names first. A number stays a number."""
-    squeezed = "".join(text.split())
-    order = sorted(
-        (at for at, term in enumerate(terms) if "".join(term.split()) in squeezed), key=lambda at: -len(terms[at])
-    )
-    patterns = [f"(?P<t{at}>{_pattern(terms[at])})" for at in order if not re.fullmatch(_NUMBER, terms[at])]
-    patterns += [f"(?P<t{at}>`{re.escape(terms[at])}`)" for at in order if re.fullmatch(_NUMBER, terms[at])]
-    return re.sub("|".join(patterns), lambda it: _PLACE.format(str(it.lastgroup)[1:]), text) if patterns else text
-
-
-def _linear(node: ast.expr, terms: Sequence[str]) -> np.ndarray:
-    """A coefficient for each term, and then a constant."""
-    unit = np.zeros(len(terms) + 1)
-    match node:
-        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-            unit[-1] = value
-            return unit
-        case ast.Name(id=name) if (place := re.fullmatch(_PLACE.format(r"(\d+)"), name)) and int(place[1]) < len(terms):
-            unit[int(place[1])] = 1
-            return unit
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return _linear(operand, terms) * (-1 if isinstance(sign, ast.USub) else 1)
-        case ast.BinOp(op=ast.Add() | ast.Sub()):
-            while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):  # a sum may be long
-                unit += _linear(node.right, terms) * (-1 if isinstance(node.op, ast.Sub) else 1)
-                node = node.left
-            return unit + _linear(node, terms)
-        case ast.BinOp(left=left, op=operator, right=right):
-            first = _linear(left, terms)
-            second = _linear(right, terms)
-            if isinstance(operator, ast.Mult) and not (first[:-1].any() and second[:-1].any()):
-                return first * second[-1] if first[:-1].any() else second * first[-1]
-            if isinstance(operator, ast.Div) and not second[:-1].any() and second[-1]:
-                return first / second[-1]
-            raise JaxivError("Terms can be added, and multiplied or divided by numbers other than zero; no more.")
-    name = re.sub(_PLACE.format(r"(\d+)"), lambda it: (*terms, it[0])[min(int(it[1]), len(terms))], ast.unparse(node))
-    raise JaxivError(f"The fit has no term {name!r}.{suggest(name, terms)} It has {quoted(terms)}.")
-
-
-def _sides(text: str, terms: Sequence[str]) -> list[list[np.ndarray]]:
-    """For each part between commas, its expressions between equals signs."""
-    if len(text) > MAX_FORMULA_LENGTH:
-        raise JaxivError(f"The text has {len(text):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}.")
-    source = " ".join(re.sub(r"(?<![<>!=])==?", "==", _with_places(text, terms)).split())
-    try:
-        whole = ast.parse(source, mode="eval").body
-        parts = whole.elts if isinstance(whole, ast.Tuple) else [whole]
-        if any(not isinstance(op, ast.Eq) for part in parts for op in getattr(part, "ops", ())):
-            raise JaxivError(f"A restriction is an equation; got {text!r}.")
-        chains = [[part.left, *part.comparators] if isinstance(part, ast.Compare) else [part] for part in parts]
-        with np.errstate(over="raise", invalid="raise"):
-            found = [[_linear(side, terms) for side in chain] for chain in chains]
-        if found and all(np.isfinite(chain).all() for chain in found):
-            return found
-    except JaxivError:
-        raise
-    except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
-        pass
-    raise JaxivError(f"Cannot read {text[:200]!r}. Write it as in 'a = b, 2 * c = 1', with the terms {quoted(terms)}.")
-
-
-def parse_restrictions(given: object, terms: Sequence[str]) -> Restrictions:
-    """From a text, or a list of texts. An expression that stands alone is set equal to zero."""
-    texts = [given] if isinstance(given, str) else list(given) if np.iterable(given) else []  # type: ignore[call-overload]
-    if not texts or not all(isinstance(text, str) for text in texts):
-        raise JaxivError(f"Give restrictions as text, such as 'a = b, c = 0', or as a list of terms; got {given!r}.")
-    rows = [
-        row
-        for text in texts
-        for chain in _sides(text, terms)
-        for row in ([left - right for left, right in itertools.pairwise(chain)] or chain)
-    ]
-    return Restrictions(np.array(rows)[:, :-1], -np.array(rows)[:, -1])
-
-
-def parse_combination(given: object, terms: Sequence[str]) -> tuple[np.ndarray, float]:
-    """A weight for each term, and a constant."""
-    found = _sides(given, terms) if isinstance(given, str) else []
-    if len(found) != 1 or len(found[0]) != 1 or not found[0][0][:-1].any():
-        raise JaxivError(
-            f"contrast takes one combination of terms, such as 'a + 2 * b'; got {given!r}. For equations use wald."
-        )
-    return found[0][0][:-1], float(found[0][0][-1])
 
 
 @dataclass(frozen=True, repr=False)
@@ -184,7 +73,7 @@ class Contrast(Finding):
         combination: As it was given.
         estimate, std_error: The combination c'b, and the root of c'Vc.
         statistic, pvalue: The two-sided test that it is zero.
-        df: Of the reference t distribution; infinite for the normal.
+        df: The degrees of freedom of the reference t distribution; infinite for the normal.
 
     Examples:
         >>> import jaxiv
@@ -203,7 +92,7 @@ class Contrast(Finding):
     df: float
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The contrast as a table.
+        """Tabulate the contrast.
 
         Args:
             alpha: One less the level of the intervals.
@@ -222,7 +111,7 @@ class Contrast(Finding):
         return coefficient_table(np.array([self.estimate]), np.array([self.std_error]), index, df=self.df, alpha=alpha)
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The Wald interval of the contrast.
+        """Return the Wald interval of the contrast.
 
         Args:
             alpha: One less its level.
@@ -240,7 +129,7 @@ class Contrast(Finding):
         return self.tidy(alpha)[["conf_low", "conf_high"]].set_axis(interval_labels(alpha), axis=1)
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
+        """Give the result as plain values, which serialise as strict JSON.
 
         Args:
             alpha: One less the level of the interval.
@@ -255,7 +144,7 @@ class Contrast(Finding):
             >>> fit.contrast("d - x_unit").to_dict()["combination"]
             'd - x_unit'
         """
-        return super().to_dict() | plain({"alpha": alpha, **self.tidy(alpha).iloc[0, -2:]})
+        return super().to_dict() | plain({"alpha": alpha, **self.tidy(alpha).iloc[0][["conf_low", "conf_high"]]})
 
     def _parts(self) -> list[Part]:
         low, high = map(format_number, self.confint().iloc[0])
@@ -271,23 +160,23 @@ class Contrast(Finding):
 def _used_terms(estimation: Estimation, matrix: np.ndarray) -> np.ndarray:
     estimation.require_identified()
     used = np.flatnonzero(matrix.any(axis=0))
-    if missing := [estimation.terms[at] for at in used if np.isnan(estimation.std_error[at])]:
+    missing = [estimation.terms[at] for at in used if np.isnan(estimation.std_error[at])]
+    if missing:
         raise JaxivError(f"The test needs a standard error for {quoted(missing)}, and there is none. See the notes.")
     return used
 
 
 def _independent(estimation: Estimation, given: Restrictions) -> Restrictions:
-    """Without the restrictions that follow from earlier ones."""
+    """Leave out the restrictions that follow from earlier ones."""
     errors = np.nan_to_num(estimation.std_error)
-    kept = list[int]()
+    kept: list[int] = []
     rows = given.matrix * errors
+    tolerance = _REPEATED * np.abs(given.values).max()
     for at, row in enumerate(rows):
         weights = np.linalg.lstsq(rows[kept].T, row)[0]
         if np.linalg.norm(row - weights @ rows[kept]) > _REPEATED * np.linalg.norm(row):
             kept.append(at)
-        elif not math.isclose(
-            weights @ given.values[kept], given.values[at], abs_tol=_REPEATED * np.abs(given.values).max()
-        ):
+        elif not math.isclose(weights @ given.values[kept], given.values[at], abs_tol=tolerance):
             raise JaxivError("The restrictions contradict one another, so no coefficients could meet them.")
     if not kept:
         raise JaxivError("The restrictions hold whatever the coefficients are, so there is nothing to test.")
@@ -295,7 +184,7 @@ def _independent(estimation: Estimation, given: Restrictions) -> Restrictions:
 
 
 def _inferred_anew(estimation: Estimation, given: Restrictions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_gaps` from the clusters themselves, for equivalent restrictions that are as near uncorrelated as can be."""
+    """Return `_discrepancies` from the clusters themselves, for equivalent and nearly uncorrelated restrictions."""
     choice = estimation.context.choice
     shared = SharedSample([estimation], estimation.sample)
     if choice.variance.needs_effect_rows or choice.estimator_row.leaves_out:
@@ -304,14 +193,16 @@ def _inferred_anew(estimation: Estimation, given: Restrictions) -> tuple[np.ndar
     contrasts = given.matrix @ shared.members[0].transform
     mixing = np.eye(len(given.values))
     if len(contrasts) > 1:
-        mixing = np.linalg.inv(np.linalg.qr((contrasts * np.sqrt(np.abs(fitted.bread[0].diagonal()))).T).R.T)
-    found = infer(shared.sample, shared.procedures, choice, fitted, mixing @ contrasts)
-    known = found.missing_se[0] == 0
-    return found.coef[0] - mixing @ given.values, found.covariance[0] * np.outer(known, known), found.df[0]
+        scaled = contrasts * np.sqrt(np.abs(fitted.bread[0].diagonal()))
+        mixing = np.linalg.inv(np.linalg.qr(scaled.T).R.T)
+    inference = infer(shared.sample, shared.procedures, choice, fitted, mixing @ contrasts)
+    known = inference.missing_se[0] == 0
+    covariance = inference.covariance[0] * np.outer(known, known)
+    return inference.coef[0] - mixing @ given.values, covariance, inference.df[0]
 
 
-def _gaps(estimation: Estimation, given: Restrictions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """R b - r, its covariance, and the degrees of freedom of each."""
+def _discrepancies(estimation: Estimation, given: Restrictions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return R b - r, its covariance, and the degrees of freedom of each."""
     used = _used_terms(estimation, given.matrix)
     own_df = estimation.context.choice.variance.df is None and np.isfinite(estimation.df[used]).any()
     if own_df or estimation.sample.basis is not None:  # nearly collinear terms cancel in R V R'
@@ -327,15 +218,15 @@ def wald(estimation: Estimation, restrictions: Any) -> Wald:
     _used_terms(estimation, given.matrix)
     independent = _independent(estimation, given)
     clustering = estimation.context.clustering
-    gaps, covariance, dfs = _gaps(estimation, independent)
+    discrepancies, covariance, dfs = _discrepancies(estimation, independent)
     factor = orthogonalize(covariance, np.zeros(1))
-    count = len(gaps)
+    count = len(discrepancies)
     if not factor.kept.all() or count >= clustering.count:
         raise JaxivError(
             f"The covariance of these {count} restrictions is singular: {clustering.count:,} {clustering.unit}s, or "
             "those that identify the terms, are too few to test so many. Test fewer."
         )
-    statistic = np.sum((gaps @ factor.orthonormal()) ** 2)
+    statistic = np.sum((discrepancies @ factor.orthonormal()) ** 2)
     df = float(dfs.min())
     notes = []
     if count < len(given.values):
@@ -349,11 +240,11 @@ def wald(estimation: Estimation, restrictions: Any) -> Wald:
 
 def contrast(estimation: Estimation, combination: Any) -> Contrast:
     weights, constant = parse_combination(combination, estimation.terms)
-    (estimate,), ((variance,),), (df,) = _gaps(estimation, Restrictions(weights[None], np.array([-constant])))
-    if not variance > 0:
+    estimate, covariance, (df,) = _discrepancies(estimation, Restrictions(weights[None], np.array([-constant])))
+    if not covariance.item() > 0:
         raise JaxivError(
             f"{combination!r} has no standard error: too few {estimation.context.clustering.unit}s identify it."
         )
-    row = coefficient_table(np.array([estimate]), np.sqrt([variance]), pd.Index([0]), df=df, alpha=0.05).iloc[0]
+    row = coefficient_table(estimate, np.sqrt(covariance[0]), pd.Index([0]), df=df, alpha=0.05).iloc[0]
     numbers = map(float, (row.estimate, row.std_error, row.statistic, row.p_value, df))
     return Contrast(estimation.name, combination, *numbers)

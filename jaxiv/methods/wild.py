@@ -1,136 +1,47 @@
-"""The wild restricted efficient cluster bootstrap of a fit: its p-value, and its confidence set by inversion.
+"""The wild restricted efficient cluster bootstrap of a fit: its p-value, and its confidence set by inversion."""
 
-The cluster sums that the wild bootstrap of an estimation runs on.
-
-Effects that are nested in the clusters need nothing: a residual times its cluster's weight is still orthogonal to
-them. All others are fitted again in each draw, like the covariates and the intercept: as dummies where their levels
-are few, and through their projection where the clusters are.
-"""
-
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.estimators.instruments import SecondStage, second_stage
 from jaxiv.core.inference.inversion import Intervals, between
-from jaxiv.core.numerics.padding import bucket, pad
 from jaxiv.core.resampling.wild import (
     FARTHEST,
     SCHEMES,
     TAILS,
-    WildColumns,
     WildScheme,
     WildSums,
     count_extreme,
-    instrument_columns,
-    sums_of,
     tail_pvalue,
-    term_columns,
     tile_size,
 )
 from jaxiv.core.variances.bias_reduced import bias_reduced
-from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, quoted, suggest
 from jaxiv.execution import replications
 from jaxiv.execution.compiling import Effort
-from jaxiv.execution.effects.absorption import absorb_columns
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
-from jaxiv.methods.coefficients import interval_labels
-from jaxiv.methods.instruments import instruments_of
+from jaxiv.methods.coefficients import default_terms, interval_labels
+from jaxiv.methods.leverage import cluster_warnings
 from jaxiv.methods.printable import Finding, check_null, describe_set, plain_set
-from jaxiv.methods.warnings import FEW_FOR_SIGNS, cluster_warnings, count_instruments
-from jaxiv.pipeline.estimation import Estimation, Solution
-from jaxiv.pipeline.replicating import count_dummies, has_explicit_form, with_explicit_effects
-from jaxiv.pipeline.rows import cluster_codes
-from jaxiv.pipeline.sample_plans import split_absorbed
+from jaxiv.methods.wild_sums import NAME, wild_sums
+from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
 from jaxiv.runtime import in_float64
 
-NAME = "The wild bootstrap"
-
-_MOST_PROJECTIONS = 1024  # clusters x instruments: each is a column to absorb, and a draw costs their square
-_BATCH_VALUES = 1 << 24  # in the columns that are absorbed together
-
+_FEW_FOR_SIGNS = 10  # fewer clusters have so few patterns of signs that the steps of a p-value matter
 _TILES_PER_CALL = 4
+_UNBOUNDED = "The set is unbounded: the instrument may be irrelevant, or too few clusters inform the estimate."
 
 # The values of t at which the search for the set starts: in steps of 5% up to 27, then of 30% up to ten million.
 _HALF_GRID = np.sinh(np.r_[np.linspace(0, 4, 80, endpoint=False), np.linspace(4, 17, 48)])
 _GRID = np.r_[-_HALF_GRID[:0:-1], _HALF_GRID]
 _RESOLUTION = 1e-7  # of an end: in standard errors, or relative to its distance from the estimate if that is more
-
-
-def _projects_effects(estimation: Estimation) -> bool:
-    """Whether the crossing effects are better projected on than written as dummies."""
-    projections = estimation.context.clustering.count * (
-        1 if estimation.procedure.ols else count_instruments(estimation)
-    )
-    return projections <= _MOST_PROJECTIONS and (
-        projections < count_dummies(estimation) or not has_explicit_form(estimation)
-    )
-
-
-def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarray) -> np.ndarray:
-    """(P Z_h)' W_g, of shape (g, h and instrument, column of W), where P projects on the effects.
-
-    Z_h is an instrument on the rows of cluster h and zero elsewhere. Fitting the effects to a draw takes the weighted
-    sum of these over g from the products of cluster h, however many levels there are.
-    """
-    codes = cluster_codes(model)
-    count = estimation.sample.size
-    effects, slopes = split_absorbed(estimation.absorbed)
-    absorb = partial(
-        absorb_columns, codes=effects, weights=model.weights, backend=estimation.sample.backend, slopes=slopes
-    )
-    variables = (estimation.sample.coordinates @ stacked).T @ np.array(absorb(model.columns))
-    weighted = variables if model.weights is None else variables * model.weights
-    pairs = list(itertools.product(range(count), variables[2:]))
-    step = max(1, _BATCH_VALUES // len(codes))
-    sums = []
-    for start in range(0, len(pairs), step):
-        pieces = [np.where(codes == code, instrument, 0) for code, instrument in pairs[start : start + step]]
-        for piece, residual in zip(pieces, absorb(pieces), strict=True):
-            sums.append([np.bincount(codes, column) for column in weighted * (piece - residual)])
-    products = np.transpose(sums, (2, 0, 1))
-    # These sum to zero but for the error of absorbing, which would break the tie of a draw that repeats the data.
-    return products - products.mean(axis=0)
-
-
-def _columns(estimation: Solution, place: int, *, constant: bool) -> WildColumns:
-    """Without the columns that were dropped, and without the `constant` if projected effects stand for it."""
-    sample = estimation.sample
-    procedure = estimation.procedure
-    rows = slice(None if constant else sample.layout.columns)
-    if procedure.ols:
-        basis, contrast = second_stage(sample, procedure, estimation.fitted, estimation.transform[[place]])
-        stage = SecondStage(basis[rows], contrast)
-        return term_columns(stage, estimation.fitted.residual, sample.gram(procedure.within))
-    found = instrument_columns(instruments_of(estimation, NAME))
-    excluded, included = (part[rows][:, part[rows].any(axis=0)] for part in (found.excluded, found.included))
-    return found._replace(variables=found.variables[rows], excluded=excluded, included=included)
-
-
-def wild_sums(estimation: Estimation, place: int) -> tuple[WildSums, float]:
-    """The sums for the term at this place, standardized; and what an effect of one there is in the user's units."""
-    projects = _projects_effects(estimation)
-    solution = estimation if projects else with_explicit_effects(estimation, NAME)
-    columns = _columns(solution, place, constant=not projects)
-    excluded, included, overlap, errors = map(np.asarray, sums_of(solution.sample, solution.procedure, columns))
-    clusters, count, _ = excluded.shape
-    if projects:
-        stacked = np.column_stack([columns.variables, columns.excluded])
-        products = _effect_products(estimation, estimation.context.rows.model(), stacked)
-        included = np.concatenate([included, products], axis=1)
-        overlap = np.concatenate([overlap, np.eye(clusters * count).reshape(clusters, count, -1)], axis=2)
-    by_cluster = (pad(part, bucket(clusters, smallest=16)) for part in (excluded, included, overlap))
-    return WildSums._make((*by_cluster, errors)), float(columns.unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +55,7 @@ class _Test:
     tails: str
 
     def __call__(self, distances: np.ndarray) -> np.ndarray:
-        """The p-values of the nulls that lie so many standard errors above the estimate."""
+        """Return the p-values of the nulls that lie so many standard errors above the estimate."""
         tile = tile_size(self.sums, len(distances))
         tiles = -(-self.draws // tile)
         settings = {"tile": tile, "tails": self.tails}
@@ -158,7 +69,7 @@ class _Test:
 
 
 def _invert(accepts: Callable[[np.ndarray], np.ndarray]) -> Intervals:
-    """The set on which `accepts` holds. Each call has as many points as the grid, and so needs no new compilation."""
+    """Find the set on which `accepts` holds. Each call has as many points as the grid, so that it compiles once."""
     inside = accepts(_GRID)
     changes = np.flatnonzero(inside[1:] != inside[:-1])
     accepted = _GRID[changes + ~inside[changes]]
@@ -169,7 +80,9 @@ def _invert(accepts: Callable[[np.ndarray], np.ndarray]) -> Intervals:
         verdicts = accepts(np.resize(inner, len(_GRID)))[: inner.size].reshape(inner.shape)
         # The p-value can cross the level several times in a short stretch. The outermost crossing is the end.
         first = 1 + np.argmax(np.column_stack([verdicts, np.ones(len(changes), bool)]), axis=1)
-        accepted, rejected = (points[np.arange(len(changes)), at] for at in (first, first - 1))
+        ends = np.arange(len(changes))
+        accepted = points[ends, first]
+        rejected = points[ends, first - 1]
     return between(accepted.tolist(), unbounded_below=bool(inside[0]))
 
 
@@ -190,7 +103,7 @@ class WildBootstrap(Finding):
         enumerated: Whether they are all 2^G patterns of signs, so that the seed plays no part.
         scheme, tails, seed: As they were given.
         alpha: One less the level of `intervals`.
-        notes: What is doubtful.
+        notes: The warnings.
 
     Examples:
         >>> import jaxiv
@@ -235,7 +148,7 @@ class WildBootstrap(Finding):
         return list(self._intervals(self.alpha))
 
     def confint(self, alpha: float | None = None) -> pd.DataFrame:
-        """The values whose p-value, on the same weights, is at least `alpha`.
+        """Return the values whose p-value, on the same weights, is at least `alpha`.
 
         Args:
             alpha: One less the level of the set; by default the test's own.
@@ -257,21 +170,8 @@ class WildBootstrap(Finding):
         index = pd.Index([self.term] * len(intervals), name="term")
         return pd.DataFrame(intervals, index=index, columns=interval_labels(alpha), dtype=float)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values, which serialise as strict JSON.
-
-        Returns:
-            Its fields by name. Infinite ends of the set are the strings "-Infinity" and "Infinity".
-
-        Examples:
-            >>> import jaxiv
-            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
-            >>> fit = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster")
-            >>> wild = fit.wild_bootstrap(null=1, draws=199)
-            >>> wild.to_dict()["draws"]
-            199
-        """
-        return super().to_dict() | {"intervals": plain_set(self._intervals(self.alpha))}
+    def _record(self) -> dict[str, Any]:
+        return super()._record() | {"intervals": plain_set(self.intervals)}
 
     def _parts(self) -> list[Part]:
         intervals = self._intervals(self.alpha)
@@ -286,19 +186,21 @@ class WildBootstrap(Finding):
             describe_set(intervals, self.alpha),
             ("Draws", f"{self.draws:,}, {source}"),
         ]
-        unbounded = ["The set is unbounded: the instrument may be irrelevant, or too few clusters inform the estimate."]
-        return [Facts(facts), *self.notes, *(unbounded if np.isinf(intervals).any() else [])]
+        parts: list[Part] = [Facts(facts), *self.notes]
+        if np.isinf(intervals).any():
+            parts.append(_UNBOUNDED)
+        return parts
 
 
 def _place_of(estimation: Estimation, term: object) -> int:
-    """Where the term that is tested is among the fit's."""
+    """Return the place among the fit's terms of the one that is tested."""
     terms = estimation.terms
     treatments = estimation.context.terms.treatments
     estimator_row = estimation.context.choice.estimator_row
     if term is not None and term not in terms:
         raise JaxivError(f"term must be one of {quoted(terms)}; got {term!r}.{suggest(term, terms)}")
     if estimation.procedure.ols:
-        candidates = treatments or terms[estimation.treatments.start :] or terms
+        candidates = default_terms(estimation)
         if term is None and len(candidates) > 1:
             raise JaxivError(f"{NAME} tests one coefficient. Name it with term= (--term): one of {quoted(candidates)}.")
         return terms.index(candidates[0] if term is None else term)
@@ -320,14 +222,14 @@ def _place_of(estimation: Estimation, term: object) -> int:
 
 
 def _scheme_notes(estimation: Estimation, place: int, patterns: float) -> list[str]:
-    """For Rademacher's weights."""
+    """Warn that Rademacher's weights give a coarse p-value, if they do."""
     count = estimation.context.clustering.count
     unit = estimation.context.clustering.unit
-    if patterns < 2**FEW_FOR_SIGNS:
+    if patterns < 2**_FEW_FOR_SIGNS:
         return [f'{count} {unit}s have only {patterns} patterns of signs, so p is coarse. Use scheme="webb".']
     (df,) = bias_reduced(estimation.sample, estimation.procedure, estimation.fitted, estimation.transform[[place]]).df
     note = f'The estimate rests on few {unit}s ({df:.1f} degrees of freedom), so p is coarse. Use scheme="webb".'
-    return [note] if df < FEW_FOR_SIGNS else []
+    return [note] if df < _FEW_FOR_SIGNS else []
 
 
 def wild_bootstrap(

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 from jaxiv.report.escaping import display_width, escape_csv, escape_latex, escape_markdown, legible, told_apart
 from jaxiv.report.values import format_number
-from jaxiv.showable import Showable as Showable
 
 STYLES = ("text", "markdown", "latex", "html")
 _WIDTH = 100

@@ -1,7 +1,6 @@
 """The summary of a fit, a comparison, several outcomes or a bootstrap, drawn from its `to_dict`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
 from jaxiv.errors import ClusterWarning
@@ -325,16 +324,10 @@ def _heterogeneity_fact(record: Record) -> Fact:
     if test["method"] != "sandwich":
         return "Heterogeneity test (jackknife)", text
     rejects = test["pvalue"] is not None and test["pvalue"] < record["alpha"]
-    if rejects and any(isinstance(note, ClusterWarning) or "is doubtful" in note for note in record["notes"]):
+    if rejects and any(isinstance(note, ClusterWarning) for note in record["notes"]):
         text += ' With such clusters it can reject too often: check it with method="jackknife".'
     variance = VARIANCES[record["vcov"]["kind"]]
     corrects_cr0 = variance.dependence is None and (variance.df is not None or not variance.is_sandwich)
     if corrects_cr0:  # the estimates have the correction, and the test does not
         return "Heterogeneity test (CR0)", text
     return "Heterogeneity test", text
-
-
-def plot_draws(*args: Any, **kwargs: Any) -> Any:
-    from jaxiv.report import plots
-
-    return plots.plot_draws(*args, **kwargs)

@@ -12,6 +12,7 @@ import jaxiv
 from jaxiv.core.estimators.instruments import second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.numerics.distributions import t_critical
+from jaxiv.methods.instruments import sample_instruments
 from tests import dense
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -97,15 +98,37 @@ def test_the_predicted_law_of_the_sandwich_equals_that_of_the_rows(formula, effe
     one, rows = jaxiv.fit(formula, data, "g", "w")._estimation, dense.model(data, x=X, effects=effects, weights="w")
     stage = second_stage(one.sample, one.procedure, one.fitted, one.transform[one.treatments])
     rho = reliability.cluster_variance(one.sample, one.fitted.residual, within=within)
-    levers, residual, _ = dense.second_stage(rows)
+    score_weights, residual, _ = dense.second_stage(rows)
     between = sum((residual[own] @ rows.root[own]) ** 2 / np.sum(rows.root[own] ** 2) for own in rows.groups)
     inside = (residual @ residual - between) / (len(data) - 15)
     assert_close(rho, max(0, (between / inside - 15) / data.w.sum()))
     law = reliability.sandwich_law(one.sample, stage, rho, within=within)
     assert_close(np.ravel(law), dense.sandwich_law(rows, rho))
-    shares = np.bincount(data.g, levers[0] ** 2) / np.sum(levers[0] ** 2)
+    shares = np.bincount(data.g, score_weights[0] ** 2) / np.sum(score_weights[0] ** 2)
     found = reliability.shares(one.sample, stage, rho, within=within)
     assert_close(np.ravel(found[:2]), [shares.max(), 1 / (shares @ shares)])
+
+
+@pytest.mark.parametrize("formula", [FORMULA, WITHIN, "y ~ x1 | d ~ z + x2"])
+def test_the_first_stage_bounds_the_shares_of_the_clusters(data, formula):
+    fit = jaxiv.fit(formula, data, "g", "w")._estimation
+    within = fit.procedure.within
+    stage = second_stage(fit.sample, fit.procedure, fit.fitted, fit.transform[fit.treatments])
+    rho = reliability.cluster_variance(fit.sample, fit.fitted.residual, within=within)
+    shares = reliability.shares(fit.sample, stage, rho, within=within)
+    regressions = sample_instruments(fit)
+    assert_close(regressions.leverage_bound**-2, shares.effective[0])
+    assert shares.largest[0] <= regressions.share_bound(rho, *fit.sample.cluster_means())
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1 | d ~ z", "y ~ 1 | g | d ~ z"])
+@pytest.mark.parametrize(("scale", "warns"), [(1, False), (1000, True)])
+def test_one_of_very_many_clusters_can_hold_the_instrument(formula, scale, warns):
+    g = np.arange(60_000) // 3
+    z, error = np.random.default_rng(0).normal(size=(2, len(g)))
+    z[g == 0] *= scale
+    table = pd.DataFrame({"g": g, "z": z, "d": z + error, "y": z + 2 * error + np.sin(g)})
+    assert any("one cluster holds" in note for note in jaxiv.fit(formula, table, "g").notes) == warns
 
 
 def test_critical_values_of_t_are_scipys():
@@ -140,7 +163,7 @@ def test_a_policy_in_few_clusters_of_an_ols_fit(data, vcov):
     assert fit(30).notes == fit(30).to_dict()["robust_intervals"] == []
 
 
-def test_a_summary_in_doubt_shows_the_sets_that_hold(data):
+def test_a_summary_with_warnings_shows_the_sets_that_hold(data):
     few = data.assign(g=data["g"] % 12)
     result = jaxiv.compare("y ~ 1 | year | d ~ z", few, "g", ols=True)
     shown = {row["procedure"]: row["intervals"] for row in result.to_dict(0.1)["robust_intervals"]}

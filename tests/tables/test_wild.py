@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxiv
 from jaxiv.core.resampling.wild import SCHEMES, WildScheme, wild_statistics, wild_weights
-from jaxiv.methods import wild
+from jaxiv.methods import wild, wild_sums
 from tests.closeness import assert_close
 from tests.textbook import dummies, panel
 
@@ -151,8 +151,8 @@ def test_a_weak_instrument_gives_an_unbounded_set(data):
 def test_effects_that_are_too_large_for_dummies_give_the_same_draws(data, monkeypatch):
     fit = jaxiv.fit(MODELS["within and crossed"][0], data, "g")
     expected = fit.wild_bootstrap(1.7, 4096)
-    monkeypatch.setattr(wild, "has_explicit_form", lambda _: False)
-    monkeypatch.setattr(wild, "_BATCH_VALUES", 5 * len(data))
+    monkeypatch.setattr(wild_sums, "has_explicit_form", lambda _: False)
+    monkeypatch.setattr(wild_sums, "_BATCH_VALUES", 5 * len(data))
     result = fit.wild_bootstrap(1.7, 4096)
     assert result._test.sums.included.shape[1] == 1 + 12
     assert (result.pvalue, result.enumerated) == (expected.pvalue, True)
