@@ -1,1 +1,1 @@
-"""Running the core: padding, chunks, devices and progress."""
+"""Running the core on tables: their samples, their absorbed effects, and replications on devices or Dask."""
