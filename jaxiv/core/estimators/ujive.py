@@ -216,7 +216,7 @@ def sandwich(
     within = procedure.within
     frame, carry = _frame(sample, procedure, fitted)
     sums, scores = zip(*sample.map(_sums, frame, within=within, keeps_scores=keep > 0), strict=True)
-    products, on_covariates, plain, pairs, own = (sum(parts) for parts in zip(*sums, strict=True))
+    products, on_covariates, plain, pairs, own = (sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True))
 
     # A score is made of P_g'e_g and R_g'e_g. The latter nets P of the covariates, and moves their own coefficients.
     netting = xp.concatenate([xp.eye(count, dtype=carry.dtype), -on_covariates])
