@@ -18,7 +18,7 @@ _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 
 def _in_use() -> dict[str, int]:
-    """Zeros where the system does not say."""
+    """Return the bytes that count against each limit, or zeros where the system does not say."""
     try:
         pages = [int(count) * mmap.PAGESIZE for count in Path("/proc/self/statm").read_text().split()]
     except OSError:
@@ -27,40 +27,50 @@ def _in_use() -> dict[str, int]:
 
 
 def room_under_limits() -> float:
-    """Bytes of address space that `ulimit`, or a batch queue, still allows."""
+    """Return the bytes of address space that `ulimit`, or a batch queue, still allows."""
     if sys.platform == "win32":
         return math.inf
     import resource
 
-    limits = {name: resource.getrlimit(getattr(resource, name))[0] for name in ("RLIMIT_AS", "RLIMIT_DATA")}
-    return min((it - _in_use()[name] for name, it in limits.items() if it != resource.RLIM_INFINITY), default=math.inf)
+    room = math.inf
+    for name in ("RLIMIT_AS", "RLIMIT_DATA"):
+        limit, _ = resource.getrlimit(getattr(resource, name))
+        if limit != resource.RLIM_INFINITY:
+            room = min(room, limit - _in_use()[name])
+    return room
 
 
 def available_memory() -> float:
-    """The least of what the machine, a container and the process's own limits leave, in bytes."""
+    """Return the least of what the machine, a container and the process's own limits leave, in bytes."""
     totals = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
         totals.append(os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE)
     for path in _GROUP_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             totals.append(int(Path(path).read_text()))
-    return max(min(min(totals) - _in_use()["resident"], room_under_limits()), 0)
+    free = min(totals) - _in_use()["resident"]
+    return max(min(free, room_under_limits()), 0)
 
 
 def room_on_accelerator() -> float:
-    """Bytes that JAX may still take on the device in use; no limit of its own for a CPU."""
+    """Return the bytes that JAX may still take on the device in use. A CPU has no limit of its own."""
     memory = device.accelerator_memory()
-    return math.inf if memory is None else max(memory[0] - memory[1], 0)
+    if memory is None:
+        return math.inf
+    limit, in_use = memory
+    return max(limit - in_use, 0)
 
 
 def require_memory(nbytes: float, subject: str, advice: str, *, on_device: bool = False) -> None:
-    """With `on_device`, for arrays that JAX will hold: an accelerator must have room for them too."""
+    """Refuse work that would not fit. With `on_device` JAX will hold the arrays, so an accelerator needs room too."""
     if nbytes <= _NEGLIGIBLE:
         return
     needs = f"{subject} would take {nbytes / 1e9:,.2f} GB of memory"
-    if nbytes > (room := available_memory()):
+    room = available_memory()
+    if nbytes > room:
         raise JaxivError(f"{needs}, and this process has room for {room / 1e9:,.2f} GB. {advice}")
-    if on_device and nbytes > (room := room_on_accelerator()):
+    room = room_on_accelerator() if on_device else math.inf
+    if nbytes > room:
         raise JaxivError(
             f"{needs}, and the accelerator has room for {room / 1e9:,.2f} GB. {advice} "
             "Or set JAX_PLATFORMS=cpu to work in the host's memory."

@@ -15,31 +15,38 @@ import jaxiv
 from jaxiv.showable import Showable
 
 MODULES = [
-    importlib.import_module(it.name)
-    for it in pkgutil.walk_packages(jaxiv.__path__, "jaxiv.")
-    if it.name != "jaxiv.__main__"
+    importlib.import_module(module.name)
+    for module in pkgutil.walk_packages(jaxiv.__path__, "jaxiv.")
+    if module.name != "jaxiv.__main__"
 ]
-EXAMPLES = [it for module in MODULES for it in doctest.DocTestFinder().find(module) if it.examples]
+EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 
 
 def results(base=Showable):
-    """The classes that public functions and methods return."""
+    """Yield the classes that public functions and methods return."""
     for kind in base.__subclasses__():
         if kind.__module__.startswith("jaxiv.") and kind.__name__[0] != "_" and not inspect.isabstract(kind):
             yield kind
         yield from results(kind)
 
 
-def public_names():
-    modules = (jaxiv, jaxiv.core, jaxiv.designs, jaxiv.theory)
-    found = {f"{it.__name__}.{name}": getattr(it, name) for it in modules for name in it.__all__}
-    found |= {kind.__name__: kind for kind in results() if kind not in found.values()}
-    for label, kind in [item for item in found.items() if inspect.isclass(item[1])]:
-        for base in (it for it in kind.__mro__ if it.__module__.startswith("jaxiv.")):
+def public_methods(kind):
+    """Yield the names of the methods and properties that the package gives a class."""
+    for base in kind.__mro__:
+        if base.__module__.startswith("jaxiv."):
             for name, member in vars(base).items():
                 if name[0] != "_" and (inspect.isfunction(member) or isinstance(member, property | cached_property)):
-                    found[f"{label}.{name}"] = getattr(kind, name)
-    return found
+                    yield name
+
+
+def public_names():
+    modules = (jaxiv, jaxiv.core, jaxiv.designs, jaxiv.theory)
+    public = {f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in module.__all__}
+    public |= {kind.__name__: kind for kind in results() if kind not in public.values()}
+    for label, value in list(public.items()):
+        if inspect.isclass(value):
+            public |= {f"{label}.{name}": getattr(value, name) for name in public_methods(value)}
+    return public
 
 
 PUBLIC = public_names()
@@ -66,7 +73,7 @@ def faults(value):
 
 def test_every_public_name_is_documented():
     assert {"jaxiv.Fit.coef", "jaxiv.core.absorb", "WildBootstrap.confint", "jaxiv.theory.cutoff"} <= set(PUBLIC)
-    assert {name: found for name, value in PUBLIC.items() if (found := list(faults(value)))} == {}
+    assert [(name, fault) for name, value in PUBLIC.items() for fault in faults(value)] == []
 
 
 def test_a_gap_in_the_help_is_found():
@@ -79,7 +86,7 @@ def test_a_gap_in_the_help_is_found():
     assert list(faults(short)) == ["no example", "no Returns", "nothing on alpha"]
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda it: it.name)
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_example(example, tmp_path, monkeypatch, unoptimized):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")

@@ -60,7 +60,7 @@ def drawn_table(data, path):
     def method(name, setting):
         if name in COMPARING:
             return getattr(fit(setting, "y ~ x | d ~ z", jaxiv.compare), name)()
-        formula = "y ~ x | g | d ~ z" + " + other" * (name == "hansen_j")
+        formula = "y ~ x | g | d ~ z + other" if name == "hansen_j" else "y ~ x | g | d ~ z"
         return methodcaller(name, *CALLS.get(name, ()))(fit(setting, formula))
 
     rows = {
@@ -69,7 +69,8 @@ def drawn_table(data, path):
     }
     rows |= {f"`{name}()`": partial(method, name) for name in (*METHODS, *COMPARING)}
     lines = [["", *settings], ["---"] * (1 + len(settings))]
-    lines += [[name, *(works(partial(row, one)) for one in settings.values())] for name, row in rows.items()]
+    for name, attempt in rows.items():
+        lines.append([name, *(works(partial(attempt, setting)) for setting in settings.values())])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

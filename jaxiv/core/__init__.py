@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxiv.core.inference.heterogeneity import HeterogeneityTest
+    from jaxiv.core.interface.averages import compliers, reweighted
     from jaxiv.core.interface.bootstrap import Bootstrap, bootstrap
     from jaxiv.core.interface.diagnostics import (
         anderson_rubin,
@@ -17,16 +18,8 @@ if TYPE_CHECKING:
         reliability,
         wild_bootstrap,
     )
-    from jaxiv.core.interface.estimates import (
-        Comparison,
-        Estimate,
-        absorb,
-        compare,
-        compliers,
-        demean,
-        estimate,
-        reweighted,
-    )
+    from jaxiv.core.interface.estimates import Comparison, Estimate, compare, estimate
+    from jaxiv.core.interface.residuals import absorb, demean
     from jaxiv.core.numerics.status import Status
 
 __all__ = [
@@ -52,6 +45,7 @@ __all__ = [
 
 _HOMES = {
     "inference.heterogeneity": ("HeterogeneityTest",),
+    "interface.averages": ("compliers", "reweighted"),
     "interface.bootstrap": ("Bootstrap", "bootstrap"),
     "interface.diagnostics": (
         "anderson_rubin",
@@ -61,16 +55,8 @@ _HOMES = {
         "reliability",
         "wild_bootstrap",
     ),
-    "interface.estimates": (
-        "Comparison",
-        "Estimate",
-        "absorb",
-        "compare",
-        "compliers",
-        "demean",
-        "estimate",
-        "reweighted",
-    ),
+    "interface.estimates": ("Comparison", "Estimate", "compare", "estimate"),
+    "interface.residuals": ("absorb", "demean"),
     "numerics.status": ("Status",),
 }
 

@@ -34,18 +34,18 @@ class Variance(NamedTuple):
     """
 
     description: str
-    module: str | None = None  # has a function `covariance`
-    dependence: str | None = None  # has a function `dependence`
+    module: str | None = None  # a file with a function `covariance`
+    dependence: str | None = None  # a file with a function `dependence`
     options: type | None = None  # a hashable record, which is passed as `vcov` in the place of the name
     columns: Callable[[Any, Sequence[str] | None], Sequence[VarianceColumn]] = _no_columns  # of the options and `panel`
-    factor: Count | None = None
-    factor_text: str = ""
+    factor: Count | None = None  # the small-sample factor
+    factor_text: str = ""  # how a summary writes it
     df: Count | None = None  # of the reference t; None for the normal, unless the module gives each term its own
     clustered: bool = True  # False if it takes no cluster variable
     classical: bool = False  # errors have one variance
     by_row: str | None = None  # what this name means where there are no clusters
     auxiliary: str | None = None  # what regressions on the instruments use in its place
-    two_way: bool = True
+    two_way: bool = True  # False if it takes just one cluster variable
     needs_effect_rows: bool = False  # effects that cross the clusters cannot just be absorbed and forgotten
     refits: bool = False  # it fits the model again without each cluster
     own_df: bool = False  # each term has Satterthwaite's degrees of freedom
@@ -71,12 +71,20 @@ class Estimator(NamedTuple):
     two_step: bool = False  # its scores are at the 2SLS residuals
     leaves_out: bool = False  # it leaves clusters out, which moves the effects that cross them
     shifted: bool = False  # it takes Fuller's constant
-    refuses: Callable[[Variance], bool] = lambda variance: False  # those that are not defined for it
-    why: str = ""
+    refuses: Callable[[Variance], bool] = lambda variance: False  # whether a variance is undefined for it
+    why: str = ""  # the reason that the refusal gives
 
     @property
     def is_2sls(self) -> bool:
         return self.module is None
+
+
+def _cluster_factor(rows: Any, clusters: Any, parameters: Any) -> Any:
+    return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
+
+
+def _jackknife_factor(rows: Any, clusters: Any, parameters: Any) -> Any:
+    return (clusters - 1) / clusters
 
 
 def _clusters_less_one(rows: Any, clusters: Any, parameters: Any) -> Any:
@@ -95,7 +103,7 @@ VARIANCES = {
     "CR0": Variance("cluster-robust", by_row="HC0"),
     "CR1": Variance(
         "cluster-robust",
-        factor=lambda rows, clusters, parameters: clusters / (clusters - 1) * (rows - 1) / (rows - parameters),
+        factor=_cluster_factor,
         factor_text="G/(G-1) x (N-1)/(N-K)",
         df=_clusters_less_one,
         by_row="HC1",
@@ -112,7 +120,7 @@ VARIANCES = {
     "CR3": Variance(
         "cluster jackknife",
         "jackknife",
-        factor=lambda rows, clusters, parameters: (clusters - 1) / clusters,
+        factor=_jackknife_factor,
         factor_text="(G-1)/G",
         df=_clusters_less_one,
         by_row="HC3",
@@ -257,9 +265,10 @@ def check_clustering(choice: Choice, ways: int | None) -> None:
             f"or cluster with one of {', '.join(CLUSTERED)}."
         )
     if ways == 2 and not variance.two_way:
+        allowed = [name for name in CLUSTERED if VARIANCES[name].two_way]
         raise JaxivError(
             f"{choice.vcov} ({variance.description}) does not apply to two-way clustering. Cluster one way, or use "
-            f"one of {', '.join(name for name in CLUSTERED if VARIANCES[name].two_way)}."
+            f"one of {', '.join(allowed)}."
         )
     if ways == 2 and choice.estimator_row.leaves_out:
         raise JaxivError(
@@ -273,9 +282,9 @@ def _check_defined(choice: Choice) -> None:
     if not estimator_row.refuses(choice.variance):
         return
     alike = [name for name, row in VARIANCES.items() if row.clustered == choice.variance.clustered]
+    defined = [name for name in alike if not estimator_row.refuses(VARIANCES[name])]
     raise JaxivError(
-        f"{choice.vcov} is not defined for {estimator_row.label}: {estimator_row.why}. Use one of "
-        f"{', '.join(name for name in alike if not estimator_row.refuses(VARIANCES[name]))}."
+        f"{choice.vcov} is not defined for {estimator_row.label}: {estimator_row.why}. Use one of {', '.join(defined)}."
     )
 
 

@@ -1,29 +1,43 @@
 """The results of a formula with several outcomes."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxiv.errors import UnknownName, quoted, suggest
 from jaxiv.execution.checksums import verified_once
-from jaxiv.report.document import Heading, Part
-from jaxiv.report.values import SCHEMA_VERSION
-from jaxiv.results.comparison import Comparison
 from jaxiv.results.fit import Fit
 from jaxiv.results.presentation import Presentation
 from jaxiv.showable import Showable
+
+if TYPE_CHECKING:
+    from jaxiv.report.document import Part
+    from jaxiv.results.comparison import Comparison
+
+
+def _outcomes_record(results: list[dict[str, Any]]) -> dict[str, Any]:
+    from jaxiv.report.values import SCHEMA_VERSION
+
+    return {"schema_version": SCHEMA_VERSION, "kind": "outcomes", "results": results}
 
 
 class BootstrapByOutcome(Showable, dict[str, Any]):
     """A dict from each outcome to its bootstrap, which prints as their tables."""
 
     def _parts(self) -> list[Part]:
-        return [part for outcome, draws in self.items() for part in (Heading(outcome), *draws._parts())]
+        from jaxiv.report.document import Heading
+
+        parts: list[Part] = []
+        for outcome, draws in self.items():
+            parts += [Heading(outcome), *draws._parts()]
+        return parts
 
 
-class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
+class ByOutcome(Presentation, Mapping[str, "Fit | Comparison"]):
     """What a formula with several outcomes returns: a mapping from each to its `Fit` or `Comparison`.
 
     Each outcome keeps its own complete rows. In memory, outcomes with the same rows share the grouping, the absorption
@@ -58,7 +72,7 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
         return [f"{outcome}: {note}" for outcome, result in self.items() for note in result.notes]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The outcomes' tables, stacked.
+        """Return the outcomes' tables, stacked.
 
         Args:
             alpha: One less the level of the intervals.
@@ -76,7 +90,7 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
         return pd.concat({outcome: result.tidy(alpha) for outcome, result in self.items()}, names=["outcome"])
 
     def bootstrap(self, *arguments: Any, **options: Any) -> dict[str, Any]:
-        """Each outcome's bootstrap, by its name. The arguments are those of `Comparison.bootstrap`.
+        """Run each outcome's bootstrap. The arguments are those of `Comparison.bootstrap`.
 
         Outcomes with the same clusters share their resamples. Ctrl-C ends it all, and keeps the draws so far.
 
@@ -90,22 +104,23 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
             >>> results.bootstrap(draws=200, seed=0)["above"].draws.shape
             (200, 2)
         """
-        found = BootstrapByOutcome()
+        bootstraps = BootstrapByOutcome()
         try:
             for outcome, result in self.items():
-                found[outcome] = result.bootstrap(*arguments, **options)
-                if found[outcome]._interrupted:
+                bootstraps[outcome] = result.bootstrap(*arguments, **options)
+                if bootstraps[outcome]._interrupted:
                     break
         except KeyboardInterrupt:
-            if not found:
+            if not bootstraps:
                 raise
-        if len(found) < len(self):
-            warnings.warn(f"Interrupted: {quoted(list(self)[len(found) :])} had no bootstrap yet.", stacklevel=2)
-        return found
+        if len(bootstraps) < len(self):
+            remaining = list(self)[len(bootstraps) :]
+            warnings.warn(f"Interrupted: {quoted(remaining)} had no bootstrap yet.", stacklevel=2)
+        return bootstraps
 
     @verified_once()
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """Every outcome's result as plain values, which serialise as strict JSON.
+        """Return every outcome's result as plain values, which serialise as strict JSON.
 
         Args:
             alpha: One less the level of the intervals.
@@ -117,13 +132,11 @@ class ByOutcome(Presentation, Mapping[str, Fit | Comparison]):
             >>> import jaxiv
             >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
             >>> results = jaxiv.compare("y + above ~ 1 | d ~ z", data.eval("above = y > 0"), "cluster")
-            >>> [one["outcome"] for one in results.to_dict()["results"]]
+            >>> [record["outcome"] for record in results.to_dict()["results"]]
             ['y', 'above']
         """
-        results = [result.to_dict(alpha) for result in self.values()]
-        return {"schema_version": SCHEMA_VERSION, "kind": "outcomes", "results": results}
+        return _outcomes_record([result.to_dict(alpha) for result in self.values()])
 
     @verified_once()
     def _record(self, alpha: float) -> dict[str, Any]:
-        results = [result._record(alpha) for result in self.values()]
-        return {"schema_version": SCHEMA_VERSION, "kind": "outcomes", "results": results}
+        return _outcomes_record([result._record(alpha) for result in self.values()])

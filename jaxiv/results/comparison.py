@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @lru_cache(maxsize=64)
 def _table_index(procedures: tuple[str, ...], treatments: tuple[str, ...]) -> pd.MultiIndex:
-    """Kept, since making one takes a tenth as long as a small comparison."""
+    """Return an index that comparisons share, since making one takes a tenth as long as a small comparison."""
     codes = np.indices((len(procedures), len(treatments))).reshape(2, -1)
     return pd.MultiIndex([procedures, treatments], list(codes), names=["procedure", "term"], verify_integrity=False)
 
@@ -72,7 +72,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @property
     def nclusters(self) -> int:
-        """G. With two-way clustering, the smaller count."""
+        """G, the number of clusters. With two-way clustering it is the smaller count."""
         return self._context.clustering.count
 
     @cached_property
@@ -88,14 +88,17 @@ class Comparison(Presentation, Mapping[str, Fit]):
             prefix = "" if len(names) == len(self) else f"{', '.join(names)}: "
             notes.append(type(note)(prefix + note))  # it keeps its kind
         reason = self.heterogeneity().reason
-        return notes + ([reason] if reason else [])
+        if reason:
+            notes.append(reason)
+        return notes
 
     def _pair(self, adjusted: bool) -> tuple[Estimation, Estimation]:
+        """Return canonical 2SLS and 2SFE, with the covariates if there are any and `adjusted` asks for them."""
         suffix = "-x" if adjusted and "2sls-x" in self._fits else ""
         return self._estimations["2sls" + suffix], self._estimations["2sfe" + suffix]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table of the treatments' coefficients.
+        """Return the table of the treatments' coefficients.
 
         Args:
             alpha: One less the level of the intervals.
@@ -112,18 +115,16 @@ class Comparison(Presentation, Mapping[str, Fit]):
         """
         from jaxiv.methods.coefficients import coefficient_table
 
-        found = self._estimations.values()
-        treatments = self._context.terms.treatments
-        index = _table_index(tuple(self), treatments).view()
-        estimate = np.concatenate([one.coef[one.treatments] for one in found])
-        std_error = np.concatenate([one.std_error[one.treatments] for one in found])
-        return coefficient_table(
-            estimate, std_error, index, df=np.concatenate([one.df[one.treatments] for one in found]), alpha=alpha
-        )
+        estimations = self._estimations.values()
+        index = _table_index(tuple(self), self._context.terms.treatments).view()
+        estimate = np.concatenate([estimation.coef[estimation.treatments] for estimation in estimations])
+        std_error = np.concatenate([estimation.std_error[estimation.treatments] for estimation in estimations])
+        df = np.concatenate([estimation.df[estimation.treatments] for estimation in estimations])
+        return coefficient_table(estimate, std_error, index, df=df, alpha=alpha)
 
     @verified_once()
     def heterogeneity(self, adjusted: bool = True, *, method: str = "sandwich") -> Heterogeneity:
-        """The test for cluster heterogeneity: do the two estimators differ by more than chance?
+        """Test for cluster heterogeneity: do the two estimators differ by more than chance?
 
         t = (2SLS - 2SFE) / sqrt(V). In Theorem 3, V sums the squared differences of the clusters' scores, and t is
         normal. The jackknife's V is (G - 1) / G times the sum of the squared changes in the difference on leaving out
@@ -148,7 +149,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
         return heterogeneity(*self._pair(adjusted), method)
 
     def joint_vcov(self, adjusted: bool = True) -> pd.DataFrame:
-        """The CR0 covariance of the two estimators' treatment coefficients, between them too (Theorem 3).
+        """Return the CR0 covariance of the two estimators' treatment coefficients, between them too (Theorem 3).
 
         It is the sum over clusters of v_g v_g', where v_g stacks the two estimators' scores.
 
@@ -167,15 +168,15 @@ class Comparison(Presentation, Mapping[str, Fit]):
         """
         pair = self._pair(adjusted)
         index = pd.MultiIndex.from_product(
-            [[one.name for one in pair], self._context.terms.treatments], names=["procedure", "term"]
+            [[side.name for side in pair], self._context.terms.treatments], names=["procedure", "term"]
         )
-        covariance = pair[0].sample.covariance_of(np.hstack([one.scores for one in pair]))
-        known = np.concatenate([np.isfinite(one.std_error[one.treatments]) for one in pair])
+        covariance = pair[0].sample.covariance_of(np.hstack([side.scores for side in pair]))
+        known = np.concatenate([np.isfinite(side.std_error[side.treatments]) for side in pair])
         return pd.DataFrame(np.where(known[:, None] & known, covariance, np.nan), index=index, columns=index)
 
     @verified_once()
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """The whole result as plain values, which serialise as strict JSON. None stands for NaN.
+        """Return the whole result as plain values, which serialise as strict JSON. None stands for NaN.
 
         Args:
             alpha: One less the level of the intervals.
@@ -192,9 +193,11 @@ class Comparison(Presentation, Mapping[str, Fit]):
         """
         from jaxiv.results.records import result_record
 
-        found = list(self._estimations.values())
+        estimations = list(self._estimations.values())
         test = asdict(self.heterogeneity())
-        return result_record("compare", found, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes)
+        return result_record(
+            "compare", estimations, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes
+        )
 
     def _record(self, alpha: float) -> dict[str, Any]:
         return self.to_dict(alpha) | {"notes": list(self.notes)}
@@ -230,7 +233,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
         progress: bool | None = None,
         client: Any = None,
     ) -> PairsBootstrap:
-        """The pairs cluster bootstrap of every procedure, on the same resamples.
+        """Run the pairs cluster bootstrap of every procedure, on the same resamples.
 
         Args:
             draws: How many. Ctrl-C keeps those that have finished.
@@ -258,7 +261,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @verified_once()
     def efficiency(self, adjusted: bool = True) -> Efficiency:
-        """Which estimator should be the more precise on these data, and by how much (Theorem 1 and Proposition 2).
+        """Say which estimator should be the more precise here, and by how much (Theorem 1 and Proposition 2).
 
         With homogeneous clusters, V_2sls / V_2sfe = kappa (1 + c var_cluster / var_unit). Each part is estimated.
 
@@ -271,8 +274,8 @@ class Comparison(Presentation, Mapping[str, Fit]):
         Examples:
             >>> import jaxiv
             >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
-            >>> found = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").efficiency()
-            >>> print(f"{found.predicted_ratio:.1f} {found.observed_ratio:.1f}")
+            >>> efficiency = jaxiv.compare("y ~ 1 | d ~ z", data, "cluster").efficiency()
+            >>> print(f"{efficiency.predicted_ratio:.1f} {efficiency.observed_ratio:.1f}")
             1.9 1.5
         """
         from jaxiv.methods.efficiency import efficiency
@@ -281,7 +284,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @verified_once()
     def decomposition(self, adjusted: bool = True) -> Decomposition:
-        """What each estimator averages (Theorem 2): 2SFE's weight on each cluster, and 2SLS within and between.
+        """Show what each estimator averages (Theorem 2): 2SFE's weight on each cluster, and 2SLS within and between.
 
         A cluster's weight is its share of the within-cluster covariance of the instrument and the treatment.
 
@@ -304,7 +307,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @verified_once()
     def compliance(self) -> Compliance:
-        """The shares of compliers, always-takers and never-takers, for a binary instrument and treatment.
+        """Estimate the shares of compliers, always-takers and never-takers, for a binary instrument and treatment.
 
         Always-takers are P(D = 1 | Z = 0), never-takers P(D = 0 | Z = 1), and compliers the rest.
 
@@ -323,7 +326,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
         return compliance(*self._pair(adjusted=False))
 
     def cluster_sizes(self) -> ClusterSizes:
-        """The cluster sizes against the paper's Assumption 5, under which no cluster may dominate.
+        """Check the cluster sizes against the paper's Assumption 5, under which no cluster may dominate.
 
         Returns:
             Their range, and `effective_clusters`, which is N^2 / sum(n_g^2).
@@ -341,7 +344,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @verified_once()
     def recommendation(self, alpha: float = 0.05, *, assignment: str | None = None) -> Recommendation:
-        """Which estimator the design points to, with a confidence set that holds its level and the reasons in words.
+        """Say which estimator the design points to, and why, with a confidence set that holds its level.
 
         Neither a test nor the standard errors choose. 2SFE is valid whenever the instrument is random within
         clusters. If every unit had the same chance of it, canonical 2SLS is valid too (Theorem 2), and the one that
@@ -369,7 +372,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @verified_once()
     def reweighted(self, target: str = "compliers", probability: float | str | None = None) -> Fit:
-        """2SFE with its clusters reweighted, for one instrument that is 0 or 1.
+        """Fit 2SFE with its clusters reweighted, for one instrument that is 0 or 1.
 
         By Theorem 2, 2SFE weights a cluster's LATE by its share of compliers times S_g = N_g p_g (1 - p_g), where N_g
         is its weight and p_g its share of the instrument. Here each row's weight is multiplied by M_g / S_g. Clusters

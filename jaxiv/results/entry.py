@@ -22,6 +22,7 @@ def _ways(cluster: object) -> int:
 
 
 def _one_or_many(results: dict[str, Any]) -> Any:
+    """Return the result of a lone outcome, or a mapping of several."""
     if len(results) == 1:
         return next(iter(results.values()))
     from jaxiv.results.by_outcome import ByOutcome
@@ -68,9 +69,9 @@ def fit(
         read_options: How to read a file: `sep`, `decimal`, `encoding`, `na`, `sheet`.
         stream: Whether to read the data in batches, in memory that grows with the clusters and not the rows. By default
             large files are.
-        backend: What passes over the rows. "auto" takes the compiled kernels where they are built, and JAX for a large
-            table on an accelerator; "numpy" and "jax" force one. The default is the environment's JAXIV_BACKEND, or
-            else "auto".
+        backend: What passes over the rows. "auto" uses the C kernels on a CPU (NumPy where they were not built), and
+            JAX on an accelerator for a large table. "numpy" and "jax" force the reference form in that library. The
+            default is the environment's JAXIV_BACKEND, or else "auto". JAXIV_NUM_THREADS caps the threads.
 
     Returns:
         The `Fit`. Several outcomes, `y1 + y2 ~ ...`, give a mapping from each to its own.
@@ -90,8 +91,8 @@ def fit(
     request = Request(
         formula, cluster, weights, choice, check_backend(backend), singletons, comparing=False, panel=panel
     )
-    found = run_request(request, data, read_options, stream)
-    return _one_or_many({outcome: Fit(*estimations.values()) for outcome, estimations in found.items()})
+    by_outcome = run_request(request, data, read_options, stream)
+    return _one_or_many({outcome: Fit(*estimations.values()) for outcome, estimations in by_outcome.items()})
 
 
 def compare(
@@ -141,7 +142,15 @@ def compare(
     choice = choose(estimator, vcov, fuller, ways=_ways(cluster), any_dependence=True)
     singletons = check_switch("drop_singletons", drop_singletons)
     request = Request(
-        formula, cluster, weights, choice, check_backend(backend), singletons, True, check_switch("ols", ols), panel
+        formula,
+        cluster,
+        weights,
+        choice,
+        check_backend(backend),
+        singletons,
+        comparing=True,
+        ols=check_switch("ols", ols),
+        panel=panel,
     )
-    found = run_request(request, data, read_options, stream)
-    return _one_or_many({outcome: Comparison(estimations) for outcome, estimations in found.items()})
+    by_outcome = run_request(request, data, read_options, stream)
+    return _one_or_many({outcome: Comparison(estimations) for outcome, estimations in by_outcome.items()})

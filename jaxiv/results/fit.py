@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     from jaxiv.methods.specification_tests import Endogeneity, HansenJ, Identification
     from jaxiv.methods.wald import Contrast, Wald
     from jaxiv.methods.wild import WildBootstrap
+
+
+@lru_cache(maxsize=64)
+def _term_index(terms: tuple[str, ...]) -> pd.Index:
+    """Return an index that fits with the same terms share, since making one takes longer than all else in `coef`."""
+    return pd.Index(terms, name="term")
 
 
 class Fit(Presentation):
@@ -42,13 +48,9 @@ class Fit(Presentation):
         self._estimation = estimation
         self._context = estimation.context
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._estimation.terms, name="term")
-
     def _terms(self) -> pd.Index:
-        """Return an index that the user may rename. Making one anew takes longer than all else in `coef`."""
-        return self._index.view()
+        """Return the terms in an index of the caller's own, which the user may rename."""
+        return _term_index(tuple(self._estimation.terms)).view()
 
     def _goodness(self) -> dict[str, float]:
         from jaxiv.methods.goodness import goodness
@@ -63,12 +65,12 @@ class Fit(Presentation):
     @property
     def nobs(self) -> int:
         """N, the number of rows that were used."""
-        return self._estimation.context.nobs
+        return self._context.nobs
 
     @property
     def nclusters(self) -> int:
-        """G. With two-way clustering, the smaller count."""
-        return self._estimation.context.clustering.count
+        """G, the number of clusters. With two-way clustering it is the smaller count."""
+        return self._context.clustering.count
 
     @property
     def df(self) -> pd.Series:
@@ -77,7 +79,7 @@ class Fit(Presentation):
 
     @property
     def kappa(self) -> float:
-        """Of the k-class: 0 for OLS, 1 for 2SLS, and that of LIML or Fuller. NaN for other estimators."""
+        """The k-class constant: 0 for OLS, 1 for 2SLS, and that of LIML or Fuller. It is NaN for other estimators."""
         return self._estimation.kappa
 
     @cached_property
@@ -86,10 +88,10 @@ class Fit(Presentation):
         """What was dropped or is doubtful, and why."""
         from jaxiv.methods.warnings import fit_warnings
 
-        return [*self._estimation.context.notes, *self._estimation.notes, *fit_warnings(self._estimation)]
+        return [*self._context.notes, *self._estimation.notes, *fit_warnings(self._estimation)]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table of coefficients.
+        """Return the table of coefficients.
 
         Args:
             alpha: One less the level of the intervals.
@@ -110,7 +112,7 @@ class Fit(Presentation):
         return coefficient_table(estimation.coef, estimation.std_error, self._terms(), df=estimation.df, alpha=alpha)
 
     def coef(self) -> pd.Series:
-        """The estimates. For 2SLS they are b = (F'WF)^-1 F'WY, with F the regressors' projection on the instruments.
+        """Return the estimates. For 2SLS, b = (F'WF)^-1 F'WY, with F the regressors' projection on the instruments.
 
         Returns:
             A Series by term. A column that was dropped as collinear is absent, and `notes` names it.
@@ -125,7 +127,7 @@ class Fit(Presentation):
         return pd.Series(self._estimation.coef, index=self._terms(), name="estimate", copy=True)
 
     def se(self) -> pd.Series:
-        """The standard errors: the roots of the diagonal of `vcov()`.
+        """Return the standard errors: the roots of the diagonal of `vcov()`.
 
         Returns:
             A Series by term. Where the data leave an error undefined it is NaN, and `notes` says why.
@@ -140,7 +142,7 @@ class Fit(Presentation):
         return pd.Series(self._estimation.std_error, index=self._terms(), name="std_error", copy=False)
 
     def tstat(self) -> pd.Series:
-        """Each estimate over its standard error.
+        """Return each estimate over its standard error.
 
         Returns:
             A Series by term.
@@ -155,7 +157,7 @@ class Fit(Presentation):
         return self.tidy()["statistic"]
 
     def pvalue(self) -> pd.Series:
-        """The two-sided p-values that the coefficients are zero, from t(`df`) or the normal.
+        """Return the two-sided p-values that the coefficients are zero, from t(`df`) or the normal.
 
         Returns:
             A Series by term.
@@ -170,7 +172,7 @@ class Fit(Presentation):
         return self.tidy()["p_value"]
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals: each estimate plus and minus a quantile of t(`df`) times its standard error.
+        """Return Wald intervals: each estimate plus and minus a quantile of t(`df`) times its standard error.
 
         They need strong instruments; `anderson_rubin` does not.
 
@@ -192,7 +194,7 @@ class Fit(Presentation):
         return self.tidy(alpha)[["conf_low", "conf_high"]].set_axis(interval_labels(alpha), axis=1)
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the estimates.
+        """Return the covariance of the estimates.
 
         Under CR0 it is the paper's Definition 1: the sum over clusters of v_g v_g', where v_g = (F'WF)^-1 F_g' W_g e_g
         and e holds the residuals. The summary names any other variance and its factor.
@@ -212,7 +214,7 @@ class Fit(Presentation):
 
     @verified_once()
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """The whole result as plain values, which serialise as strict JSON. None stands for NaN.
+        """Return the whole result as plain values, which serialise as strict JSON. None stands for NaN.
 
         Args:
             alpha: One less the level of the intervals.
@@ -237,12 +239,12 @@ class Fit(Presentation):
 
     @property
     def r2(self) -> float:
-        """1 - RSS / TSS, with the residuals of the treatments themselves, so it may be negative."""
+        """R-squared, 1 - RSS / TSS. The residuals are those of the treatments themselves, so it may be negative."""
         return self._goodness()["r2"]
 
     @property
     def r2_within(self) -> float:
-        """The same for the outcome net of the fixed effects; NaN if there are none."""
+        """R-squared for the outcome net of the fixed effects, or NaN if there are none."""
         return self._goodness()["r2_within"]
 
     @property
@@ -251,7 +253,7 @@ class Fit(Presentation):
         return self._goodness()["rmse"]
 
     def resid(self) -> pd.Series:
-        """The residuals y - X b less the fixed effects, unweighted, where X holds the treatments themselves.
+        """Return the residuals y - X b less the fixed effects, unweighted, where X holds the treatments themselves.
 
         It needs the rows. Where the fit does not hold its own, it raises if the table has changed or was streamed.
 
@@ -270,7 +272,7 @@ class Fit(Presentation):
         return residuals(self._estimation)
 
     def predict(self, newdata: Any = None, *, read_options: Mapping[str, Any] | None = None) -> pd.Series:
-        """X b plus the fixed effects, for the rows of the fit or for others.
+        """Return X b plus the fixed effects, for the rows of the fit or for others.
 
         Args:
             newdata: A table or a path with the treatments, the covariates and the effects. None gives fitted values.
@@ -289,12 +291,12 @@ class Fit(Presentation):
         """
         from jaxiv.methods.prediction import fitted_values, predictions
 
-        return (
-            fitted_values(self._estimation) if newdata is None else predictions(self._estimation, newdata, read_options)
-        )
+        if newdata is None:
+            return fitted_values(self._estimation)
+        return predictions(self._estimation, newdata, read_options)
 
     def fixef(self) -> dict[str, pd.Series]:
-        """The estimates of the fixed effects and varying slopes.
+        """Return the estimates of the fixed effects and varying slopes.
 
         As in fixest, each effect but the first is zero at its first level. A warning says if that leaves some of the
         differences unidentified.
@@ -315,7 +317,7 @@ class Fit(Presentation):
 
     @verified_once()
     def first_stage(self) -> FirstStage:
-        """The regression of the treatments on the instruments, given the covariates and effects.
+        """Regress the treatments on the instruments, given the covariates and effects.
 
         With p the k instruments' coefficients and V their covariance, F = p'V^-1 p / k. The effective F of Montiel Olea
         and Pflueger (2013) is p'Qp / tr(VQ), where Q is the instruments' cross-product.
@@ -337,7 +339,7 @@ class Fit(Presentation):
 
     @verified_once()
     def reduced_form(self) -> ReducedForm:
-        """The regression of the outcome on the instruments: in an experiment, the intention-to-treat effect.
+        """Regress the outcome on the instruments. In an experiment that gives the intention-to-treat effect.
 
         Returns:
             The regression, with `tidy()`, and `F` and `pvalue` for the test that its coefficients are zero.
@@ -356,7 +358,7 @@ class Fit(Presentation):
 
     @verified_once()
     def identification(self) -> Identification:
-        """Kleibergen and Paap's (2006) rank tests and Cragg and Donald's (1993) F, as Stata's ivreg2 defines them.
+        """Return Kleibergen and Paap's (2006) rank tests and Cragg and Donald's (1993) F, as in Stata's ivreg2.
 
         With c the least squared canonical correlation of the treatments with the l excluded instruments, and L all
         the instruments, `cd_F` is (N - L) / l x c / (1 - c). The other two are its robust counterparts.
@@ -376,7 +378,7 @@ class Fit(Presentation):
         return identification(self._estimation)
 
     def hansen_j(self) -> HansenJ:
-        """Hansen's (1982) test of the over-identifying restrictions; under classical errors, Sargan's.
+        """Run Hansen's (1982) test of the over-identifying restrictions; under classical errors, Sargan's.
 
         J is the least value of m(b)' S^-1 m(b), where m(b) = Z'W(Y - Xb) and S is the covariance of m at the 2SLS
         residuals. It needs more instruments than treatments.
@@ -396,7 +398,7 @@ class Fit(Presentation):
 
     @verified_once()
     def endogeneity(self) -> Endogeneity:
-        """The test that all the treatments are exogenous, as by endog() in Stata's ivreg2.
+        """Test that all the treatments are exogenous, as by endog() in Stata's ivreg2.
 
         It is Hansen's J with the treatments added to the instruments, less J without, both weighted by one
         covariance at the OLS residuals.
@@ -417,7 +419,7 @@ class Fit(Presentation):
 
     @verified_once()
     def anderson_rubin(self, alpha: float = 0.05, *, null: Any = 0.0, method: str = "wald") -> AndersonRubin:
-        """The Anderson-Rubin (1949) test and confidence set, which allow a weak instrument.
+        """Return the Anderson-Rubin (1949) test and confidence set, which allow a weak instrument.
 
         It tests that the k instruments Q have no coefficient in a regression of u = Y - D null. The jackknife form
         holds its level with few or unequal clusters and with many instruments too, and ignores the fit's `vcov`. For
@@ -447,7 +449,7 @@ class Fit(Presentation):
 
     @verified_once()
     def compliers(self, columns: str | Sequence[str]) -> Compliers:
-        """Who the compliers are, for one treatment and one instrument that are 0 or 1.
+        """Describe the compliers, for one treatment and one instrument that are 0 or 1.
 
         The mean of x among compliers is the effect of D on x D (Abadie 2003), so the fit is repeated with that
         outcome. Under 2SFE the compliers have 2SFE's weights. It reads the table again, so not a streamed one.
@@ -470,7 +472,7 @@ class Fit(Presentation):
         return compliers(self._estimation, columns)
 
     def wald(self, restrictions: str | Sequence[str]) -> Wald:
-        """The Wald test of R b = r: (R b - r)' (R V R')^-1 (R b - r), on the fit's own covariance V.
+        """Run the Wald test of R b = r: (R b - r)' (R V R')^-1 (R b - r), on the fit's own covariance V.
 
         Args:
             restrictions: Equations in the terms, such as `"a = b, 2 * c = 1"`, or a list of them. A term or an
@@ -491,7 +493,7 @@ class Fit(Presentation):
         return wald(self._estimation, restrictions)
 
     def contrast(self, combination: str) -> Contrast:
-        """A linear combination c'b of the terms, with the standard error sqrt(c'Vc).
+        """Estimate a linear combination c'b of the terms, with the standard error sqrt(c'Vc).
 
         Args:
             combination: Such as `"d1 + 2 * d2"`. The text is parsed, and never run.
@@ -521,7 +523,7 @@ class Fit(Presentation):
         progress: bool | None = None,
         client: Any = None,
     ) -> PairsBootstrap:
-        """The pairs cluster bootstrap of every term. The arguments are those of `Comparison.bootstrap`.
+        """Run the pairs cluster bootstrap of every term. The arguments are those of `Comparison.bootstrap`.
 
         Returns:
             The draws, with `se()`, `confint()` and `tidy()`.
@@ -540,7 +542,7 @@ class Fit(Presentation):
         return PairsBootstrap([self._estimation], draws, seed, scheme, comparing=False, **options)
 
     def jackknife(self) -> pd.DataFrame:
-        """How far each term moves when a cluster is left out and the model, with its effects, is fitted again.
+        """Return how far each term moves when a cluster is left out and the model, with its effects, is fitted again.
 
         CR3 is (G - 1) / G times the sum of the squares of these changes.
 
@@ -570,7 +572,7 @@ class Fit(Presentation):
         tails: str = "symmetric",
         term: str | None = None,
     ) -> WildBootstrap:
-        """The restricted wild cluster bootstrap of one coefficient, for few clusters.
+        """Run the restricted wild cluster bootstrap of one coefficient, for few clusters.
 
         A draw imposes the null, multiplies each cluster's residuals by a random weight, and computes the CR0 t again:
         as Davidson and MacKinnon (2010) do for 2SLS, and Cameron, Gelbach and Miller (2008) for OLS. With no
@@ -601,7 +603,7 @@ class Fit(Presentation):
 
     @verified_once()
     def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> Sensitivity:
-        """Each row's and cluster's influence on a term, and the fewest clusters whose removal would overturn it.
+        """Find each row's and cluster's influence on a term, and the fewest clusters whose removal overturns it.
 
         Influence is the derivative in a row's weight, as in Broderick, Giordano and Meager (2020). Each set that it
         predicts is checked by an exact refit. It reads the table again, so not a streamed one.
@@ -632,7 +634,7 @@ class Fit(Presentation):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._estimation.context.terms.outcomes[0]
+        return self._context.terms.outcomes[0]
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
@@ -645,5 +647,6 @@ class Fit(Presentation):
 
     def __maketables_stat__(self, key: str) -> Any:
         if key in ("fstat_1st", "f_statistic"):
-            return min((row["F"] for row in self.to_dict()["first_stage"] if row["F"] is not None), default=None)
+            statistics = [row["F"] for row in self.to_dict()["first_stage"] if row["F"] is not None]
+            return min(statistics, default=None)
         return {"N": self.nobs, "n_clusters": self.nclusters, **self._goodness()}.get(key)

@@ -47,12 +47,12 @@ def _conclusion(fit: Result, alpha: float, reasons: Sequence[str], caveats: Sequ
     return Conclusion(column_record(fit, alpha), None, None, reasons, [*fit.notes, *caveats])
 
 
-def _with_interval(found: Conclusion, intervals: Sequence[tuple[float, float]], method: str) -> Conclusion:
-    reason = _WHY_THIS_INTERVAL.format("cluster" if found.record["cluster"] else "row")
-    return found._replace(intervals=intervals, method=method, reasons=[*found.reasons, reason])
+def _with_interval(conclusion: Conclusion, intervals: Sequence[tuple[float, float]], method: str) -> Conclusion:
+    reason = _WHY_THIS_INTERVAL.format("cluster" if conclusion.record["cluster"] else "row")
+    return conclusion._replace(intervals=intervals, method=method, reasons=[*conclusion.reasons, reason])
 
 
-def _of_fit(fit: Result, alpha: float) -> Conclusion:
+def _conclusion_of_fit(fit: Result, alpha: float) -> Conclusion:
     if fit._estimation.procedure.ols:
         return _conclusion(fit, alpha, [_AS_WRITTEN], [_NO_INSTRUMENT])
     try:
@@ -63,31 +63,20 @@ def _of_fit(fit: Result, alpha: float) -> Conclusion:
 
 
 def conclude(result: Result, alpha: float, findings: Sequence[Supplement]) -> Conclusion:
-    """Choose what to quote: the fit itself, or the procedure of a comparison that is recommended.
+    """Choose what to quote: the fit itself, or the procedure that a comparison's `findings` recommend.
 
-    Args:
-        result: A `Fit` or a `Comparison`.
-        alpha: One less the level of the interval.
-        findings: The result's diagnostics, which for a comparison hold the recommendation.
-
-    Returns:
-        The estimate with the jackknife Anderson-Rubin set, or with Wald intervals where there is no such set.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> conclude(jaxiv.fit("y ~ 1 | cluster | d ~ z", data, "cluster"), 0.05, []).method
-    'jackknife Anderson-Rubin'
+    The estimate comes with the jackknife Anderson-Rubin set, or with Wald intervals where there is no such set.
     """
-    advice = next((one.finding for one in findings if one.key == "recommendation"), None)
+    advice = next((supplement.finding for supplement in findings if supplement.key == "recommendation"), None)
     if advice is None:
-        return _of_fit(result, alpha)
+        return _conclusion_of_fit(result, alpha)
     if not isinstance(advice, Recommendation):
         raise JaxivError(advice)
-    found = _conclusion(result[advice.procedure], alpha, [*advice.reasons, advice.interpretation], advice.caveats)
-    found = found._replace(recommended=True)
+    conclusion = _conclusion(result[advice.procedure], alpha, [*advice.reasons, advice.interpretation], advice.caveats)
+    conclusion = conclusion._replace(recommended=True)
     if advice.interval is None or advice.method is None:
-        return found
-    return _with_interval(found, advice.interval, advice.method)
+        return conclusion
+    return _with_interval(conclusion, advice.interval, advice.method)
 
 
 class _Reported(NamedTuple):
@@ -105,13 +94,14 @@ def _gather(result: Result, alpha: float, draws: object, asked: Sequence[Supplem
     if not isinstance(result, Mapping):
         result._estimation.require_identified()
     record = result._record(alpha)
-    found = list(sections.diagnostics(result, alpha))
+    usual = list(sections.diagnostics(result, alpha))
     if record["treatments"]:
         tests = sections.anderson_rubin(result, alpha, required=False, method="jackknife")
-        refused = all(isinstance(one.finding, str) for one in tests)
-        found += sections.anderson_rubin(result, alpha, required=False) if refused else tests
-    replaced = {one.title for one in asked}
-    return _Reported(result, record, [*(one for one in found if one.title not in replaced), *asked], draws)
+        refused = all(isinstance(supplement.finding, str) for supplement in tests)
+        usual += sections.anderson_rubin(result, alpha, required=False) if refused else tests
+    replaced = {supplement.title for supplement in asked}
+    kept = [supplement for supplement in usual if supplement.title not in replaced]
+    return _Reported(result, record, [*kept, *asked], draws)
 
 
 def _variables(record: Record) -> list[str]:
@@ -121,26 +111,32 @@ def _variables(record: Record) -> list[str]:
 
 
 def _estimates_picture(record: Record, names: Names) -> Picture:
-    def short(at: int, term: str) -> str:
-        unused = [term] * (term not in names.values())
-        return next(filter(fits_in_picture, [names[term], *unused]), f"term {at}")
+    def short_name(number: int, term: str) -> str:
+        """Return the label if it fits, else the term's own name if no label is the same, else a number."""
+        if fits_in_picture(names[term]):
+            return names[term]
+        if term not in names.values() and fits_in_picture(term):
+            return term
+        return f"term {number}"
 
     terms = leading_terms(record)[:MOST_TERMS]
-    drawn = {term: short(at, term) for at, term in enumerate(terms, 1)}
-    key = "; ".join(f"{drawn[it]} is {names[it]}" for it in terms if drawn[it] != names[it])
-    key = key and f" Here {key}."
-    caption = f"The estimates with their Wald intervals, from {record['vcov']['kind']} standard errors.{key}"
+    drawn = {term: short_name(number, term) for number, term in enumerate(terms, 1)}
+    caption = f"The estimates with their Wald intervals, from {record['vcov']['kind']} standard errors."
+    legend = [f"{drawn[term]} is {names[term]}" for term in terms if drawn[term] != names[term]]
+    if legend:
+        caption += f" Here {'; '.join(legend)}."
     rows = sum(row["term"] in drawn for row in record["estimates"])
     return Picture(caption, partial(plot_estimates, record, terms=drawn), 0.9 + 0.3 * rows)
 
 
-def _pictures(one: _Reported, names: Names, alpha: float) -> Iterator[Picture]:
-    yield _estimates_picture(one.record, names)
-    for finding in (it.finding for it in one.findings):
+def _pictures(reported: _Reported, names: Names, alpha: float) -> Iterator[Picture]:
+    yield _estimates_picture(reported.record, names)
+    for finding in (supplement.finding for supplement in reported.findings):
         if isinstance(finding, Decomposition):
             yield Picture("Each cluster's own estimate against its weight in 2SFE.", finding.plot)
-    if (draws := one.draws) is not None:
-        term = leading_terms(one.record)[0]
+    draws = reported.draws
+    if draws is not None:
+        term = leading_terms(reported.record)[0]
 
         def violins(ax: Any) -> None:
             draws.plot(ax, term=term, alpha=alpha).set_ylabel("Coefficient")  # the caption has its name
@@ -150,33 +146,43 @@ def _pictures(one: _Reported, names: Names, alpha: float) -> Iterator[Picture]:
 
 
 def _labelled(part: Part, names: Names) -> Part:
+    """Return a table with labels in the place of its terms, and any other part as it is."""
     if not isinstance(part, TextTable):
         return part
-    terms = [title in _HEADERS_OF_TERMS for title in part.header]
-    rows = [[names.get(str(it), it) if term else it for it, term in zip(row, terms, strict=True)] for row in part.rows]
+
+    def label(cell: Any, header: str) -> Any:
+        return names.get(str(cell), cell) if header in _HEADERS_OF_TERMS else cell
+
+    rows = [list(starmap(label, zip(row, part.header, strict=True))) for row in part.rows]
     return part._replace(rows=rows)
 
 
-def _details(one: _Reported, alpha: float) -> Iterator[Section]:
-    yield Section("Estimates, tests and notes", summary_parts(one.record)[1:])  # the title would repeat the summary's
+def _details(reported: _Reported, alpha: float) -> Iterator[Section]:
+    # The section's title would repeat the summary's, which is its first part.
+    yield Section("Estimates, tests and notes", summary_parts(reported.record)[1:])
     by_title: dict[str, list[Part]] = {}
-    for found in (it for it in one.findings if it.key != "recommendation"):  # which opens the page
-        title = found.title.removesuffix(f": {found.procedure}")
-        heading = [Heading(found.procedure)] if found.procedure and one.record["kind"] == "compare" else []
-        by_title.setdefault(title, []).extend([*heading, *found.parts()])
+    for supplement in reported.findings:
+        if supplement.key == "recommendation":  # it opens the page
+            continue
+        parts = by_title.setdefault(supplement.title.removesuffix(f": {supplement.procedure}"), [])
+        if supplement.procedure and reported.record["kind"] == "compare":
+            parts.append(Heading(supplement.procedure))
+        parts += supplement.parts()
     yield from starmap(Section, by_title.items())
-    if one.draws is not None:
-        yield Section("Bootstrap", bootstrap_parts(one.draws.to_dict(alpha)))
+    if reported.draws is not None:
+        yield Section("Bootstrap", bootstrap_parts(reported.draws.to_dict(alpha)))
 
 
 def _side_by_side(records: Sequence[Record], labels: Labels) -> Section:
-    groups = (records[at : at + _COLUMNS_ON_PAPER] for at in range(0, len(records), _COLUMNS_ON_PAPER))
-    return Section("Outcomes side by side", [part for it in groups for part in SideBySide(it, labels=labels).parts()])
+    parts: list[Part] = []
+    for start in range(0, len(records), _COLUMNS_ON_PAPER):
+        parts += SideBySide(records[start : start + _COLUMNS_ON_PAPER], labels=labels).parts()
+    return Section("Outcomes side by side", parts)
 
 
 def _page(reported: Sequence[_Reported], alpha: float, labels: Labels) -> str:
-    conclusions = [conclude(one.result, alpha, one.findings) for one in reported]
-    records = [it.record for it in conclusions]
+    conclusions = [conclude(outcome.result, alpha, outcome.findings) for outcome in reported]
+    records = [conclusion.record for conclusion in conclusions]
     several = len(reported) > 1
     variables = list(dict.fromkeys(name for record in records for name in _variables(record)))
     terms = (row["term"] for record in records for row in record["estimates"])
@@ -185,15 +191,24 @@ def _page(reported: Sequence[_Reported], alpha: float, labels: Labels) -> str:
 
     pictures: list[Picture] = []
     details = [_side_by_side(records, labels)] if several else []
-    for one in reported:
-        prefix = f"{outcomes[names[one.record['outcome']]]}: " * several
-        pictures += [it._replace(caption=prefix + it.caption) for it in _pictures(one, names, alpha)]
-        for title, parts in _details(one, alpha):
+    for outcome in reported:
+        prefix = f"{outcomes[names[outcome.record['outcome']]]}: " if several else ""
+        pictures += [picture._replace(caption=prefix + picture.caption) for picture in _pictures(outcome, names, alpha)]
+        for title, parts in _details(outcome, alpha):
             details.append(Section(prefix + title, [_labelled(part, names) for part in parts]))
-    if relabelled := [[name, names[name]] for name in variables if names[name] != name]:
+    relabelled = [[name, names[name]] for name in variables if names[name] != name]
+    if relabelled:
         details.append(Section("Names and labels", [TextTable(["name", "label"], relabelled, labels=2)]))
     finding = conclusion_parts(conclusions, names)
     return render_page(report_title(records, names), records[0]["formula"], finding, pictures, details, _FOOTER)
+
+
+def _refuse_overwriting(path: str | os.PathLike[str], data_files: Sequence[Path]) -> None:
+    target = Path(path).expanduser()
+    if target.exists() and any(file.exists() and file.samefile(target) for file in data_files):
+        raise JaxivError(
+            f"Will not write the report over {os.fspath(path)!r}, which holds the data. Name another file."
+        )
 
 
 def write_report(
@@ -206,40 +221,25 @@ def write_report(
     labels: Labels = None,
     assignment: str | None = None,
 ) -> None:
-    """Write the page of `report()` and of the command's --report.
+    """Write the page of `report()`, whose arguments these are, and of the command's --report.
 
-    Args:
-        result: A fit, a comparison, or several outcomes.
-        path: The file, whose name ends in .html.
-        alpha: One less the level of the intervals.
-        bootstrap: The result's own, or None. With several outcomes, a mapping from each to its own.
-        asked: Further findings for each outcome. They take the place of the usual ones with the same titles.
-        labels: As for `jaxiv.table`.
-        assignment: As for a comparison's `recommendation`.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> write_report(jaxiv.fit("y ~ d", data), "ols.html", 0.05, None)
-    >>> "<h1>Regression of y</h1>" in Path("ols.html").read_text(encoding="utf-8")
-    True
+    `asked` has further findings for each outcome. They take the place of the usual ones with the same titles.
     """
     several = not hasattr(result, "_context")
     results: Mapping[str, Result] = result if several else {"": result}
     if several and not isinstance(bootstrap, Mapping | None):
         raise JaxivError("With several outcomes, bootstrap must map each outcome to its own .bootstrap().")
     draws = (bootstrap or {}) if several else {"": bootstrap}
-    context = next(iter(results.values()))._context
-    target = Path(path).expanduser()
-    if target.exists() and any(file.exists() and file.samefile(target) for file in context.files):
-        raise JaxivError(
-            f"Will not write the report over {os.fspath(path)!r}, which holds the data. Name another file."
-        )
+    first = next(iter(results.values()))
+    _refuse_overwriting(path, first._context.files)
     check_page_path(path)
     gather_labels([], labels)  # refuse bad ones before the work is done
-    if assignment is not None and not isinstance(next(iter(results.values())), Mapping):
+    if assignment is not None and not isinstance(first, Mapping):
         raise JaxivError("assignment chooses between a comparison's estimators, and this is one fit. Use compare.")
     reported = []
-    for at, (outcome, one) in enumerate(results.items()):
-        advice = [] if assignment is None else [sections.recommendation(one, alpha, assignment)]
-        reported.append(_gather(one, alpha, draws.get(outcome), [*advice, *(asked[at] if asked else ())]))
+    for at, (outcome, of_outcome) in enumerate(results.items()):
+        findings = [] if assignment is None else [sections.recommendation(of_outcome, alpha, assignment)]
+        if asked:
+            findings += asked[at]
+        reported.append(_gather(of_outcome, alpha, draws.get(outcome), findings))
     write_whole(path, _page(reported, alpha, labels))

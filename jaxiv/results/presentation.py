@@ -19,7 +19,7 @@ class Presentation(Showable):
 
     @abc.abstractmethod
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """Plain values that serialise as strict JSON, with intervals at the level 1 - `alpha`."""
+        """Return plain values that serialise as strict JSON, with intervals at the level 1 - `alpha`."""
 
     @abc.abstractmethod
     def _record(self, alpha: float) -> dict[str, Any]:

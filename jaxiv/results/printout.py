@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxiv.report.document import Heading, Part, render_document, render_table
 from jaxiv.report.summary import bootstrap_parts, outcome_details, outcomes_table, summary_parts, tidy_table
 from jaxiv.report.values import plain
-from jaxiv.results import sections as supplements
+from jaxiv.results import sections
 from jaxiv.results.by_outcome import ByOutcome
 from jaxiv.results.comparison import Comparison
 from jaxiv.results.sections import Result, Supplement
@@ -46,22 +46,37 @@ class Extras:
 
 
 def _supplements(result: Result, extras: Extras) -> list[Supplement]:
-    found = list(supplements.diagnostics(result, extras.alpha)) if extras.diagnostics else []
+    """Compute the findings that were asked for, in the order in which they are shown."""
+    alpha = extras.alpha
+    supplements = list(sections.diagnostics(result, alpha)) if extras.diagnostics else []
     if extras.recommendation:
-        advice = supplements.recommendation(result, extras.alpha, extras.assignment)
-        found = [advice, *(one for one in found if one.key != advice.key)]
+        advice = sections.recommendation(result, alpha, extras.assignment)
+        supplements = [advice, *(other for other in supplements if other.key != advice.key)]
     if extras.target is not None:
-        found.append(supplements.reweighted(result, extras.alpha, extras.target, extras.probability))
+        supplements.append(sections.reweighted(result, alpha, extras.target, extras.probability))
     if extras.compliers:
-        found += supplements.compliers(result, extras.compliers)
-    found += supplements.restrictions(result, extras.wald, extras.contrast)
+        supplements += sections.compliers(result, extras.compliers)
+    supplements += sections.restrictions(result, extras.wald, extras.contrast)
     if extras.anderson_rubin:
         method = "jackknife" if extras.jackknife else "wald"
-        found += supplements.anderson_rubin(result, extras.alpha, extras.null, required=True, method=method)
-    if (draws := extras.wild_bootstrap) is not None:
-        options = {"scheme": extras.wild_scheme, "alpha": extras.alpha, "tails": extras.tails, "term": extras.term}
-        found += supplements.wild_bootstrap(result, extras.null, draws, extras.seed, **options)
-    return found
+        supplements += sections.anderson_rubin(result, alpha, extras.null, required=True, method=method)
+    if extras.wild_bootstrap is not None:
+        options = {"scheme": extras.wild_scheme, "alpha": alpha, "tails": extras.tails, "term": extras.term}
+        supplements += sections.wild_bootstrap(result, extras.null, extras.wild_bootstrap, extras.seed, **options)
+    return supplements
+
+
+def _widened(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a record whose estimates have the bootstrap's columns too. They are blank if Ctrl-C came first."""
+    estimates = record["estimates"]
+    if "bootstrap" in record:
+        bootstrapped = record["bootstrap"]["estimates"]
+    else:
+        bootstrapped = [dict.fromkeys(_BOOTSTRAP_COLUMNS)] * len(estimates)
+    rows = []
+    for row, drawn in zip(estimates, bootstrapped, strict=True):
+        rows.append(row | {f"bootstrap_{key}": drawn[key] for key in _BOOTSTRAP_COLUMNS})
+    return record | {"estimates": rows}
 
 
 class Printout:
@@ -73,42 +88,50 @@ class Printout:
         self._alpha = extras.alpha
         self._record = result._record(extras.alpha)
         self._records = self._record.get("results", [self._record])
-        self._supplements = [_supplements(one, extras) for one in self._results]
+        self._supplements = [_supplements(of_outcome, extras) for of_outcome in self._results]
         self._bootstraps: dict[str, PairsBootstrap] = {}
         if extras.bootstrap is not None:
             drawn: Any = result.bootstrap(extras.bootstrap, extras.seed, extras.scheme, precision=extras.precision)
             self._bootstraps = drawn if isinstance(drawn, dict) else {self._record["outcome"]: drawn}
         self.notes = list(result.notes)
-        for one, record, found in zip(self._results, self._records, self._supplements, strict=True):
-            prefix = f"{record['outcome']}: " if len(self._results) > 1 else ""
-            if extras.jackknife and isinstance(one, Comparison):
-                test = one.heterogeneity(method="jackknife")
-                record["heterogeneity"] = plain(asdict(test))
-                further = [note for note in (test.reason, *test.notes) if note and note not in record["notes"]]
-                record["notes"] += further
-                self.notes += [prefix + note for note in further]
-            if (draws := self._bootstraps.get(record["outcome"])) is not None:
-                record["bootstrap"] = draws.to_dict(extras.alpha)
-                self.notes += [prefix + note for note in record["bootstrap"]["notes"]]
-            for supplement in found:
+        for of_outcome, record, supplements in zip(self._results, self._records, self._supplements, strict=True):
+            if extras.jackknife and isinstance(of_outcome, Comparison):
+                self._add_jackknife_test(record, of_outcome)
+            if record["outcome"] in self._bootstraps:
+                record["bootstrap"] = self._bootstraps[record["outcome"]].to_dict(extras.alpha)
+                self._add_notes(record, record["bootstrap"]["notes"])
+            for supplement in supplements:
                 if supplement.procedure is None:
                     record[supplement.key] = supplement.record()
                 else:
                     record.setdefault(supplement.key, []).append(supplement.record())
 
+    def _add_notes(self, record: dict[str, Any], notes: Sequence[str]) -> None:
+        prefix = f"{record['outcome']}: " if len(self._results) > 1 else ""
+        self.notes += [prefix + note for note in notes]
+
+    def _add_jackknife_test(self, record: dict[str, Any], comparison: Comparison) -> None:
+        """Put the jackknife form of the heterogeneity test in the place of the paper's."""
+        test = comparison.heterogeneity(method="jackknife")
+        record["heterogeneity"] = plain(asdict(test))
+        further = [note for note in (test.reason, *test.notes) if note and note not in record["notes"]]
+        record["notes"] += further
+        self._add_notes(record, further)
+
     def render(self, style: str) -> str:
-        """Without the notes, which go elsewhere; but JSON holds them too."""
+        """Return the text without the notes, which go elsewhere. JSON holds them too."""
         if style == "json":
             return json.dumps(self._record, indent=2, allow_nan=False)
         if style == "csv":
-            return render_table(tidy_table({**self._record, **self._with_bootstrap_columns()}), style)
+            return render_table(tidy_table(self._with_bootstrap_columns()), style)
         several = len(self._records) > 1
         parts: list[Part] = outcomes_table(self._records) if several else []
-        for record, found in zip(self._records, self._supplements, strict=True):
+        for record, supplements in zip(self._records, self._supplements, strict=True):
             parts += outcome_details(record, self._records) if several else summary_parts(record, notes=False)
             if "bootstrap" in record:
                 parts += bootstrap_parts({**record["bootstrap"], "notes": []})
-            parts += [part for one in found for part in (Heading(one.title), *one.parts())]
+            for supplement in supplements:
+                parts += [Heading(supplement.title), *supplement.parts()]
         return render_document(parts, style)
 
     def write_report(self, path: str) -> None:
@@ -118,15 +141,8 @@ class Printout:
         write_report(self._result, path, self._alpha, draws, self._supplements)
 
     def _with_bootstrap_columns(self) -> dict[str, Any]:
-        def widened(record: dict[str, Any]) -> dict[str, Any]:
-            if not self._bootstraps:
-                return record
-            blank = [dict.fromkeys(_BOOTSTRAP_COLUMNS)] * len(record["estimates"])  # after Ctrl-C
-            rows = zip(
-                record["estimates"], record["bootstrap"]["estimates"] if "bootstrap" in record else blank, strict=True
-            )
-            wide = [row | {f"bootstrap_{key}": drawn[key] for key in _BOOTSTRAP_COLUMNS} for row, drawn in rows]
-            return record | {"estimates": wide}
-
-        records = list(map(widened, self._records))
-        return {"results": records} if "results" in self._record else records[0]
+        if not self._bootstraps:
+            return self._record
+        if "results" in self._record:
+            return self._record | {"results": [_widened(record) for record in self._records]}
+        return _widened(self._record)

@@ -16,7 +16,7 @@ from jaxiv.report.values import SCHEMA_VERSION, Record, plain
 def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
     choice = estimations[0].context.choice
     first = estimations[0]
-    factors = {one.name: one.factor if one.failure is None else None for one in estimations}
+    factors = {estimation.name: estimation.factor if estimation.failure is None else None for estimation in estimations}
     record: dict[str, Any] = {
         "kind": choice.vcov,
         "df": int(first.df[0]) if choice.variance.df else None,
@@ -24,21 +24,26 @@ def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
     }
     if choice.variance.own_df:
         record["df_by_term"] = {
-            one.name: {} if one.failure else dict(zip(one.terms, one.df, strict=True)) for one in estimations
+            estimation.name: {} if estimation.failure else dict(zip(estimation.terms, estimation.df, strict=True))
+            for estimation in estimations
         }
     return record
 
 
 def _robust_intervals(estimations: Sequence[Estimation], alpha: float) -> list[dict[str, Any]]:
-    return [record for one in estimations for record in robust_records(one, alpha)]
+    return [record for estimation in estimations for record in robust_records(estimation, alpha)]
 
 
 def _instrument_checks(estimations: Sequence[Estimation]) -> dict[str, Any]:
-    return instrument_records([one for one in estimations if one.failure is None and not one.procedure.ols])
+    identified = [estimation for estimation in estimations if estimation.failure is None]
+    return instrument_records([estimation for estimation in identified if not estimation.procedure.ols])
 
 
-def _of_one_fit(estimation: Estimation) -> dict[str, Any]:
-    return goodness(estimation) | identification_records(estimation)
+def _single_fit_checks(estimations: Sequence[Estimation]) -> dict[str, Any]:
+    """Return the goodness of fit and the tests of identification, which a comparison leaves out."""
+    if len(estimations) > 1:
+        return {}
+    return goodness(estimations[0]) | identification_records(estimations[0])
 
 
 def result_record(
@@ -50,7 +55,7 @@ def result_record(
     heterogeneity: dict[str, Any] | None,
     notes: Sequence[str],
 ) -> dict[str, Any]:
-    """`table` is a tidy table indexed by procedure and term."""
+    """Return the record of a fit or a comparison. `table` is a tidy table indexed by procedure and term."""
     context = estimations[0].context
     record = {
         "schema_version": SCHEMA_VERSION,
@@ -67,11 +72,11 @@ def result_record(
         "nobs": context.nobs,
         "nclusters": context.clustering.count,
         "estimator": context.choice.estimator,
-        "kappa": {one.name: one.kappa for one in estimations},
+        "kappa": {estimation.name: estimation.kappa for estimation in estimations},
         "vcov": _variance(estimations),
         "alpha": alpha,
         "estimates": table.reset_index().to_dict("records"),
-        **({} if len(estimations) > 1 else _of_one_fit(estimations[0])),
+        **_single_fit_checks(estimations),
         "robust_intervals": _robust_intervals(estimations, alpha),
         "heterogeneity": heterogeneity,
         **_instrument_checks(estimations),
@@ -81,18 +86,5 @@ def result_record(
 
 
 def column_record(fit: Any, alpha: float = 0.05) -> Record:
-    """Describe a fit so that it can stand alone, although it may be one of a comparison's.
-
-    Args:
-        fit: A `Fit`.
-        alpha: One less the level of the intervals.
-
-    Returns:
-        Its `to_dict`, with any effects that a comparison added, and with `compared`.
-
-    >>> import jaxiv
-    >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
-    >>> column_record(jaxiv.compare("y ~ 1 | d ~ z", data, "cluster")["2sfe"])["effects"]
-    ['cluster']
-    """
+    """Return a `Fit`'s record so that it can stand alone: with any effects that a comparison added, and `compared`."""
     return fit.to_dict(alpha) | {"effects": list(fit._estimation.effects), "compared": fit._context.comparing}

@@ -38,14 +38,15 @@ class Supplement(NamedTuple):
     procedure: str | None = None  # if there is one for each procedure
 
     def record(self) -> dict[str, Any]:
-        own = {"not_applicable": self.finding} if isinstance(self.finding, str) else self.finding.to_dict()
-        return own if self.procedure is None else {"procedure": self.procedure, **own}
+        record = {"not_applicable": self.finding} if isinstance(self.finding, str) else self.finding.to_dict()
+        return record if self.procedure is None else {"procedure": self.procedure, **record}
 
     def parts(self) -> list[Part]:
         return [self.finding] if isinstance(self.finding, str) else self.finding._parts()
 
 
 def _attempt(find: Callable[..., Finding], *arguments: Any) -> Finding | str:
+    """Return a finding, or the message with which it is refused."""
     try:
         return find(*arguments)
     except JaxivError as error:
@@ -53,25 +54,25 @@ def _attempt(find: Callable[..., Finding], *arguments: Any) -> Finding | str:
 
 
 def _compares(result: Result) -> bool:
-    """A fit that was taken from a comparison shares its context, so that cannot tell them apart."""
+    """Say whether a result is a comparison. Its context cannot tell, since the fits taken from it share that."""
     return isinstance(result, Mapping)
 
 
 def _main_fits(result: Result) -> list[Result]:
-    """The fit itself, or the two estimators of the model as written."""
-    return [result[one.name] for one in result._pair(adjusted=True)] if _compares(result) else [result]
+    """Return the fit itself, or the two estimators of the model as written."""
+    return [result[estimation.name] for estimation in result._pair(adjusted=True)] if _compares(result) else [result]
 
 
 def _for_each_fit(
     result: Result, key: str, title: str, find: Callable[[Result], Finding], *, required: bool
 ) -> list[Supplement]:
-    """If the finding is `required`, it is an error that no fit has it."""
-    found = [
+    """Return a finding for each main fit. If it is `required`, it is an error that no fit has it."""
+    supplements = [
         Supplement(key, f"{title}: {fit.procedure}", _attempt(find, fit), fit.procedure) for fit in _main_fits(result)
     ]
-    if required and all(isinstance(one.finding, str) for one in found):
-        raise JaxivError(found[0].finding)
-    return found
+    if required and all(isinstance(supplement.finding, str) for supplement in supplements):
+        raise JaxivError(supplements[0].finding)
+    return supplements
 
 
 def anderson_rubin(
@@ -95,8 +96,8 @@ def recommendation(result: Result, alpha: float, assignment: str | None) -> Supp
 
 
 def reweighted(result: Result, alpha: float, target: str, probability: float | str | None) -> Supplement:
-    found = result.reweighted(target, probability).to_dict(alpha)
-    return Supplement("reweighted", "Reweighted", _FurtherFit(found | {"target": target, "probability": probability}))
+    record = result.reweighted(target, probability).to_dict(alpha)
+    return Supplement("reweighted", "Reweighted", _FurtherFit(record | {"target": target, "probability": probability}))
 
 
 def restrictions(result: Result, walds: Sequence[str], contrasts: Sequence[str]) -> Iterator[Supplement]:
@@ -106,7 +107,7 @@ def restrictions(result: Result, walds: Sequence[str], contrasts: Sequence[str])
 
 
 def diagnostics(result: Result, alpha: float) -> Iterator[Supplement]:
-    """The first stage and, for a comparison, what the paper's theory says of these data."""
+    """Yield the first stage and, for a comparison, what the paper's theory says of these data."""
     if _compares(result):
         yield Supplement("recommendation", _ADVICE, _attempt(result.recommendation, alpha))
         yield Supplement("efficiency", "Which is the more precise", _attempt(result.efficiency))
@@ -115,7 +116,7 @@ def diagnostics(result: Result, alpha: float) -> Iterator[Supplement]:
         yield Supplement("cluster_sizes", "Cluster sizes", _attempt(result.cluster_sizes))
     if result._context.terms.treatments:
         yield from _for_each_fit(
-            result, "first_stage_regression", "First stage", lambda fit: fit.first_stage(), required=False
+            result, "first_stage_regression", "First stage", methodcaller("first_stage"), required=False
         )
         if _compares(result):  # the summary of one fit has them already
             for key in ("identification", "endogeneity"):

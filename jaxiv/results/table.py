@@ -27,7 +27,7 @@ class TableText(str):
 
 
 def _records(result: object) -> Iterator[Record]:
-    """One for each fit, since a comparison's own record leaves the covariates out."""
+    """Yield a record for each fit, since a comparison's own record leaves the covariates out."""
     if isinstance(result, Fit):
         yield column_record(result)
     elif isinstance(result, Presentation) and isinstance(result, Mapping):
@@ -41,6 +41,7 @@ def _records(result: object) -> Iterator[Record]:
 
 
 def _headed(results: Any) -> list[tuple[str | None, object]]:
+    """Return each result with its heading, which only a dict gives."""
     if isinstance(results, Presentation | str) or not isinstance(results, Iterable) or hasattr(results, "columns"):
         return [(None, results)]
     if isinstance(results, Mapping):
@@ -98,11 +99,13 @@ def table(
         Fixed effects: cluster    Yes      Yes
     """
     style = check_choice("format", format, FORMATS)
-    found = [(heading, record) for heading, result in _headed(results) for record in _records(result)]
-    if not found:
+    columns = [(heading, record) for heading, result in _headed(results) for record in _records(result)]
+    if not columns:
         raise JaxivError("table needs at least one result of jaxiv.fit or jaxiv.compare; got none.")
-    headings, records = zip(*found, strict=True)
-    laid = SideBySide(records, headings, labels=labels, keep=keep, drop=drop, order=order, digits=digits, stars=stars)
-    text = TableText(laid.render(style))
-    text._html = notebook_html(laid.parts()) if style in _FOR_READING else None
+    headings, records = zip(*columns, strict=True)
+    side_by_side = SideBySide(
+        records, headings, labels=labels, keep=keep, drop=drop, order=order, digits=digits, stars=stars
+    )
+    text = TableText(side_by_side.render(style))
+    text._html = notebook_html(side_by_side.parts()) if style in _FOR_READING else None
     return text

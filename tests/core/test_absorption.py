@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxiv.core.absorption.derivatives import TOLERANCE, absorb
-from jaxiv.core.interface.estimates import absorb as public_absorb
+from jaxiv.core.interface.residuals import absorb as public_absorb
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import absorb_columns, schur, solve_effects, solving
 from jaxiv.execution.effects.absorption.design import design_of, orthogonal_terms

@@ -34,6 +34,13 @@ def test_plain_columns_of_a_large_table_are_not_copied(data, monkeypatch):
         assert np.shares_memory(column, data[name].to_numpy())
 
 
+def test_plain_columns_of_a_small_table_are_copied(data):
+    model = one(FORMULA, data, weights="w")
+    for name, column in zip([*model.terms.names, "w"], [*model.columns, model.weights], strict=True):
+        assert not np.shares_memory(column, data[name].to_numpy())
+        np.testing.assert_array_equal(column, data[name])
+
+
 def test_factors_and_simple_transforms_need_no_formulaic():
     script = (
         "import sys, pandas; from jaxiv.data.model.prepare import prepare;"

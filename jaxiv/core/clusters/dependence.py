@@ -33,6 +33,7 @@ class Dependence:
         raise NotImplementedError
 
     def refusal(self, method: str) -> str:
+        """Return the message that a method does not apply to this kind of errors."""
         return (
             f"{method} takes clusters or rows to be independent, so it does not apply to {self.name} errors. "
             "Fit again with a variance that does."

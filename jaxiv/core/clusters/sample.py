@@ -1,68 +1,26 @@
-"""A data set as every estimator, variance and test sees it, with the layout and the conditioning of its columns.
+"""A data set as every estimator, variance and test sees it.
 
 A formula is written against `ClusterSample`, and so runs wherever a sample can be made: on NumPy arrays, on the
-compiled blocks of a large table, and inside `jit` on a caller's arrays, a bootstrap draw or a simulated replication.
-
-Cross-products square the condition number. Taking them again of nearly orthogonal columns undoes that: this is the
-Cholesky QR algorithm, repeated. It also settles whether a column is collinear or just nearly so.
+blocks of a large table, and inside `jit` on a caller's arrays, a bootstrap draw or a simulated replication.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from jaxiv.core.clusters.conditioning import MOST_REBASINGS as MOST_REBASINGS
+from jaxiv.core.clusters.conditioning import inexact_in_float32 as inexact_in_float32
+from jaxiv.core.clusters.conditioning import reorthogonalize as reorthogonalize
 from jaxiv.core.clusters.dependence import INDEPENDENT, Dependence
+from jaxiv.core.clusters.layout import Layout as Layout
 from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products, cluster_squares
-from jaxiv.core.numerics.algebra import as_float, batched, cross, orthogonalize, quadratic, safe_reciprocal
-from jaxiv.core.numerics.namespace import Array, Bool, Float, concatenate, dot, namespace, tree_map
-
-MOST_REBASINGS = 3  # each wins back about eleven digits, and float64 data have sixteen
-_LAST_BITS = 0x3F  # of a float32; rounding would seldom leave them all zero in one value, let alone in a column
+from jaxiv.core.numerics.algebra import as_float, cross, quadratic, safe_reciprocal
+from jaxiv.core.numerics.namespace import Array, Float, concatenate, dot, namespace, tree_map
 
 
-class Layout(NamedTuple):
-    """How many columns of V = (Y, D, Z, X) each role has. Y is column 0."""
-
-    treatments: int
-    instruments: int
-    covariates: int
-    controls: int = 0  # leading covariates that stand for fixed effects, which unadjusted procedures keep too
-
-    @property
-    def columns(self) -> int:
-        return 1 + self.treatments + self.instruments + self.covariates
-
-    @property
-    def d(self) -> slice:
-        return slice(1, 1 + self.treatments)
-
-    @property
-    def z(self) -> slice:
-        return slice(self.d.stop, self.d.stop + self.instruments)
-
-    @property
-    def x(self) -> slice:
-        return slice(self.z.stop, self.columns)
-
-    @property
-    def regressors(self) -> np.ndarray:
-        """The columns that have a slope, in the order of the coefficients: treatments, then covariates."""
-        return np.array([*self.columns_of(self.d), *self.columns_of(self.x)], np.int32)
-
-    @property
-    def named(self) -> slice:
-        """The covariates that do not stand for effects."""
-        return slice(self.x.start + self.controls, self.columns)
-
-    def columns_of(self, role: slice) -> range:
-        return range(role.start, role.stop)
-
-    def mask(self, role: slice) -> np.ndarray:
-        chosen = np.zeros(self.columns, bool)
-        chosen[role] = True
-        return chosen
+def add_up(trees: Iterable[Any]) -> Any:
+    """Sum pytrees leaf by leaf, in their order."""
+    return tree_map(lambda first, *others: sum(others, first), *trees)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,13 +67,14 @@ class ClusterSample:
         A formula with such sums of its own does not go through the meat, so it holds for independent clusters alone.
         """
         self.dependence.require_independent("This method")
-        return tree_map(lambda *parts: sum(parts[1:], parts[0]), *self.map(function, *arrays, **settings))
+        return add_up(self.map(function, *arrays, **settings))
 
     def each(self, function: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
         """Join the blocks' pytrees, whose leading axes are the clusters."""
         return concatenate(list(self.map(function, *arrays, **settings)))
 
     def gram(self, within: bool) -> Array:
+        """Return the weighted cross-products of the columns, about the clusters' means or the overall mean."""
         return self.totals.within if within else self.totals.pooled
 
     def products(self, left: Array, right: Array, *, within: bool) -> Float[Array, "clusters a b"]:
@@ -145,23 +104,25 @@ class ClusterSample:
         self, sides: list[tuple[Array, Array]], *, within: tuple[bool, ...], keep: int = 0
     ) -> list[tuple[Array, Array]]:
         """Return, for each (left, right), the covariance of the flattened `scores`, and the first `keep` of them."""
-        found = []
-        for (left, right), own in zip(sides, within, strict=True):
-            scores = self.scores(left, right, within=own)
+        sandwiches = []
+        for (left, right), is_within in zip(sides, within, strict=True):
+            scores = self.scores(left, right, within=is_within)
             scores = scores.reshape(len(scores), left.shape[1] * right.shape[1])
-            found.append((self.covariance_of(scores), scores[:, :keep]))
-        return found
+            sandwiches.append((self.covariance_of(scores), scores[:, :keep]))
+        return sandwiches
 
     def covariance(self, left: Array, right: Array, *, within: bool) -> Float[Array, "a b a b"]:
         """Return the covariance of the sum of `scores`, of this sample's kind and with no small-sample factor."""
         if not self.classical:
             ((covariance, _),) = self.sandwiches([(left, right)], within=(within,))
             return covariance.reshape(2 * (left.shape[1], right.shape[1]))
+
+        # With one error variance, it is that variance times the cross-products of the left side.
         gram = self.gram(within)
         constant = left[self.layout.columns :]
         score_weights = quadratic(gram, left[: len(gram)]) + dot(constant.T, constant) * self.totals.weight
-        errors = quadratic(gram, right) * safe_reciprocal(as_float(self.nobs, gram))
-        return score_weights[:, None, :, None] * errors[None, :, None, :]
+        error_variance = quadratic(gram, right) * safe_reciprocal(as_float(self.nobs, gram))
+        return score_weights[:, None, :, None] * error_variance[None, :, None, :]
 
     def coefficient_basis(self) -> Float[Array, "coefficients coefficients"]:
         """Return the matrix that takes the slopes and the intercept of these columns to those of the user's."""
@@ -171,20 +132,5 @@ class ClusterSample:
         identity = xp.eye(len(regressors) + 1, dtype=dtype)
         if self.basis is None:
             return identity
-        return xp.concatenate([xp.pad(self.basis[regressors][:, regressors], [(0, 0), (0, 1)]), identity[-1:]])
-
-
-def reorthogonalize(
-    gram: Float[Array, "*batch columns columns"], rounding_ss: Float[Array, " columns"], layout: Layout
-) -> tuple[Float[Array, "*batch columns columns"], Bool[Array, "*batch"]]:
-    """Return the basis that makes covariates mutually orthogonal, and instruments too; and whether it is needed."""
-    x = layout.mask(layout.x)
-    z = layout.mask(layout.z)
-    apart = namespace(gram).where(batched(np.outer(x, x) | np.outer(z, z), gram.ndim), gram, 0)
-    factor = orthogonalize(apart, rounding_ss, order=range(layout.z.start, layout.columns), use=x | z)
-    return factor.remainders, factor.ill_conditioned.any(axis=-1)
-
-
-def inexact_in_float32(values: Array) -> Array:
-    """Mark the float32 values that look rounded. Years and quarters, which Stata stores so by default, are exact."""
-    return (values != namespace(values).rint(values)) & (values.view(np.uint32) & _LAST_BITS != 0)
+        slopes = xp.pad(self.basis[regressors][:, regressors], [(0, 0), (0, 1)])
+        return xp.concatenate([slopes, identity[-1:]])

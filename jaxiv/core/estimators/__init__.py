@@ -1,1 +1,1 @@
-"""From the clusters' moments to a fitted record. `jaxiv.choices` lists the estimators."""
+"""From the clusters' moments to a fitted record. `jaxiv.core.choices` lists the estimators."""

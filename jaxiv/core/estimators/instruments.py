@@ -1,9 +1,7 @@
-"""Orthonormal bases of a fit's two stages: the instruments, and the second stage's regressors.
+"""An orthonormal basis of a fit's instruments, from which GMM, the first stage and the tests all start.
 
-GMM, the first stage and the tests all start from the first. Leverage refers to the hat matrix of the second.
-
-The instruments are made orthonormal and orthogonal to the covariates. A regression coefficient is then a plain sum
-of products, and whether a covariance is singular can be judged without regard to units.
+The instruments are also orthogonal to the covariates. A regression coefficient is then a plain sum of products, and
+whether a covariance is singular can be judged without regard to units.
 """
 
 from dataclasses import dataclass
@@ -12,9 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.clusters.leverage import with_constant
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.two_stage import Fitted, Procedure
+from jaxiv.core.estimators.procedures import Procedure
+from jaxiv.core.estimators.second_stage import SecondStage as SecondStage
+from jaxiv.core.estimators.second_stage import covariate_basis as covariate_basis
+from jaxiv.core.estimators.second_stage import second_stage as second_stage
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.algebra import (
     as_float,
     diagonal,
@@ -41,16 +42,18 @@ class Whitening(NamedTuple):
     status: Int[Array, ""]
 
     def square(self, moments: Array) -> Array:
+        """Return the Wald form m'S^-1 m, where S is the covariance."""
         return (dot(moments, self.root) ** 2).sum()
 
     def spare(self, slopes: Float[Array, "moments treatments"]) -> Float[Array, "moments moments"]:
-        """The combinations of the whitened moments that no effect can move: the over-identifying restrictions."""
+        """Return the over-identifying restrictions: the combinations of the whitened moments that no effect moves."""
         slopes = dot(self.root.T, slopes)
-        moved = dot(slopes, orthogonalize(dot(slopes.T, slopes), np.zeros(1, slopes.dtype)).orthonormal())
-        return self.root - dot(dot(self.root, moved), moved.T)
+        factor = orthogonalize(dot(slopes.T, slopes), np.zeros(1, slopes.dtype))
+        movable = dot(slopes, factor.orthonormal())
+        return self.root - dot(dot(self.root, movable), movable.T)
 
     def criterion(self, moments: Float[Array, "moments variables"]) -> Float[Array, ""]:
-        """The least GMM criterion, given the moments of a residual and then of the treatments."""
+        """Return the least GMM criterion, given the moments of a residual and then of the treatments."""
         return (dot(moments[:, 0], self.spare(moments[:, 1:])) ** 2).sum()
 
 
@@ -67,6 +70,7 @@ class Instruments:
 
     @cached_property
     def gram(self) -> Float[Array, "columns columns"]:
+        """The cross-products of the columns, which are zero if the fit failed."""
         gram = self.sample.gram(self.procedure.within)
         return namespace(gram).where(self.fitted.status == 0, gram, 0)
 
@@ -76,10 +80,12 @@ class Instruments:
 
     @property
     def excluded(self) -> Float[Array, "columns instruments"]:
+        """The excluded instruments Q, orthonormal and net of the covariates."""
         return self._orthonormal[:, self.procedure.instruments(self.sample.layout)]
 
     @property
     def included(self) -> Float[Array, "columns covariates"]:
+        """The covariates, made orthonormal."""
         return self._orthonormal[:, self.sample.layout.x]
 
     @property
@@ -88,6 +94,7 @@ class Instruments:
 
     @cached_property
     def count(self) -> Int[Array, ""]:
+        """The number of excluded instruments that were kept."""
         return self.kept.sum(dtype=np.int32)
 
     @property
@@ -97,22 +104,23 @@ class Instruments:
         return namespace(self.gram).eye(layout.columns, layout.d.stop, dtype=self.gram.dtype)
 
     def coefficients(self, variables: Array) -> Array:
+        """Return Q'v for each variable v: its coefficients on the excluded instruments."""
         return dot(self.excluded.T, dot(self.gram, variables))
 
     def partial(self, variables: Array) -> Array:
-        """What the covariates leave."""
+        """Return what the covariates leave of the variables."""
         return variables - dot(self.included, dot(self.included.T, dot(self.gram, variables)))
 
     def residuals(self, variables: Array) -> Array:
-        """What the covariates and instruments leave."""
+        """Return what the covariates and the instruments leave of the variables."""
         return self.partial(variables) - dot(self.excluded, self.coefficients(variables))
 
     def error(self, power: int = 1) -> Array:
-        """The sum of squares of each column's error: in cross-products, or with `power` 2 in its values."""
+        """Return each column's squared error: in cross-products, or with `power` 2 in its values."""
         return self.sample.rounding_ss + rank_tolerance(self.gram.dtype) ** power * abs(diagonal(self.gram))
 
     def standardized(self) -> tuple[Float[Array, "columns 2"], Float[Array, ""]]:
-        """The 2SLS residual and a lone treatment, partialled and of length one; and the ratio of their lengths.
+        """Return the 2SLS residual and a lone treatment, partialled and of length one, and their lengths' ratio.
 
         An effect b of the one on the other is the effect 2SLS + ratio * b, whatever the user's units and offsets.
         """
@@ -124,12 +132,12 @@ class Instruments:
         return variables / lengths[None, :], lengths[0] / lengths[1]
 
     def covariance(self, residuals: Float[Array, "columns v"]) -> Float[Array, "v instruments v instruments"]:
-        """The covariance of the instruments' products with these residuals, with no small-sample factor."""
+        """Return the covariance of the instruments' products with these residuals, with no small-sample factor."""
         covariance = self.sample.covariance(self.excluded, residuals, within=self.procedure.within)
         return covariance.transpose(1, 0, 3, 2)
 
     def fits_exactly(self, residual: Float[Array, " columns"]) -> Bool[Array, ""]:
-        """Whether a residual is nothing but rounding."""
+        """Say whether a residual is nothing but rounding."""
         return dot(residual, dot(self.gram, residual)) <= dot(residual**2, self.error())
 
     @cached_property
@@ -142,18 +150,22 @@ class Instruments:
         xp = namespace(self.gram)
         if self.sample.classical or self.excluded.shape[1] < _SEVERAL:
             return xp.zeros((), bool)
-        spread = xp.trace(self.covariance(self.excluded.sum(axis=1, keepdims=True))[0, :, 0])
+        mixture = self.excluded.sum(axis=1, keepdims=True)
+        spread = xp.trace(self.covariance(mixture)[0, :, 0])
         return (spread > MOST_CONFINED * as_float(self.count, spread)) & (self.count >= _SEVERAL)
 
     def whiten(self, covariance: Float[Array, "moments moments"], residual: Array, rank: Array = None) -> Whitening:
-        """For a covariance of products with this residual, whose `rank` should be the number of instruments."""
+        """Invert a covariance of products with this residual, or say why it has no inverse.
+
+        Its `rank` should be the number of instruments, unless another is given.
+        """
         xp = namespace(covariance)
         rank = self.count if rank is None else rank
         rounding = dot(residual**2, self.error(2)) * safe_reciprocal(as_float(self.sample.nobs, covariance))
         noise = xp.maximum(rounding, rank_tolerance(covariance.dtype) * abs(covariance).max())
         factor = orthogonalize(covariance, noise[None])
-        left = diagonal(quadratic(covariance, factor.remainders))
-        indefinite = (left < -noise * (factor.remainders**2).sum(axis=0)).any()
+        remaining_variance = diagonal(quadratic(covariance, factor.remainders))
+        indefinite = (remaining_variance < -noise * (factor.remainders**2).sum(axis=0)).any()
         indefinite &= not self.sample.dependence.independent
         singular = factor.kept.sum(dtype=np.int32) < rank
         status = first_failure(
@@ -165,31 +177,3 @@ class Instruments:
             (singular, Status.SINGULAR_COVARIANCE),
         )
         return Whitening(factor.orthonormal(), noise, indefinite, status)
-
-
-class SecondStage(NamedTuple):
-    """With U the rows times `basis`, a term's estimate is its contrast times U'y."""
-
-    basis: Float[Array, "_ size"]  # the fitted treatments, the covariates, and the constant unless `within`
-    contrasts: Float[Array, "size terms"]
-
-
-def covariate_basis(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Float[Array, "columns covariates"]:
-    """Orthonormal, with a column of zeros for a covariate that was dropped."""
-    return fitted.factor.orthonormal()[:, np.flatnonzero(procedure.covariates(sample.layout)).astype(np.int32)]
-
-
-def second_stage(
-    sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Float[Array, "terms coefficients"]
-) -> SecondStage:
-    xp = namespace(fitted.coef)
-    gram = sample.gram(procedure.within)
-    gram = xp.where(xp.isfinite(gram).all(), gram, 0)
-    predicted = fitted.influence[:-1, : sample.layout.treatments]
-    predicted = dot(predicted, orthogonalize(quadratic(gram, predicted), np.zeros(1, gram.dtype)).orthonormal())
-    directions = xp.concatenate([predicted, covariate_basis(sample, procedure, fitted)], axis=1)
-    score_weights = dot(fitted.influence, contrasts.T)
-    in_stage = dot(directions.T, dot(gram, score_weights[:-1]))
-    if not procedure.within:
-        in_stage = xp.concatenate([in_stage, score_weights[-1:] * safe_sqrt(sample.totals.weight)])
-    return SecondStage(with_constant(directions, sample, within=procedure.within), in_stage)

@@ -2,23 +2,36 @@
 
 from jaxiv.core.choices import Choice, load
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.two_stage import Fitted, Procedures
+from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.namespace import Array, Float, dot, stack, take
 
 
 def sandwich(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array, keep: int = 0
 ) -> tuple[Float[Array, "procedures terms terms"], list[Array]]:
-    """The sum over clusters of the products of their scores (Definition 1), and the scores of `keep` terms."""
-    residuals = fitted.initial if choice.estimator_row.two_step else fitted.residual
+    """Return the cluster-robust covariance of the terms contrasts @ coef, and the scores of the first `keep`.
+
+    With F the second stage's regressors and e the residuals, it is CR0 (Definition 1):
+
+        V = sum over g of v_g v_g',    v_g = (F'F)^-1 F_g'e_g.
+
+    The score v_g is how much cluster g moves the estimate. The sample's `Dependence` adds the products of the scores
+    of different clusters where those are correlated.
+    """
+    estimator = choice.estimator_row
+    residuals = fitted.initial if estimator.two_step else fitted.residual
     score_weights = dot(fitted.influence, contrasts.T[None])
-    # An estimator that leaves clusters out has an instrument that is no combination of the columns.
-    linear = [at for at, one in enumerate(procedures) if one.ols or not choice.estimator_row.leaves_out]
+
+    # An estimator that leaves clusters out has an instrument that is no combination of the columns, and so brings
+    # its own sandwich. All other procedures share one pass.
+    linear = [at for at, procedure in enumerate(procedures) if procedure.ols or not estimator.leaves_out]
     sides = [(score_weights[at], residuals[at, :, None]) for at in linear]
-    within = [procedures[at].within for at in linear]
-    found = sample.sandwiches(sides, within=tuple(within), keep=keep) if linear else []
-    for at, one in enumerate(procedures):
+    within = tuple(procedures[at].within for at in linear)
+    sandwiches = sample.sandwiches(sides, within=within, keep=keep) if linear else []
+    for at, procedure in enumerate(procedures):
         if at not in linear:
-            own = load("estimators", str(choice.estimator_row.module), "sandwich")
-            found.insert(at, own(sample, one, take(fitted, at), contrasts, keep))
-    return stack([covariance for covariance, _ in found]), [scores for _, scores in found]
+            own_sandwich = load("estimators", str(estimator.module), "sandwich")
+            sandwiches.insert(at, own_sandwich(sample, procedure, take(fitted, at), contrasts, keep))
+    covariances, scores = zip(*sandwiches, strict=True)
+    return stack(list(covariances)), list(scores)

@@ -7,12 +7,19 @@ own instruments, and an unadjusted procedure masks the covariates. The procedure
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxiv.core.choices import Choice, load
-from jaxiv.core.clusters.sample import ClusterSample, Layout
+from jaxiv.core.clusters.layout import Layout
+from jaxiv.core.clusters.sample import ClusterSample
+from jaxiv.core.estimators.procedures import PROCEDURES as PROCEDURES
+from jaxiv.core.estimators.procedures import Procedure as Procedure
+from jaxiv.core.estimators.procedures import Procedures as Procedures
+from jaxiv.core.estimators.procedures import procedure_names as procedure_names
+from jaxiv.core.estimators.procedures import procedures_named as procedures_named
 from jaxiv.core.numerics.algebra import (
     Orthogonal,
     batched,
@@ -24,40 +31,8 @@ from jaxiv.core.numerics.algebra import (
     safe_reciprocal,
     vecmat,
 )
-from jaxiv.core.numerics.namespace import Array, Float, Int, dot, namespace, stack, stop_gradient
+from jaxiv.core.numerics.namespace import Array, Float, Int, dot, namespace, stack, stop_gradient, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
-
-
-class Procedure(NamedTuple):
-    within: bool  # with cluster fixed effects
-    adjusted: bool  # with the covariates
-    ols: bool  # the treatments are their own instruments
-
-    def covariates(self, layout: Layout) -> np.ndarray:
-        return layout.mask(layout.x if self.adjusted else slice(layout.x.start, layout.named.start))
-
-    def instruments(self, layout: Layout) -> slice:
-        """The excluded ones."""
-        return layout.d if self.ols else layout.z
-
-
-Procedures = tuple[Procedure, ...]
-
-PROCEDURES = {
-    name + suffix: Procedure(within, adjusted, ols)
-    for ols, names in ((False, ("2sls", "2sfe")), (True, ("ols", "fe")))
-    for adjusted, suffix in ((False, ""), (True, "-x"))
-    for within, name in zip((False, True), names, strict=True)
-}
-
-
-def procedure_names(*, covariates: bool, ols: bool) -> tuple[str, ...]:
-    """The procedures of a comparison, in the order in which they are shown."""
-    return tuple(name for name, it in PROCEDURES.items() if (covariates or not it.adjusted) and (ols or not it.ols))
-
-
-def procedures_named(names: tuple[str, ...]) -> Procedures:
-    return tuple(PROCEDURES[name] for name in names)
 
 
 class Fitted(NamedTuple):
@@ -78,12 +53,14 @@ class Fitted(NamedTuple):
     status: Int[Array, "*batch"]
 
     def moved(self, step: Array, layout: Layout) -> "Fitted":
-        """With `step` added to the coefficients."""
-        return self._replace(coef=self.coef + step, residual=self.residual - _as_combination(step[..., :-1], layout))
+        """Return the fit with `step` added to its coefficients, and the residual that goes with them."""
+        coef = self.coef + step
+        residual = self.residual - _as_combination(step[..., :-1], layout)
+        return self._replace(coef=coef, residual=residual)
 
 
 class Roles(NamedTuple):
-    """Masks with a row for each procedure."""
+    """Masks that say what each procedure takes out and instruments with, a row for each."""
 
     within: np.ndarray
     covariates: np.ndarray
@@ -92,15 +69,15 @@ class Roles(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def roles_of(layout: Layout, procedures: Procedures, rank: int) -> Roles:
-    """With as many axes as a batch of vectors of this rank."""
-    within = np.array([[one.within] for one in procedures])
-    covariates = np.array([one.covariates(layout) for one in procedures])
-    instruments = np.array([layout.mask(one.instruments(layout)) for one in procedures])
+    """Return the procedures' masks, with as many axes as a batch of vectors of this rank."""
+    within = np.array([[procedure.within] for procedure in procedures])
+    covariates = np.array([procedure.covariates(layout) for procedure in procedures])
+    instruments = np.array([layout.mask(procedure.instruments(layout)) for procedure in procedures])
     return Roles(*(batched(mask, rank) for mask in (within, covariates, instruments)))
 
 
 def _as_combination(slopes: Array, layout: Layout) -> Array:
-    """The combination of all the columns that has these slopes on the regressors."""
+    """Return the combination of all the columns that has these slopes on the regressors."""
     xp = namespace(slopes)
     split = layout.treatments
     zeros = xp.zeros((*slopes.shape[:-1], layout.instruments + 1), slopes.dtype)
@@ -108,81 +85,104 @@ def _as_combination(slopes: Array, layout: Layout) -> Array:
 
 
 def cross_products(sample: ClusterSample, procedures: Procedures) -> tuple[Array, Array, Roles]:
-    """Each procedure's cross-product matrix, the floor of its columns, and its roles."""
+    """Return each procedure's cross-product matrix, the sum of squares of its columns' rounding, and its roles."""
     totals = sample.totals
-    xp = namespace(*sample.totals)
+    xp = namespace(*totals)
     roles = roles_of(sample.layout, procedures, totals.mean.ndim + 1)
     gram = xp.where(roles.within[..., None], totals.within[..., None, :, :], totals.pooled[..., None, :, :])
     rounding_ss = batched(sample.rounding_ss, roles.within.ndim)
-    return (
-        gram,
-        rounding_ss
-        if sample.cancellation_ss is None
-        else xp.where(roles.within, rounding_ss, rounding_ss + sample.cancellation_ss[..., None, :]),
-        roles,
-    )
+    if sample.cancellation_ss is not None:
+        rounding_ss = xp.where(roles.within, rounding_ss, rounding_ss + sample.cancellation_ss[..., None, :])
+    return gram, rounding_ss, roles
 
 
 def factorize(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> Orthogonal:
+    """Orthogonalize the covariates and then the instruments, and skip those that are collinear."""
     used = roles.covariates | roles.instruments
-    wanted = used.reshape(-1, layout.columns).any(axis=0)
-    order = [column for role in (layout.x, layout.z, layout.d) for column in layout.columns_of(role) if wanted[column]]
+    used_by_any = used.reshape(-1, layout.columns).any(axis=0)
+    candidates = [*layout.columns_of(layout.x), *layout.columns_of(layout.z), *layout.columns_of(layout.d)]
+    order = [column for column in candidates if used_by_any[column]]
     return orthogonalize(gram, rounding_ss, order=order, use=used)
 
 
 def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> tuple[Array, Orthogonal, Array]:
-    """The matrix L for which the slopes are L' V'Y, the factorisation behind it, and a status. Y plays no part."""
+    """Return the matrix L for which the slopes are L' V'Y, the factorisation behind it, and a status.
+
+    With F the treatments' first-stage fit net of the covariates X, the Frisch-Waugh-Lovell theorem gives
+
+        b_D = (F'F)^-1 F'Y,    b_X = (X'X)^-1 X'(Y - D b_D).
+    """
     xp = namespace(gram)
     d = layout.d
     x = layout.x
     tolerance = rank_tolerance(gram.dtype)
     factor = factorize(gram, rounding_ss, layout, roles)
-    partial = factor.inverse(roles.covariates)
-    on_covariates = dot(partial, gram[..., d])
+    covariates_inverse = factor.inverse(roles.covariates)  # (X'X)^-1
+    on_covariates = dot(covariates_inverse, gram[..., d])  # (X'X)^-1 X'D
 
     # The first stage: each treatment's loadings on the instruments, once those are orthogonal to the covariates.
     loadings = xp.where(roles.instruments[..., None], factor.loadings[..., d], 0)
-    explained = dot(loadings.mT * factor.pivots[..., None, :], loadings)
+    explained = dot(loadings.mT * factor.pivots[..., None, :], loadings)  # F'F
 
     # What rounding alone would explain: the error in a covariance of Z and D, squared, over the variance of Z.
-    spread = abs(diagonal(gram))
-    error = vecmat(tolerance**2 * spread + rounding_ss, factor.directions**2) * safe_reciprocal(factor.pivots)
+    squares = abs(diagonal(gram))
+    error = vecmat(tolerance**2 * squares + rounding_ss, factor.directions**2) * safe_reciprocal(factor.pivots)
     error = xp.where(roles.instruments, error, 0).sum(axis=-1, keepdims=True)
-    second = orthogonalize(explained, error * spread[..., d] + rounding_ss[..., d])
+    second_stage = orthogonalize(explained, error * squares[..., d] + rounding_ss[..., d])
 
-    treatments = dot(dot(factor.directions, loadings), second.inverse())
-    slopes = xp.concatenate([treatments, partial[..., x] - dot(treatments, on_covariates[..., x, :].mT)], axis=-1)
+    predicted = dot(factor.directions, loadings)  # F, as combinations of the columns
+    of_treatments = dot(predicted, second_stage.inverse())
+    of_covariates = covariates_inverse[..., x] - dot(of_treatments, on_covariates[..., x, :].mT)
+    influence = xp.concatenate([of_treatments, of_covariates], axis=-1)
 
-    free = batched(np.eye(layout.columns, layout.treatments, -1, gram.dtype), gram.ndim) - on_covariates
-    flat = (free * gram[..., d]).sum(axis=-2) <= vecmat(tolerance * spread + rounding_ss, free**2)
+    # A treatment does not vary if the covariates leave no more of it than rounding would.
+    treatments = batched(np.eye(layout.columns, layout.treatments, -1, gram.dtype), gram.ndim)
+    net_treatments = treatments - on_covariates
+    variation = (net_treatments * gram[..., d]).sum(axis=-2)
+    is_constant = variation <= vecmat(tolerance * squares + rounding_ss, net_treatments**2)
     status = first_failure(
-        (flat.any(axis=-1), Status.NO_TREATMENT_VARIATION),
+        (is_constant.any(axis=-1), Status.NO_TREATMENT_VARIATION),
         ((factor.kept & roles.instruments).sum(axis=-1) < layout.treatments, Status.NO_INSTRUMENT_VARIATION),
-        (~second.kept.all(axis=-1), Status.ZERO_FIRST_STAGE),
+        (~second_stage.kept.all(axis=-1), Status.ZERO_FIRST_STAGE),
     )
-    return slopes, factor, status
+    return influence, factor, status
 
 
 def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
+    """Solve every procedure by two-stage least squares (Definition 1), from the sample's totals alone.
+
+    Scale each row by the root of its weight. With R the treatments, the covariates and the intercept or the cluster
+    effects, and F the projection of R on the instruments, the covariates and the intercept or the effects,
+
+        b = (F'F)^-1 F'Y,    e = Y - R b,    bread = (F'F)^-1.
+
+    Centring the columns takes out the intercept (Definition 2, Theorem S1) or the effects (Definition 3, Theorem S2).
+    """
     layout = sample.layout
     totals = sample.totals
-    xp = namespace(*sample.totals)
+    xp = namespace(*totals)
     gram, rounding_ss, roles = cross_products(sample, procedures)
     finite = xp.isfinite(gram).all(axis=(-2, -1))
     gram = xp.where(finite[..., None, None], gram, 0)
     influence, factor, status = _slope_influence(gram, rounding_ss, layout, roles)
 
     slopes = vecmat(gram[..., 0, :], influence)
-    residual = batched(np.eye(1, layout.columns, 0, gram.dtype), slopes.ndim) - _as_combination(slopes, layout)
+    outcome = batched(np.eye(1, layout.columns, 0, gram.dtype), slopes.ndim)
+    residual = outcome - _as_combination(slopes, layout)
 
     # The intercept makes the residuals sum to zero. Under fixed effects there is none.
-    centre = xp.where(roles.within, 0, (batched(sample.origin, totals.mean.ndim) + totals.mean)[..., None, :])
+    means = batched(sample.origin, totals.mean.ndim) + totals.mean
+    centre = xp.where(roles.within, 0, means[..., None, :])
     centre = xp.where(finite[..., None], centre, 0)
+    intercept = (centre * residual).sum(axis=-1, keepdims=True)
+
+    # A row moves the intercept through the slopes, and by its share of the mean residual.
+    through_slopes = -dot(influence, centre[..., layout.regressors, None])
+    influence = xp.concatenate([influence, through_slopes], axis=-1)
     share = xp.where(roles.within, 0, safe_reciprocal(totals.weight)[..., None, None])
-    influence = xp.concatenate([influence, -dot(influence, centre[..., layout.regressors, None])], axis=-1)
     constant = xp.concatenate([xp.zeros_like(slopes), share], axis=-1)
     return Fitted(
-        coef=xp.concatenate([slopes, (centre * residual).sum(axis=-1, keepdims=True)], axis=-1),
+        coef=xp.concatenate([slopes, intercept], axis=-1),
         residual=residual,
         influence=xp.concatenate([influence, constant[..., None, :]], axis=-2),
         bread=quadratic(gram, influence) + outer(constant, constant * totals.weight[..., None, None]),
@@ -194,17 +194,39 @@ def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
 
 
 def _refined(sample: ClusterSample, procedures: Procedures, fitted: Fitted) -> Fitted:
-    """A step of iterative refinement. It would be zero in exact arithmetic, and so has no derivative."""
-    moments = [sample.moments_of(fitted.residual[at], within=one.within) for at, one in enumerate(procedures)]
-    fitted = fitted.moved(stop_gradient(vecmat(stack(moments), fitted.influence)), sample.layout)
+    """Take a step of iterative refinement. It would be zero in exact arithmetic, and so has no derivative."""
+    moments = [
+        sample.moments_of(fitted.residual[at], within=procedure.within) for at, procedure in enumerate(procedures)
+    ]
+    step = stop_gradient(vecmat(stack(moments), fitted.influence))
+    fitted = fitted.moved(step, sample.layout)
     return fitted._replace(initial=fitted.residual)
 
 
+def step_each(
+    step: Callable[[ClusterSample, Procedure, Fitted], Fitted],
+    sample: ClusterSample,
+    procedures: Procedures,
+    fitted: Fitted,
+) -> Fitted:
+    """Apply an estimator's step from 2SLS to one procedure at a time. OLS procedures take none."""
+    fits = []
+    for at, procedure in enumerate(procedures):
+        start = take(fitted, at)
+        fits.append(start if procedure.ols else step(sample, procedure, start))
+    return stack(fits)
+
+
 def fit(sample: ClusterSample, procedures: Procedures, choice: Choice) -> Fitted:
-    """Each procedure by the chosen estimator, along the last batch axis. Every estimator starts from 2SLS."""
+    """Fit each procedure by the chosen estimator, along the last batch axis.
+
+    Every estimator starts from 2SLS, b = (F'F)^-1 F'Y (Definition 1). The `adjust` of the file that its row of
+    `ESTIMATORS` names then takes the step from there. OLS procedures stay as they are.
+    """
     fitted = two_stage(sample, procedures)
     if sample.refines:
         fitted = _refined(sample, procedures, fitted)
-    if choice.estimator_row.is_2sls or all(one.ols for one in procedures):
+    if choice.estimator_row.is_2sls or all(procedure.ols for procedure in procedures):
         return fitted
-    return load("estimators", str(choice.estimator_row.module), "adjust")(sample, procedures, choice, fitted)
+    adjust = load("estimators", str(choice.estimator_row.module), "adjust")
+    return adjust(sample, procedures, choice, fitted)

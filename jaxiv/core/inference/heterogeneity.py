@@ -1,4 +1,4 @@
-"""The test for cluster heterogeneity (Theorem 3)."""
+"""The test for cluster heterogeneity: whether canonical 2SLS and 2SFE differ by more than chance (Theorem 3)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.clusters.moments import Clusters
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.two_stage import Fitted, Procedures
+from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, orthogonalize, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import chi_square_pvalue, normal_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, take
@@ -71,21 +72,26 @@ class EstimateWithScores(NamedTuple):
 
 
 def estimate_with_scores(inference: Inference, status: Array, at: int) -> EstimateWithScores:
-    """Procedure `at` of an inference that kept the scores of the treatments, which are its leading terms."""
+    """Take procedure `at` from an inference that kept the scores of the treatments, which are its leading terms."""
     scores = inference.scores[at]
-    own = at, slice(scores.shape[1])
+    treatments = slice(scores.shape[1])
     return EstimateWithScores(
-        inference.coef[own], scores, inference.rounding[own], inference.missing_se[own], status[at]
+        coef=inference.coef[at, treatments],
+        scores=scores,
+        rounding=inference.rounding[at, treatments],
+        missing_se=inference.missing_se[at, treatments],
+        status=status[at],
     )
 
 
 def variance_floor(pooled: EstimateWithScores, within: EstimateWithScores) -> Float[Array, " treatments"]:
-    """When every cluster has the same instrument share t is 0/0. A variance below this is taken for that."""
-    squares = sum(diagonal(dot(one.scores.T, one.scores)) for one in (pooled, within))
+    """Return the variance below which t is taken for 0/0, as when every cluster has the same instrument share."""
+    squares = sum(diagonal(dot(side.scores.T, side.scores)) for side in (pooled, within))
     return np.finfo(pooled.coef.dtype).eps * squares + pooled.rounding + within.rounding
 
 
 def covariance_of_difference(sample: ClusterSample, pooled: EstimateWithScores, within: EstimateWithScores) -> Array:
+    """Return the meat of the differences of the scores: the sum of (v_g,2sls - v_g,2sfe)^2 in Theorem 3."""
     gaps = pooled.scores - within.scores
     if isinstance(sample.dependence, TwoWay):
         # Identical estimators have the same scores in each cluster of the first variable, though not of the second.
@@ -100,13 +106,14 @@ def _between_squares(block: Clusters, centre: Array) -> Array:
 
 
 def is_stratified(sample: ClusterSample) -> Bool[Array, ""]:
-    """Whether the instruments have the same mean in every cluster. The estimators then differ only by chance."""
+    """Say whether the instruments have the same mean in every cluster. The estimators then differ only by chance."""
     z = sample.layout.z
     totals = sample.totals
-    whole = diagonal(totals.pooled)[z]
-    if whole.dtype != np.float64:  # the difference of the totals would be rounding
-        return (sample.total(_between_squares, totals.mean)[z] <= STRATIFIED * whole).all()
-    return (whole - diagonal(totals.within)[z] <= STRATIFIED * whole).all() & sample.dependence.independent
+    squares = diagonal(totals.pooled)[z]
+    if squares.dtype != np.float64:  # the difference of the totals would be rounding
+        return (sample.total(_between_squares, totals.mean)[z] <= STRATIFIED * squares).all()
+    between = squares - diagonal(totals.within)[z]
+    return (between <= STRATIFIED * squares).all() & sample.dependence.independent
 
 
 def heterogeneity_test(
@@ -115,7 +122,12 @@ def heterogeneity_test(
     covariance: Float[Array, "treatments treatments"],
     stratified: Array = False,
 ) -> HeterogeneityTest:
-    """The test, given the covariance of the difference of the two estimates."""
+    """Test that the two estimators have the same limit (Theorem 3), given the covariance V of their difference.
+
+        t = (b_2sls - b_2sfe) / sqrt(V),    against the normal.
+
+    With several treatments it is the Wald statistic of the differences, against chi-square with the rank of V.
+    """
     xp = namespace(covariance)
     difference = pooled.coef - within.coef
     floor = variance_floor(pooled, within)
@@ -129,19 +141,18 @@ def heterogeneity_test(
         df = factor.kept.sum(dtype=np.int32)
         statistic = (dot(difference, factor.orthonormal()) ** 2).sum()
         pvalue = chi_square_pvalue(statistic, df)
-    status = first_failure(inherited(pooled.status), inherited(within.status))
+    fit_status = first_failure(inherited(pooled.status), inherited(within.status))
     missing_ses = xp.concatenate([pooled.missing_se, within.missing_se])
-    df = xp.where(
-        (missing_ses == MissingSE.NEGATIVE).any() | (missing_ses == MissingSE.ZERO).any() | stratified, np.int32(0), df
-    )
-    outcome = first_failure(inherited(status), (df == 0, Status.UNDEFINED_TEST))
+    lacks_variance = (missing_ses == MissingSE.NEGATIVE).any() | (missing_ses == MissingSE.ZERO).any()
+    df = xp.where(lacks_variance | stratified, np.int32(0), df)
+    test_status = first_failure(inherited(fit_status), (df == 0, Status.UNDEFINED_TEST))
     return HeterogeneityTest(
-        statistic=nan_unless_success(outcome, statistic),
-        pvalue=nan_unless_success(outcome, pvalue),
-        difference=nan_unless_success(status, difference),
-        std_error=nan_unless_success(outcome, std_error),
+        statistic=nan_unless_success(test_status, statistic),
+        pvalue=nan_unless_success(test_status, pvalue),
+        difference=nan_unless_success(fit_status, difference),
+        std_error=nan_unless_success(test_status, std_error),
         df=df,
-        status=outcome,
+        status=test_status,
     )
 
 
@@ -153,36 +164,44 @@ class LeftOut(NamedTuple):
 
 
 def left_out(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted) -> list[LeftOut]:
+    """Return each procedure's side of the jackknife test."""
     contrasts = sample.coefficient_basis()[: sample.layout.treatments]
     moved = changes(sample, procedures, choice, fitted, contrasts)
     return [
-        LeftOut(moved[:, at], bias_reduced(sample, one, take(fitted, at), contrasts).df)
-        for at, one in enumerate(procedures)
+        LeftOut(moved[:, at], bias_reduced(sample, procedure, take(fitted, at), contrasts).df)
+        for at, procedure in enumerate(procedures)
     ]
 
 
 def jackknife_heterogeneity(
     sides: Sequence[EstimateWithScores], refits: Sequence[LeftOut], clusters: Array, stratified: Array
 ) -> HeterogeneityFTest:
-    """The test of canonical 2SLS against 2SFE with the jackknife's variance of their difference.
+    """Test canonical 2SLS against 2SFE with the jackknife's variance of their difference.
 
-    Its degrees of freedom combine those of the two estimators as Welch's do, and are at most G - 1. With q treatments
-    the least of theirs is taken, and the Wald statistic is referred to Hotelling's T^2: a multiple of F(q, df - q + 1).
+    With c_g the change in an estimate on leaving out cluster g, s the share of 2SLS in the two sums of c_g^2, and
+    each estimator's degrees of freedom those of CR2,
+
+        V = (G - 1) / G * sum of (c_g,2sls - c_g,2sfe)^2,    1 / df = s^2 / df_2sls + (1 - s)^2 / df_2sfe.
+
+    That is Welch's rule, which here rests on simulation alone, and df is at most G - 1. With q treatments the least
+    of theirs is taken, and the Wald statistic is referred to Hotelling's T^2: a multiple of F(q, df - q + 1).
     """
-    xp = namespace(*(one.changes for one in refits))
+    xp = namespace(*(refit.changes for refit in refits))
     lost = xp.isnan(refits[0].changes).any() | xp.isnan(refits[1].changes).any()
-    pooled, within = (xp.where(xp.isnan(one.changes), 0, one.changes) for one in refits)
+    pooled, within = (xp.where(xp.isnan(refit.changes), 0, refit.changes) for refit in refits)
     count = xp.maximum(as_float(clusters, pooled), 2)
-    test = heterogeneity_test(
-        sides[0], sides[1], cross(pooled - within, pooled - within) * (1 - 1 / count), stratified | lost
-    )
+    gaps = pooled - within
+    test = heterogeneity_test(sides[0], sides[1], cross(gaps, gaps) * (1 - 1 / count), stratified | lost)
 
-    first = (pooled**2).sum(axis=0)
-    second = (within**2).sum(axis=0)
-    share = first * safe_reciprocal(first + second)
-    df = xp.minimum((1 / (share**2 / refits[0].df + (1 - share) ** 2 / refits[1].df)).min(), count - 1)
+    pooled_squares = (pooled**2).sum(axis=0)
+    within_squares = (within**2).sum(axis=0)
+    share = pooled_squares * safe_reciprocal(pooled_squares + within_squares)
+    welch_df = 1 / (share**2 / refits[0].df + (1 - share) ** 2 / refits[1].df)
+    df = xp.minimum(welch_df.min(), count - 1)
     denominator = xp.maximum(df - as_float(xp.maximum(test.df, 1), df) + 1, 1)
-    wald = xp.where(test.status == 0, test.statistic, 0) ** (2 if len(first) == 1 else 1)
+    wald = xp.where(test.status == 0, test.statistic, 0)
+    if len(share) == 1:  # the statistic is a signed t
+        wald = wald**2
     pvalue = nan_unless_success(test.status, satterthwaite_pvalue(wald * denominator / df, test.df, denominator))
     return HeterogeneityFTest(*test._replace(pvalue=pvalue), nan_unless_success(test.status, denominator))
 
@@ -195,7 +214,7 @@ def pair_test(
     sides: Sequence[EstimateWithScores],
     method: str,
 ) -> HeterogeneityFTest:
-    """Either test, for canonical 2SLS and 2SFE on one sample."""
+    """Run the test that `method` names, for canonical 2SLS and 2SFE on one sample."""
     if method == "jackknife":
         refits = left_out(sample, procedures, choice, fitted)
         return jackknife_heterogeneity(sides, refits, sample.nclusters, is_stratified(sample))

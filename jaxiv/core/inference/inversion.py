@@ -15,14 +15,17 @@ Intervals = list[tuple[float, float]]
 
 
 def between(ends: Sequence[float], *, unbounded_below: bool) -> Intervals:
-    """The set that is entered and left in turn at these ascending points."""
-    points = [-math.inf] * unbounded_below + [float(end) for end in ends]
-    points += [math.inf] * (len(points) % 2)
+    """Return the set that is entered and left in turn at these ascending points."""
+    points = [float(end) for end in ends]
+    if unbounded_below:
+        points.insert(0, -math.inf)
+    if len(points) % 2:
+        points.append(math.inf)
     return list(zip(points[::2], points[1::2], strict=True))
 
 
 def _solve_quadratic(constant: float, linear: float, square: float) -> Intervals:
-    """Where constant + linear b + square b^2 >= 0, by the form of the roots in which nothing cancels."""
+    """Find where constant + linear b + square b^2 >= 0, by the form of the roots in which nothing cancels."""
     discriminant = linear**2 - 4 * square * constant
     if discriminant <= 0:
         return between([], unbounded_below=square > 0 or (square == 0 and constant >= 0))
@@ -33,7 +36,7 @@ def _solve_quadratic(constant: float, linear: float, square: float) -> Intervals
 
 
 def _solve_matrix_quadratic(constant: np.ndarray, linear: np.ndarray, square: np.ndarray) -> Intervals:
-    """Where constant + linear b + square b^2 is positive semidefinite.
+    """Find where constant + linear b + square b^2 is positive semidefinite.
 
     That can change only at a root of the determinant, which is an eigenvalue of the companion pencil. The eigenvalues
     separate the ends, and each end is then polished. b is the tangent of an angle, so infinity is a point like any.
@@ -46,35 +49,42 @@ def _solve_matrix_quadratic(constant: np.ndarray, linear: np.ndarray, square: np
     linear = linear * unit / size
     square = square * unit**2 / size
 
-    def smallest(angle: float) -> float:
+    def least_eigenvalue(angle: float) -> float:
         cos = math.cos(angle)
         sin = math.sin(angle)
         return float(np.linalg.eigvalsh(cos**2 * constant + cos * sin * linear + sin**2 * square)[0])
 
-    one = np.eye(len(constant))
+    identity = np.eye(len(constant))
     zero = np.zeros_like(constant)
-    roots = linalg.eigvals(np.block([[zero, one], [-constant, -linear]]), linalg.block_diag(one, square))
+    roots = linalg.eigvals(np.block([[zero, identity], [-constant, -linear]]), linalg.block_diag(identity, square))
     # Rounding can turn two close real roots into a complex pair, so the real part of every root is looked at.
     angles = np.sort(np.arctan(roots[np.isfinite(roots)].real))
     probes = np.r_[-math.pi / 2, (angles[1:] + angles[:-1]) / 2, math.pi / 2]
-    inside = np.array([smallest(angle) >= 0 for angle in probes])
+    inside = np.array([least_eigenvalue(angle) >= 0 for angle in probes])
     changes = np.flatnonzero(inside[1:] != inside[:-1])
-    ends = [unit * math.tan(optimize.brentq(smallest, *probes[at : at + 2], xtol=1e-15)) for at in changes]
+    ends = [unit * math.tan(optimize.brentq(least_eigenvalue, *probes[at : at + 2], xtol=1e-15)) for at in changes]
     return between(ends, unbounded_below=bool(inside[0]))
 
 
 def nonnegative(form: np.ndarray) -> Intervals:
-    """The b at which a (2, k, 2, k) form, contracted twice with (1, -b), is positive semidefinite."""
-    terms = form[0, :, 0], -form[0, :, 1] - form[1, :, 0], form[1, :, 1]
-    return _solve_quadratic(*(term.item() for term in terms)) if form.shape[1] == 1 else _solve_matrix_quadratic(*terms)
+    """Return the b at which a (2, k, 2, k) form, contracted twice with (1, -b), is positive semidefinite."""
+    constant = form[0, :, 0]
+    linear = -form[0, :, 1] - form[1, :, 0]
+    square = form[1, :, 1]
+    if form.shape[1] == 1:
+        return _solve_quadratic(constant.item(), linear.item(), square.item())
+    return _solve_matrix_quadratic(constant, linear, square)
 
 
-def _in_units(found: Intervals, form: AndersonRubinForm | JackknifeForm) -> Intervals:
-    return [(float(form.centre + form.unit * low), float(form.centre + form.unit * high)) for low, high in found]
+def _in_units(intervals: Intervals, form: AndersonRubinForm | JackknifeForm) -> Intervals:
+    return [(float(form.centre + form.unit * low), float(form.centre + form.unit * high)) for low, high in intervals]
 
 
 def anderson_rubin_set(form: AndersonRubinForm, alpha: float) -> Intervals:
-    """g' V^-1 g <= c exactly when c V - g g' is positive semidefinite."""
+    """Return the effects that the Wald form does not reject.
+
+    With c the critical value, g'V^-1 g <= c exactly when c V - g g' is positive semidefinite.
+    """
     slopes = form.slopes[:, form.kept]
     covariance = form.covariance[:, form.kept][..., form.kept]
     critical = wald_critical(alpha, slopes.shape[1], None if form.df is None else float(form.df))
@@ -82,34 +92,40 @@ def anderson_rubin_set(form: AndersonRubinForm, alpha: float) -> Intervals:
 
 
 def _polynomial(form: np.ndarray) -> list[float]:
-    """The coefficients, from the constant up, of a form that is contracted with (1, -b) along every axis."""
+    """Return the coefficients, from the constant up, of a form that is contracted with (1, -b) along every axis."""
     degrees = np.indices(form.shape).sum(axis=0).ravel()
     return np.bincount(degrees, form.ravel() * (-1.0) ** degrees).tolist()
 
 
+def _at_angle(polynomial: list[float], angle: float) -> float:
+    """Return a polynomial's value at tan(angle) times cos(angle)^degree, which is finite at infinity too."""
+    cos = math.cos(angle)
+    sin = math.sin(angle)
+    degree = len(polynomial) - 1
+    return sum(term * sin**power * cos ** (degree - power) for power, term in enumerate(polynomial))
+
+
 def _solve_quartic(signal: list[float], pairs: list[float], bound: float) -> Intervals:
-    """Where signal(b) <= bound sqrt(pairs(b)).
+    """Find where signal(b) <= bound sqrt(pairs(b)).
 
     That can change only at a root of signal^2 - bound^2 pairs. The roots separate the ends, which are then found by
     bisection, as squaring costs half their digits. b is the tangent of an angle, so infinity is a point like any.
     """
 
     def accepts(angle: float) -> bool:
-        cos = math.cos(angle)
-        sin = math.sin(angle)
-        left, right = (
-            sum(term * sin**at * cos ** (len(terms) - 1 - at) for at, term in enumerate(terms))
-            for terms in (signal, pairs)
-        )
-        return left <= bound * math.sqrt(max(right, 0))
+        return _at_angle(signal, angle) <= bound * math.sqrt(max(_at_angle(pairs, angle), 0))
 
-    def end(low: float, high: float, verdict: bool) -> float:
+    def end(low: float, high: float, accepts_low: bool) -> float:
         while high - low > 1e-15 * max(abs(low), abs(high), 1e-6):
             middle = (low + high) / 2
-            low, high = (middle, high) if accepts(middle) == verdict else (low, middle)
+            if accepts(middle) == accepts_low:
+                low = middle
+            else:
+                high = middle
         return math.tan(low)
 
-    angles = np.sort(np.arctan(np.roots((np.convolve(signal, signal) - bound**2 * np.array(pairs))[::-1]).real))
+    quartic = np.convolve(signal, signal) - bound**2 * np.array(pairs)
+    angles = np.sort(np.arctan(np.roots(quartic[::-1]).real))
     probes = [-math.pi / 2, *((angles[1:] + angles[:-1]) / 2).tolist(), math.pi / 2]
     inside = [accepts(angle) for angle in probes]
     ends = [
@@ -119,6 +135,7 @@ def _solve_quartic(signal: list[float], pairs: list[float], bound: float) -> Int
 
 
 def jackknife_set(form: JackknifeForm, alpha: float) -> Intervals:
+    """Return the effects that the jackknife form does not reject."""
     terms = form.terms
     count = int(form.count)
     if terms.essential:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxiv.core.clusters.moments import Clusters, cluster_offsets, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.instruments import SecondStage
+from jaxiv.core.estimators.second_stage import SecondStage
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.distributions import expanded_critical
 from jaxiv.core.numerics.namespace import Array, Float, dot, namespace, stack
@@ -45,7 +45,7 @@ class SandwichLaw(NamedTuple):
 
 
 def cluster_variance(sample: ClusterSample, residual: Float[Array, " columns"], *, within: bool) -> Array:
-    """rho: the variance of the residuals' cluster effect over that of a row of weight one."""
+    """Return rho: the variance of the residuals' cluster effect over that of a row of weight one."""
     totals = sample.totals
     xp = namespace(residual)
     if within:
@@ -54,68 +54,80 @@ def cluster_variance(sample: ClusterSample, residual: Float[Array, " columns"], 
     between = dot(residual, dot(totals.pooled, residual)) - inside
     clusters = as_float(sample.nclusters, residual)
     ratio = between * safe_reciprocal(xp.maximum(inside, between / _MOST_CORRELATION))
-    return xp.maximum(ratio * (as_float(sample.nobs, residual) - clusters) - clusters, 0) * safe_reciprocal(
-        totals.weight
-    )
+    within_df = as_float(sample.nobs, residual) - clusters
+    return xp.maximum(ratio * within_df - clusters, 0) * safe_reciprocal(totals.weight)
 
 
 def _score_weights(stage: SecondStage) -> Array:
-    return dot(stage.basis, stage.contrasts * safe_reciprocal(safe_sqrt((stage.contrasts**2).sum(axis=0)))[None, :])
+    """Return U c for each term, with its contrast c scaled to length one."""
+    lengths = safe_sqrt((stage.contrasts**2).sum(axis=0))
+    return dot(stage.basis, stage.contrasts * safe_reciprocal(lengths)[None, :])
 
 
-def _share_sums(own: Array, sums: Array, rho: Array) -> tuple[Array, ...]:
-    leverage = own.max(axis=1)
-    squares = (own**2).sum(axis=1)
+def _share_sums(leverages: Array, sums: Array, rho: Array) -> tuple[Array, ...]:
+    """Return a block's largest c'H_g c and their sum of squares, and the largest and the sum with a cluster effect."""
+    largest = leverages.max(axis=1)
+    squares = (leverages**2).sum(axis=1)
     if sums is None:  # there is no cluster effect
-        return leverage, squares, leverage, own.sum(axis=1)
-    whole = own + rho * sums**2
-    return leverage, squares, whole.max(axis=1), whole.sum(axis=1)
+        return largest, squares, largest, leverages.sum(axis=1)
+    variances = leverages + rho * sums**2
+    return largest, squares, variances.max(axis=1), variances.sum(axis=1)
 
 
 def shares(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: bool) -> LeverageShares:
-    """One cheap pass. The sandwich is too small by about the size of U times `largest` at most."""
+    """Measure the clusters' shares in one cheap pass.
+
+    The sandwich is too small by about the size of U times `largest` at most.
+    """
     blocks = sample.squares(_score_weights(stage), within=within)
     leverage, squares, largest, total = stack([_share_sums(*block, rho) for block in blocks])
     return LeverageShares(
-        leverage.max(axis=0),
-        safe_reciprocal(squares.sum(axis=0)),
-        largest.max(axis=0) * safe_reciprocal(total.sum(axis=0)),
+        leverage=leverage.max(axis=0),
+        effective=safe_reciprocal(squares.sum(axis=0)),
+        largest=largest.max(axis=0) * safe_reciprocal(total.sum(axis=0)),
     )
 
 
 def _law_sums(block: Clusters, basis: Array, contrast: Array, rho: Array, centre: Array, *, within: bool) -> tuple:
-    """B = diag(own) + L M L', where L has the rows (f_g, c'o_g o_g)."""
+    """Return a block's sums for the traces of B = diag(variances) + L M L', where L has rows (f_g, c'o_g o_g)."""
     xp = namespace(basis, rho)
     moved = cluster_products(block, basis, dot(basis, contrast), centre, within=within)[..., 0]
     totals = xp.zeros_like(moved) if within else cluster_offsets(block.mean, basis, centre).T * block.weight[:, None]
     shift = dot(totals, contrast)
-    own = dot(moved, contrast) + rho * shift**2
-    low = xp.concatenate([moved, shift * totals], axis=1)
-    return own.sum(), (own**2).sum(), cross(low, low), cross(low * own, low), cross(totals, totals)
+    variances = dot(moved, contrast) + rho * shift**2
+    low_rank = xp.concatenate([moved, shift * totals], axis=1)
+    return (
+        variances.sum(),
+        (variances**2).sum(),
+        cross(low_rank, low_rank),
+        cross(low_rank * variances, low_rank),
+        cross(totals, totals),
+    )
 
 
 def sandwich_law(sample: ClusterSample, stage: SecondStage, rho: Array, *, within: bool) -> SandwichLaw:
-    """A pass for each term."""
+    """Return each term's scale a and degrees of freedom (tr B)^2 / tr B^2, at a pass for each term."""
     xp = namespace(stage.contrasts, rho)
-    found = []
+    laws = []
     identity = xp.eye(len(stage.contrasts), dtype=stage.contrasts.dtype)
     for contrast in stage.contrasts.T:
         unit = contrast[:, None] * safe_reciprocal(safe_sqrt(dot(contrast, contrast)))
         variance, squares, gram, weighted, totals = sample.total(
             _law_sums, stage.basis, unit, rho, sample.totals.mean, within=within
         )
-        middle = xp.block([[rho * totals - identity, -rho * identity], [-rho * identity, 0 * identity]])
+        middle = xp.block([[rho * totals - identity, -rho * identity], [-rho * identity, 0 * identity]])  # M
         product = dot(middle, gram)
         trace = variance + diagonal(product).sum()
         squares = squares + 2 * (middle * weighted).sum() + (product * product.T).sum()
-        found.append(
-            SandwichLaw(
-                safe_sqrt(trace * safe_reciprocal(variance)), xp.maximum(trace**2 * safe_reciprocal(squares), 1)
-            )
-        )
-    return stack(found)
+        scale = safe_sqrt(trace * safe_reciprocal(variance))
+        df = xp.maximum(trace**2 * safe_reciprocal(squares), 1)
+        laws.append(SandwichLaw(scale, df))
+    return stack(laws)
 
 
 def undercovers(law: SandwichLaw, critical: float) -> np.ndarray:
-    """Whether P(|t(df)| < scale x critical) is under LEAST_COVERAGE. That turns near 20 df, so an expansion will do."""
+    """Say whether P(|t(df)| < scale x critical) is under LEAST_COVERAGE.
+
+    That turns near 20 degrees of freedom, so an expansion of the quantile will do.
+    """
     return law.scale * critical < expanded_critical(1 - LEAST_COVERAGE, law.df)

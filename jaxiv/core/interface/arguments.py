@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxiv.core.choices import Choice, choose
-from jaxiv.core.clusters.sample import Layout, inexact_in_float32
+from jaxiv.core.clusters.conditioning import inexact_in_float32
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.segments import Segments, group
 from jaxiv.core.numerics.algebra import Orthogonal, cross, power_of_two
 from jaxiv.core.numerics.namespace import dot

@@ -11,7 +11,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxiv.core.choices import Choice, choose
 from jaxiv.core.clusters.moments import Rows
-from jaxiv.core.estimators.two_stage import fit, procedure_names, procedures_named
+from jaxiv.core.estimators.procedures import procedure_names, procedures_named
+from jaxiv.core.estimators.two_stage import fit
 from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, require_key, static_switch
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
 from jaxiv.core.numerics.algebra import safe_reciprocal, safe_sqrt

@@ -12,12 +12,14 @@ from jax.typing import ArrayLike
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.moments import sum_clusters
-from jaxiv.core.estimators.instruments import second_stage
-from jaxiv.core.estimators.two_stage import Procedure, fit
+from jaxiv.core.estimators.procedures import Procedure
+from jaxiv.core.estimators.second_stage import second_stage
+from jaxiv.core.estimators.two_stage import fit
 from jaxiv.core.inference.anderson_rubin import METHODS, AndersonRubinTest, anderson_rubin_test, jackknife_test
-from jaxiv.core.inference.diagnostics import ChiSquareTest, Regressions, hansen_test, strength
+from jaxiv.core.inference.diagnostics import ChiSquareTest, hansen_test
 from jaxiv.core.inference.heterogeneity import METHODS as HETEROGENEITY_METHODS
 from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
+from jaxiv.core.inference.regressions import Regressions, strength
 from jaxiv.core.inference.reliability import cluster_variance, sandwich_law, shares
 from jaxiv.core.interface.arguments import (
     Arrays,

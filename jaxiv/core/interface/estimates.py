@@ -1,8 +1,7 @@
 """Canonical 2SLS, 2SFE and their comparison, as pure functions of arrays."""
 
-import importlib
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxiv.core.choices import Choice, choose
-from jaxiv.core.estimators.two_stage import Procedure, Procedures, fit, procedure_names, procedures_named
+from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
+from jaxiv.core.estimators.two_stage import fit
 from jaxiv.core.inference.heterogeneity import (
     EstimateWithScores,
     HeterogeneityTest,
@@ -246,10 +246,3 @@ def _test_and_joint_covariance(
     joint_units = jnp.tile(units, 2)
     status = first_failure(inherited(pooled.status), inherited(within.status))
     return test, nan_unless_success(status, joint * joint_units[:, None] * joint_units[None, :])
-
-
-def __getattr__(name: str) -> Any:
-    homes = {"absorb": "residuals", "demean": "residuals", "compliers": "averages", "reweighted": "averages"}
-    if name not in homes:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"{__package__}.{homes[name]}"), name)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.choices import Choice
+from jaxiv.core.clusters.conditioning import MOST_REBASINGS, reorthogonalize
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Totals, affine
-from jaxiv.core.clusters.sample import MOST_REBASINGS, ClusterSample, reorthogonalize
+from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.clusters.segments import Segments, group_rows
-from jaxiv.core.estimators.two_stage import Procedures, factorize, roles_of
+from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.estimators.two_stage import factorize, roles_of
 from jaxiv.core.interface.arguments import Arrays, Checked, Columns, check_arrays, dropped_in_error, map_outcomes
 from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient, take

@@ -1,1 +1,1 @@
-"""From a fitted record to its covariance. `jaxiv.choices` lists the variances."""
+"""From a fitted record to its covariance. `jaxiv.core.choices` lists the variances."""

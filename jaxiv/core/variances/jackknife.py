@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.two_stage import Fitted, Procedures
+from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.namespace import Array, Float, dot, namespace
 from jaxiv.core.resampling.replicates import ResampleSpec, leave_one_out, problem_of
 from jaxiv.core.variances.covariance import RawCovariance
@@ -13,7 +14,7 @@ from jaxiv.core.variances.covariance import RawCovariance
 def changes(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> Float[Array, "clusters procedures terms"]:
-    """The estimates without each cluster less the estimates; NaN where the other clusters do not identify them."""
+    """Return b_(g) - b, where b_(g) leaves out cluster g. It is NaN where the others do not identify a term."""
     sample.dependence.require_independent("The jackknife")
     refit = sample.leave_one_out or leave_one_out
     replicates = refit(sample, ResampleSpec(sample.layout, procedures, choice), problem_of(sample, fitted, contrasts))
@@ -23,6 +24,10 @@ def changes(
 def covariance(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> RawCovariance:
+    """Return V = sum over g of (b_(g) - b)(b_(g) - b)', where b_(g) is the fit without cluster g.
+
+    The changes are taken about the estimate itself, not their mean. `infer` multiplies by (G - 1) / G.
+    """
     moved = changes(sample, procedures, choice, fitted, contrasts)
     xp = namespace(fitted.coef)
     lost = xp.isnan(moved)

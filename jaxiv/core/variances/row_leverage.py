@@ -10,15 +10,16 @@ from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import least_gap
 from jaxiv.core.clusters.moments import IndependentRows, affine
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.instruments import SecondStage, second_stage
-from jaxiv.core.estimators.two_stage import Fitted, Procedures
+from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.estimators.second_stage import SecondStage, second_stage
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.algebra import cross, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, dot, namespace, stack, take
 from jaxiv.core.variances.covariance import RawCovariance
 
 
 def _rows(block: IndependentRows, stage: SecondStage, centre: Array) -> tuple[Array, Array, Array]:
-    """Each row's weight in every term, 1 - its leverage or else 0, and the terms that cannot do without it."""
+    """Return each row's weight in every term, 1 - its leverage or else 0, and the terms that need that row."""
     xp = namespace(block.weight, centre)
     scale = safe_sqrt(block.weight)[:, None]
     rows = affine(block.mean - centre[None, :], stage.basis) * scale
@@ -26,11 +27,13 @@ def _rows(block: IndependentRows, stage: SecondStage, centre: Array) -> tuple[Ar
     if block.leverage is None:
         gap = 1 - (rows**2).sum(axis=1)
     else:  # the effects span the constant, and their leverage may come from an iteration
-        slopes = rows[:, : rows.shape[1] - (len(stage.basis) - len(centre))]
+        constants = len(stage.basis) - len(centre)
+        slopes = rows[:, : rows.shape[1] - constants]
         gap = 1 - block.leverage - (slopes**2).sum(axis=1)
         least = max(least, 1e-8)
     score_weights = dot(rows, stage.contrasts)
-    lost = (gap <= least)[:, None] & (score_weights**2 > least * (stage.contrasts**2).sum(axis=0)[None, :])
+    matters = score_weights**2 > least * (stage.contrasts**2).sum(axis=0)[None, :]
+    lost = (gap <= least)[:, None] & matters
     return score_weights * scale, xp.where(gap > least, gap, 0), lost
 
 
@@ -39,8 +42,10 @@ def _sandwich(
 ) -> tuple[Array, Array]:
     xp = namespace(block.weight, centre)
     score_weights, gap, lost = _rows(block, stage, centre)
-    errors = xp.where(gap > 0, dot(block.mean - centre[None, :], residual) / xp.where(gap > 0, gap, 1) ** power, 0)
-    scores = score_weights * errors[:, None]
+    errors = dot(block.mean - centre[None, :], residual)
+    has_residual = gap > 0
+    corrected = xp.where(has_residual, errors / xp.where(has_residual, gap, 1) ** power, 0)
+    scores = score_weights * corrected[:, None]
     return cross(scores, scores), lost.sum(dtype=np.int32)
 
 
@@ -51,13 +56,20 @@ def _lost(block: IndependentRows, stage: SecondStage, centre: Array) -> Array:
 def covariance(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array
 ) -> RawCovariance:
+    """Return HC2 or HC3 (MacKinnon and White 1985).
+
+    With F the second stage's regressors, h_i the leverage of row i, and p = 1/2 for HC2 and 1 for HC3,
+
+        V = sum over i of v_i v_i',    v_i = (F'F)^-1 F_i'e_i / (1 - h_i)^p.
+    """
     xp = namespace(fitted.coef)
     centre = sample.totals.mean
     power = choice.variance.leverage_power
-    stages = [second_stage(sample, one, take(fitted, at), contrasts) for at, one in enumerate(procedures)]
-    sums, count = stack(
+    stages = [second_stage(sample, procedure, take(fitted, at), contrasts) for at, procedure in enumerate(procedures)]
+    sandwiches, lost_counts = stack(
         [sample.total(_sandwich, stage, fitted.residual[at], centre, power=power) for at, stage in enumerate(stages)]
     )
-    if xp is np and not count.any():
-        return RawCovariance(sums)
-    return RawCovariance(sums, lost=xp.stack([sample.each(_lost, stage, centre) for stage in stages], axis=1))
+    if xp is np and not lost_counts.any():  # the host can skip the pass that finds those rows
+        return RawCovariance(sandwiches)
+    lost = xp.stack([sample.each(_lost, stage, centre) for stage in stages], axis=1)
+    return RawCovariance(sandwiches, lost=lost)

@@ -24,12 +24,16 @@ class Clock(NamedTuple):
 
 
 class KnownGroups(NamedTuple):
+    """The levels of an effect as they were fitted, to which other rows are matched."""
+
     cells: Cells  # as the table spelt them
     labels: pd.Index  # of the fitted `Grouping`
 
 
 @dataclass(frozen=True)
 class ModelRecipe:
+    """What it takes to make a fit's columns of other rows."""
+
     blocks: tuple[Block, ...]  # of the treatments and then the covariates
     levels: Mapping[Variable, pd.Index]  # of each factor
     states: Mapping[Variable, State]

@@ -53,22 +53,25 @@ def prepare(
 
     models = []
     for rows in complete_rows(spec, columns, labels):
-        indexed = rows.inputs.panel
-        rows.drops.require_rows("" if indexed is None else indexed.explain_no_neighbours())
+        panel_index = rows.inputs.panel
+        rows.drops.require_rows("" if panel_index is None else panel_index.explain_no_neighbours())
         ids = {name: rows.inputs.as_labels(name) for name in spec.ids}
         clusters, effects, sloped = _group_all(spec, rows, ids)
         absorbed = (*effects, *clusters[:1]) if cluster_effects or not effects else effects
-        if drop_singletons and absorbed and (singletons := find_singletons(absorbed)).any():
-            rows = _without_singletons(rows, singletons)
-            rows.drops.require_rows()
-            clusters, effects, sloped = _group_all(spec, rows, ids)
+        if drop_singletons and absorbed:
+            singletons = find_singletons(absorbed)
+            if singletons.any():
+                rows = _without_singletons(rows, singletons)
+                rows.drops.require_rows()
+                clusters, effects, sloped = _group_all(spec, rows, ids)
         for grouping in clusters:
             require_clusters(grouping)
         design = evaluate_terms(spec, rows, absorb_instrument=absorb_instrument)
         notes = spec.notes + columns.notes + labels.notes + rows.drops.notes() + design.notes
         notes += (*lookalike_notes(clusters + effects + sloped), *continuous_notes(spec, effects))
-        notes += () if indexed is None else indexed.notes
-        names = [slope.variable.name for slope in spec.formula.slopes]
+        if panel_index is not None:
+            notes += panel_index.notes
+        slope_names = [slope.variable.name for slope in spec.formula.slopes]
         model = ModelData(
             terms=design.terms,
             columns=design.columns,
@@ -78,9 +81,9 @@ def prepare(
             positions=rows.positions,
             notes=tuple(dict.fromkeys(notes)),
             index=columns.index,
-            slopes=tuple(map(VaryingSlope, sloped, names, design.slopes)),
+            slopes=tuple(map(VaryingSlope, sloped, slope_names, design.slopes)),
             instrument_factor=design.instrument_factor,
-            recipe=_recipe(spec, design, effects, sloped, None if indexed is None else indexed.clock),
+            recipe=_recipe(spec, design, effects, sloped, None if panel_index is None else panel_index.clock),
             labels=spec.in_both_spellings(columns.labels),
             variance_columns=tuple(_variance_column(rows, column) for column in spec.variance_columns),
         )
@@ -100,15 +103,23 @@ def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> M
     if model.weights is not None:
         arrays.append(model.weights)
     stored = {id(source): source for source in sources if isinstance(source, np.ndarray)}
-    shared = [a for a in arrays if id(a) in stored or any(np.may_share_memory(a, b) for b in stored.values())]
+
+    def is_shared(array: np.ndarray) -> bool:
+        return id(array) in stored or any(np.may_share_memory(array, source) for source in stored.values())
+
+    shared = list(filter(is_shared, arrays))
     if sum(map(len, shared)) > MOST_COPIED:
         return dataclasses.replace(model, checksums=Checksums.of(shared, exposed=exposed))
     copies = {id(array): array.copy() for array in shared}
+
+    def private(array: np.ndarray) -> np.ndarray:
+        return copies.get(id(array), array)
+
     return dataclasses.replace(
         model,
-        columns=tuple(copies.get(id(column), column) for column in model.columns),
-        weights=copies.get(id(model.weights), model.weights),
-        slopes=tuple(dataclasses.replace(it, values=copies.get(id(it.values), it.values)) for it in model.slopes),
+        columns=tuple(map(private, model.columns)),
+        weights=None if model.weights is None else private(model.weights),
+        slopes=tuple(dataclasses.replace(slope, values=private(slope.values)) for slope in model.slopes),
     )
 
 
@@ -133,20 +144,27 @@ def _recipe(
 
 def _group_all(spec: ModelSpec, rows: UsedRows, ids: Mapping[str, Values]) -> tuple[_Groupings, _Groupings, _Groupings]:
     """Return the groupings of the clusters, the effects and the varying slopes."""
-    made = {frozenset([name]): group(name, rows.take(ids[name])) for name in spec.ids}
+    by_column = {name: group(name, rows.take(ids[name])) for name in spec.ids}
+    crossed: dict[frozenset[str], Grouping] = {}
 
-    def grouping(cells: Cells) -> Grouping:
-        if (key := frozenset(cells)) not in made:
-            made[key] = functools.reduce(interact, [made[frozenset([name])] for name in cells])
-        return made[key]
+    def cross(cells: Cells) -> Grouping:
+        return functools.reduce(interact, [by_column[name] for name in cells])
 
-    effects = tuple(map(grouping, spec.effects))
-    sloped = tuple(map(grouping, spec.slopes))
-    ways = [[made[frozenset([name])] for name in cells] for cells in spec.cluster_cells]
-    return tuple(join_labels(functools.reduce(interact, way)) for way in ways), effects, sloped
+    def shared(cells: Cells) -> Grouping:
+        """Give an effect and a slope on the same cells the very same object."""
+        key = frozenset(cells)
+        if key not in crossed:
+            crossed[key] = cross(cells)
+        return crossed[key]
+
+    effects = tuple(map(shared, spec.effects))
+    sloped = tuple(map(shared, spec.slopes))
+    clusters = tuple(join_labels(cross(cells)) for cells in spec.cluster_cells)
+    return clusters, effects, sloped
 
 
 def require_clusters(grouping: Grouping) -> None:
+    """Refuse a cluster variable that has just one value."""
     if grouping.size < 2:
         raise JaxivError(
             f"All the rows that are used are in one cluster: {grouping.name!r} is always "
