@@ -19,8 +19,8 @@ from jaxiv.core.inference.anderson_rubin import (
     jackknife_form,
     jackknife_test,
 )
-from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding, by_treatment, check_null, describe_set, plain_set

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv.core.choices import VARIANCES
-from jaxiv.core.inference.diagnostics import Regressions
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.errors import check_probability
 from jaxiv.methods.coefficients import coefficient_table
 from jaxiv.methods.instruments import reason_for, regressions_of, require_instruments

@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 from jaxiv.core.choices import VARIANCES
 from jaxiv.core.inference import lone_treatment
-from jaxiv.core.inference.diagnostics import Regressions
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.errors import JaxivError
 from jaxiv.pipeline.estimation import Estimation, Solution
 from jaxiv.pipeline.messages import why_singular

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxiv.core.clusters.dependence import TwoWay
-from jaxiv.core.estimators.instruments import SecondStage, second_stage
+from jaxiv.core.estimators.second_stage import SecondStage, second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.inference.lone_treatment import LoneTreatment
 from jaxiv.core.inference.reliability import FEW_CLUSTERS, MOST_LEVERAGE

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.core.inference.inversion import Intervals
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.anderson_rubin import JACKKNIFE, anderson_rubin

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxiv.core.choices import VARIANCES
-from jaxiv.core.inference.diagnostics import conditional_treatments, strength
+from jaxiv.core.inference.regressions import conditional_treatments, strength
 from jaxiv.core.numerics.distributions import noncentral_chi_square_quantile
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import small_sample

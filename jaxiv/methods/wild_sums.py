@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxiv.core.estimators.instruments import SecondStage, second_stage
+from jaxiv.core.estimators.second_stage import SecondStage, second_stage
 from jaxiv.core.numerics.padding import bucket, pad
 from jaxiv.core.resampling.wild import (
     WildColumns,

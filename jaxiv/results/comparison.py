@@ -87,10 +87,15 @@ class Comparison(Presentation, Mapping[str, Fit]):
         for note, names in concerned.items():
             prefix = "" if len(names) == len(self) else f"{', '.join(names)}: "
             notes.append(type(note)(prefix + note))  # it keeps its kind
-        reason = self.heterogeneity().reason
+        reason = self._default_test.reason
         if reason:
             notes.append(reason)
         return notes
+
+    @cached_property
+    def _default_test(self) -> Heterogeneity:
+        """The heterogeneity test that the notes and the record share."""
+        return self.heterogeneity()
 
     def _pair(self, adjusted: bool) -> tuple[Estimation, Estimation]:
         """Return canonical 2SLS and 2SFE, with the covariates if there are any and `adjusted` asks for them."""
@@ -194,7 +199,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
         from jaxiv.results.records import result_record
 
         estimations = list(self._estimations.values())
-        test = asdict(self.heterogeneity())
+        test = asdict(self._default_test)
         return result_record(
             "compare", estimations, self.tidy(alpha), alpha=alpha, heterogeneity=test, notes=self.notes
         )

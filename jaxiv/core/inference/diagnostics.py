@@ -103,7 +103,7 @@ def rank_tests(regressions: Regressions) -> RankTests:
     residuals = xp.stack([weakest, regressions.residuals(weakest)], axis=1)
     df = count - slopes.shape[1] + 1
     if slopes.shape[1] == 1:  # the weakest is a multiple of the treatment, whose first stage has the second covariance
-        at_weakest = regressions.covariance(residuals[:, :1])[0, :, 0]
+        at_weakest = weakest[1] ** 2 * regressions.treatment_covariance
         at_residual = weakest[1] ** 2 * regressions.conditional_covariance[0, :, 0]
     else:
         joint = regressions.covariance(residuals)

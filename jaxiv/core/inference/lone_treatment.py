@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxiv.core.clusters.moments import cluster_offsets
-from jaxiv.core.inference.diagnostics import Regressions
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.numerics.namespace import Array, Float
 
 MOST_INSTRUMENTS = 8  # with more, a covariance of twice the size costs more than the pass that it saves

@@ -60,6 +60,11 @@ class Regressions(Instruments):
         """The covariance of the coefficients of `conditional_treatments`, with no small-sample factor."""
         return self.covariance(self.residuals(conditional_treatments(self)))
 
+    @cached_property
+    def treatment_covariance(self) -> Float[Array, "instruments instruments"]:
+        """The covariance of the instruments' products with a lone treatment, net of the covariates alone."""
+        return self.covariance(self.partial(self.endogenous[:, 1:]))[0, :, 0]
+
     @property
     def factor(self) -> Array:
         """The small-sample factor."""
