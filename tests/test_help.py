@@ -86,11 +86,20 @@ def test_a_gap_in_the_help_is_found():
     assert list(faults(short)) == ["no example", "no Returns", "nothing on alpha"]
 
 
+class Runner(doctest.DocTestRunner):
+    """A runner that lets `--quick` skip an example, which doctest would count as a failure."""
+
+    def report_unexpected_exception(self, out, test, example, exc_info):
+        if isinstance(exc_info[1], pytest.skip.Exception):
+            raise exc_info[1]
+        super().report_unexpected_exception(out, test, example, exc_info)
+
+
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_example(example, tmp_path, monkeypatch, unoptimized):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     with jax.enable_x64(False):
-        outcome = doctest.DocTestRunner().run(example)
+        outcome = Runner().run(example)
     plt.close("all")
     assert not outcome.failed
