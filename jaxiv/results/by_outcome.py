@@ -107,8 +107,9 @@ class ByOutcome(Presentation, Mapping[str, "Fit | Comparison"]):
         bootstraps = BootstrapByOutcome()
         try:
             for outcome, result in self.items():
-                bootstraps[outcome] = result.bootstrap(*arguments, **options)
-                if bootstraps[outcome]._interrupted:
+                bootstrap = result.bootstrap(*arguments, **options)
+                bootstraps[outcome] = bootstrap
+                if len(bootstrap.draws) < bootstrap._requested:  # Ctrl-C cut it short
                     break
         except KeyboardInterrupt:
             if not bootstraps:
