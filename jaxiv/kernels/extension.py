@@ -8,6 +8,7 @@ in order. One call covers a bounded number of rows, and Ctrl-C is noticed betwee
 import functools
 import importlib
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -77,11 +78,16 @@ def fixed_parts(count: int, cost: int, fewest: int) -> list[slice]:
 
 
 def add_by_level(
-    add: Callable[[np.ndarray, slice, int, int], None], codes: np.ndarray, table: np.ndarray, cost: int
+    add: Callable[[np.ndarray, slice, int, int], None],
+    codes: np.ndarray,
+    table: np.ndarray,
+    cost: int,
+    merge: Callable[[np.ndarray, np.ndarray], object] = operator.iadd,
 ) -> None:
     """Call `add(target, rows, first, last)` so that the table gains the sums of all rows.
 
     A small table is summed for each part of the rows, which spares every thread reading all of them.
+    `merge(table, sums)` then takes in each part's.
     """
     parts = fixed_parts(len(codes), cost, _WORK_PER_ENTRY * table.size // cost)
     if len(parts) < _PARTS // 4:
@@ -94,4 +100,4 @@ def add_by_level(
         return sums
 
     for sums in map_in_threads(of_part, parts):
-        table += sums
+        merge(table, sums)

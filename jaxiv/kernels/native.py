@@ -5,14 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxiv.kernels import extension
-from jaxiv.kernels.extension import (
-    add_by_level,
-    as_codes,
-    as_column,
-    fixed_parts,
-    share_levels,
-    slices_for_threads,
-)
+from jaxiv.kernels.extension import add_by_level, as_codes, as_column, fixed_parts, slices_for_threads
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import map_in_threads
 
@@ -101,11 +94,19 @@ def level_sums(
 def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     codes = _row_codes(view, codes)
     reader = _reader(view)
+    columns = len(view.columns)
 
-    def add(rows: slice, first: int, last: int) -> None:
-        extension.C.level_moments(reader, codes, table, rows.start, rows.stop, first, last)
+    def add(target: np.ndarray, rows: slice, first: int, last: int) -> None:
+        extension.C.level_moments(reader, codes, target, rows.start, rows.stop, first, last)
 
-    share_levels(add, codes, len(table), _cost(view) + table.shape[1] // 4)
+    def merge(target: np.ndarray, part: np.ndarray) -> None:
+        """Merge each level's mean as a row that has the level's weight, and add its own within products."""
+        levels = len(part)
+        means = _reader(RowView(list(part[:, 1 : columns + 1].T), np.zeros(columns), part[:, 0], "c"))
+        extension.C.level_moments(means, np.arange(levels, dtype=np.int32), target, 0, levels, 0, levels)
+        target[:, columns + 1 :] += part[:, columns + 1 :]
+
+    add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4, merge)
 
 
 def _row_codes(view: RowView, codes: np.ndarray) -> np.ndarray:
