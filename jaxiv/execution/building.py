@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv import kernels
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Totals
-from jaxiv.core.clusters.sample import Layout
 from jaxiv.execution import row_samples
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import MergedMoments, moments_in

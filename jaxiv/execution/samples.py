@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv import kernels
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Clusters, Moments, Totals, cluster_products, unpack
-from jaxiv.core.clusters.sample import ClusterSample, Layout
+from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.numerics.namespace import Array, concatenate, take
 from jaxiv.execution.merging import view_of_table
 from jaxiv.execution.scale import Scale

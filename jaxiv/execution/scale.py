@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv.core.clusters.conditioning import inexact_in_float32
 from jaxiv.core.clusters.moments import Totals
-from jaxiv.core.clusters.sample import inexact_in_float32
 
 SINGLE_PRECISION = float(np.finfo(np.float32).eps) / 2
 _DOUBLE_PRECISION = 4 * float(np.finfo(np.float64).eps)

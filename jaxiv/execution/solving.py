@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.sample import MOST_REBASINGS, reorthogonalize
-from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
+from jaxiv.core.clusters.conditioning import MOST_REBASINGS, reorthogonalize
+from jaxiv.core.estimators.procedures import Procedures
+from jaxiv.core.estimators.two_stage import Fitted, fit
 from jaxiv.execution.samples import Rebasing, TableSample
 
 # A pass over the rows, in the user's coordinates (None) or in new ones.

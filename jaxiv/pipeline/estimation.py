@@ -14,8 +14,9 @@ import pandas as pd
 
 from jaxiv.core.choices import Choice, VarianceColumn
 from jaxiv.core.clusters.dependence import INDEPENDENT, Dependence
+from jaxiv.core.estimators.procedures import PROCEDURES, Procedure, Procedures, procedure_names
 from jaxiv.core.estimators.scores import sandwich
-from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted, Procedure, Procedures, procedure_names
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.namespace import stack, tree_map
 from jaxiv.data.model.arrays import Grouping, ModelRecipe, Terms
 from jaxiv.errors import JaxivError

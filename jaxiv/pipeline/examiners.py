@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.estimators.instruments import MOST_CONFINED
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.data.model.grouping import interact
 from jaxiv.errors import JaxivError

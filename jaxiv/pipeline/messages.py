@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.core.numerics.status import Status
 from jaxiv.core.variances.covariance import MissingSE
 from jaxiv.errors import quoted

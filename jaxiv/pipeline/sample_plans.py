@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxiv.core.choices import Choice, load
 from jaxiv.core.clusters.dependence import TwoWay
-from jaxiv.core.clusters.sample import Layout
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.clusters.layout import Layout
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.data.model.arrays import Grouping, ModelData, Terms
 from jaxiv.data.model.grouping import interact, is_nested
 from jaxiv.execution.building import SampleBuilder

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from jaxiv.core.choices import Choice, load
-from jaxiv.core.estimators.two_stage import PROCEDURES, Fitted, Procedure
+from jaxiv.core.estimators.procedures import PROCEDURES, Procedure
+from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.namespace import take
 from jaxiv.core.numerics.status import Status
 from jaxiv.execution.samples import Rebasing, TableSample

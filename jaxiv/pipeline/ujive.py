@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.core.estimators.ujive import positive_part
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError

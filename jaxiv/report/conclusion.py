@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.report.document import Bullets, Facts, Heading, Part, TextTable
 from jaxiv.report.values import Record, format_number, format_percent, format_set
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import ESTIMATORS
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.errors import JaxivError, check_choice, check_integer, suggest
 from jaxiv.report.document import STYLES, Cell, Part, Starred, TextTable, render_document, render_table
 from jaxiv.report.values import SCHEMA_VERSION, Labels, Record, display_names, factor_of, gather_labels, to_json

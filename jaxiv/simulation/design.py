@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from jaxiv.core.clusters.sample import Layout
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.errors import JaxivError, check_integer, suggest
 from jaxiv.limits import MAX_DRAWS, MAX_ROWS, MAX_SEED
 from jaxiv.runtime import in_float64

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv.core.inference.anderson_rubin import anderson_rubin_form, jackknife_form
-from jaxiv.core.inference.diagnostics import Regressions
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.core.numerics.status import Status

@@ -12,10 +12,11 @@ from jaxiv.core.clusters.moments import sum_clusters
 from jaxiv.core.clusters.reducing import cluster_moments
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.clusters.segments import group
+from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
 from jaxiv.core.estimators.reweighting import reweight_rows
-from jaxiv.core.estimators.two_stage import Procedure, Procedures, fit, procedure_names, procedures_named
-from jaxiv.core.inference.diagnostics import Regressions
+from jaxiv.core.estimators.two_stage import fit
 from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.interface.arguments import Arrays
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome
 from jaxiv.core.numerics.algebra import safe_sqrt

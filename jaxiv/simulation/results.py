@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.estimators.two_stage import PROCEDURES, procedure_names
+from jaxiv.core.estimators.procedures import PROCEDURES, procedure_names
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.status import Status
 from jaxiv.report.document import Part

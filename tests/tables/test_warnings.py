@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxiv
-from jaxiv.core.estimators.instruments import second_stage
+from jaxiv.core.estimators.second_stage import second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.methods.instruments import sample_instruments

@@ -8,11 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jaxiv.core.clusters.conditioning import MOST_REBASINGS as MOST_REBASINGS
-from jaxiv.core.clusters.conditioning import inexact_in_float32 as inexact_in_float32
-from jaxiv.core.clusters.conditioning import reorthogonalize as reorthogonalize
 from jaxiv.core.clusters.dependence import INDEPENDENT, Dependence
-from jaxiv.core.clusters.layout import Layout as Layout
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Clusters, Totals, cluster_products, cluster_squares
 from jaxiv.core.numerics.algebra import as_float, cross, quadratic, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, concatenate, dot, namespace, tree_map

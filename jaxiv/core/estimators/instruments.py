@@ -12,9 +12,6 @@ import numpy as np
 
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.procedures import Procedure
-from jaxiv.core.estimators.second_stage import SecondStage as SecondStage
-from jaxiv.core.estimators.second_stage import covariate_basis as covariate_basis
-from jaxiv.core.estimators.second_stage import second_stage as second_stage
 from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.algebra import (
     as_float,

@@ -15,11 +15,7 @@ import numpy as np
 from jaxiv.core.choices import Choice, load
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.procedures import PROCEDURES as PROCEDURES
-from jaxiv.core.estimators.procedures import Procedure as Procedure
-from jaxiv.core.estimators.procedures import Procedures as Procedures
-from jaxiv.core.estimators.procedures import procedure_names as procedure_names
-from jaxiv.core.estimators.procedures import procedures_named as procedures_named
+from jaxiv.core.estimators.procedures import Procedure, Procedures
 from jaxiv.core.numerics.algebra import (
     Orthogonal,
     batched,

@@ -12,9 +12,7 @@ from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import Instruments
 from jaxiv.core.estimators.procedures import Procedure
 from jaxiv.core.estimators.two_stage import Fitted
-from jaxiv.core.inference.regressions import Regressions as Regressions
-from jaxiv.core.inference.regressions import conditional_treatments as conditional_treatments
-from jaxiv.core.inference.regressions import strength as strength
+from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.numerics.algebra import (
     as_float,
     orthogonalize,

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Clusters, Moments, Totals, pair_products, sum_clusters, unpack
-from jaxiv.core.clusters.sample import ClusterSample, Layout
+from jaxiv.core.clusters.sample import ClusterSample
+from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.scores import sandwich
-from jaxiv.core.estimators.two_stage import Fitted, Procedures, fit
+from jaxiv.core.estimators.two_stage import Fitted, fit
 from jaxiv.core.numerics.algebra import (
     as_float,
     batched,

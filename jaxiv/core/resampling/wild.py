@@ -21,8 +21,9 @@ from jaxtyping import UInt32
 
 from jaxiv.core.clusters.leverage import with_constant
 from jaxiv.core.clusters.sample import ClusterSample
-from jaxiv.core.estimators.instruments import Instruments, SecondStage, covariate_basis
-from jaxiv.core.estimators.two_stage import Procedure
+from jaxiv.core.estimators.instruments import Instruments
+from jaxiv.core.estimators.procedures import Procedure
+from jaxiv.core.estimators.second_stage import SecondStage, covariate_basis
 from jaxiv.core.numerics.algebra import quadratic, safe_reciprocal, safe_sqrt
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace

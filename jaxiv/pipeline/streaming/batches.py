@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxiv import kernels
-from jaxiv.core.clusters.sample import Layout
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Terms
 from jaxiv.data.model.level_counts import LevelCounts, codes_among, rows_of

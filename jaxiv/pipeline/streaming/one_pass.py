@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxiv.core.estimators.two_stage import PROCEDURES
+from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Stream
