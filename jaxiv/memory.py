@@ -10,10 +10,10 @@ import os
 import sys
 from pathlib import Path
 
+from jaxiv import tuning
 from jaxiv.core.numerics import device
 from jaxiv.errors import JaxivError
 
-_NEGLIGIBLE = 1 << 24  # bytes that are not worth asking about
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -63,7 +63,7 @@ def room_on_accelerator() -> float:
 
 def require_memory(nbytes: float, subject: str, advice: str, *, on_device: bool = False) -> None:
     """Refuse work that would not fit. With `on_device` JAX will hold the arrays, so an accelerator needs room too."""
-    if nbytes <= _NEGLIGIBLE:
+    if nbytes <= tuning.UNCHECKED_BYTES:
         return
     needs = f"{subject} would take {nbytes / 1e9:,.2f} GB of memory"
     room = available_memory()

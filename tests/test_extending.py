@@ -11,13 +11,13 @@ import pandas as pd
 import pytest
 
 import jaxiv
+from jaxiv import tuning
 from jaxiv.cli import main
 from jaxiv.core import choices
 from jaxiv.core.clusters.dependence import Dependence
 from jaxiv.core.estimators.scores import sandwich
 from jaxiv.core.numerics.namespace import namespace, segment_sum
 from jaxiv.core.variances.covariance import RawCovariance
-from jaxiv.execution import samples
 from tests.closeness import assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -194,7 +194,7 @@ def by_hand(data, within):
 @pytest.mark.parametrize("units", [15, 720])
 @pytest.mark.parametrize(("effects", "cluster"), [("", None), ("| unit", None), ("", "unit"), ("| unit", "unit")])
 def test_every_statistic_takes_its_meat_from_a_new_dependence(vcov, backend, monkeypatch, units, effects, cluster):
-    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 1 << 15)
+    monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 1 << 15)
     data = regions(units)
     formula = f"y ~ x {effects} | d ~ z1 + z2"
     fit = jaxiv.fit(formula, data, cluster, "w", vcov)

@@ -13,9 +13,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxiv
-from jaxiv import core
+from jaxiv import core, tuning
 from jaxiv.core.resampling.weights import cluster_weights
-from jaxiv.data.sources import streams
 from jaxiv.execution.backends import choose_backend
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -162,7 +161,7 @@ def test_ujive_drops_the_same_rows_however_the_model_is_spelled(judges, clusters
 def test_a_large_file_is_read_whole_for_ujive_to_drop_rows(tmp_path, monkeypatch):
     data = _cases(20, 30)
     data.to_parquet(tmp_path / "cases.parquet")
-    monkeypatch.setattr(streams, "_LARGE", dict.fromkeys(streams._LARGE, 0))
+    monkeypatch.setattr(tuning, "LARGE_FILE", dict.fromkeys(tuning.LARGE_FILE, 0))
     fit = partial(jaxiv.fit, "y ~ C(court) | d ~ C(judge)", cluster="g", estimator="ujive")
     assert_close(fit(tmp_path / "cases.parquet").se(), fit(data).se())
     with pytest.raises(jaxiv.JaxivError, match="leaving out the cluster 0 loses an instrument"):
@@ -213,7 +212,7 @@ def test_a_large_table_goes_to_an_accelerator_and_no_other_to_jax(monkeypatch):
     def chosen(formula):
         return jaxiv.fit(formula, panel(), "g")._estimation.sample.backend
 
-    monkeypatch.setattr(backends, "SMALL_TABLE", 3 * len(panel()))
+    monkeypatch.setattr(tuning, "SMALL_TABLE", 3 * len(panel()))
     assert chosen("y ~ x1 + x2 | d ~ z + z2") == backends.host_backend()
     monkeypatch.setattr(backends, "_has_accelerator", lambda: True)
     assert (chosen("y ~ 1 | d ~ z"), chosen("y ~ x1 + x2 | d ~ z + z2")) == (backends.host_backend(), "jax")

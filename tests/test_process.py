@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxiv
+from jaxiv import tuning
 from jaxiv.execution import compiling, resampling
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -27,9 +28,9 @@ def output(script, **environment):
 def test_a_forked_process_fits_with_numpy_and_names_what_it_cannot_do():
     script = """
 import os, jax
-from jaxiv.execution import backends
+from jaxiv import tuning
 jax.devices()
-backends.SMALL_TABLE = 0
+tuning.SMALL_TABLE = 0
 if os.fork() == 0:
     fit = jaxiv.fit("y ~ 1 | d ~ z", data, "g")
     try:
@@ -118,7 +119,7 @@ def test_one_interruption_ends_the_bootstrap_of_every_outcome(monkeypatch):
 
 
 def test_an_edit_of_the_frame_does_not_reach_the_rows_that_a_large_fit_holds(monkeypatch):
-    monkeypatch.setattr("jaxiv.data.model.prepare.MOST_COPIED", 1 << 10)
+    monkeypatch.setattr(tuning, "MOST_COPIED", 1 << 10)
     data = panel(clusters=200)
     fit = jaxiv.fit("y ~ x1 + x2 | year | d ~ z", data, "g")
     before = fit.resid()

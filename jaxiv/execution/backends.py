@@ -3,13 +3,13 @@
 import importlib.util
 import os
 
+from jaxiv import tuning
 from jaxiv.errors import check_choice
 from jaxiv.kernels.extension import host_backend
 from jaxiv.memory import room_under_limits
 from jaxiv.runtime import is_forked, on_cpu
 
 BACKENDS = ("auto", "numpy", "jax")
-SMALL_TABLE = 1 << 20  # values, up to which starting an accelerator would take far longer than the fit
 _ROOM_FOR_JAX = 2 << 30  # bytes of address space; its threads and its compiler abort if they find none
 _PLUGINS = ("jax_plugins", "libtpu")  # JAX finds an accelerator through one of these packages
 
@@ -37,4 +37,4 @@ def choose_backend(backend: str, values: int) -> str:
     platforms = os.environ.get("JAX_PLATFORMS")
     if platforms and "cpu" not in platforms.lower():  # the user insists on another device
         return "jax"
-    return "jax" if values > SMALL_TABLE and _has_accelerator() else host_backend()
+    return "jax" if values > tuning.SMALL_TABLE and _has_accelerator() else host_backend()

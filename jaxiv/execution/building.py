@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Totals
-from jaxiv.execution import row_samples
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import MergedMoments, moments_in
 from jaxiv.execution.partition import Partition
@@ -63,7 +62,7 @@ class SampleBuilder:
     def _holds_moments(self) -> bool:
         width = self.layout.columns
         moments = self.clusters.count * (width + 1) * (width + 2) // 2
-        return width <= row_samples.WIDEST_MOMENTS and VALUES_PER_MOMENT * moments <= self.view.nobs * width
+        return width <= tuning.WIDEST_MOMENTS and VALUES_PER_MOMENT * moments <= self.view.nobs * width
 
     def _require_memory(self, numbers: int) -> None:
         width = len(self.view.columns)

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.clusters.segments import group, group_rows
 from jaxiv.core.numerics.namespace import concatenate, stack
 from jaxiv.core.resampling.replicates import (
@@ -21,7 +22,7 @@ from jaxiv.core.resampling.replicates import (
     sums_of_others,
     table_width,
 )
-from jaxiv.execution.backends import SMALL_TABLE, can_start_jax
+from jaxiv.execution.backends import can_start_jax
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.samples import TableSample, Unabsorbed
 from jaxiv.execution.tabulation import Tabulator, cluster_slots, padded_sizes
@@ -86,7 +87,7 @@ def _absorbed_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArr
 
 def _compiles_iterations(sample: TableSample) -> bool:
     """Every cluster runs the same search, which repays compiling it unless the table is small."""
-    is_large = sample.nobs * sample.layout.columns > SMALL_TABLE
+    is_large = sample.nobs * sample.layout.columns > tuning.SMALL_TABLE
     return sample.backend == "jax" or (sample.backend == "c" and is_large and can_start_jax())
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.core.numerics.padding import bucket, pad, padded, round_down
@@ -46,7 +47,6 @@ from jaxiv.runtime import in_float64
 PRECISIONS = ("float64", "float32")
 
 # A chunk is what Ctrl-C loses and the progress bar moves by. These keep it to about a second on a CPU.
-_MOST_IN_CHUNK = 1024
 _TABLE_WORK = 1 << 34  # multiplications by the table
 _ROW_WORK = 1 << 26  # numbers reweighted
 _PASSES = {CrossedRows: 30, EffectRows: 10, LevelSystem: 2}  # over its numbers, in a replicate
@@ -109,7 +109,7 @@ def _in_float32(sample: TableSample, arrays: ResampleArrays, data: ResampleData)
 
 def _chunk_size(spec: ResampleSpec, data: ResampleData, count: int) -> int:
     work = _TABLE_WORK if isinstance(data, Table) else _ROW_WORK // _PASSES.get(type(data), 1)
-    most = min(work * widening() // _numbers(data), 32 * spec.solves_at_once, _MOST_IN_CHUNK)
+    most = min(work * widening() // _numbers(data), 32 * spec.solves_at_once, tuning.DRAWS_AT_ONCE)
     return min(round_down(most), bucket(count, smallest=32))
 
 
@@ -151,7 +151,7 @@ def run_bootstrap(
             count = len(chosen)
             chosen = pad(chosen.astype(np.int32), bucket(count), chosen[-1])
         forms = [data for _, data in work]
-        effort = effort_for(_numbers(work) * (draws // _MOST_IN_CHUNK + 1))
+        effort = effort_for(_numbers(work) * (draws // tuning.DRAWS_AT_ONCE + 1))
         if effort is Effort.FULL and isinstance(forms[0], Table):
             effort = Effort.WIDE
         return replicate(

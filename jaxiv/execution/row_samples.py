@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_offsets
 from jaxiv.core.numerics.namespace import Array, take
-from jaxiv.execution import samples
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import moments_in
 from jaxiv.execution.partition import Partition
@@ -19,7 +18,6 @@ from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.kernels.extension import slices
 from jaxiv.runtime import map_in_threads
 
-WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over a cluster's rows beat forming every pair
 _SMALL = 1 << 22  # numbers: too few for the choice between rows and moments to matter to memory
 
 
@@ -92,7 +90,11 @@ class ClusteredRows(Sequence[Clusters]):
         """Whether the clusters are best worked on as their moments."""
         width = len(self.chosen)
         room = max(self.every_outcome.nobs * width, _SMALL)
-        return not self.clusters.each_row and width <= WIDEST_MOMENTS and self.clusters.count * width**2 // 2 <= room
+        return (
+            not self.clusters.each_row
+            and width <= tuning.WIDEST_MOMENTS
+            and self.clusters.count * width**2 // 2 <= room
+        )
 
     @cached_property
     def moments(self) -> Moments:
@@ -106,8 +108,8 @@ class ClusteredRows(Sequence[Clusters]):
         """The clusters of each block."""
         width = len(self.chosen)
         if self.has_small_moments:
-            return slices(self.clusters.count, max(2 * samples.BLOCK_NUMBERS // (width * (width + 1)), 16))
-        return self.clusters.cut(max(samples.BLOCK_NUMBERS * (1 if self.clusters.each_row else 4) // width, 16))
+            return slices(self.clusters.count, max(2 * tuning.BLOCK_NUMBERS // (width * (width + 1)), 16))
+        return self.clusters.cut(max(tuning.BLOCK_NUMBERS * (1 if self.clusters.each_row else 4) // width, 16))
 
     def opened(self) -> Sequence[Clusters]:
         """Return the blocks for one pass, with one check of the rows."""
@@ -205,7 +207,7 @@ class RowSample(TableSample):
         return of_span
 
     def _score_spans(self) -> list[slice]:
-        return slices(self.size, max(samples.BLOCK_NUMBERS // (4 * (self.layout.columns + 1)), 256))
+        return slices(self.size, max(tuning.BLOCK_NUMBERS // (4 * (self.layout.columns + 1)), 256))
 
     def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> tuple[int, Callable[[int], list[np.ndarray]]]:
         """A kernel sums each cluster's rows times their `right` combinations, and `left` is applied to those sums."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Clusters, Moments, Totals, cluster_products, unpack
 from jaxiv.core.clusters.sample import ClusterSample
@@ -17,7 +17,6 @@ from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.kernels.extension import host_backend, slices
 from jaxiv.runtime import map_in_threads
 
-BLOCK_NUMBERS = 1 << 18  # in a block of clusters, which stays in cache
 _MOST_CANCELLED = 16  # a centred sum of squares may be this many times smaller than what was subtracted to get it
 
 Sides = list[tuple[Array, Array]]
@@ -160,7 +159,7 @@ def from_moments(
     moments: Moments, sizes: np.ndarray, layout: Layout, scale: Scale, rebasing: Rebasing | None, *, backend: str
 ) -> TableSample:
     """Return the sample of clusters whose moments are known."""
-    step = max(BLOCK_NUMBERS // moments.within.shape[1], 16)
+    step = max(tuning.BLOCK_NUMBERS // moments.within.shape[1], 16)
     blocks = tuple(take(moments, clusters) for clusters in slices(len(sizes), step))
     within = unpack(sum(block.within.sum(axis=0) for block in blocks), layout.columns)
     fields = sample_fields(totals_of(moments.weight, moments.mean, within), sizes, layout, scale, rebasing)

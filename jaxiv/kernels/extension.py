@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.runtime import map_in_threads, thread_count
 
 try:
@@ -21,8 +22,6 @@ try:
 except ImportError:  # jaxiv was installed without a C compiler
     C = None
 
-THREADED_WORK = 1 << 20  # numbers read, below which starting a thread costs more than it saves
-WORK_AT_ONCE = 1 << 26  # numbers read between two chances for Ctrl-C
 _PARTS = 16
 _WORK_PER_ENTRY = 64  # numbers that a part must read for each entry of a table of its own
 _PROBE = 257  # codes that are looked at to give each thread as many rows
@@ -54,15 +53,15 @@ def slices(count: int, size: int) -> list[slice]:
 
 def slices_for_threads(count: int, cost: int) -> list[slice]:
     """Cut items that each cost so many numbers into slices, for work whose result does not depend on the cuts."""
-    parts = max(thread_count() if count * cost >= THREADED_WORK else 1, -(-count * cost // WORK_AT_ONCE))
+    parts = max(thread_count() if count * cost >= tuning.THREADED_WORK else 1, -(-count * cost // tuning.WORK_AT_ONCE))
     return slices(count, -(-count // parts))
 
 
 def share_levels(add: Callable[[slice, int, int], None], codes: np.ndarray, levels: int, cost: int) -> None:
     """Call `add(rows, first, last)` so that each row is met once, among the levels first..last-1."""
-    for rows in slices(len(codes), WORK_AT_ONCE // cost):
+    for rows in slices(len(codes), tuning.WORK_AT_ONCE // cost):
         count = rows.stop - rows.start
-        threads = thread_count() if count * cost >= THREADED_WORK else 1
+        threads = thread_count() if count * cost >= tuning.THREADED_WORK else 1
         if threads == 1:
             add(rows, 0, levels)
             continue
@@ -74,7 +73,9 @@ def share_levels(add: Callable[[slice, int, int], None], codes: np.ndarray, leve
 
 def fixed_parts(count: int, cost: int, fewest: int) -> list[slice]:
     """Cut rows into parts of at least `fewest`, whatever the number of threads."""
-    return slices(count, max(min(-(-count // _PARTS), WORK_AT_ONCE // cost), THREADED_WORK // 2 // cost, fewest))
+    return slices(
+        count, max(min(-(-count // _PARTS), tuning.WORK_AT_ONCE // cost), tuning.THREADED_WORK // 2 // cost, fewest)
+    )
 
 
 def add_by_level(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.clusters.moments import triangle
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import Array, add_at, dot, namespace, tree_map
@@ -20,8 +21,6 @@ from jaxiv.kernels.ids import last_rows
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import float64_scope
 
-NUMPY_BLOCK = 1 << 17  # numbers, which stay in a CPU's cache
-JAX_BLOCK = 1 << 19  # numbers on a CPU; an accelerator takes more
 _FEWEST_ROWS = 2048  # in a block for JAX, so that all small tables share their programs
 
 
@@ -147,8 +146,8 @@ def _block_rows(view: RowView, count: int, width: int) -> int:
     """Return the rows in a block, for a step that makes `width` numbers of each."""
     width = max(width, len(view.columns) + 1)
     if view.backend != "jax":
-        return max(min(NUMPY_BLOCK // width, count), 256)
-    most = 1 << max(JAX_BLOCK * widening() // width, 256).bit_length() - 1
+        return max(min(tuning.NUMPY_BLOCK // width, count), 256)
+    most = 1 << max(tuning.JAX_BLOCK * widening() // width, 256).bit_length() - 1
     return min(most, bucket(count, smallest=_FEWEST_ROWS))
 
 
@@ -308,7 +307,7 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     start = np.zeros((_slots(view, len(met)), table.shape[1]))
     blocks = _blocks_with_weight(view, table.shape[1], codes, spare=len(start) - 1)
     sums = _accumulate(view, step, start, blocks, anchors=anchors.T)
-    for some in slices(len(met), NUMPY_BLOCK // table.shape[1] + 1):
+    for some in slices(len(met), tuning.NUMPY_BLOCK // table.shape[1] + 1):
         places = some if len(met) == len(table) else met[some]
         table[places] = _merged(table[places].T, sums[some].T, anchors[:, some]).T
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.numerics.padding import aligned_empty
 from jaxiv.kernels import extension
 from jaxiv.kernels.ids import is_sorted, sort_by_level, tabulate
@@ -100,9 +101,7 @@ def stack_rows(parts: Sequence[SparseRows]) -> SparseRows:
 def _row_ranges(work: np.ndarray, cost: int) -> list[tuple[int, int]]:
     """Cut the rows into ranges of about equal work, given the work before each row and the cost of a unit of it."""
     total = int(work[-1])
-    parts = max(
-        thread_count() if total * cost >= extension.THREADED_WORK else 1, total * cost // extension.WORK_AT_ONCE
-    )
+    parts = max(thread_count() if total * cost >= tuning.THREADED_WORK else 1, total * cost // tuning.WORK_AT_ONCE)
     edges = np.searchsorted(work, (np.arange(1, parts) * total // parts).astype(work.dtype)).tolist()
     return list(itertools.pairwise([0, *edges, len(work) - 1]))
 

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.estimators.second_stage import SecondStage, second_stage
 from jaxiv.core.numerics.padding import bucket, pad
 from jaxiv.core.resampling.wild import (
@@ -30,7 +31,6 @@ from jaxiv.pipeline.sample_plans import split_absorbed
 NAME = "The wild bootstrap"
 
 _MOST_PROJECTIONS = 1024  # clusters x instruments: each is a column to absorb, and a draw costs their square
-_BATCH_VALUES = 1 << 24  # in the columns that are absorbed together
 
 
 def _projects_effects(estimation: Estimation) -> bool:
@@ -57,7 +57,7 @@ def _effect_products(estimation: Estimation, model: ModelData, stacked: np.ndarr
     variables = (estimation.sample.coordinates @ stacked).T @ np.array(absorb(model.columns))
     weighted = variables if model.weights is None else variables * model.weights
     pairs = list(itertools.product(range(count), variables[2:]))
-    step = max(1, _BATCH_VALUES // len(codes))
+    step = max(1, tuning.WILD_ABSORBED_VALUES // len(codes))
     sums = []
     for start in range(0, len(pairs), step):
         pieces = [np.where(codes == code, instrument, 0) for code, instrument in pairs[start : start + step]]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+from jaxiv import tuning
 from jaxiv.core.choices import Choice
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError
@@ -28,9 +29,6 @@ from jaxiv.pipeline.sample_plans import (
 )
 from jaxiv.runtime import map_in_threads
 
-# Rows times levels, up to which an instrument factor is expanded. Its dummies serve every method and test.
-_QUICKLY_EXPANDED = 1 << 22
-_EXPANDED_FOR_CLUSTERS = 1 << 27
 _THREADED_ROWS = 1 << 16  # from which outcomes are estimated side by side
 _MOST_LEVERAGES = 1 << 24  # clusters times columns squared, past which it is cheaper to leave them out of the rows
 
@@ -54,7 +52,7 @@ def expands_instrument(model: ModelData, choice: Choice) -> bool:
     if factor is None or choice.estimator_row.leaves_out:
         return False
     if not choice.estimator_row.two_step and not choice.variance.refits:
-        most = _EXPANDED_FOR_CLUSTERS if prefers_dummies(choice) else _QUICKLY_EXPANDED
+        most = tuning.EXPANDED_FOR_CLUSTERS if prefers_dummies(choice) else tuning.QUICKLY_EXPANDED
         return _has_room_for_dummies(model) and model.nobs * factor.size <= most
     if not _has_room_for_dummies(model):
         raise JaxivError(

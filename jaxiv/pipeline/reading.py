@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.choices import check_clustering
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.data.model.prepare import prepare
@@ -19,8 +20,6 @@ from jaxiv.execution.checksums import verified_once
 from jaxiv.pipeline.driver import estimate, expands_instrument
 from jaxiv.pipeline.estimation import ByProcedure, Request
 from jaxiv.pipeline.rows import RowSource, TableReader, checksum_of, split_outcomes, with_dummies
-
-MOST_HELD = 1 << 21  # values of its own, up to which a fit keeps the model of a table that is not a file
 
 
 def _spec_of(request: Request, table: Table) -> ModelSpec:
@@ -69,7 +68,7 @@ def _read_terms(request: Request, table: Table, terms: Any, positions: np.ndarra
 def _is_cheap_to_hold(model: ModelData) -> bool:
     """Columns that are shared with the user's table cost nothing."""
     shared = {id(column.values) for column in model.checksums.columns}
-    return model.nobs * sum(id(column) not in shared for column in model.columns) <= MOST_HELD
+    return model.nobs * sum(id(column) not in shared for column in model.columns) <= tuning.MOST_HELD
 
 
 def _estimate_whole(request: Request, table: Table) -> dict[str, ByProcedure]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.choices import choose
 from jaxiv.core.estimators.reweighting import TARGETS
 from jaxiv.core.numerics.namespace import tree_map
@@ -19,9 +20,7 @@ from jaxiv.simulation.intervals import INTERVALS, WildOptions
 from jaxiv.simulation.kernel import Analysis, Outcome, run_replications
 from jaxiv.simulation.results import Simulation, SimulationRequest
 
-_BATCH_ROWS = 25_000  # fitted at a time: enough to hide the cost of the small solves, few enough to stay in cache
 _CHUNK_ROWS = 640_000  # between two looks at the progress bar and Ctrl-C
-_LARGEST_CHUNK = 250  # replications
 
 
 def simulate(
@@ -99,8 +98,8 @@ def simulate(
 def _run(request: SimulationRequest, progress: bool | None, client: Any) -> Outcome:
     sampler, parameters, rows = request.design._drawing_rule()
     # The sizes follow from the design alone, so that a new number of replications compiles nothing.
-    batch = max((size for size in (2, 5, 10, 25, 50) if size * rows <= _BATCH_ROWS), default=1)
-    chunk = batch * max(1, min(_CHUNK_ROWS // rows, _LARGEST_CHUNK) // batch)
+    batch = max((size for size in (2, 5, 10, 25, 50) if size * rows <= tuning.SIMULATED_ROWS), default=1)
+    chunk = batch * max(1, min(_CHUNK_ROWS // rows, tuning.REPLICATIONS_AT_ONCE) // batch)
 
     def run_with(analysis: Analysis, count: int) -> Outcome:
         arrays = np.int32(count), seed_words(request.seed), parameters, np.float64(request.null)

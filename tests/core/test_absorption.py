@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxiv import tuning
 from jaxiv.core.absorption.derivatives import TOLERANCE, absorb
 from jaxiv.core.interface.residuals import absorb as public_absorb
 from jaxiv.errors import JaxivError
@@ -131,7 +132,7 @@ def test_long_runs_of_equal_values_do_not_stall_it(route):
 @pytest.mark.parametrize("route", [in_blocks, in_jax, in_numpy])
 @pytest.mark.parametrize("levels", [200, 600], ids=["dense", "sparse"])
 def test_a_system_that_is_not_worth_forming_is_applied_through_its_parts(route, levels, monkeypatch):
-    monkeypatch.setattr(schur, "PRODUCTS_PER_ROW", 0)
+    monkeypatch.setattr(tuning, "SCHUR_PRODUCTS_PER_ROW", 0)
     rng = np.random.default_rng(2)
     effects, values = (*rng.integers(0, levels, (2, 3000)), rng.integers(0, 3, 3000)), rng.normal(size=(3000, 1))
     design = design_of(orthogonal_terms(effects, (), None), None)

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import absorb_columns, solve_effects, solving, systems
-from jaxiv.kernels import extension, reference
 from tests.closeness import assert_close
 
 
@@ -30,9 +29,9 @@ def known_panel(workers, firms, *, columns=3, shuffled=False, seed=0):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(reference, "JAX_BLOCK", 1 << 15)
-    monkeypatch.setattr(extension, "THREADED_WORK", 1 << 10)
-    monkeypatch.setattr(extension, "WORK_AT_ONCE", 1 << 16)
+    monkeypatch.setattr(tuning, "JAX_BLOCK", 1 << 15)
+    monkeypatch.setattr(tuning, "THREADED_WORK", 1 << 10)
+    monkeypatch.setattr(tuning, "WORK_AT_ONCE", 1 << 16)
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -47,10 +46,10 @@ def test_every_backend_finds_the_exact_residuals(firms, shuffled, weighted):
 @pytest.mark.parametrize("backend", [None, "numpy", "jax"])
 def test_a_ring_of_firms_takes_few_iterations(backend, monkeypatch):
     monkeypatch.setattr(solving, "MAX_ITERATIONS", 200)
-    monkeypatch.setattr(systems, "PATIENCE", 0)
+    monkeypatch.setattr(tuning, "DIAGONAL_PATIENCE", 0)
     columns, codes, _, noise = known_panel(20_000, 2000, columns=1)
     assert_close(np.array(absorb_columns(columns, codes, None, backend=backend)), noise, rtol=0, atol=1e-10)
-    monkeypatch.setattr(systems, "PATIENCE", np.inf)  # a diagonal preconditioner alone needs more
+    monkeypatch.setattr(tuning, "DIAGONAL_PATIENCE", np.inf)  # a diagonal preconditioner alone needs more
     with pytest.raises(JaxivError, match="did not converge"):
         absorb_columns(columns, codes, None)
 

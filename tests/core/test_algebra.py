@@ -5,6 +5,7 @@ import jaxtyping
 import numpy as np
 import pytest
 
+from jaxiv import tuning
 from jaxiv.core.numerics import algebra, namespace
 from jaxiv.execution.effects.absorption.inverse import generalized_inverse
 from tests.closeness import assert_close
@@ -12,7 +13,7 @@ from tests.closeness import assert_close
 
 @pytest.mark.parametrize(("narrow", "run"), [(0, jax.jit), (100, jax.jit), (0, lambda function: function)])
 def test_dependent_and_unwanted_columns_are_skipped(narrow, run, monkeypatch, x64):
-    monkeypatch.setattr(algebra, "_NARROW", narrow)
+    monkeypatch.setattr(tuning, "NARROW_ELIMINATION", narrow)
     values = np.random.default_rng(0).normal(size=(50, 7)) * 10.0 ** np.arange(-3, 4)
     values[:, 2] = 1e3 * values[:, 5] - values[:, 6]
     gram, order, use = values.T @ values, np.array([5, 6, 4, 2, 3, 1]), np.arange(7) % 4 > 0

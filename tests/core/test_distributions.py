@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from jaxiv import tuning
 from jaxiv.core.numerics import distributions
 from jaxiv.core.numerics.distributions import chi_square_pvalue, t_critical, t_pvalue, wald_critical, wald_pvalue
 from tests.closeness import assert_close
@@ -75,7 +76,7 @@ def test_long_vectors_agree_with_short_ones(monkeypatch):
         )
 
     short = values()
-    monkeypatch.setattr(distributions, "MOST_WITHOUT_SCIPY", 0)
+    monkeypatch.setattr(tuning, "MOST_WITHOUT_SCIPY", 0)
     assert_close(values(), short, rtol=1e-11)
 
 

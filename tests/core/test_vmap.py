@@ -4,9 +4,8 @@ import chex
 import jax
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core import Status
-from jaxiv.core.interface import arguments
-from jaxiv.core.numerics import namespace
 from tests.closeness import assert_close
 from tests.core import cases
 from tests.core.cases import CLUSTER, ROWS, SLOTS, strict_float64  # noqa: F401
@@ -56,8 +55,8 @@ def test_each_member_has_its_own_status_value_and_gradient():
 
 
 def test_outcomes_in_chunks_and_rows_in_tiles_match_a_loop(monkeypatch):
-    monkeypatch.setattr(arguments, "_CHUNK", 3 * ROWS)
-    monkeypatch.setattr(namespace, "_TILE", 100)
+    monkeypatch.setattr(tuning, "OUTCOME_VALUES", 3 * ROWS)
+    monkeypatch.setattr(tuning, "PRODUCT_TILE", 100)
     y = np.column_stack([cases.arrays(seed)["y"] * 10.0**seed for seed in range(7)])
     y[ROW, 1], y[:, 4] = np.nan, y[:, 4] + 1e21
     along = np.random.default_rng(0).normal(size=y.shape) * 10.0 ** np.arange(7)

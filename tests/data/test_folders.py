@@ -10,6 +10,7 @@ import pyarrow.parquet
 import pytest
 
 import jaxiv
+from jaxiv import tuning
 from jaxiv.data.model.spec import make_spec
 from jaxiv.data.sources import streams
 from jaxiv.data.sources.opening import open_table
@@ -140,8 +141,8 @@ def test_a_link_brings_no_row_in_twice(tmp_path):
 @pytest.fixture
 def large(monkeypatch):
     """Every file counts as large, and is read four rows at a time."""
-    monkeypatch.setitem(streams._LARGE, "bytes", 0)
-    monkeypatch.setattr(streams, "_BATCH_ROWS", 4)
+    monkeypatch.setitem(tuning.LARGE_FILE, "bytes", 0)
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 4)
 
 
 def fold(path):

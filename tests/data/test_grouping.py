@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxiv import tuning
 from jaxiv.data.model.grouping import find_singletons, group, interact, is_nested, label_order, lookalike_notes
 from jaxiv.errors import JaxivError
 from jaxiv.kernels import extension
@@ -48,7 +49,7 @@ ARRANGEMENTS = {
 
 @pytest.fixture(params=["C", "NumPy"])
 def either_form(request, monkeypatch):
-    monkeypatch.setattr(extension, "THREADED_WORK", 1000)
+    monkeypatch.setattr(tuning, "THREADED_WORK", 1000)
     if request.param == "NumPy":
         monkeypatch.setattr(extension, "C", None)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxiv import tuning
 from jaxiv.data.model.prepare import prepare
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
@@ -18,7 +19,7 @@ ROWS = 300_000
 
 @pytest.fixture(autouse=True)
 def threads(monkeypatch):
-    monkeypatch.setattr(extension, "THREADED_WORK", 1000)
+    monkeypatch.setattr(tuning, "THREADED_WORK", 1000)
     monkeypatch.setenv("JAXIV_NUM_THREADS", "2")
 
 
@@ -76,7 +77,7 @@ def test_a_late_blank_is_missing_and_a_late_marker_is_noted(data):
 
 @pytest.mark.parametrize("dtype", ["Float64", "float64[pyarrow]"])
 def test_a_complete_nullable_column_is_not_copied(data, dtype, monkeypatch):
-    monkeypatch.setattr("jaxiv.data.model.prepare.MOST_COPIED", 10)
+    monkeypatch.setattr(tuning, "MOST_COPIED", 10)
     stored = data.x.to_numpy(copy=True)
     data["x"] = pd.Series(pd.array(stored, dtype, copy=False), copy=False)
     first, second = (model_of("y ~ x", data).columns[1] for _ in range(2))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxiv import tuning
 from jaxiv.data.model.prepare import prepare
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
@@ -26,7 +27,7 @@ def one(formula, data, cluster="g", **options):
 
 
 def test_plain_columns_of_a_large_table_are_not_copied(data, monkeypatch):
-    monkeypatch.setattr("jaxiv.data.model.prepare.MOST_COPIED", 10)
+    monkeypatch.setattr(tuning, "MOST_COPIED", 10)
     data["unused"] = np.nan
     model = one(FORMULA, data, weights="w")
     assert model.terms.names == ("y", "d", "z", "x") and model.positions is None and model.notes == ()

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxiv
+from jaxiv import tuning
 from jaxiv.data.sources import streams
 from jaxiv.data.sources.opening import open_table
 from tests.closeness import assert_close
@@ -71,8 +72,8 @@ def by_hand(frame, covariates, factors):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("route", TYPED | UNORDERED)
 def test_every_route_gives_the_fit_of_the_table(route, seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "_BATCH_ROWS", 50)
-    monkeypatch.setattr(streams, "_LARGE", {"rows": 0, "bytes": 0})
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 50)
+    monkeypatch.setattr(tuning, "LARGE_FILE", {"rows": 0, "bytes": 0})
     frame = generate(seed)
     data = (TYPED | UNORDERED)[route](frame, tmp_path)
     if route in UNORDERED:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxiv import memory
+from jaxiv import memory, tuning
 from jaxiv.data.model.prepare import prepare
 from jaxiv.data.model.rows import complete_rows
 from jaxiv.data.model.spec import make_spec
@@ -176,7 +176,7 @@ def test_refusals(formula, message):
 
 def test_columns_beyond_the_memory_are_refused(monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 50_000)
-    monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(tuning, "UNCHECKED_BYTES", 0)
     assert len(columns("y ~ C(id)", sample())[0].terms.covariates) == 59
     with pytest.raises(JaxivError, match="GB of memory"):
         columns("y ~ C(id):x", sample())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from jaxiv import tuning
 from jaxiv.kernels import FittedEffect, RowView, extension
 
 DTYPES = ["f8", "f4", "f2", "g", ">f8", "i8", "i4", "i2", "i1", ">i4", "u8", "u4", "u2", "u1", "?"]
@@ -17,8 +18,8 @@ def in_small_pieces(threads):
     """A few hundred rows are then cut up and shared among threads as millions would be."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXIV_NUM_THREADS", str(threads))
-        patch.setattr(extension, "THREADED_WORK", 64)
-        patch.setattr(extension, "WORK_AT_ONCE", 1 << 13)
+        patch.setattr(tuning, "THREADED_WORK", 64)
+        patch.setattr(tuning, "WORK_AT_ONCE", 1 << 13)
         yield
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.kernels import extension
 from jaxiv.runtime import map_in_threads, thread_count
 from tests.kernels.cases import in_small_pieces, needs_c
@@ -60,7 +60,7 @@ def test_ctrl_c_ends_a_pass_and_its_threads(monkeypatch):
 
     monkeypatch.setattr(extension.C, "cross_products", interrupted)
     monkeypatch.setenv("JAXIV_NUM_THREADS", "2")
-    monkeypatch.setattr(extension, "WORK_AT_ONCE", 1 << 20)
+    monkeypatch.setattr(tuning, "WORK_AT_ONCE", 1 << 20)
     with pytest.raises(KeyboardInterrupt):
         kernels.cross_products(kernels.RowView([np.broadcast_to(1.0, 2**30)], np.zeros(1), None, "c"))
     assert (len(calls) < 1000, threading.active_count()) == (True, before)  # of 2,048 parts

@@ -11,9 +11,8 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import jaxiv
-from jaxiv import JaxivError
+from jaxiv import JaxivError, tuning
 from jaxiv.designs import Heterogeneous, Homogeneous
-from jaxiv.simulation import engine
 from tests.closeness import assert_close
 
 RTOL = 1e-9
@@ -29,8 +28,8 @@ def study():
 def cramped():
     """The same study in chunks of another size, with room for only the mean number of rows."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(engine, "_BATCH_ROWS", 4000)
-        patch.setattr(engine, "_LARGEST_CHUNK", 14)
+        patch.setattr(tuning, "SIMULATED_ROWS", 4000)
+        patch.setattr(tuning, "REPLICATIONS_AT_ONCE", 14)
         return jaxiv.simulate(Homogeneous(capacity=2000), 75, seed=3)
 
 

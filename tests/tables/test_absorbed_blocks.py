@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 import jaxiv
-from jaxiv.execution import samples
+from jaxiv import tuning
 from tests.closeness import assert_close
 
 
 @pytest.mark.parametrize("cluster", ["unit", None])
 def test_several_blocks_and_outcomes_equal_dummies(backend, monkeypatch, cluster):
-    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 1024)
+    monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 1024)
     rng, rows = np.random.default_rng(0), 5000
     data = pd.DataFrame(rng.normal(size=(rows, 4)), columns=["a", "b", "x", "z"])
     data = data.assign(unit=rng.integers(0, 40, rows), year=rng.integers(0, 6, rows), w=rng.lognormal(size=rows))

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxiv
-from jaxiv.core.variances import bias_reduced
+from jaxiv import tuning
 from tests import dense
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -59,7 +59,7 @@ def test_the_intercept_under_offsets_and_nearly_collinear_columns():
 
 
 def test_a_wide_model_of_small_clusters_in_batches_of_terms(monkeypatch):
-    monkeypatch.setattr(bias_reduced, "_AT_ONCE", 20_000)
+    monkeypatch.setattr(tuning, "CONTRAST_NUMBERS", 20_000)
     data = panel(clusters=40).assign(g=lambda it: np.arange(len(it)) // 2)
     levels = {f"f{level}": 1.0 * (data.firm == level) for level in range(1, 25)}
     fit = jaxiv.fit(f"y ~ {' + '.join(levels)} | d ~ z", data.assign(**levels), "g", "w", "CR2")

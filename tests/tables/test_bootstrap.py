@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxiv
-from jaxiv import JaxivError
-from jaxiv.core.clusters import moments
+from jaxiv import JaxivError, tuning
 from jaxiv.core.resampling.weights import cluster_weights
 from jaxiv.execution import replications, resampling
 from jaxiv.pipeline import replicating as jobs
@@ -118,7 +117,7 @@ def test_several_treatments():
 def test_a_draw_depends_on_the_seed_and_its_number_alone(monkeypatch):
     result = jaxiv.compare(FORMULA, DATA, "g")
     many = result.bootstrap(1000, seed=2**40).draws
-    monkeypatch.setattr(resampling, "_MOST_IN_CHUNK", 32)
+    monkeypatch.setattr(tuning, "DRAWS_AT_ONCE", 32)
     assert_close(result.bootstrap(70, seed=2**40).draws, many[:70], rtol=1e-12)
     assert not np.isclose(result.bootstrap(70, seed=0).draws, many[:70], rtol=1e-9).any()
 
@@ -126,7 +125,7 @@ def test_a_draw_depends_on_the_seed_and_its_number_alone(monkeypatch):
 @pytest.mark.parametrize("table", [True, False])
 def test_wide_models_by_either_route(table, monkeypatch):
     monkeypatch.setattr(resampling, "is_table_affordable", lambda *_: table)
-    monkeypatch.setattr(moments, "_UNTILED", 0)
+    monkeypatch.setattr(tuning, "UNTILED_VALUES", 0)
     names = [f"v{at}" for at in range(12)]
     data = DATA.assign(**dict(zip(names, np.random.default_rng(0).normal(size=(12, len(DATA))), strict=True)))
     draws = jaxiv.compare(f"y ~ {' + '.join(names)} | d ~ z", data, "g", "w").bootstrap(20).draws
@@ -188,7 +187,7 @@ def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
             raise KeyboardInterrupt
         return run(program, arrays, start, chunk)
 
-    monkeypatch.setattr(resampling, "_MOST_IN_CHUNK", 32)
+    monkeypatch.setattr(tuning, "DRAWS_AT_ONCE", 32)
     monkeypatch.setattr(replications, "_run_range", interrupted)
     boot = result.bootstrap(1000)
     assert_close(boot.draws, whole[:64])

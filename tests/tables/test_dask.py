@@ -40,7 +40,9 @@ class DieOnce(WorkerPlugin):
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(request):
+    if request.config.getoption("quick"):
+        pytest.skip("it starts a process")  # from another thread, where conftest's skip would leave it waiting
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv import JaxivError, memory, runtime
+from jaxiv import JaxivError, memory, runtime, tuning
 from jaxiv.core.numerics import device, namespace
 from jaxiv.core.resampling import replicates
 from jaxiv.core.resampling.weights import cluster_weights, resampled_sums
-from jaxiv.execution import resampling, samples, tabulation
+from jaxiv.execution import tabulation
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -32,7 +32,7 @@ def accelerator(monkeypatch):
 
     def pretend():
         monkeypatch.setattr(device, "accelerator_memory", lambda: (1 << 28, 0))
-        monkeypatch.setattr(samples, "BLOCK_NUMBERS", 1 << 10)
+        monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 1 << 10)
         monkeypatch.setenv("JAXIV_BACKEND", "jax")
 
     return pretend
@@ -79,7 +79,7 @@ def test_the_memory_guard_knows_the_device(monkeypatch):
 
 
 def test_the_bootstrap_s_transfers_do_not_grow_with_draws(accelerator, transfers, monkeypatch):
-    monkeypatch.setattr(resampling, "_MOST_IN_CHUNK", 32)
+    monkeypatch.setattr(tuning, "DRAWS_AT_ONCE", 32)
     expected = jaxiv.fit(FORMULA, DATA, "g", "w").bootstrap(300).draws
     accelerator()
     fit = jaxiv.fit(FORMULA, DATA, "g", "w")
@@ -104,7 +104,7 @@ def test_the_jackknife_s_transfers_do_not_grow_with_pieces(accelerator, transfer
 def test_blocks_of_rows_are_joined_for_the_device(cluster, accelerator, monkeypatch):
     expected = jaxiv.fit(FORMULA, DATA, cluster, "w")._estimation.sample.moments()
     accelerator()
-    monkeypatch.setattr("jaxiv.execution.row_samples.WIDEST_MOMENTS", 0)
+    monkeypatch.setattr(tuning, "WIDEST_MOMENTS", 0)
     joined = tabulation.one_block(jaxiv.fit(FORMULA, DATA, cluster, "w")._estimation.sample)
     for found, wanted in zip(namespace.to_host(joined).as_moments(), expected, strict=True):
         assert_close(found[: len(wanted)], wanted, rtol=0, atol=1e-11)

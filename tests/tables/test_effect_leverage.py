@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv.execution import samples
+from jaxiv import tuning
 from jaxiv.execution.effects.leverage import hat_matrix
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dummies, hat
@@ -29,7 +29,7 @@ DATA = cases(rows=200, judges=30, clusters=20).assign(
     ],
 )
 def test_it_is_the_diagonal_of_the_hat_matrix(names, slopes, weighted, table, monkeypatch):
-    monkeypatch.setattr(hat_matrix, "MOST_DENSE", hat_matrix.MOST_DENSE * table)
+    monkeypatch.setattr(tuning, "MOST_DENSE", tuning.MOST_DENSE * table)
     codes, weights = {name: DATA[name].to_numpy(np.int32) for name in DATA}, DATA.w.to_numpy() if weighted else None
     pairs = [(codes[name], DATA[variable].to_numpy()) for name, variable in slopes]
     found = hat_matrix.effect_hat([codes[name] for name in names], weights, pairs)
@@ -49,13 +49,13 @@ def test_absorbed_effects_give_the_errors_of_their_dummies(vcov):
 def test_rows_that_are_gathered_block_by_block(monkeypatch):
     data, formula = cases(rows=5000, judges=300), "y ~ x | judge + court | d ~ d2"
     whole = jaxiv.fit(formula, data, vcov="HC3")
-    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 8000)
+    monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 8000)
     pieces = jaxiv.fit(formula, data, vcov="HC3")
     assert len(pieces._estimation.sample.blocks) == 3
     assert_close(pieces.vcov(), whole.vcov(), rtol=1e-10)
 
 
 def test_too_many_levels_are_refused(monkeypatch):
-    monkeypatch.setattr(hat_matrix, "MOST_LEVELS", 9)
+    monkeypatch.setattr(tuning, "MOST_LEVERAGE_LEVELS", 9)
     with pytest.raises(jaxiv.JaxivError, match=r'HC2 needs the exact leverage.* 10 levels.*vcov="HC1"'):
         jaxiv.fit("y ~ x | judge + court + year", DATA, vcov="HC2")

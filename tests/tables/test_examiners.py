@@ -8,9 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxiv
-from jaxiv.data.model import terms
-from jaxiv.data.sources import streams
-from jaxiv.execution.effects.leverage import hat_matrix
+from jaxiv import tuning
 from jaxiv.pipeline import driver
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dense_ujive, dummies
@@ -27,9 +25,9 @@ def absorbed(monkeypatch):
 
     def call(function, *arguments, expandable=False, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(terms, "MANY_INSTRUMENTS", 5)
-            for name in ("_QUICKLY_EXPANDED", "_EXPANDED_FOR_CLUSTERS"):
-                patch.setattr(driver, name, 0)
+            patch.setattr(tuning, "MANY_INSTRUMENT_LEVELS", 5)
+            for name in ("QUICKLY_EXPANDED", "EXPANDED_FOR_CLUSTERS"):
+                patch.setattr(tuning, name, 0)
             if not expandable:
                 patch.setattr(driver, "MAX_COLUMNS", 10)
             return function(*arguments, **options)
@@ -158,7 +156,7 @@ def test_examiners_of_one_cluster(absorbed):
 def test_effects_too_large_for_their_leverage(absorbed, monkeypatch):
     formula = "y ~ x | bench^year | d ~ C(judge)"
     expected = jaxiv.fit(formula, DATA, vcov="iid")
-    monkeypatch.setattr(hat_matrix, "MOST_LEVELS", 3)
+    monkeypatch.setattr(tuning, "MOST_LEVERAGE_LEVELS", 3)
     fit = absorbed(jaxiv.fit, formula, DATA, vcov="iid")
     assert_close(fit.vcov(), expected.vcov(), rtol=1e-9)
     assert fit.hansen_j().df == expected.hansen_j().df
@@ -182,7 +180,7 @@ def test_a_large_file_is_read_whole_for_them(tmp_path, monkeypatch):
     data.to_parquet(path := tmp_path / "cases.parquet")
     with pytest.raises(jaxiv.JaxivError, match="stream=False absorbs it"):
         jaxiv.fit(FORMULA, path, "g", stream=True)
-    monkeypatch.setattr(streams, "_LARGE", dict.fromkeys(streams._LARGE, 0))
+    monkeypatch.setattr(tuning, "LARGE_FILE", dict.fromkeys(tuning.LARGE_FILE, 0))
     fit = jaxiv.fit(FORMULA, path, "g")
     assert_close(fit.tidy(), jaxiv.fit(FORMULA, data, "g").tidy(), rtol=1e-9)
     assert any("too many levels to expand" in note for note in fit.notes)

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv import JaxivError
-from jaxiv.execution import samples
+from jaxiv import JaxivError, tuning
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -67,8 +66,8 @@ def test_an_exact_fit_has_no_classical_error():
 def test_large_tables_are_read_in_place_and_a_change_is_noticed(monkeypatch, backend):
     data = panel(clusters=1200)
     whole = statistics(jaxiv.fit("y ~ x1 | d ~ z + z2", data, weights="w", backend="numpy"))
-    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 1 << 10)
-    monkeypatch.setattr("jaxiv.data.model.prepare.MOST_COPIED", 1 << 11)
+    monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 1 << 10)
+    monkeypatch.setattr(tuning, "MOST_COPIED", 1 << 11)
     columns = {name: data[name].to_numpy(copy=True) for name in data}
     fit = jaxiv.fit("y ~ x1 | d ~ z + z2", columns, weights="w")
     assert len(fit._estimation.sample.blocks) > 2

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv import kernels
-from jaxiv.execution import row_samples, samples
+from jaxiv import kernels, tuning
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -36,8 +35,8 @@ def test_each_outcome_has_its_own_rows_and_answers(right):
 
 
 def test_outcomes_that_are_held_as_rows_in_several_blocks(monkeypatch):
-    monkeypatch.setattr(row_samples, "WIDEST_MOMENTS", 0)
-    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 64)
+    monkeypatch.setattr(tuning, "WIDEST_MOMENTS", 0)
+    monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 64)
     together, last = assert_as_separate("x1 + x2 | d ~ z")
     assert_close(together["large"]["2sfe-x"].jackknife(), last["2sfe-x"].jackknife(), rtol=1e-6)
 
@@ -60,7 +59,7 @@ def test_small_blocks_and_any_order_give_the_same_answers(sizes, monkeypatch):
     for table, effects in ((data, ""), (data.sample(frac=1, random_state=0), ""), (data, "| year")):
         expected = jaxiv.compare(f"y + far ~ x1 {effects} | d ~ z", data, "g", "w", backend="numpy")
         with monkeypatch.context() as small:
-            small.setattr(samples, "BLOCK_NUMBERS", 1 << 10)
+            small.setattr(tuning, "BLOCK_NUMBERS", 1 << 10)
             found = jaxiv.compare(f"y + far ~ x1 {effects} | d ~ z", table, "g", "w")
             weights = found["far"].decomposition().clusters.weight
         assert_close(found.tidy().iloc[:, :2], expected.tidy().iloc[:, :2], rtol=1e-8)

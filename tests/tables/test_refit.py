@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import jaxiv
+from jaxiv import tuning
 from jaxiv.core.resampling.weights import cluster_weights
 from jaxiv.execution import jackknife, resampling
-from jaxiv.execution.effects import leaving_out, refit
+from jaxiv.execution.effects import leaving_out
 from jaxiv.pipeline import replicating
 from tests.closeness import assert_close
 from tests.textbook import panel
@@ -76,9 +77,9 @@ def test_leaving_out_a_cluster_is_a_refit(model, refitted, monkeypatch):
     effects, data, _ = MODELS[model]
     result, expected = fit(effects, data), without_each(effects, data)
     routes = [
-        [(leaving_out, "_PIECE", 2000)],  # changes of low rank, in several pieces
-        [(leaving_out, "_MOST_LEVELS", -1), (refit, "_SHARES_PER_ROW", 100)],  # iterating on the shares
-        [(refit, "_PRODUCTS_PER_ROW", -1), (refit, "_SHARES_PER_ROW", -1)],  # iterating on the rows
+        [(tuning, "LOW_RANK_PIECE", 2000)],  # changes of low rank, in several pieces
+        [(tuning, "MOST_LOW_RANK_LEVELS", -1), (tuning, "REFIT_SHARES_PER_ROW", 100)],  # iterating on the shares
+        [(tuning, "REFIT_PRODUCTS_PER_ROW", -1), (tuning, "REFIT_SHARES_PER_ROW", -1)],  # iterating on the rows
     ]
     for settings in routes:
         for setting in settings:
@@ -119,8 +120,8 @@ def test_a_draw_is_a_refit(model, rare, x64, monkeypatch):
     effects, data, options = MODELS[model]
     data = data.assign(x2=np.sin(data.firm) + (data.g == 3) * data.x1**2) if rare else data
     if model == "crossing slopes":
-        monkeypatch.setattr(refit, "_PRODUCTS_PER_ROW", -1)
-        monkeypatch.setattr(refit, "_SHARES_PER_ROW", -1)
+        monkeypatch.setattr(tuning, "REFIT_PRODUCTS_PER_ROW", -1)
+        monkeypatch.setattr(tuning, "REFIT_SHARES_PER_ROW", -1)
     if not rare:
         monkeypatch.setattr(resampling, "_careful", None)
     draws = fit(effects, data, **options).bootstrap(12, seed=4).draws[TERMS]
@@ -136,18 +137,17 @@ def test_a_draw_is_a_refit(model, rare, x64, monkeypatch):
 def test_cr3_by_any_route_does_not_import_jax_under_the_numpy_backend():
     program = """
 import sys, numpy as np, jaxiv
-from jaxiv.execution import jackknife
-from jaxiv.execution.effects import leaving_out, refit
+from jaxiv import tuning
 from tests.textbook import panel
 data = panel(clusters=60)
 data["firm"] = np.random.default_rng(0).integers(0, 70, len(data))
 def se():
     return jaxiv.fit("y ~ x1 | g + firm | d ~ z", data, "g", vcov="CR3", backend="numpy").se()["d"]
-jackknife.SMALL_TABLE = 0
+tuning.SMALL_TABLE = 0
 by_low_rank = se()
-leaving_out._MOST_LEVELS = -1
+tuning.MOST_LOW_RANK_LEVELS = -1
 by_shares = se()
-refit._PRODUCTS_PER_ROW = -1
+tuning.REFIT_PRODUCTS_PER_ROW = -1
 np.testing.assert_allclose([by_shares, se()], by_low_rank, rtol=1e-8)
 assert "jax" not in sys.modules
 """

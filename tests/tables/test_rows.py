@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv.data.sources import streams
-from jaxiv.pipeline import reading
+from jaxiv import tuning
 from tests.closeness import assert_close
 
 DATA = jaxiv.designs.Homogeneous().sample(seed=0).assign(year=lambda data: data.index % 5)
@@ -29,7 +28,7 @@ def test_a_small_fit_answers_for_its_own_rows_after_an_edit(formula):
 
 
 def test_rows_that_are_read_again_are_held_to_their_checksum(monkeypatch):
-    monkeypatch.setattr(reading, "MOST_HELD", 0)
+    monkeypatch.setattr(tuning, "MOST_HELD", 0)
     data = DATA.copy()
     fit = jaxiv.fit(FORMULAS[0], data, "cluster")
     assert len(fit.resid()) == len(data)
@@ -49,7 +48,7 @@ def test_compliers_never_takes_its_columns_from_other_rows(formula):
 
 
 def test_a_streamed_fit_notices_other_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "_LARGE", dict.fromkeys(streams._LARGE, 0))
+    monkeypatch.setattr(tuning, "LARGE_FILE", dict.fromkeys(tuning.LARGE_FILE, 0))
     data = DATA.assign(firm=DATA.index % 301)
     data.to_parquet(tmp_path / "data.parquet")
     first, second = (jaxiv.fit("y ~ 1 | firm | d ~ z", tmp_path / "data.parquet", "cluster") for _ in range(2))

@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 
 import jaxiv
-from jaxiv import JaxivError
+from jaxiv import JaxivError, tuning
 from jaxiv.data.sources import partitions, streams
 from jaxiv.pipeline import reading
-from jaxiv.pipeline.streaming import driver
 from tests.closeness import assert_close
 from tests.data.routes import from_partitions
 
@@ -53,7 +52,7 @@ DATA = DATA.assign(
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(streams, "_BATCH_ROWS", 200)
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 200)
     with dask.config.set(scheduler="sync"):
         yield
 
@@ -116,7 +115,7 @@ def test_a_fit_that_refits_the_effects_reads_the_rows_or_is_refused(options, pat
     formula = "y ~ x1 | firm | d ~ z"
     with pytest.raises(JaxivError, match="needs the rows to estimate again"):
         jaxiv.fit(formula, path, "town", stream=True, **options)
-    monkeypatch.setitem(streams._LARGE, "rows", 10)
+    monkeypatch.setitem(tuning.LARGE_FILE, "rows", 10)
     fit = jaxiv.fit(formula, path, "town", **options)
     assert any("read into memory whole" in note for note in fit.notes)
     assert_close(fit.tidy(), jaxiv.fit(formula, DATA, "town", **options).tidy(), rtol=RTOL)
@@ -164,14 +163,14 @@ def test_a_method_that_refits_the_effects_has_the_rows_or_is_refused(method, pat
     formula, run = "y ~ x1 | firm + year | d ~ z", REFITTING[method]
     with pytest.raises(JaxivError, match=r"'firm'.*cross the clusters.*stream=False"):
         run(jaxiv.compare(formula, path, "town", stream=True))
-    monkeypatch.setitem(streams._LARGE, "rows", 10)
+    monkeypatch.setitem(tuning.LARGE_FILE, "rows", 10)
     streamed = pickle.loads(pickle.dumps(jaxiv.compare(formula, path, "town")))
     assert not any("whole" in note for note in streamed.notes)
     assert_close(run(streamed), run(jaxiv.compare(formula, DATA, "town")), rtol=1e-7)
 
 
 def test_showing_a_result_does_not_read_the_rows(path, monkeypatch):
-    monkeypatch.setitem(streams._LARGE, "rows", 10)
+    monkeypatch.setitem(tuning.LARGE_FILE, "rows", 10)
     monkeypatch.setattr(reading, "read_outcome", lambda *arguments: pytest.fail("the rows were read whole"))
     for estimate in (jaxiv.compare, jaxiv.fit):
         streamed, whole = (estimate("y ~ x1 | firm + year | d ~ z", data, "worker") for data in (path, DATA))
@@ -182,7 +181,7 @@ def test_showing_a_result_does_not_read_the_rows(path, monkeypatch):
 
 
 def test_rows_that_have_changed_since_the_fit_are_not_used(path, monkeypatch):
-    monkeypatch.setitem(streams._LARGE, "rows", 10)
+    monkeypatch.setitem(tuning.LARGE_FILE, "rows", 10)
     fit = jaxiv.fit(FORMULA, path, "worker")
     DATA.assign(y=DATA.y + DATA.x1).to_parquet(path)
     with pytest.raises(JaxivError, match="changed"):
@@ -200,7 +199,7 @@ def test_rows_that_change_between_the_passes(column):
 
 
 def test_dummies_give_way_to_a_second_pass_when_their_moments_are_large(path, monkeypatch):
-    monkeypatch.setattr(driver, "_WITH_DUMMIES", 5000)
+    monkeypatch.setattr(tuning, "MOMENTS_WITH_DUMMIES", 5000)
     formula = "y ~ x1 | worker + year | d ~ z"
     streamed = jaxiv.fit(formula, path, "worker", vcov="CR1", stream=True)
     assert_same_fit(streamed, jaxiv.fit(formula, DATA, "worker", vcov="CR1"))
@@ -211,7 +210,7 @@ def test_dummies_give_way_to_a_second_pass_when_their_moments_are_large(path, mo
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "_BATCH_ROWS", 3000)
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 3000)
     peaks = []
     for copies in (10, 10, 100):  # the first run imports
         pd.concat([DATA] * copies).to_parquet(tmp_path / "a.parquet")

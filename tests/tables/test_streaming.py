@@ -12,11 +12,9 @@ import pandas as pd
 import pytest
 
 import jaxiv
-from jaxiv import JaxivError
-from jaxiv.data.sources import streams
+from jaxiv import JaxivError, tuning
 from jaxiv.execution.merging import MergedMoments
 from jaxiv.kernels import RowView
-from jaxiv.pipeline.streaming import driver
 from tests.closeness import assert_close
 from tests.data.routes import from_partitions
 from tests.textbook import FORMULA, panel
@@ -42,7 +40,7 @@ def save(folder, suffix="parquet", data=DATA):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(streams, "_BATCH_ROWS", 100)
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 100)
 
 
 def assert_same(streamed, whole):
@@ -107,14 +105,14 @@ def test_each_outcome_keeps_its_rows(tmp_path):
 def test_models_that_need_all_rows(tmp_path, monkeypatch, formula, options, cause):
     with pytest.raises(JaxivError, match=cause):
         jaxiv.fit(formula, save(tmp_path), "g", stream=True, **options)
-    monkeypatch.setitem(streams._LARGE, "rows", 10)
+    monkeypatch.setitem(tuning.LARGE_FILE, "rows", 10)
     fit = jaxiv.fit(formula, tmp_path, "g", **options)
     assert any(cause in note for note in fit.notes)
     assert_close(fit.tidy(), jaxiv.fit(formula, DATA, "g", **options).tidy(), rtol=RTOL)
 
 
 def test_large_integers_with_gaps_are_read_whole(tmp_path, monkeypatch):
-    monkeypatch.setitem(streams._LARGE, "rows", 10)
+    monkeypatch.setitem(tuning.LARGE_FILE, "rows", 10)
     data = DATA.assign(code=(DATA.job + 2**60).astype("Int64").mask(DATA.index % 50 == 0))
     fit = jaxiv.fit("y ~ I(code % 3) | d ~ z", save(tmp_path, data=data), "g")
     assert any("whole" in note and "2^53" in note for note in fit.notes)
@@ -163,7 +161,7 @@ def test_no_rows_and_one_cluster(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "_BATCH_ROWS", 2000)
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 2000)
     peaks = []
     for copies in (20, 20, 200):  # the first run compiles
         pd.concat([DATA] * copies).to_parquet(tmp_path / "data.parquet")
@@ -175,8 +173,8 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
 
 
 def test_moments_that_would_outgrow_the_rows_are_not_streamed_unasked(tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "_AFFORDABLE", 0)
-    monkeypatch.setattr(streams, "_LARGE", {"rows": 0})
+    monkeypatch.setattr(tuning, "AFFORDABLE_MOMENTS", 0)
+    monkeypatch.setattr(tuning, "LARGE_FILE", {"rows": 0})
     data = panel().groupby("g").head(3)
     data.to_parquet(tmp_path / "data.parquet")
     fit = jaxiv.fit("y ~ x1 + x2 | d ~ z", tmp_path / "data.parquet", "g")
@@ -225,7 +223,7 @@ def assert_same_fit(formula, data, whole, cluster="g", **options):
 
 @pytest.mark.parametrize(("term", "early", "late"), [("k", "1", "a"), ("k", "no", "maybe"), ("C(k)", "1", "1.5")])
 def test_a_column_whose_type_changes_late_is_read_again(term, early, late, tmp_path, monkeypatch):
-    monkeypatch.setitem(streams._LARGE, "bytes", 0)
+    monkeypatch.setitem(tuning.LARGE_FILE, "bytes", 0)
     DATA.assign(k=np.where(DATA.index < 130, early, late)).to_csv(tmp_path / "a.csv")
     path = tmp_path / "a.csv"
     streamed, whole = (jaxiv.fit(f"y ~ x1 + {term} | d ~ z", path, "g", stream=it) for it in (True, False))

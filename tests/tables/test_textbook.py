@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxiv
-from jaxiv.execution import samples
+from jaxiv import tuning
 from tests import textbook
 from tests.closeness import assert_close
 from tests.textbook import FORMULA, panel
@@ -93,7 +93,7 @@ def test_several_blocks_give_the_answer_of_one(monkeypatch, shuffled):
     data.loc[data.g.between(600, 900), "g"] = 600  # one cluster that is larger than a block
     data = data.sample(frac=1, random_state=0) if shuffled else data
     whole = jaxiv.compare(FORMULA, data, "g", "w")
-    monkeypatch.setattr(samples, "BLOCK_NUMBERS", 1 << 10)
+    monkeypatch.setattr(tuning, "BLOCK_NUMBERS", 1 << 10)
     cut = jaxiv.compare(FORMULA, data, "g", "w")
     assert len(cut["2sls"]._estimation.sample.blocks) > 4
     for name in whole:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxiv
-from jaxiv.execution.effects.leverage import cluster_blocks
+from jaxiv import tuning
 from tests.closeness import assert_close
 from tests.tables.leaving_out import cases, dense_ujive, dummies
 
@@ -49,8 +49,8 @@ def test_it_equals_the_definition(effects, cluster, weights, treatments):
 
 @pytest.mark.parametrize("cluster", [None, "pair", "g"])
 def test_the_second_sum_over_levels_equals_that_over_clusters(cluster, monkeypatch):
-    for name, value in {"_FEW_CLUSTERS": 0, "_MOST_DENSE_SUMS": 0, "_STRIP": 16}.items():
-        monkeypatch.setattr(cluster_blocks, name, value)
+    for name, value in {"FEW_CLUSTERS": 0, "MOST_DENSE_SUMS": 0, "PRODUCT_STRIP": 16}.items():
+        monkeypatch.setattr(tuning, name, value)
     expected = dense_ujive(DATA, ("d", "d2"), effects=dummies(DATA, "court", "year"), cluster=cluster)
     assert expected[2].max() > 0.01
     assert_matches(ujive("y ~ x | court + year | d + d2 ~ C(judge)", cluster=cluster), expected)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxiv
+from jaxiv import tuning
 from jaxiv.core.resampling.wild import SCHEMES, WildScheme, wild_statistics, wild_weights
 from jaxiv.methods import wild, wild_sums
 from tests.closeness import assert_close
@@ -124,7 +125,7 @@ def test_draws_depend_on_the_seed_and_not_on_tiles_rows_units_or_vcov(data, fit,
     result = jaxiv.fit("y ~ 1 | d ~ z", moved, "g", vcov="CR1").wild_bootstrap(1.5e6, 999, 7)
     assert result.pvalue == expected.pvalue
     assert_close(result.confint(), expected.confint() * 1e6, rtol=1e-6)
-    monkeypatch.setattr("jaxiv.core.resampling.wild._LARGEST_TILE", 7)
+    monkeypatch.setattr(tuning, "WILD_DRAWS_AT_ONCE", 7)
     assert fit.wild_bootstrap(1.5, 999, 7).pvalue == expected.pvalue
 
 
@@ -152,7 +153,7 @@ def test_effects_that_are_too_large_for_dummies_give_the_same_draws(data, monkey
     fit = jaxiv.fit(MODELS["within and crossed"][0], data, "g")
     expected = fit.wild_bootstrap(1.7, 4096)
     monkeypatch.setattr(wild_sums, "has_explicit_form", lambda _: False)
-    monkeypatch.setattr(wild_sums, "_BATCH_VALUES", 5 * len(data))
+    monkeypatch.setattr(tuning, "WILD_ABSORBED_VALUES", 5 * len(data))
     result = fit.wild_bootstrap(1.7, 4096)
     assert result._test.sums.included.shape[1] == 1 + 12
     assert (result.pvalue, result.enumerated) == (expected.pvalue, True)

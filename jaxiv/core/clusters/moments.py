@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import (
     Array,
@@ -23,7 +24,6 @@ from jaxiv.core.numerics.namespace import (
     stop_gradient,
 )
 
-_UNTILED = 1 << 20  # values, past which fresh copies cost more than the products
 _MANY_MATRICES = 200  # from which NumPy gains more by running along a batch than by BLAS
 _ROW_TILE = 1024  # rows
 
@@ -140,7 +140,7 @@ class Rows(NamedTuple):
         columns = self.mean.shape[1]
         start = xp.zeros((columns, columns), self.mean.dtype)
         whole = (self.deviations, weights)
-        if xp is np or self.deviations.size <= _UNTILED:
+        if xp is np or self.deviations.size <= tuning.UNTILED_VALUES:
             return add(start, whole)
         return scan(add, start, tuple(in_blocks(array, _ROW_TILE) for array in whole))
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxiv import tuning
 from jaxiv.core.choices import Choice, choose
 from jaxiv.core.clusters.conditioning import inexact_in_float32
 from jaxiv.core.clusters.layout import Layout
@@ -34,7 +35,6 @@ _FEWEST_STEPS_16_BIT = 8  # a hundred steps are more than most such columns have
 _REAL_REMAINDER = 1e-9  # of a sum of squares: more than the coefficients leave of a collinear column
 _FLOAT32_STEP = float(np.finfo(np.float32).eps)
 
-_CHUNK = 1 << 23  # values of y that are worked on at a time
 _MOST_CHUNKS = 16  # the reverse derivative of each chunk passes over all of y
 
 
@@ -287,7 +287,7 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments)
     if y.ndim == 1:
         return jax.tree.map(lambda leaf: leaf[0], map_outcomes(function, y[:, None], segments))
     rows, outcomes = y.shape
-    chunks = min(math.ceil(outcomes / max(_CHUNK // rows, 1)), _MOST_CHUNKS)
+    chunks = min(math.ceil(outcomes / max(tuning.OUTCOME_VALUES // rows, 1)), _MOST_CHUNKS)
     if chunks == 1:
         return function(standardize([_without_folding(y)], segments))
     width = math.ceil(outcomes / chunks)

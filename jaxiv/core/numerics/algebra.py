@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxiv import tuning
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_blocks, namespace, scan, set_at, stop_gradient
 
 _BLOCK = 1024  # terms of a float32 product that are added one after another
-_NARROW = 24  # columns, up to which compiled elementwise updates batch better than products do
 
 
 def vecmat(vector: Float[Array, "*batch a"], matrix: Float[Array, "*batch a b"]) -> Float[Array, "*batch b"]:
@@ -193,7 +193,7 @@ def orthogonalize(
     if use is not None:
         wanted &= batched(use, wanted.ndim)
     identity = xp.zeros_like(gram) + batched(np.eye(size, dtype=gram.dtype), gram.ndim)
-    eliminate = _eliminate_at_once if size <= _NARROW else _eliminate_on_demand
+    eliminate = _eliminate_at_once if size <= tuning.NARROW_ELIMINATION else _eliminate_on_demand
     if xp is np:
         eliminate = _eliminate_on_host
     steps = np.array(range(size) if order is None else order, np.int32)

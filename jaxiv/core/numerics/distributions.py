@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.numerics.algebra import as_float, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, namespace, special
 
-MOST_WITHOUT_SCIPY = 64  # values; each takes some dozens of microseconds
 _ENDLESS = 1e30  # degrees of freedom, at which F is its limit to the last digit
 _LARGEST_LOG = math.log(sys.float_info.max)
 _STIRLING_FROM = 15  # from here the series below is exact to rounding
@@ -99,7 +99,7 @@ def _one_critical(alpha: float, restrictions: float, df: float) -> float:
 
 
 def _are_few(*arrays: Array) -> bool:
-    return namespace(*arrays) is np and np.broadcast(*arrays).size <= MOST_WITHOUT_SCIPY
+    return namespace(*arrays) is np and np.broadcast(*arrays).size <= tuning.MOST_WITHOUT_SCIPY
 
 
 def _for_each(function: Callable[..., float], *arrays: Array) -> Array:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.numerics.device import widening
 
 Array = Any  # NumPy's or JAX's; to jaxtyping, anything with a shape and a dtype
@@ -22,7 +23,6 @@ Array = Any  # NumPy's or JAX's; to jaxtyping, anything with a shape and a dtype
 T = TypeVar("T")
 
 _ON_HOST = (np.ndarray, np.generic, int, float, type(None))
-_TILE = 1 << 17  # products formed at a time: enough to hide the loop, few enough to stay in a CPU's cache
 _LONG_SEGMENT = 16  # rows in a segment, from which NumPy sums sorted ones faster as runs
 _LONG_BATCH = 128  # matrices, from which NumPy gains by running along the batch
 _TINY_PRODUCT = 512  # multiplications; larger matrices are worth a call to BLAS each
@@ -256,7 +256,7 @@ def segment_products(left: Array, right: Array, codes: Array, count: int) -> Arr
 
     start = xp.zeros(shape, left.dtype)
     rows = (codes, left, right)
-    tile = max(_TILE * widening() // max(shape[1] * shape[2], 1), 1)
+    tile = max(tuning.PRODUCT_TILE * widening() // max(shape[1] * shape[2], 1), 1)
     if len(left) <= tile or 1 in shape[1:]:
         return add(start, rows)
     return scan(add, start, tuple(in_blocks(array, tile) for array in rows))

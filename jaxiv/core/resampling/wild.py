@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt32
 
+from jaxiv import tuning
 from jaxiv.core.clusters.leverage import with_constant
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.instruments import Instruments
@@ -39,7 +40,6 @@ SCHEMES = {
 TAILS = ("symmetric", "equal")
 
 _TILE_VALUES = 1 << 16  # in the largest array of a tile of draws, so that it stays in cache
-_LARGEST_TILE = 256
 _ROUNDING = 512  # machine epsilons: a bound on the error of a sum of squares, relative to its terms
 _TIE = 1e-9  # statistics that agree this closely are equal
 
@@ -160,7 +160,7 @@ def tile_size(sums: WildSums, nulls: int) -> int:
     clusters, instruments, columns = sums.excluded.shape
     width = instruments * columns
     largest = max(clusters * width, nulls * (width if width < clusters else width + clusters))
-    return int(np.clip(_TILE_VALUES * widening() // largest, 1, _LARGEST_TILE))
+    return int(np.clip(_TILE_VALUES * widening() // largest, 1, tuning.WILD_DRAWS_AT_ONCE))
 
 
 class WildColumns(NamedTuple):

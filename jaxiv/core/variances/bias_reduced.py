@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import INVERSE_ROOT, Power, least_gap, leverage_of
 from jaxiv.core.clusters.moments import Clusters, cluster_products
@@ -23,8 +24,6 @@ from jaxiv.core.numerics.distributions import wald_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_batches, namespace, stack, stop_gradient, take
 from jaxiv.core.variances.covariance import RawCovariance
 from jaxiv.errors import JaxivError
-
-_AT_ONCE = 1 << 21  # numbers in the vectors of the contrasts that are treated together
 
 
 class CorrectedScores(NamedTuple):
@@ -66,7 +65,7 @@ def _score_sums(
         own_squares = (lengths**2).sum(axis=0)
         return scores, trace, diagonal_squares, own_squares, dot(by_contrast, by_contrast.mT), dropped
 
-    batch_size = max(_AT_ONCE // (len(moments) * basis.shape[1]), 1)
+    batch_size = max(tuning.CONTRAST_NUMBERS // (len(moments) * basis.shape[1]), 1)
     scores, *sums = in_batches(sums_for, contrasts.T, batch_size)
     scores = scores.reshape(-1, len(moments)).T
     return _ScoreSums(cross(scores, scores), *sums)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.choices import VarianceColumn
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Clock, Grouping, KnownGroups, ModelData, ModelRecipe, VaryingSlope
@@ -20,7 +21,6 @@ from jaxiv.execution.checksums import Checksums
 from jaxiv.limits import MAX_ROWS
 
 _Groupings = tuple[Grouping, ...]
-MOST_COPIED = 1 << 20  # values, up to which a copy costs next to nothing
 
 
 def prepare(
@@ -108,7 +108,7 @@ def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> M
         return id(array) in stored or any(np.may_share_memory(array, source) for source in stored.values())
 
     shared = list(filter(is_shared, arrays))
-    if sum(map(len, shared)) > MOST_COPIED:
+    if sum(map(len, shared)) > tuning.MOST_COPIED:
         return dataclasses.replace(model, checksums=Checksums.of(shared, exposed=exposed))
     copies = {id(array): array.copy() for array in shared}
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxiv import tuning
 from jaxiv.data.formula.variables import Term, Variable
 from jaxiv.data.model.arrays import Grouping, State, Terms
 from jaxiv.data.model.coding import Block, check_size, code_terms
@@ -27,9 +28,6 @@ if TYPE_CHECKING:
 _Columns = list[tuple[str, np.ndarray]]
 
 _PROBE = 100  # values that are looked at to tell whether ids are numbers
-
-
-MANY_INSTRUMENTS = 200  # levels of a factor, past which it is absorbed and not expanded
 
 
 @dataclass(frozen=True)
@@ -109,7 +107,7 @@ def evaluate_terms(
 def _examiner(spec: ModelSpec, factors: Mapping[Variable, "Factor"]) -> Grouping | None:
     """Return the sole instrument's grouping if it is a factor with too many levels to expand, such as judges."""
     match spec.formula.instruments:
-        case ((variable,),) if variable in factors and len(factors[variable].levels) > MANY_INSTRUMENTS:
+        case ((variable,),) if variable in factors and len(factors[variable].levels) > tuning.MANY_INSTRUMENT_LEVELS:
             return factors[variable].grouping
     return None
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
+from jaxiv import tuning
 from jaxiv.data.table import Role, Table, TableColumns, WrongGuessError
 from jaxiv.execution.progress import progress_bar
 
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_LARGE = {"rows": 2_000_000, "bytes": 64_000_000}  # smaller files are quicker to read whole
-_BATCH_ROWS = 2**18
 _BATCH_VALUES = 2**22  # a batch of many columns has fewer rows
 _BYTES_PER_VALUE = 4  # in text; on the low side, so that rows are not underestimated
 
@@ -76,12 +75,12 @@ class FileStream(Stream):
     def __init__(self, table: "FileTable") -> None:
         self._table = table
         size = table.size
-        self.is_large = table.divisible and size.amount > _LARGE[size.unit]
+        self.is_large = table.divisible and size.amount > tuning.LARGE_FILE[size.unit]
         self.guesses = self.is_large
         self.rows = size.amount if size.unit == "rows" else size.amount / (_BYTES_PER_VALUE * len(table.names))
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
-        rows = max(1, min(_BATCH_ROWS, _BATCH_VALUES // len(wanted.roles)))
+        rows = max(1, min(tuning.BATCH_ROWS, _BATCH_VALUES // len(wanted.roles)))
 
         def read(roles: Mapping[str, Role]) -> Iterator[TableColumns]:
             if not roles:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxiv import tuning
 from jaxiv.core.numerics.algebra import diagonal
 from jaxiv.core.numerics.namespace import segment_products
 from jaxiv.core.resampling.levels import keeps_digits
@@ -22,14 +23,12 @@ from jaxiv.execution.samples import Unabsorbed
 from jaxiv.memory import available_memory
 from jaxiv.runtime import map_in_threads
 
-_MOST_LEVELS = 10_000  # S^- is dense
 _COPIES = 4  # of it, while it is made
 _ITERATION_COST = 20_000  # of a cluster level in a replicate that iterates, where inverting S costs levels^3
 _ALWAYS_INVERTED = 512  # levels
 _LARGEST_INVERSE = 1e7  # on the scale of the levels' weights; beyond it, rounding in A H would show
 _SHIFT = 1e-11  # I - A H is singular where a cluster alone links two sets of levels, and B has no part there
 _LARGEST_SHIFTED = 1e-9  # of a column's sum of squares: the shift's first-order effect, which is made good
-_PIECE = 1 << 19  # entries of the clusters' blocks that are held at a time
 
 
 class _InvertedSystem(NamedTuple):
@@ -47,7 +46,7 @@ def _invert(cluster_levels: ClusterLevels, clusters: int) -> _InvertedSystem | N
     levels, place = np.unique(cluster_levels.level, return_inverse=True)
     count = len(levels)
     affordable = max(_ITERATION_COST * clusters * len(place), _ALWAYS_INVERTED**3)
-    if count > _MOST_LEVELS or count**3 > affordable or 8 * _COPIES * count**2 > available_memory():
+    if count > tuning.MOST_LOW_RANK_LEVELS or count**3 > affordable or 8 * _COPIES * count**2 > available_memory():
         return None
     weight = np.bincount(place, cluster_levels.own.diagonal(), count)
     to_levels = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))), shape=(count, len(place)))
@@ -109,7 +108,7 @@ def updated_replicates(
     weights = np.bincount(rows.cluster, rows.weights)
     starts = np.searchsorted(system.cluster_levels.cluster, np.arange(clusters.count + 1))
     work = np.cumsum(np.diff(starts) ** 2 + 4 * len(spec.procedures) * columns**2 + clusters.sizes * columns)
-    edges = [0, *(np.flatnonzero(np.diff(work // _PIECE)) + 1).tolist(), clusters.count]
+    edges = [0, *(np.flatnonzero(np.diff(work // tuning.LOW_RANK_PIECE)) + 1).tolist(), clusters.count]
 
     def solve(piece: int) -> Replicate:
         first, stop = edges[piece : piece + 2]

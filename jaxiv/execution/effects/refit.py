@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.core.absorption.effects import Effect, EffectDesign, stacked_totals
 from jaxiv.core.clusters.moments import Moments, Rows
 from jaxiv.core.clusters.segments import group, group_rows
@@ -28,8 +28,6 @@ from jaxiv.kernels.ids import SEVERAL
 from jaxiv.kernels.sparse import SparseRows
 from jaxiv.memory import available_memory
 
-_PRODUCTS_PER_ROW = 32  # past this, taking out a nested grouping costs more than the passes over the rows that it saves
-_SHARES_PER_ROW = 1  # where the largest grouping stays in S, a search takes two or three times the iterations
 _BYTES_PER_SHARE = 64  # while the shares are being sorted into their entries
 
 
@@ -136,10 +134,12 @@ def fastest_form(rows: Unabsorbed, residuals: np.ndarray, slots: int, *, keep_ro
     group_terms = orthogonal_terms(rows.effects, rows.slopes, rows.weights)
     cluster_levels = find_cluster_levels(rows, residuals)
     nobs = len(residuals)
-    has_few_shares = cluster_levels.products <= min(_PRODUCTS_PER_ROW * nobs, available_memory() / _BYTES_PER_SHARE)
+    has_few_shares = cluster_levels.products <= min(
+        tuning.REFIT_PRODUCTS_PER_ROW * nobs, available_memory() / _BYTES_PER_SHARE
+    )
     if not _is_nested(group_terms[0], rows.cluster):
         entries = min(cluster_levels.products, cluster_levels.unknowns**2)
-        has_few_shares &= max(cluster_levels.own.nnz, entries) <= _SHARES_PER_ROW * nobs
+        has_few_shares &= max(cluster_levels.own.nnz, entries) <= tuning.REFIT_SHARES_PER_ROW * nobs
     if has_few_shares:
         return _level_system(rows, residuals, cluster_levels, slots, keep_rows)
     return _effect_rows(rows, residuals, design_of(group_terms, rows.weights))

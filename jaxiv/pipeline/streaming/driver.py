@@ -7,6 +7,7 @@ from functools import partial
 
 import pandas as pd
 
+from jaxiv import tuning
 from jaxiv.core.choices import Choice
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.level_counts import LevelAccumulator, LevelCounts, count_levels, rows_of
@@ -19,9 +20,6 @@ from jaxiv.pipeline.streaming.batches import BatchRecipe, Coding, NoRoom, id_col
 from jaxiv.pipeline.streaming.one_pass import NotNestedError, stream_once
 from jaxiv.pipeline.streaming.outcome import StreamedOutcome
 from jaxiv.pipeline.streaming.two_passes import ReadOutcome, stream_twice
-
-_AFFORDABLE = 1 << 24  # numbers in the moments, however few the rows
-_WITH_DUMMIES = 1 << 28  # numbers in the moments, past which effects of few levels take a second pass instead
 
 
 def _first_batches(stream: Stream, spec: ModelSpec, outcome_specs: Sequence[ModelSpec]) -> list[Batch]:
@@ -111,10 +109,10 @@ def _stream_outcomes(
         raise NeedsAllRows(f"{refitter} needs the rows to estimate again the effects that cross the clusters")
     can_spare_dummies = not refitter and any(recipe.coding.dummies for recipe in recipes)
     for at, recipe in enumerate(recipes):
-        room: float = _WITH_DUMMIES if can_spare_dummies else math.inf
+        room: float = tuning.MOMENTS_WITH_DUMMIES if can_spare_dummies else math.inf
         if read is not None:
             numbers_in_rows = stream.rows * (len(recipe.terms.names) + len(spec.ids))
-            room = min(room, max(numbers_in_rows, _AFFORDABLE))
+            room = min(room, max(numbers_in_rows, tuning.AFFORDABLE_MOMENTS))
         recipes[at] = recipe._replace(room=room)
     if twice:
         return stream_twice(request, stream, spec, recipes, read)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv import kernels
+from jaxiv import kernels, tuning
 from jaxiv.core.absorption.effects import Effect, EffectDesign, stacked_totals
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.kernels import sparse
@@ -23,7 +23,6 @@ from jaxiv.kernels.extension import slices
 from jaxiv.kernels.sparse import SparseRows
 from jaxiv.runtime import map_in_threads
 
-PRODUCTS_PER_ROW = 200  # past this, forming S costs more than the iterations that it shortens
 _ENTRIES_PER_ROW = 4  # past this, multiplying by S costs more than multiplying by C and its transpose
 _DENSE_SPEEDUP = 4  # how many dense products take as long as one sparse one, at the least
 _WIDEST_BORDER = 64  # beside effects with many levels
@@ -201,7 +200,7 @@ class SchurComplement:
     def _is_worth_forming(self) -> bool:
         sparse_products = np.square(self.coupling.lengths, dtype=np.float64).sum() if self.coupling.width else 0
         dense_products = self.dense_coupling.size * self.dense_coupling.shape[1] / _DENSE_SPEEDUP
-        if sparse_products + dense_products > PRODUCTS_PER_ROW * self.rows:
+        if sparse_products + dense_products > tuning.SCHUR_PRODUCTS_PER_ROW * self.rows:
             return False
         count = self.transposed.height
         if count**2 <= _ENTRIES_PER_ROW * self.rows or sparse_products <= _ENTRIES_PER_ROW * self.rows:

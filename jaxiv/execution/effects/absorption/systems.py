@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxiv import tuning
 from jaxiv.core.absorption.effects import EffectDesign, stacked_totals, weighted_norm
 from jaxiv.core.absorption.projection import Operator, conjugate_gradients, implicit_system, start_search
 from jaxiv.core.numerics.algebra import safe_reciprocal
@@ -20,7 +21,6 @@ _PAUSE = 0.25  # seconds between two chances for Ctrl-C
 _THREADED = 1 << 13  # unknowns, from which an iteration is worth sharing among threads
 _RUN = 6  # iterations on the host between two looks at their progress
 _GOOD_PROGRESS = 8  # by which a run must shrink the residual for the diagonal preconditioner to be kept
-PATIENCE = 1 << 25  # numbers that may be read before that is asked, since the other preconditioner imports SciPy
 
 # From a right side, a target for each column's residual and the iterations allowed, to a solution and those spent.
 Solver = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, int]]
@@ -123,7 +123,7 @@ class _HostSearch:
             return _iterate(self._multiply, self._with_coarse, self._scale, right_side, target, allowed)[:2]
         patience = np.inf
         if self._formed is not None and self._formed.inner.height:
-            patience = PATIENCE / (len(self._formed.inner.columns) + 20 * right_side.size)
+            patience = tuning.DIAGONAL_PATIENCE / (len(self._formed.inner.columns) + 20 * right_side.size)
         found = _iterate(self._multiply, self._by_diagonal, self._scale, right_side, target, allowed, patience)
         solution, spent, is_slow = found
         if not is_slow:

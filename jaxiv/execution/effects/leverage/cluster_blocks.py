@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxiv import tuning
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.effects.leverage.hat_matrix import (
-    MOST_DENSE,
     EffectHat,
     Matrix,
     dense,
@@ -35,10 +35,6 @@ _LEAST_GAP = 1e-8  # an eigenvalue of I - H_gg under this is zero
 _TOLERANCE = 1e-11
 _UNSOLVED = 1e10  # times the square of the tolerance: more than rounding can leave in a direction that has no inverse
 _MOST_STEPS = 300
-
-_FEW_CLUSTERS = 4_096  # up to which the matrix of clusters by clusters may be the cheaper one
-_MOST_DENSE_SUMS = MOST_DENSE // 2  # numbers in a table of clusters by levels
-_STRIP = 1 << 21  # entries of a product that are formed at a time
 
 
 def _by_cell(columns: sparse.csr_array, cluster: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
@@ -118,7 +114,7 @@ class ClusteredHat:
     def _large(self) -> list[Callable[[np.ndarray, np.ndarray], None]]:
         """The operators for large clusters, in batches that keep their coefficients on the other effects small."""
         large = np.flatnonzero(self.clusters.sizes > _FEW_ROWS)
-        step = MOST_DENSE // 4 // len(self.effects.inverse)
+        step = tuning.MOST_DENSE // 4 // len(self.effects.inverse)
         return [self._batch(large[some]) for some in slices(len(large), step)]
 
     def _batch(self, clusters: np.ndarray) -> Callable[[np.ndarray, np.ndarray], None]:
@@ -243,13 +239,13 @@ def _sides(hat: ClusteredHat, values: np.ndarray) -> list[tuple[_Side, Matrix | 
         sides.append((_Sums(np.column_stack([hat.sums(column, values) for column in hat.basis])), None))
     if effects.is_crossed:
         net = _NetSums(_sums(hat, effects.others, values), largest, _Sums(effects.coupling))
-        small = len(hat.clusters.sizes) * len(effects.inverse) <= min(_MOST_DENSE_SUMS, 32 * len(values))
+        small = len(hat.clusters.sizes) * len(effects.inverse) <= min(tuning.MOST_DENSE_SUMS, 32 * len(values))
         sides.append((_Sums(net.matrix) if small or _is_large(largest, largest) else net, effects.compact_inverse))
     return sides
 
 
 def _strips(size: int, width: int) -> list[slice]:
-    return slices(size, _STRIP // width + 1)
+    return slices(size, tuning.PRODUCT_STRIP // width + 1)
 
 
 def _by_cluster(terms: list[_Term], count: int) -> np.ndarray:
@@ -267,7 +263,7 @@ def _is_large(right: _Sums, left: _Sums) -> bool:
     if not (sparse.issparse(right.matrix) and sparse.issparse(left.matrix)):
         return False
     products = np.diff(right.matrix.indptr).astype(float) @ np.diff(left.matrix.indptr)
-    return min(products, right.matrix.shape[1] * left.matrix.shape[1]) > 2 * _STRIP
+    return min(products, right.matrix.shape[1] * left.matrix.shape[1]) > 2 * tuning.PRODUCT_STRIP
 
 
 def _trace_in_strips(right: _Sums, left: _Sums, other_right: _Sums, other_left: _Sums) -> float:
@@ -328,7 +324,7 @@ def pair_sums(hats: Sequence[tuple[ClusteredHat, np.ndarray]], treatments: np.nd
         rights = [pair for hat, _ in hats for pair in _sides(hat, values)]
         terms.append([_Term(left, *right) for left, right in zip(lefts, rights, strict=True)])
     sizes = hats[0][0].clusters.sizes
-    if len(sizes) ** 2 * len(terms) <= min(_FEW_CLUSTERS**2, 4 * np.sum(np.square(sizes, dtype=float))):
+    if len(sizes) ** 2 * len(terms) <= min(tuning.FEW_CLUSTERS**2, 4 * np.sum(np.square(sizes, dtype=float))):
         tables = [_by_cluster(of_treatment, len(sizes)) for of_treatment in terms]
         return np.array([[trace_of_product(first, second) for second in tables] for first in tables])
     totals = np.empty((len(terms), len(terms)))

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from jaxiv import tuning
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption.design import Slopes, design_of, orthogonal_terms
 from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
@@ -28,12 +29,10 @@ Matrix = Any  # a NumPy array, or one of SciPy's sparse arrays
 LookUp = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the entries of a matrix in these rows and columns
 RowEntries = list[tuple[np.ndarray, np.ndarray]]  # for each effect, the column and the value of some rows' entries
 
-MOST_DENSE = 1 << 24  # numbers in a table that is written out to save time
 _PRODUCT_PIECE = 1 << 16  # multiplications
 _SPARSE_COST = 100  # of a multiplication in a product of two sparse matrices, in those of a dense product
 _MIXED_COST = 12  # and in a product of a sparse and a dense one
 
-MOST_LEVELS = 5_000  # beside those of the largest effect; their inverse is held as a dense matrix
 _PIECE = 1 << 20  # rows
 
 
@@ -46,7 +45,7 @@ def _fill(matrix: Matrix) -> float:
 
 
 def _can_be_dense(matrix: Matrix) -> bool:
-    return not sparse.issparse(matrix) or matrix.shape[0] * matrix.shape[1] <= MOST_DENSE
+    return not sparse.issparse(matrix) or matrix.shape[0] * matrix.shape[1] <= tuning.MOST_DENSE
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
@@ -54,7 +53,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     costs = {(False, False): np.inf}  # by whether each side is written out
     if sparse.issparse(left) and sparse.issparse(right):
         costs[False, False] = _SPARSE_COST * _fill(left) * _fill(right)
-    if left.shape[0] * right.shape[1] <= 2 * MOST_DENSE:
+    if left.shape[0] * right.shape[1] <= 2 * tuning.MOST_DENSE:
         if _can_be_dense(right):
             costs[False, True] = _MIXED_COST * _fill(left)
         if _can_be_dense(left):
@@ -100,10 +99,10 @@ def sampled_dense_product(
     count, width = right.shape
     per_row = right.nnz / count
     whole = len(left) * count
-    if whole <= MOST_DENSE and whole * (2 + min(per_row, width / 8)) < 8 * len(rows) * per_row:
+    if whole <= tuning.MOST_DENSE and whole * (2 + min(per_row, width / 8)) < 8 * len(rows) * per_row:
         return entries_of(dense(product(right, left.T)))(others, rows)
     entries = np.empty(len(rows))
-    if width > 6 * per_row or count * width > MOST_DENSE:
+    if width > 6 * per_row or count * width > tuning.MOST_DENSE:
         order = np.argsort(rows.astype(np.uint16), kind="stable")  # to stay in cache
         entries[order] = sampled_product(entries_of(left), right, rows[order], others[order])
         return entries
@@ -178,7 +177,7 @@ class EffectHat:
     @cached_property
     def _through(self) -> np.ndarray | None:
         """The matrix C S^-, or None if it is too large to hold."""
-        if self.coupling.shape[0] * self.coupling.shape[1] > min(MOST_DENSE, 64 * self.largest.shape[0]):
+        if self.coupling.shape[0] * self.coupling.shape[1] > min(tuning.MOST_DENSE, 64 * self.largest.shape[0]):
             return None
         return np.ascontiguousarray(dense(product(self.coupling, self.compact_inverse)))
 
@@ -238,10 +237,10 @@ def effect_hat(codes: Sequence[np.ndarray], weights: np.ndarray | None, slopes: 
         weights = np.asarray(weights, np.float64) / np.max(weights)
     design = design_of(orthogonal_terms(codes, slopes, weights), weights)
     levels = sum(len(effect.totals) for effect in design.others)
-    if levels > MOST_LEVELS:
+    if levels > tuning.MOST_LEVERAGE_LEVELS:
         raise TooManyLevels(
             f"the exact leverage of the absorbed effects, and beside the largest they have {levels:,} levels, where "
-            f"the limit is {MOST_LEVELS:,}"
+            f"the limit is {tuning.MOST_LEVERAGE_LEVELS:,}"
         )
     roots = np.ones(len(design.largest[0].codes)) if weights is None else np.sqrt(weights)
     largest = unit_dummies(design.largest, roots).to_scipy()
