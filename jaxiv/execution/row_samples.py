@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxiv import kernels, tuning
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_offsets
-from jaxiv.core.numerics.namespace import Array, take
+from jaxiv.core.numerics.namespace import Array, dot, take
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import moments_in
 from jaxiv.execution.partition import Partition
@@ -227,7 +227,8 @@ class RowSample(TableSample):
             by_side = {}
             for members, lefts, edges, sums in passes:
                 for side, left, by_right in zip(members, lefts, np.split(sums(at).swapaxes(0, 1), edges), strict=True):
-                    by_side[side] = (by_right @ left).transpose(1, 2, 0)
+                    products = [dot(by_cluster, left).T for by_cluster in by_right]
+                    by_side[side] = (products[0][None] if len(products) == 1 else np.array(products)).T
             return [by_side[side] for side in range(len(sides))]
 
         return len(spans), scores

@@ -15,7 +15,15 @@ from jaxiv.kernels.ids import (
     order_by_level,
     tabulate,
 )
-from jaxiv.kernels.rows import cross_products, level_moments, level_sums, moment_table, residuals, sums_of_squares
+from jaxiv.kernels.rows import (
+    cross_products,
+    effect_sums,
+    level_moments,
+    level_sums,
+    moment_table,
+    residuals,
+    sums_of_squares,
+)
 from jaxiv.kernels.view import FittedEffect, RowView
 
 __all__ = [
@@ -25,6 +33,7 @@ __all__ = [
     "code_keys",
     "code_range",
     "cross_products",
+    "effect_sums",
     "enclosing_levels",
     "is_sorted",
     "last_rows",

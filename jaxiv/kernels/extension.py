@@ -78,6 +78,11 @@ def fixed_parts(count: int, cost: int, fewest: int) -> list[slice]:
     )
 
 
+def is_small_table(table: np.ndarray, work: int) -> bool:
+    """Tell whether a part of the rows, which reads so many numbers, can afford a copy of the table."""
+    return _WORK_PER_ENTRY * table.size <= work
+
+
 def add_by_level(
     add: Callable[[np.ndarray, slice, int, int], None],
     codes: np.ndarray,

@@ -1,11 +1,13 @@
 """The passes of `rows` in C: their arguments, and their division among threads."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxiv.kernels import extension
-from jaxiv.kernels.extension import add_by_level, as_codes, as_column, fixed_parts, slices_for_threads
+from jaxiv.kernels.extension import add_by_level, as_codes, as_column, fixed_parts, is_small_table, slices_for_threads
+from jaxiv.kernels.ids import is_sorted
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import map_in_threads
 
@@ -37,6 +39,11 @@ def _reader(view: RowView) -> tuple[Any, ...]:
     )
 
 
+def _padded(size: int) -> int:
+    """Return the width of a row of so many numbers in C's tiles."""
+    return -(-size // 8) * 8
+
+
 def _cost(view: RowView, products: int = 0) -> int:
     """Return the work on a row, in numbers read, if so many products are formed of each."""
     size = len(view.columns) + 1
@@ -61,12 +68,12 @@ def residuals(view: RowView, positions: range | np.ndarray, combinations: np.nda
 def cross_products(view: RowView, *, diagonal: bool) -> np.ndarray:
     reader = _reader(view)
     size = len(view.columns) + 1
-    width = -(-size // 8) * 8
+    width = _padded(size)
     height = 1 if diagonal else size
 
     def products(rows: slice) -> np.ndarray:
         upper = np.zeros((1 if diagonal else width, width))
-        extension.C.cross_products(reader, rows.start, rows.stop, diagonal, upper)
+        extension.C.cross_products(reader, rows.start, rows.stop, diagonal, upper, ())
         return upper[:height, :size]
 
     parts = fixed_parts(view.nobs, _cost(view, height), 4 * height)
@@ -91,6 +98,44 @@ def level_sums(
     add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4)
 
 
+def effect_sums(view: RowView, targets: Sequence[FittedEffect]) -> np.ndarray:
+    """One pass fills every table that its threads need not share, and any other takes a pass of its own.
+
+    Each part of the rows has its own copy of a small table. A large one can be filled in place if its codes are
+    sorted, since the parts are then cut between its levels.
+    """
+    reader = _reader(view)
+    columns = len(view.columns)
+    cost = _cost(view) + (columns + 1) * len(targets) // 4
+    parts = fixed_parts(view.nobs, cost, 1)
+    small = [target for target in targets if len(parts) > 1 and is_small_table(target.table, parts[0].stop * cost)]
+    in_place = [target for target in targets if not any(target is other for other in small)]
+    if len(parts) > 1 and in_place:
+        codes = _row_codes(view, in_place[0].codes)
+        cut_between = in_place[0].codes if is_sorted(codes) else None
+        for target in in_place:
+            if target.codes is not cut_between:
+                level_sums(view, _row_codes(view, target.codes), target.values, None, False, None, target.table)
+        in_place = [target for target in in_place if target.codes is cut_between]
+        if in_place:
+            edges = np.unique(np.searchsorted(codes, codes[[part.start for part in parts]])).tolist()
+            parts = list(map(slice, edges, [*edges[1:], view.nobs]))
+    shared = tuple(map(_effect, in_place))
+    copied = tuple(map(_effect, small))
+
+    def of_part(rows: slice) -> list[np.ndarray]:
+        squares = np.zeros((1, _padded(columns + 1)))
+        own = tuple((codes, np.zeros(table.shape), values) for codes, table, values in copied)
+        extension.C.cross_products(reader, rows.start, rows.stop, True, squares, shared + own)
+        return [squares[0, :columns], *(table for _, table, _ in own)]
+
+    totals = [np.zeros(columns), *(target.table for target in small)]
+    for sums in map_in_threads(of_part, parts):
+        for total, part in zip(totals, sums, strict=True):
+            total += part
+    return totals[0]
+
+
 def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     codes = _row_codes(view, codes)
     reader = _reader(view)
@@ -109,7 +154,7 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4, merge)
 
 
-def _row_codes(view: RowView, codes: np.ndarray) -> np.ndarray:
-    if len(codes) != view.nobs:
+def _row_codes(view: RowView, codes: np.ndarray | None) -> np.ndarray:
+    if codes is None or len(codes) != view.nobs:
         raise ValueError("An array has the wrong length.")
     return as_codes(codes)

@@ -6,7 +6,7 @@ JAX on its device. For JAX, blocks and tables are padded to a few sizes, since e
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -286,6 +286,13 @@ def level_sums(
     start = np.zeros((_slots(view, levels), width))
     blocks = _blocks_with_weight(view, width, codes, values, spare=len(start) - 1)
     table[:] = _accumulate(view, _level_sums_step, start, blocks, combinations, grid, squared=squared)[:levels]
+
+
+def effect_sums(view: RowView, targets: Sequence[FittedEffect]) -> np.ndarray:
+    for codes, table, values in targets:
+        assert codes is not None
+        level_sums(view, codes, values, None, False, None, table)
+    return cross_products(view, diagonal=True)[0, :-1]
 
 
 def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:

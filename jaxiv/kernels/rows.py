@@ -4,13 +4,14 @@ This file makes room for the results and picks the form that fills them in: `nat
 """
 
 import importlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxiv.core.numerics.padding import aligned_zeros
 from jaxiv.kernels.extension import host_backend
-from jaxiv.kernels.view import RowView
+from jaxiv.kernels.view import FittedEffect, RowView
 
 _CACHE_LINE = 8  # numbers
 
@@ -82,6 +83,16 @@ def level_sums(
         _form(view).level_sums(view, codes, values, combinations, squared, grid, table)
     sums = table.reshape(levels, *shape)
     return sums if grid is None else sums.sum(axis=1)
+
+
+def effect_sums(
+    view: RowView, effects: Sequence[tuple[np.ndarray, int, np.ndarray | None]]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the `level_sums` for each (codes, levels, values), and the `sums_of_squares`, in fewer passes."""
+    size = len(view.columns) + 1
+    targets = [FittedEffect(codes, _level_table(levels, size), values) for codes, levels, values in effects]
+    squares = _form(view).effect_sums(view, targets)
+    return [target.table for target in targets], squares
 
 
 def moment_table(levels: int, columns: int, *, within: bool) -> np.ndarray:

@@ -15,6 +15,10 @@ def positions(found):
     return np.random.default_rng(0).integers(0, len(found.rows), 150)
 
 
+def years(found):
+    return np.arange(len(found.rows)) % 3, 3, None
+
+
 def every_pass(found, form):
     view, sum_over = found.view._replace(backend=form), (found.codes, found.levels)
     width = len(view.columns)
@@ -23,7 +27,10 @@ def every_pass(found, form):
     for half in np.array_split(np.arange(view.nobs), 2):
         rows = slice(half[0], half[-1] + 1) if len(half) else slice(0)
         kernels.level_moments(view.of_rows(rows), found.codes[rows], moments)
+    by_effect, squares = kernels.effect_sums(view, [(*sum_over, None), (*sum_over, found.values), years(found)])
     return [
+        *by_effect,
+        squares,
         kernels.residuals(view, slice(view.nobs // 3, None)),
         kernels.residuals(view, positions(found), found.combinations),
         kernels.cross_products(view),
@@ -44,6 +51,10 @@ def by_dense_matrices(found):
     gaps = rows[:, :-1] - mean[found.codes]
     first, second = np.triu_indices(gaps.shape[1])
     return [
+        dummies @ rows,
+        dummies @ (rows * found.values[:, None]),
+        np.equal.outer(range(3), years(found)[0]) * found.weights @ rows,
+        found.weights @ rows[:, :-1] ** 2,
         rows[len(rows) // 3 :, :-1].T,
         combined[positions(found)].T,
         (rows.T * found.weights) @ rows,
@@ -108,6 +119,7 @@ def test_a_code_out_of_range_is_refused(form, bad, threads):
     with_effect = view._replace(effects=(FittedEffect(codes, np.ones((4, 1))),))
     calls = [
         lambda: kernels.level_sums(view, codes, 4),
+        lambda: kernels.effect_sums(view, [(codes, 4, None)]),
         lambda: kernels.level_moments(view, codes, kernels.moment_table(4, 1, within=True)),
         lambda: kernels.cross_products(with_effect),
         lambda: kernels.residuals(with_effect, slice(None)),
@@ -123,6 +135,7 @@ def test_an_array_of_another_length_is_refused(form):
     view, codes = RowView([np.ones(9), np.ones(9)], np.zeros(2), None, form), np.zeros(9, np.int32)
     calls = [
         lambda: kernels.level_sums(view, codes[1:], 1),
+        lambda: kernels.effect_sums(view, [(codes[1:], 1, None)]),
         lambda: kernels.level_sums(view, codes, 1, values=np.ones(8)),
         lambda: kernels.cross_products(view._replace(columns=[np.ones(9), np.ones(8)])),
         lambda: kernels.cross_products(view._replace(weights=np.ones(10))),

@@ -27,6 +27,7 @@ _LONG_SEGMENT = 16  # rows in a segment, from which NumPy sums sorted ones faste
 _LONG_BATCH = 128  # matrices, from which NumPy gains by running along the batch
 _TINY_PRODUCT = 512  # multiplications; larger matrices are worth a call to BLAS each
 _UNTHREADED = 1 << 18  # multiplications, up to which OpenBLAS starts no threads that would compete with ours
+_SHORTEST_STRIP = 32  # rows of a tall matrix that are worth a call to BLAS
 _FEW_PAIRS = 12  # up to here NumPy sums each product faster than it can stack the segments
 
 
@@ -95,7 +96,9 @@ def _runs_along_batch(matrices: np.ndarray) -> bool:
 def _host_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """NumPy is several times faster on many tiny matrices if the batch is their contiguous axis, so it is kept so."""
     if left.ndim == right.ndim == 2:
-        is_tall = len(left) >= 8 * _LONG_BATCH and 0 < right.size <= _UNTHREADED // _LONG_BATCH
+        if len(right) >= 8 * _LONG_BATCH and left.flags.forc and right.flags.forc:
+            return np.dot(left, right)  # `@` would keep the GIL for so small a result, however long it takes
+        is_tall = len(left) >= 8 * _LONG_BATCH and 0 < right.size <= _UNTHREADED // _SHORTEST_STRIP
         return _tall_product(left, right) if is_tall else left @ right
     is_tiny = left.ndim == right.ndim > 2 and left.shape[-2] * left.shape[-1] * right.shape[-1] <= _TINY_PRODUCT
     if is_tiny and (_runs_along_batch(left) or _runs_along_batch(right)):

@@ -45,6 +45,31 @@ PyObject *residuals(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(&call, NULL);
 }
 
+INLINE void add_rows(const Reader *reader, Size k, const double *factor, double *sums, Size stride) {
+    const double *tile = reader->tile;
+    for (int i = 0, count = reader->count; i < count; i++)
+        add_multiple(sums + reader->level[i] * stride, factor[i], tile + i * padded(k + 1), k + 1);
+}
+
+/* Returns the weights of the tile's rows, times a slope's values if there are any. `sloped` is room for those. */
+INLINE const double *sloped_weights(Reader *reader, const Column *slope, double *sloped) {
+    if (!slope->data || !reader->count) return reader->weight;
+    const double *values = read_column(reader, slope, reader->staged[0]);
+    for (int i = 0; i < reader->count; i++) sloped[i] = reader->weight[i] == 0 ? 0 : reader->weight[i] * values[i];
+    return sloped;
+}
+
+/* Adds the tile's rows to their levels in the effect's table. */
+INLINE bool add_to_effect(Reader *reader, const Effect *effect) {
+    double sloped[TILE];
+    uint32_t range[2];
+    read_levels(reader, effect->codes, reader->level, range);
+    if (outside(range[1], effect->table.rows)) return false;
+    const double *weight = sloped_weights(reader, &effect->values, sloped);
+    UNROLLED(reader->k, add_rows(reader, k, weight, effect->table.data, effect->table.stride));
+    return true;
+}
+
 /* Adds the products of four columns of `left` with eight of `right`, over the tile's rows, to a block of `sums`. */
 INLINE void add_block(const Reader *reader, const double *left, const double *right, double *sums, Size stride) {
     Quad low[4] = {{0}}, high[4] = {{0}};
@@ -69,11 +94,13 @@ INLINE void add_squares(const Reader *reader, const double *left, const double *
     QUAD(sums + 4) += high;
 }
 
-VECTORISED static bool cross_products_loop(Reader *reader, Share share, Table out) {
+VECTORISED static bool cross_products_loop(Reader *reader, Share share, Table out, const Effect *sums, Size count) {
     Size width = reader->width;
     double *weighted = reader->weights.data ? reader->spare : reader->tile;
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, (Table){0}) || !load_tile(reader)) return false;
+        for (Size e = 0; e < count; e++)
+            if (!add_to_effect(reader, sums + e)) return false;
         for (int i = 0; reader->weights.data && i < reader->count; i++)
             for (Size j = i * width; j < (i + 1) * width; j += 4)
                 QUAD(weighted + j) = reader->weight[i] * QUAD(reader->tile + j);
@@ -86,29 +113,27 @@ VECTORISED static bool cross_products_loop(Reader *reader, Share share, Table ou
     return true;
 }
 
-/* Adds to the upper triangle of `out`. If that has one row, it is for the diagonal alone. */
+/* Adds to the upper triangle of `out`, or to its one row for the diagonal alone, and to some effects' level sums. */
 PyObject *cross_products(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *view, *target;
+    PyObject *view, *target, *effects;
     Share share = {.levels = 1, .last = 1};
     int diagonal;
-    if (!PyArg_ParseTuple(arguments, "OnnpO", &view, &share.next, &share.stop, &diagonal, &target)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "OnnpOO!", &view, &share.next, &share.stop, &diagonal, &target, &PyTuple_Type,
+                          &effects))
+        return NULL;
     Call call = {0};
     Reader reader = {0};
     open_reader(&call, view, &reader);
     Table out = table_of(&call, target, diagonal ? 1 : reader.width, reader.width, true);
+    const Effect *sums = effects_of(&call, effects, reader.rows, reader.k + 1, true);
+    Size count = PyTuple_Size(effects);
     check_share(&call, &reader, &share);
-    WITHOUT_GIL(call, cross_products_loop(&reader, share, out));
+    WITHOUT_GIL(call, cross_products_loop(&reader, share, out, sums, count));
     return finish(&call, NULL);
 }
 
 /* What is summed for each row, beside its weight. */
 typedef struct { Column values; const double *grid; Table combinations; int squared; } Terms;
-
-INLINE void add_rows(const Reader *reader, Size k, const double *factor, double *sums, Size stride) {
-    const double *tile = reader->tile;
-    for (int i = 0, count = reader->count; i < count; i++)
-        add_multiple(sums + reader->level[i] * stride, factor[i], tile + i * padded(k + 1), k + 1);
-}
 
 INLINE void add_rows_on_grid(const Reader *reader, const double *factor, const double *grid, Table out) {
     Size size = reader->k + 1;
@@ -125,13 +150,8 @@ VECTORISED static bool level_sums_loop(Reader *reader, Share share, Terms terms,
     double sloped[TILE], combined[TILE];
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, out) || !load_tile(reader)) return false;
-        const double *weight = reader->weight;
+        const double *weight = sloped_weights(reader, &terms.values, sloped);
         int count = reader->count;
-        if (terms.values.data && count) {
-            const double *values = read_column(reader, &terms.values, reader->staged[0]);
-            for (int i = 0; i < count; i++) sloped[i] = weight[i] == 0 ? 0 : weight[i] * values[i];
-            weight = sloped;
-        }
         for (Size j = 0; count && j < terms.combinations.rows; j++) {
             combine(reader, terms.combinations, j, combined);
             if (terms.squared) {

@@ -77,8 +77,21 @@ static Table combinations_of(Call *call, PyObject *array, Size size, Size count)
     return turned;
 }
 
+/* Reads a tuple of (codes, table, values). */
+static Effect *effects_of(Call *call, PyObject *tuple, Size rows, Size columns, bool writable) {
+    PyObject *codes, *table, *values;
+    Effect *effects = scratch(call, PyTuple_Size(tuple), sizeof(Effect));
+    for (Size e = 0; e < PyTuple_Size(tuple); e++) {
+        if (!UNPACK(call, PyTuple_GetItem(tuple, e), "OOO", &codes, &table, &values)) break;
+        effects[e].codes = codes_of(call, codes, rows);
+        effects[e].table = table_of(call, table, ANY, columns, writable);
+        if (values != Py_None) effects[e].values = column_of(call, values, rows);
+    }
+    return effects;
+}
+
 static void open_reader(Call *call, PyObject *view, Reader *reader) {
-    PyObject *columns, *origin, *weights, *effects, *basis, *codes, *table, *values;
+    PyObject *columns, *origin, *weights, *effects, *basis;
     if (!UNPACK(call, view, "nO!OOO!nO", &reader->rows, &PyTuple_Type, &columns, &origin, &weights, &PyTuple_Type,
                 &effects, &reader->before_basis, &basis))
         return;
@@ -89,19 +102,13 @@ static void open_reader(Call *call, PyObject *view, Reader *reader) {
     reader->basis = combinations_of(call, basis, k + 1, k);
     if (weights != Py_None) reader->weights = column_of(call, weights, reader->rows);
     reader->columns = scratch(call, k, sizeof(Column));
-    reader->effects = scratch(call, reader->neffects, sizeof(Effect));
+    reader->effects = effects_of(call, effects, reader->rows, k, false);
     reader->tile = scratch(call, TILE * reader->width, 8);
     reader->spare = scratch(call, TILE * reader->width, 8);
     const double *given_origin = vector_of(call, origin, FLOAT64, &k, false);
     if ((reader->origin = scratch(call, reader->width, 8)) && k) memcpy(reader->origin, given_origin, k * 8);
     for (Size j = 0; !call->failed && j < k; j++)
         reader->columns[j] = column_of(call, PyTuple_GetItem(columns, j), reader->rows);
-    for (Size e = 0; e < reader->neffects; e++) {
-        if (!UNPACK(call, PyTuple_GetItem(effects, e), "OOO", &codes, &table, &values)) return;
-        reader->effects[e].codes = codes_of(call, codes, reader->rows);
-        reader->effects[e].table = table_of(call, table, ANY, k, false);
-        if (values != Py_None) reader->effects[e].values = column_of(call, values, reader->rows);
-    }
     for (int i = 0; i < TILE; i++) reader->weight[i] = reader->ones[i] = 1;
 }
 

@@ -6,6 +6,7 @@ Let E hold the orthogonal columns of the largest grouping, D those of the other 
 
 Repeated pairs of levels collapse into one entry of C, so a product with S costs a fraction of a pass over the rows.
 Effects with few levels, such as years, meet nearly every other level. Their columns are held apart, as a dense border.
+NumPy is told to run along the levels (order="F"), since it is slow along the few columns of their tables.
 """
 
 import functools
@@ -26,6 +27,7 @@ from jaxiv.runtime import map_in_threads
 _ENTRIES_PER_ROW = 4  # past this, multiplying by S costs more than multiplying by C and its transpose
 _DENSE_SPEEDUP = 4  # how many dense products take as long as one sparse one, at the least
 _WIDEST_BORDER = 64  # beside effects with many levels
+_CELLS_PER_ROW = 4  # of a dense C, which then takes no more memory than a sparse one with its transpose
 _FEW_CELLS = 1 << 18
 _PROBE = 128  # rows of S that are formed to foresee its size
 _PIECE = 1 << 15  # numbers in a piece of a dense matrix, which stays in cache
@@ -58,7 +60,7 @@ class Bordered(NamedTuple):
 
 
 def _fits_densely(cells: int, rows: int) -> bool:
-    return cells <= max(2 * rows, _FEW_CELLS)
+    return cells <= max(_CELLS_PER_ROW * rows, _FEW_CELLS)
 
 
 def _levels(effects: Sequence[Effect]) -> list[int]:
@@ -146,9 +148,11 @@ def _weighted_products(left: np.ndarray, weights: np.ndarray | None, right: np.n
     """Return left' diag(weights) right for tall matrices, without a second array of their size."""
 
     def of_piece(rows: slice) -> np.ndarray:
-        return (left[rows] if weights is None else left[rows] * weights[rows]).T @ right[rows]
+        if weights is None:
+            return left[rows].T @ right[rows]
+        return np.dot(np.multiply(left[rows], weights[rows], order="F").T, right[rows])
 
-    size = max(_PIECE // (left.shape[1] + 1), 4 * left.shape[1])
+    size = max(_PIECE // (left.shape[1] + 1), 4 * right.shape[1])
     return sum(map_in_threads(of_piece, slices(len(left), size)), np.zeros((left.shape[1], right.shape[1])))
 
 
@@ -177,13 +181,15 @@ class SchurComplement:
         many = sparse.times_dense(self.coupling, unknowns[:count], self.backend) if count else None
 
         def of_piece(levels: slice) -> None:
-            sums = self.dense_coupling[levels] @ unknowns[count:]
+            sums = (unknowns[count:].T @ self.dense_coupling[levels].T).T
             if many is not None:
                 sums += many[levels]
             sums *= self.inverse_totals[levels]
-            means[levels] -= sums
+            np.subtract(means[levels], sums, out=means[levels], order="F")
 
-        list(map_in_threads(of_piece, slices(len(means), max(_PIECE // (len(unknowns) - count + 1), 256))))
+        list(
+            map_in_threads(of_piece, slices(len(means), max(_PIECE // (len(unknowns) - count + unknowns.shape[1]), 32)))
+        )
 
     def times(self, unknowns: np.ndarray) -> np.ndarray:
         """Return S @ unknowns without forming S."""

@@ -189,12 +189,14 @@ def solve_effects(
 
 def _level_sums(view: RowView, design: EffectDesign, bound: np.ndarray | None = None) -> _LevelSums:
     """With a `bound` on each column's sum of absolute values, the sums' error does not grow with the rows."""
-    grid = None if bound is None else np.append(power_of_two(bound) * 4 * _EPSILON, 1)
-    by_effect = [
-        kernels.level_sums(view, effect.codes, len(effect.totals), values=slope_values(effect), grid=grid)[:, :-1]
-        for effect in design.effects
-    ]
-    return _LevelSums(by_effect, kernels.sums_of_squares(view))
+    effects = [(effect.codes, len(effect.totals), slope_values(effect)) for effect in design.effects]
+    if bound is None:
+        tables, squares = kernels.effect_sums(view, effects)
+    else:
+        grid = np.append(power_of_two(bound) * 4 * _EPSILON, 1)
+        tables = [kernels.level_sums(view, codes, size, values=values, grid=grid) for codes, size, values in effects]
+        squares = kernels.sums_of_squares(view)
+    return _LevelSums([table[:, :-1] for table in tables], squares)
 
 
 def _norm(tables: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
@@ -211,12 +213,12 @@ def _correction(
     The sums are overwritten: in a short panel they are a good part of the table's size.
     """
     count = len(design.largest)
-    inverse = safe_reciprocal(stacked_totals(design.largest))
+    inverse = safe_reciprocal(stacked_totals(design.largest)) if system is None else system.schur.inverse_totals
     means = sums.by_effect[0] if count == 1 else np.concatenate(sums.by_effect[:count])
     explained = kernels.sums_of_squares(view_of_table(means, inverse[:, 0], host_backend()))
 
     def divide(levels: slice) -> None:
-        means[levels] *= inverse[levels]
+        np.multiply(means[levels], inverse[levels], out=means[levels], order="F")
 
     list(map_in_threads(divide, slices(len(means), _PIECE)))
     if system is None:
