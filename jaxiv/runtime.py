@@ -118,7 +118,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def devices() -> tuple[Any, ...]:
-    """The caller's `jax.default_device`, or else all of this process's."""
+    """Return the caller's `jax.default_device`, or else all of this process's."""
     _start()
     return device.devices_in_use()
 
@@ -129,7 +129,7 @@ def on_cpu() -> bool:
 
 
 def _as_caller(function: Callable[[T], R]) -> Callable[[T], R]:
-    """For another thread, which would not see the caller's device or NumPy's error state."""
+    """Wrap a function for another thread, which would not see the caller's device or NumPy's error state."""
     context = contextvars.copy_context()
     jax = sys.modules.get("jax")
     chosen = None if jax is None else jax.config.jax_default_device

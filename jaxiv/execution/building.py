@@ -83,7 +83,8 @@ class SampleBuilder:
 
     def _summed(self) -> "_Summed":
         """Pass over the rows for the clusters' means, where those are needed, and for the totals."""
-        view, codes = self.view, self.clusters.codes
+        view = self.view
+        codes = self.clusters.codes
         self._require_memory(0 if codes is None else 2 * self.clusters.count * (len(view.columns) + 1))
         if codes is None or self.are_demeaned or self.are_cells:
             weight, mean, pooled = centred_products(view)

@@ -67,7 +67,8 @@ class ClusteredRows(Sequence[Clusters]):
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cluster's weight and mean."""
-        codes, centre = self.clusters.codes, self.every_outcome.centre
+        codes = self.clusters.codes
+        centre = self.every_outcome.centre
         assert codes is not None
         if centre is not None and self.cluster_weights is not None:
             return self.cluster_weights, centre.of_columns(self.chosen).table
@@ -201,7 +202,8 @@ class RowSample(TableSample):
         edges = np.searchsorted(codes, np.array([span.start for span in spans] + [self.size], codes.dtype)).tolist()
 
         def of_span(at: int) -> np.ndarray:
-            rows, span = slice(edges[at], edges[at + 1]), spans[at]
+            rows = slice(edges[at], edges[at + 1])
+            span = spans[at]
             return kernels.level_sums(view.of_rows(rows), codes[rows] - span.start, span.stop - span.start, **terms)
 
         return of_span

@@ -122,7 +122,8 @@ def centred_products(view: RowView) -> tuple[np.float64, np.ndarray, np.ndarray]
     mean = np.zeros(len(view.columns))
     for _ in range(2):
         products = kernels.cross_products(view)
-        weight, sums = products[-1, -1], products[-1, :-1]
+        weight = products[-1, -1]
+        sums = products[-1, :-1]
         mean = mean + sums / weight
         shift = np.outer(sums, sums / weight)
         centred = products[:-1, :-1] - shift

@@ -86,7 +86,8 @@ def code_keys(keys: np.ndarray, offsets: np.ndarray | None = None) -> tuple[np.n
         done, distinct = extension.C.code_keys(*some, outgrown, slots, codes[:stop], first_rows[:stop], done, distinct)
         outgrown = slots[:0]
         if done < stop:
-            outgrown, slots = slots, np.zeros(4 * len(slots), np.uint64)
+            outgrown = slots
+            slots = np.zeros(4 * len(slots), np.uint64)
     return codes, first_rows[:distinct].copy()
 
 
@@ -128,7 +129,8 @@ def tabulate(codes: np.ndarray, others: np.ndarray | None, weights: np.ndarray |
 
 
 def is_sorted(codes: np.ndarray) -> bool:
-    before, after = codes[:-1], codes[1:]
+    before = codes[:-1]
+    after = codes[1:]
     return not any((after[rows] < before[rows]).any() for rows in slices(len(after), 4 * _PIECE))
 
 

@@ -98,28 +98,36 @@ def level_sums(
     add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4)
 
 
+def _cut_between_levels(parts: list[slice], codes: np.ndarray) -> list[slice]:
+    """Move the start of each part back to the first row of its level. The codes are sorted."""
+    first_levels = codes[[part.start for part in parts]]
+    edges = np.unique(np.searchsorted(codes, first_levels)).tolist()
+    return list(map(slice, edges, [*edges[1:], len(codes)]))
+
+
 def effect_sums(view: RowView, targets: Sequence[FittedEffect]) -> np.ndarray:
     """One pass fills every table that its threads need not share, and any other takes a pass of its own.
 
-    Each part of the rows has its own copy of a small table. A large one can be filled in place if its codes are
-    sorted, since the parts are then cut between its levels.
+    Each part of the rows has its own copy of a small table. A large one is filled in place if its codes are sorted,
+    since the parts can then be cut between its levels.
     """
     reader = _reader(view)
     columns = len(view.columns)
     cost = _cost(view) + (columns + 1) * len(targets) // 4
     parts = fixed_parts(view.nobs, cost, 1)
-    small = [target for target in targets if len(parts) > 1 and is_small_table(target.table, parts[0].stop * cost)]
-    in_place = [target for target in targets if not any(target is other for other in small)]
-    if len(parts) > 1 and in_place:
-        codes = _row_codes(view, in_place[0].codes)
-        cut_between = in_place[0].codes if is_sorted(codes) else None
-        for target in in_place:
-            if target.codes is not cut_between:
-                level_sums(view, _row_codes(view, target.codes), target.values, None, False, None, target.table)
-        in_place = [target for target in in_place if target.codes is cut_between]
-        if in_place:
-            edges = np.unique(np.searchsorted(codes, codes[[part.start for part in parts]])).tolist()
-            parts = list(map(slice, edges, [*edges[1:], view.nobs]))
+    small = []
+    in_place: list[FittedEffect] = []
+    for target in targets:
+        codes = _row_codes(view, target.codes)
+        if len(parts) < 2 or (in_place and target.codes is in_place[0].codes):
+            in_place.append(target)
+        elif is_small_table(target.table, view.nobs * cost // len(parts)):
+            small.append(target)
+        elif not in_place and is_sorted(codes):
+            in_place.append(target)
+            parts = _cut_between_levels(parts, codes)
+        else:
+            level_sums(view, codes, target.values, None, False, None, target.table)
     shared = tuple(map(_effect, in_place))
     copied = tuple(map(_effect, small))
 

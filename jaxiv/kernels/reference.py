@@ -162,7 +162,8 @@ def _block(
     """Read these rows into the buffer, which JAX takes whole. `more` are the codes and values of a sum by level."""
     count = len(view.columns[0][rows])
     size = buffer.shape[1] if view.backend == "jax" else count
-    columns, weights = buffer[:-1, :size], buffer[-1, :size]
+    columns = buffer[:-1, :size]
+    weights = buffer[-1, :size]
     for target, column, origin in zip(columns, view.columns, view.origin, strict=False):
         np.subtract(column[rows], origin, out=target[:count], dtype=np.float64)
     weights[:count] = 1 if view.weights is None else view.weights[rows]
@@ -233,7 +234,8 @@ def residuals(view: RowView, positions: range | np.ndarray, combinations: np.nda
     if isinstance(positions, np.ndarray):
         _require_codes(positions, view.nobs, len(positions))
     if len(positions) < sum(len(effect.table) for effect in _effects(view)):
-        view, positions = _some_rows(view, positions), range(len(positions))
+        view = _some_rows(view, positions)
+        positions = range(len(positions))
     shared = _coefficients(view), combinations
     size = _block_rows(view, len(positions), len(out))
     buffer = _buffer(view, size)
@@ -300,7 +302,8 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     _require_codes(codes, len(table), view.nobs)
     if view.weights is not None and not view.weights.all():
         present = np.flatnonzero(view.weights)
-        view, codes = view.of_rows(present), codes[present]
+        view = view.of_rows(present)
+        codes = codes[present]
     anchor_rows = last_rows(codes, len(table))
     met = np.flatnonzero(anchor_rows >= 0)
     if not len(met):

@@ -124,8 +124,10 @@ def product(left: SparseRows, right: SparseRows, backend: str) -> SparseRows:
         products = len(met) * longest if longest <= 4 * average else int(lengths.take(met).sum(dtype=np.int64))
         room = min(products, (last - first) * right.width, 2**31 - 1)
         # The system gives memory only to the part of this that is written to.
-        starts, columns, values = out = np.empty(last - first + 1, np.int32), np.empty(room, np.int32), np.empty(room)
-        extension.C.sparse_product(_some_rows(left, first, last), right[:3], right.width, out)
+        columns = np.empty(room, np.int32)
+        values = np.empty(room)
+        starts = np.empty(last - first + 1, np.int32)
+        extension.C.sparse_product(_some_rows(left, first, last), right[:3], right.width, (starts, columns, values))
         return SparseRows(starts, columns[: starts[-1]], values[: starts[-1]], right.width)
 
     return stack_rows(list(map_in_threads(multiply, _row_ranges(left.starts, 4 * average))))

@@ -105,7 +105,8 @@ def rank_tests(regressions: Regressions) -> RankTests:
         at_residual = weakest[1] ** 2 * regressions.conditional_covariance[0, :, 0]
     else:
         joint = regressions.covariance(residuals)
-        at_weakest, at_residual = joint[0, :, 0], joint[1, :, 1]
+        at_weakest = joint[0, :, 0]
+        at_residual = joint[1, :, 1]
     moments = dot(slopes, vectors[:, 0])
     lm = regressions.whiten(quadratic(at_weakest, onto_free_directions), residuals[:, 0], df)
     wald = regressions.whiten(quadratic(at_residual, onto_free_directions), residuals[:, 1], df)

@@ -88,7 +88,7 @@ def in_strips(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def _distances(block: sparse.csr_array, generator: np.random.Generator) -> sparse.csr_array:
-    """How far linked levels differ in random vectors that have been smoothed (Ron, Safro and Brandt 2011).
+    """Return how far linked levels differ in smoothed random vectors (Ron, Safro and Brandt 2011).
 
     A mover between two distant regions then makes a long link, so that groups do not straddle it.
     """
@@ -107,7 +107,7 @@ def _distances(block: sparse.csr_array, generator: np.random.Generator) -> spars
 
 
 def _coarse_inverse(coarse: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The pseudo-inverse. `scale` sets the rank."""
+    """Return the pseudo-inverse, whose rank is judged against `scale`."""
     unit = safe_reciprocal(np.sqrt(scale))[:, None]
     scaled = unit * coarse * unit.T
     inverse, _, dropped, _ = generalized_inverse(scaled, np.ones(len(scale)))

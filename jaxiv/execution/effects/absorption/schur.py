@@ -87,7 +87,8 @@ def dense_products(firsts: Sequence[Effect], seconds: Sequence[Effect], weights:
 
 def dummies(effects: Sequence[Effect]) -> SparseRows:
     """Return the effects' columns side by side. Every row has one entry for each effect, in their order."""
-    rows, offsets = len(effects[0].codes), np.cumsum([0, *_levels(effects)]).tolist()
+    rows = len(effects[0].codes)
+    offsets = np.cumsum([0, *_levels(effects)]).tolist()
     if rows * len(effects) >= 2**31:
         raise MemoryError("The effects' dummies would have more than 2^31 entries.")
     starts = np.arange(0, rows * len(effects) + 1, len(effects), dtype=np.int32)
@@ -227,7 +228,8 @@ class SchurComplement:
         return self.written_out() if self._is_worth_forming() else None
 
     def written_out(self) -> Bordered:
-        inner, few = self.own.inner, self.dense_coupling
+        inner = self.own.inner
+        few = self.dense_coupling
         explained = [_weighted_products(few, self.inverse_totals, few)]
         if inner.height:
             shares = self.coupling.scaled(self.inverse_totals[:, 0])
@@ -238,7 +240,8 @@ class SchurComplement:
 
 def _count_sparse(design: EffectDesign) -> int:
     """Return how many of the other effects, which come in order of size, are too large for dense columns of C."""
-    rows, levels = len(design.largest[0].codes), _levels(design.others)
+    rows = len(design.largest[0].codes)
+    levels = _levels(design.others)
     height = max(sum(_levels(design.largest)), sum(levels))
     if _fits_densely(height * sum(levels), rows):
         return 0
@@ -251,7 +254,8 @@ def _count_sparse(design: EffectDesign) -> int:
 def schur_complement(design: EffectDesign, backend: str) -> SchurComplement:
     weights, largest, others = design
     count = _count_sparse(design)
-    many, few = others[:count], others[count:]
+    many = others[:count]
+    few = others[count:]
     coupling = sparse_products(largest, many, weights, backend)
     return SchurComplement(
         own=Bordered(

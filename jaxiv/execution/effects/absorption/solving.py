@@ -67,7 +67,8 @@ class SolvedEffects:
 
     def view(self, columns: Sequence[np.ndarray], weights: np.ndarray | None) -> RowView:
         """Return the residuals as the kernels read them, given the columns that were solved for."""
-        origin, tables = self.origin, self.coefficients
+        origin = self.origin
+        tables = self.coefficients
         if self.vanished.any():  # those columns become exact zeros
             zeros = np.broadcast_to(0.0, len(columns[0]))
             columns = [zeros if is_gone else column for column, is_gone in zip(columns, self.vanished, strict=True)]
@@ -81,7 +82,7 @@ class SolvedEffects:
         return kernels.residuals(self.view(columns, self.present), slice(None))
 
     def in_units(self, units: np.ndarray) -> "SolvedEffects":
-        """The solution for the columns times these numbers."""
+        """Return the solution for the columns times these numbers."""
         with np.errstate(over="ignore"):
             variance = self.variance * units * units
             remaining = self.remaining * units * units
@@ -91,7 +92,7 @@ class SolvedEffects:
         )
 
     def estimates(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The coefficients (levels, columns) of each effect and of each slope, in the order that they were given.
+        """Return the coefficients (levels, columns) of each effect and each slope, in the order they were given.
 
         Only their sum in each row is identified. A slope is 0 in a level where its variable does not vary.
         """
@@ -103,7 +104,8 @@ class SolvedEffects:
             found = own_terms.as_given([next(rest) for _ in own_terms.effects])
             if own_terms.terms.effects:
                 first, *repeated = own_terms.terms.effects
-                levels[first], origin = found.pop(0) + origin, np.zeros_like(origin)
+                levels[first] = found.pop(0) + origin
+                origin = np.zeros_like(origin)
                 levels.update({at: np.zeros_like(levels[first]) for at in repeated})
             slopes.update(zip(own_terms.terms.slopes, found, strict=True))
         return [levels[at] for at in sorted(levels)], [slopes[at] for at in sorted(slopes)]
@@ -117,7 +119,7 @@ def absorb_columns(
     backend: str | None = None,
     slopes: Slopes = (),
 ) -> tuple[np.ndarray, ...]:
-    """Each column's weighted residuals on the effects, in float64. The arguments are those of `solve_effects`."""
+    """Return each column's residuals on the effects, in float64. The arguments are those of `solve_effects`."""
     return tuple(solve_effects(columns, codes, weights, backend=backend, slopes=slopes).residuals(columns))
 
 
@@ -150,45 +152,65 @@ def solve_effects(
         return solve_effects(scaled, codes, weights, backend=backend, slopes=slopes).in_units(units)
 
     weight = len(columns[0]) if weights is None else weights.sum()
-    plain = [table for table, effect in zip(sums.by_effect, design.effects, strict=True) if effect.values is None]
-    variance = np.maximum(sums.squares / weight - (plain[-1].sum(axis=0) / weight if plain else 0) ** 2, 0)
-    system = equations(design, backend) if design.others else None
-    whole = np.sqrt(sums.squares)
-    noise = ROUNDING * _EPSILON * (whole + np.abs(origin) * np.sqrt(weight))
-    coefficients, explained, spent = _correction(design, system, sums, whole < 0, MAX_ITERATIONS)
-    # A direct solve errs by rounding alone, which needs no check while it is far below what is left of every column.
-    size = np.sqrt(np.maximum(sums.squares - explained, 0))
-    gap = 1 if system is None else system.gap * (spent == 0)
-    vanished = size <= noise
-    rounds = 1
-    done = _EPSILON * whole <= TOLERANCE * size * gap
-    while not done.all():
-        if rounds == MAX_ROUNDS or not np.isfinite(sums.squares).all():
-            raise JaxivError(
-                f"Absorbing the fixed effects did not converge in {spent:,} iterations. Their levels "
-                "are too weakly linked, or the weights too unequal: use fewer or coarser effects, keep a well "
-                "connected part of the data, or trim the weights."
-            )
-        # Long runs of equal values round alike, and can keep plain sums from ever reaching zero.
-        bound = np.sqrt(weight * sums.squares) if rounds > 1 else None
-        sums = _level_sums(view._replace(effects=tuple(map(fitted, design.effects, coefficients))), design, bound)
-        size = np.sqrt(sums.squares)
-        rounds = rounds + 1
-        explained = _norm(coefficients, [effect.totals for effect in design.effects])
-        means = _norm(sums.by_effect, [safe_reciprocal(effect.totals) for effect in design.effects])
-        vanished = size <= np.maximum(noise, ROUNDING * _EPSILON * explained)
-        # The coefficients are themselves rounded, which sets a floor under the means. One refinement reaches it.
-        done = vanished | (means <= TOLERANCE * size + (rounds > 2) * _EPSILON * explained)
-        if not done.all():
-            steps, _, more = _correction(design, system, sums, done, MAX_ITERATIONS - spent)
-            coefficients = list(map(operator.iadd, coefficients, steps))
-            spent = spent + more
+    variance = _variance(design, sums, weight)  # before solving overwrites the sums
+    coefficients, size, vanished = _refine(view, design, sums, weight)
     present = None if weights is None or weights.all() else weights > 0
     return SolvedEffects(group_terms, present, origin, coefficients, vanished, variance, size**2 / weight, backend)
 
 
+def _variance(design: EffectDesign, sums: _LevelSums, weight: float) -> np.ndarray:
+    """Return each column's variance. The sums over any effect's levels add up to the column's own."""
+    plain = [table for table, effect in zip(sums.by_effect, design.effects, strict=True) if effect.values is None]
+    mean = plain[-1].sum(axis=0) / weight if plain else 0
+    return np.maximum(sums.squares / weight - mean**2, 0)
+
+
+def _refine(
+    view: RowView, design: EffectDesign, sums: _LevelSums, weight: float
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Return the coefficients, the length of each column's residuals, and whether those are rounding error alone."""
+    system = equations(design, view.backend) if design.others else None
+    whole = np.sqrt(sums.squares)
+    noise = ROUNDING * _EPSILON * (whole + np.abs(view.origin) * np.sqrt(weight))
+    done = np.zeros(len(whole), bool)
+    coefficients, explained, iterations = _correction(design, system, sums, done, MAX_ITERATIONS)
+    size = np.sqrt(np.maximum(sums.squares - explained, 0))
+    vanished = size <= noise
+
+    # A direct solve errs by rounding alone, which needs no check while it is far below what is left of every column.
+    gap = 1 if system is None else system.gap
+    done = _EPSILON * whole <= TOLERANCE * size * (0 if iterations else gap)
+    totals = [effect.totals for effect in design.effects]
+    rounds = 1
+    while not done.all():
+        if rounds == MAX_ROUNDS or not np.isfinite(sums.squares).all():
+            raise JaxivError(
+                f"Absorbing the fixed effects did not converge in {iterations:,} iterations. Their levels "
+                "are too weakly linked, or the weights too unequal: use fewer or coarser effects, keep a well "
+                "connected part of the data, or trim the weights."
+            )
+        rounds += 1
+        # Long runs of equal values round alike, and can keep plain sums from ever reaching zero.
+        bound = np.sqrt(weight * sums.squares) if rounds > 2 else None
+        residuals = view._replace(effects=tuple(map(fitted, design.effects, coefficients)))
+        sums = _level_sums(residuals, design, bound)
+        size = np.sqrt(sums.squares)
+        fitted_size = _norm(coefficients, totals)
+        means = _norm(sums.by_effect, list(map(safe_reciprocal, totals)))
+        vanished = size <= np.maximum(noise, ROUNDING * _EPSILON * fitted_size)
+
+        # The coefficients are themselves rounded, which sets a floor under the means. One refinement reaches it.
+        floor = _EPSILON * fitted_size if rounds > 2 else 0
+        done = vanished | (means <= TOLERANCE * size + floor)
+        if not done.all():
+            steps, _, spent = _correction(design, system, sums, done, MAX_ITERATIONS - iterations)
+            coefficients = list(map(operator.iadd, coefficients, steps))
+            iterations += spent
+    return coefficients, size, vanished
+
+
 def _level_sums(view: RowView, design: EffectDesign, bound: np.ndarray | None = None) -> _LevelSums:
-    """With a `bound` on each column's sum of absolute values, the sums' error does not grow with the rows."""
+    """Pass over the rows. A `bound` on each column's sum of absolute values keeps rounding from growing with them."""
     effects = [(effect.codes, len(effect.totals), slope_values(effect)) for effect in design.effects]
     if bound is None:
         tables, squares = kernels.effect_sums(view, effects)
@@ -208,7 +230,7 @@ def _norm(tables: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.nda
 def _correction(
     design: EffectDesign, system: Equations | None, sums: _LevelSums, done: np.ndarray, allowed: int
 ) -> tuple[list[np.ndarray], np.ndarray, int]:
-    """The solution of the normal equations for these sums, the sum of squares that it explains, and the iterations.
+    """Solve the normal equations. Return the solution, the sum of squares that it explains, and the iterations.
 
     The sums are overwritten: in a short panel they are a good part of the table's size.
     """
@@ -235,7 +257,7 @@ def _correction(
 def _units(
     columns: Sequence[np.ndarray], weights: np.ndarray | None, squares: np.ndarray, origin: np.ndarray
 ) -> np.ndarray:
-    """1 for each column, unless its squares would overflow or underflow."""
+    """Return the unit of each column, which is 1 unless its squares would overflow or underflow."""
     units = np.ones(len(columns))
     for at in np.flatnonzero(~((squares > _SAFE**-2) & (squares < _SAFE**2) & (np.abs(origin) < _SAFE))).tolist():
         largest = largest_size(columns[at], weights)

@@ -34,7 +34,8 @@ class Equations(NamedTuple):
 
 def iteration_limits(allowed: int) -> Iterator[int]:
     """Yield rising limits about `_PAUSE` apart, so that a compiled loop can be interrupted and can show progress."""
-    done, step = 0, 4
+    done = 0
+    step = 4
     with progress_bar(None, unit="iterations") as advance:
         while done < allowed:
             started = time.perf_counter()
@@ -59,7 +60,8 @@ def _iterate(
     # Columns do not depend on one another, so threads take groups of them. NumPy runs along the unknowns.
     groups = np.array_split(np.arange(len(target)), -(-len(target) // QUAD) if len(scale) >= _THREADED else 1)
     searches = [start_search(np.asfortranarray(right_side[:, own]), scale, target[own]) for own in groups]
-    limit, is_slow = 0, False
+    limit = 0
+    is_slow = False
 
     def run(at: int) -> bool:
         """Carry on one group's search, and tell whether it is slow."""
