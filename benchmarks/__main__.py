@@ -53,7 +53,7 @@ def main() -> None:
     # JAX stays out of this process, so that it holds no device memory while the benchmarks run.
     memory = psutil.virtual_memory().total / 2**30
     print(f"Device: {in_new_process(describe_device)}; {os.cpu_count()} {platform.machine()} cores, {memory:.0f} GiB")
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jaxiv", "jax", "numpy", "pandas", "pyfixest"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jaxiv", "jax", "numpy", "pandas"))
     print(f"Python {platform.python_version()}, {packages}\n")
     print("| Work | jaxiv | Beside | | Ratio | Target |\n|---|--:|---|--:|--:|---|")
     failed = []

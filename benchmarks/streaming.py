@@ -116,7 +116,7 @@ def _beside_duckdb(scale: float) -> list[Row]:
     check_agreement(numbers, expected, rtol=1e-9)
     work = f"`compare` streamed from {clusters * 5 * files:,} rows of Parquet, {clusters:,} clusters in every file"
     return [
-        Row(work, "DuckDB, the clusters' sums of products", seconds, their_seconds, at_least=1),
+        Row(work, "DuckDB, the clusters' sums of products", seconds, their_seconds, at_least=1.5),
         Row("The same: peak memory of the process", "the budget", memory, 1500, "MB", at_most=1),
     ]
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxiv.simulation.planning import plan
     from jaxiv.simulation.reproduction import reproduce
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Comparison",
     "Fit",
