@@ -124,8 +124,4 @@ def test_an_edit_of_the_frame_does_not_reach_the_rows_that_a_large_fit_holds(mon
     fit = jaxiv.fit("y ~ x1 + x2 | year | d ~ z", data, "g")
     before = fit.resid()
     data.loc[3, "x1"] = 100.0
-    try:
-        assert_close(fit.resid(), before, atol=1e-12)
-    except jaxiv.JaxivError as error:  # pandas 2 writes in place
-        assert "table has changed" in str(error)
-        assert int(sys.modules["pandas"].__version__.split(".")[0]) < 3
+    assert_close(fit.resid(), before, atol=1e-12)

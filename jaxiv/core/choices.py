@@ -188,7 +188,7 @@ ESTIMATORS = {
         from_totals=False,
         leaves_out=True,
         refuses=lambda variance: not variance.is_sandwich or variance.dependence is not None,
-        why="its variance is a sandwich with a further term for many instruments",
+        why="its variance is a sandwich over independent clusters, with a further term for many instruments",
     ),
 }
 

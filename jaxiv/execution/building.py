@@ -68,19 +68,6 @@ class SampleBuilder:
         width = len(self.view.columns)
         require_memory(8 * (numbers + _WORKING_MATRICES * width**2), f"Fitting {width:,} columns", _ADVICE)
 
-    def _unexposed(self) -> "SampleBuilder":
-        """A clustered fit still answers after the table is edited, so it copies the columns that edits reach."""
-        if not self.checksums.exposed or self.clusters.each_row:
-            return self
-
-        def own(array: np.ndarray) -> np.ndarray:
-            return array.copy() if self.checksums.covers(array) else array
-
-        self._require_memory(self.view.nobs * len(self.checksums.columns))
-        weights = None if self.view.weights is None else own(self.view.weights)
-        view = self.view._replace(columns=list(map(own, self.view.columns)), weights=weights)
-        return replace(self, view=view, checksums=Checksums())
-
     def _summed(self) -> "_Summed":
         """Pass over the rows for the clusters' means, where those are needed, and for the totals."""
         view = self.view
@@ -110,9 +97,8 @@ class SampleBuilder:
 
     @cached_property
     def _passes(self) -> list["_Summed"]:
-        whole = self._unexposed()
         groups = [range(some.start, some.stop) for some in slices(self._outcomes, self._outcomes_at_once)]
-        return list(map_in_threads(lambda outcomes: whole._of_outcomes(outcomes)._summed(), groups))
+        return list(map_in_threads(lambda outcomes: self._of_outcomes(outcomes)._summed(), groups))
 
     def build(self, outcome: int, rebasing: Rebasing | None = None) -> TableSample:
         """Return one outcome's sample, in the user's coordinates or in new ones."""

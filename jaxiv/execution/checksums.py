@@ -31,6 +31,10 @@ def verified_once() -> Iterator[None]:
         _verified.reset(token)
 
 
+def table_changed(purpose: str) -> JaxivError:
+    return JaxivError(f"{purpose} needs the rows, and the table has changed since this model was fitted. Fit it again.")
+
+
 def _checksums(columns: list[np.ndarray]) -> Iterable[int]:
     """A lone column is shared among the threads, and otherwise each takes whole columns."""
     return map_in_threads(kernels.checksum, columns)
@@ -41,32 +45,29 @@ class Checksums:
     """The shared columns, as they were when the model was fitted."""
 
     columns: tuple[_Column, ...] = ()
-    exposed: bool = False  # an ordinary edit of the table would change them, as it would not under copy-on-write
 
     @classmethod
-    def of(cls, arrays: Iterable[np.ndarray], *, exposed: bool) -> "Checksums":
+    def of(cls, arrays: Iterable[np.ndarray]) -> "Checksums":
         distinct = list({id(array): array for array in arrays}.values())
         columns = tuple(map(_Column, distinct, _checksums(distinct)))
         if (verified := _verified.get()) is not None:
             verified.update(columns)
-        return cls(columns, exposed)
+        return cls(columns)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A pickle holds copies of the columns, which nothing can change."""
         self.verify()
         return Checksums, ()
 
-    def covers(self, array: np.ndarray) -> bool:
-        return any(column.values is array for column in self.columns)
-
     def without(self, arrays: Iterable[np.ndarray]) -> "Checksums":
         dropped = set(map(id, arrays))
-        return Checksums(tuple(column for column in self.columns if id(column.values) not in dropped), self.exposed)
+        return Checksums(tuple(column for column in self.columns if id(column.values) not in dropped))
 
-    def verify(self) -> None:
+    def verify(self, purpose: str = "This") -> None:
+        """Refuse if a column has changed. `purpose` names what the rows are for, and starts the sentence."""
         verified = _verified.get()
         pending = [column for column in self.columns if verified is None or column not in verified]
         if list(_checksums([column.values for column in pending])) != [column.checksum for column in pending]:
-            raise JaxivError("This needs the rows, and the table has changed since the model was fitted. Fit it again.")
+            raise table_changed(purpose)
         if verified is not None:
             verified.update(pending)

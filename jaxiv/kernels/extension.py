@@ -32,6 +32,11 @@ def host_backend() -> str:
     return "numpy" if C is None else "c"
 
 
+def runs_in_c(backend: str) -> bool:
+    """A fit that was pickled where C was built may be opened where it was not."""
+    return backend == "c" and C is not None
+
+
 def as_codes(codes: np.ndarray) -> np.ndarray:
     """Return the codes as contiguous int32. Wider ones that would wrap are refused."""
     if codes.dtype != np.int32 and len(codes) and not 0 <= codes.min() <= codes.max() < 2**31:

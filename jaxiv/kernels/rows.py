@@ -10,16 +10,14 @@ from typing import Any
 import numpy as np
 
 from jaxiv.core.numerics.padding import aligned_zeros
-from jaxiv.kernels.extension import host_backend
+from jaxiv.kernels.extension import runs_in_c
 from jaxiv.kernels.view import FittedEffect, RowView
 
 _CACHE_LINE = 8  # numbers
 
 
 def _form(view: RowView) -> Any:
-    """A view that was pickled where C was built may be opened where it was not."""
-    is_native = view.backend == "c" == host_backend()
-    return importlib.import_module("jaxiv.kernels.native" if is_native else "jaxiv.kernels.reference")
+    return importlib.import_module("jaxiv.kernels.native" if runs_in_c(view.backend) else "jaxiv.kernels.reference")
 
 
 def _level_table(levels: int, width: int) -> np.ndarray:

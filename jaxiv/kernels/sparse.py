@@ -112,7 +112,7 @@ def _some_rows(matrix: SparseRows, first: int, last: int) -> tuple[Any, ...]:
 
 def product(left: SparseRows, right: SparseRows, backend: str) -> SparseRows:
     """Return left @ right, in which no entry is repeated."""
-    if backend != "c":
+    if not extension.runs_in_c(backend):
         return SparseRows.from_scipy(left.to_scipy() @ right.to_scipy())
     lengths = right.lengths
     longest = int(lengths.max(initial=0))
@@ -135,7 +135,7 @@ def product(left: SparseRows, right: SparseRows, backend: str) -> SparseRows:
 
 def times_dense(matrix: SparseRows, dense: np.ndarray, backend: str) -> np.ndarray:
     """Return matrix @ dense."""
-    if backend != "c":
+    if not extension.runs_in_c(backend):
         return matrix.to_scipy() @ dense
     count = dense.shape[1]
     width = -(-count // QUAD) * QUAD

@@ -13,7 +13,7 @@ import numpy as np
 from jaxiv import kernels
 from jaxiv.data.model.arrays import Grouping, ModelData, Terms
 from jaxiv.errors import JaxivError
-from jaxiv.execution.checksums import Checksums
+from jaxiv.execution.checksums import Checksums, table_changed
 
 ModelChecksum = tuple[Terms, list[int]]
 
@@ -57,13 +57,12 @@ class TableReader:
         return TableReader, (self.read_model, self.read_terms, self._checksum())
 
     def model(self, purpose: str) -> ModelData:
-        changed = f"{purpose} needs the rows, and the table has changed since this model was fitted. Fit it again."
         try:
             model = self.read_model()
         except JaxivError as error:
-            raise JaxivError(changed) from error
+            raise table_changed(purpose) from error
         if checksum_of(model) != self._checksum():
-            raise JaxivError(changed)
+            raise table_changed(purpose)
         return model
 
 
@@ -98,7 +97,7 @@ class RowSource:
         """Return the rows that were fitted."""
         if self.held is None:
             return self._require_reader(purpose).model(purpose)
-        self.held.checksums.verify()
+        self.held.checksums.verify(purpose)
         return self.held
 
     def model_with(self, purpose: str, terms: str | Sequence[str]) -> tuple[ModelData, dict[str, np.ndarray]]:
@@ -129,7 +128,7 @@ def split_outcomes(model: ModelData) -> list[ModelData]:
     singles = []
     for name, values in zip(outcomes, model.columns, strict=False):
         records = (recorded[id(values)], *common_records) if id(values) in recorded else common_records
-        checksums = Checksums(records, model.checksums.exposed)
+        checksums = Checksums(records)
         terms = replace(model.terms, outcomes=(name,))
         singles.append(replace(model, terms=terms, columns=(values, *shared), checksums=checksums))
     return singles

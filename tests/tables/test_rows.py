@@ -3,11 +3,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxiv
 from jaxiv import tuning
 from tests.closeness import assert_close
+from tests.kernels.cases import without_c
 
 DATA = jaxiv.designs.Homogeneous().sample(seed=0).assign(year=lambda data: data.index % 5)
 FORMULAS = ["y ~ 1 | d ~ z", "y ~ 1 | cluster + year | d ~ z"]
@@ -25,6 +27,28 @@ def test_a_small_fit_answers_for_its_own_rows_after_an_edit(formula):
     before = fit.resid()
     swap_two_outcomes(data)
     assert_close(fit.resid(), before, rtol=0)
+
+
+@pytest.mark.parametrize("cluster", ["cluster", None])
+def test_a_large_fit_with_effects_outlives_an_edit_of_the_arrays_that_it_was_given(cluster, monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_COPIED", 0)
+    arrays = {name: column.to_numpy().copy() for name, column in DATA.items()}
+    fit = jaxiv.fit(FORMULAS[1], arrays, cluster)
+    before = fit.resid()
+    arrays["y"][:100] = 0
+    assert_close(fit.resid(), before, rtol=0)
+    assert_close(pickle.loads(pickle.dumps(fit)).resid(), before, rtol=0)
+
+
+def test_a_pickle_opens_where_the_c_kernels_were_not_built():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(6000, 3)), columns=["y", "d", "z"]).eval("d = d + z")
+    data = data.assign(worker=np.arange(6000) // 4, firm=rng.integers(0, 400, 6000))
+    fit = jaxiv.fit("y ~ 1 | worker + firm | d ~ z", data, "worker")
+    stored = pickle.dumps(fit)
+    with without_c():
+        residuals = pickle.loads(stored).resid()
+    assert_close(residuals, fit.resid(), atol=1e-8)
 
 
 def test_rows_that_are_read_again_are_held_to_their_checksum(monkeypatch):

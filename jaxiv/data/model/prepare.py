@@ -19,7 +19,10 @@ from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.checksums import Checksums
 from jaxiv.limits import MAX_ROWS
+from jaxiv.memory import require_memory
+from jaxiv.runtime import map_in_threads
 
+_ADVICE = "Pass a Polars or Arrow table, or a frame of pandas 3, which need no copy."
 _Groupings = tuple[Grouping, ...]
 
 
@@ -98,7 +101,11 @@ def _variance_column(rows: UsedRows, column: VarianceColumn) -> np.ndarray:
 
 
 def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> ModelData:
-    """Keep later edits of the table from going unnoticed: small columns are copied, and large ones get a checksum."""
+    """Keep later edits of the table from going unnoticed: the columns are copied, or else get a checksum.
+
+    Small ones are always copied. So are those that an ordinary edit would reach, if the model has clusters or effects:
+    such a fit is to go on answering after the edit.
+    """
     arrays = [*model.columns, *(slope.values for slope in model.slopes)]
     if model.weights is not None:
         arrays.append(model.weights)
@@ -108,9 +115,14 @@ def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> M
         return id(array) in stored or any(np.may_share_memory(array, source) for source in stored.values())
 
     shared = list(filter(is_shared, arrays))
-    if sum(map(len, shared)) > tuning.MOST_COPIED:
-        return dataclasses.replace(model, checksums=Checksums.of(shared, exposed=exposed))
-    copies = {id(array): array.copy() for array in shared}
+    has_groups = bool(model.clusters or model.effects or model.slopes) or model.instrument_factor is not None
+    if sum(map(len, shared)) <= tuning.MOST_COPIED:
+        copies = {id(array): array.copy() for array in shared}
+    elif exposed and has_groups:
+        require_memory(sum(array.nbytes for array in shared), "Copying the model's columns", _ADVICE)
+        copies = dict(zip(map(id, shared), map_in_threads(np.array, shared), strict=True))
+    else:
+        return dataclasses.replace(model, checksums=Checksums.of(shared))
 
     def private(array: np.ndarray) -> np.ndarray:
         return copies.get(id(array), array)

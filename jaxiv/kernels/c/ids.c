@@ -203,6 +203,8 @@ VECTORISED_INTEGERS static bool choose_run(Share share, Size start, Run *run) {
     return !outside(high, share.levels);
 }
 
+/* The whole body of a function: it runs the statements with each `row` of the share and its `level`, and returns
+ * whether all codes were in range. */
 #define FOR_EACH_ROW(share, ...) \
     Run run; \
     for (Size from = 0; from < (share).rows; from += RUN) { \

@@ -33,6 +33,7 @@ static Py_buffer *borrow(Call *call, PyObject *array, int axes, bool writable) {
     return call->failed ? NULL : &held->view;
 }
 
+/* FOR_EACH_TYPE lists each kind from its type of 8 bytes down, so a type follows that one by its halvings in size. */
 static Type type_of(const Py_buffer *view) {
     const char *format = view->format + (view->format[0] == '=');
     int halvings = 3 - __builtin_ctz((unsigned)view->itemsize | 8);

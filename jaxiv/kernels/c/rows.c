@@ -66,7 +66,7 @@ INLINE bool add_to_effect(Reader *reader, const Effect *effect) {
     read_levels(reader, effect->codes, reader->level, range);
     if (outside(range[1], effect->table.rows)) return false;
     const double *weight = sloped_weights(reader, &effect->values, sloped);
-    UNROLLED(reader->k, add_rows(reader, k, weight, effect->table.data, effect->table.stride));
+    UNROLLED(k, reader->k, add_rows(reader, k, weight, effect->table.data, effect->table.stride));
     return true;
 }
 
@@ -160,11 +160,11 @@ VECTORISED static bool level_sums_loop(Reader *reader, Share share, Terms terms,
                 continue;
             }
             for (int i = 0; i < count; i++) combined[i] *= weight[i];
-            UNROLLED(reader->k, add_rows(reader, k, combined, out.data + j * (k + 1), out.stride));
+            UNROLLED(k, reader->k, add_rows(reader, k, combined, out.data + j * (k + 1), out.stride));
         }
         if (terms.combinations.data) continue;
         if (terms.grid) add_rows_on_grid(reader, weight, terms.grid, out);
-        else UNROLLED(reader->k, add_rows(reader, k, weight, out.data, out.stride));
+        else UNROLLED(k, reader->k, add_rows(reader, k, weight, out.data, out.stride));
     }
     return true;
 }
@@ -216,8 +216,8 @@ INLINE void merge_rows(const Reader *reader, Size k, Table out, bool has_within)
 VECTORISED static bool level_moments_loop(Reader *reader, Share share, Table out) {
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, out) || !load_tile(reader)) return false;
-        if (out.columns > reader->k + 1) UNROLLED(reader->k, merge_rows(reader, k, out, true))
-        else UNROLLED(reader->k, merge_rows(reader, k, out, false))
+        if (out.columns > reader->k + 1) UNROLLED(k, reader->k, merge_rows(reader, k, out, true))
+        else UNROLLED(k, reader->k, merge_rows(reader, k, out, false))
     }
     return true;
 }

@@ -15,8 +15,9 @@ static Sparse sparse_of(Call *call, PyObject *parts, bool writable) {
     return matrix;
 }
 
+/* Runs the next statement with each `entry` of a row. One that is out of range makes the function return false. */
 #define FOR_EACH_ENTRY(matrix, row, entry) \
-    for (int32_t entry = (matrix).starts[row], stop_##entry = (matrix).starts[(row) + 1]; entry < stop_##entry; entry++) \
+    for (int32_t entry = (matrix).starts[row], end_##entry = (matrix).starts[(row) + 1]; entry < end_##entry; entry++) \
         if (outside(entry, (matrix).entries)) return false; \
         else
 

@@ -32,11 +32,13 @@ typedef struct { const int32_t *codes; Size levels, next, stop, first, last; } S
 
 INLINE Size padded(Size count) { return (count + 7) / 8 * 8; }
 
-/* Compiles a statement apart for each usual number of columns k, so that its short loops unroll. */
-#define CASE(n, ...) case n: { const Size k = n; __VA_ARGS__; break; }
-#define UNROLLED(columns, ...) \
+/* UNROLLED(k, columns, statement) declares k = columns for the statement, and compiles it apart for each usual k, so
+ * that its short loops unroll. */
+#define CASE(k, n, ...) case n: { const Size k = n; __VA_ARGS__; break; }
+#define UNROLLED(k, columns, ...) \
     switch (columns) { \
-        CASE(3, __VA_ARGS__) CASE(4, __VA_ARGS__) CASE(5, __VA_ARGS__) CASE(6, __VA_ARGS__) CASE(7, __VA_ARGS__) \
+        CASE(k, 3, __VA_ARGS__) CASE(k, 4, __VA_ARGS__) CASE(k, 5, __VA_ARGS__) CASE(k, 6, __VA_ARGS__) \
+        CASE(k, 7, __VA_ARGS__) \
     default: { const Size k = columns; __VA_ARGS__; } \
     }
 
@@ -226,7 +228,7 @@ INLINE void combine_rows(const double *tile, int count, Size k, const double *co
 /* Fills `combined`, which has TILE places, with the product of each of the tile's rows and a combination. */
 VECTORISED static void combine(const Reader *reader, Table combinations, Size which, double *combined) {
     const double *combination = combinations.data + which * combinations.stride;
-    UNROLLED(reader->k, combine_rows(reader->tile, reader->count, k, combination, combined));
+    UNROLLED(k, reader->k, combine_rows(reader->tile, reader->count, k, combination, combined));
 }
 
 INLINE void subtract_rows(double *tile, int count, Size k, Table table, const int32_t *level, const double *factor) {
@@ -244,7 +246,7 @@ INLINE bool subtract_effect(Reader *reader, const Effect *effect) {
     read_levels(reader, effect->codes, level, range);
     if (outside(range[1], effect->table.rows)) return false;
     const double *factor = effect->values.data ? read_column(reader, &effect->values, reader->staged[0]) : NULL;
-    UNROLLED(reader->k, subtract_rows(reader->tile, reader->count, k, effect->table, level, factor));
+    UNROLLED(k, reader->k, subtract_rows(reader->tile, reader->count, k, effect->table, level, factor));
     return true;
 }
 
