@@ -147,7 +147,9 @@ def _block_rows(view: RowView, count: int, width: int) -> int:
     width = max(width, len(view.columns) + 1)
     if view.backend != "jax":
         return max(min(tuning.NUMPY_BLOCK // width, count), 256)
-    most = 1 << max(tuning.JAX_BLOCK * widening() // width, 256).bit_length() - 1
+    with float64_scope():  # which starts JAX, or says why it cannot
+        numbers = tuning.JAX_BLOCK * widening()
+    most = 1 << max(numbers // width, 256).bit_length() - 1
     return min(most, bucket(count, smallest=_FEWEST_ROWS))
 
 
