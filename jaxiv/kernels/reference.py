@@ -21,6 +21,7 @@ from jaxiv.kernels.ids import last_rows
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import float64_scope
 
+_WIDE = 48  # columns, from which a call to BLAS for each level costs less than a row's pairs
 _FEWEST_ROWS = 2048  # in a block for JAX, so that all small tables share their programs
 
 
@@ -106,6 +107,19 @@ def _level_products_step(table: Array, block: _Block, known: _Coefficients) -> A
     weighted = rows * block.weights[:, None]
     first, second = triangle(rows.shape[1] - 1)
     return add_at(table, block.codes, namespace(rows).hstack([weighted, weighted[:, first] * rows[:, second]]))
+
+
+def _wide_products_step(table: np.ndarray, block: _Block, known: _Coefficients) -> np.ndarray:
+    """Do as `_level_products_step` does by a matrix product for each level, which takes NumPy a tenth of the time."""
+    rows = _rows(block, known)
+    weighted = rows * block.weights[:, None]
+    size = rows.shape[1]
+    first, second = triangle(size - 1)
+    places = np.concatenate([np.arange(size) * size + size - 1, first * size + second])
+    for level in np.unique(block.codes):
+        members = block.codes == level
+        table[level] += (weighted[members].T @ rows[members]).take(places)
+    return table
 
 
 def _require_codes(codes: np.ndarray | None, levels: int, rows: int) -> None:
@@ -315,9 +329,13 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     width = len(view.columns)
     anchors = np.empty((width, len(met)))
     residuals(view, anchor_rows[met], None, anchors)
-    step = _level_products_step if table.shape[1] > width + 1 else _level_sums_step
+    step: Callable[..., Array] = _level_products_step if table.shape[1] > width + 1 else _level_sums_step
+    made_of_a_row = table.shape[1]
+    if step is _level_products_step and view.backend != "jax" and width >= _WIDE:
+        step = _wide_products_step
+        made_of_a_row = width
     start = np.zeros((_slots(view, len(met)), table.shape[1]))
-    blocks = _blocks_with_weight(view, table.shape[1], codes, spare=len(start) - 1)
+    blocks = _blocks_with_weight(view, made_of_a_row, codes, spare=len(start) - 1)
     sums = _accumulate(view, step, start, blocks, anchors=anchors.T)
     for some in slices(len(met), tuning.NUMPY_BLOCK // table.shape[1] + 1):
         places = some if len(met) == len(table) else met[some]

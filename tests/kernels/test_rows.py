@@ -80,6 +80,12 @@ def test_every_form_gives_the_sums_of_the_definition(form):
         assert_right(case(seed), form)
 
 
+@pytest.mark.parametrize("form", FORMS[:2])
+def test_wide_rows_give_them_too(form):
+    for seed in range(3):
+        assert_right(case(seed, rows=257, width=50), form)
+
+
 @needs_c
 def test_the_number_of_threads_changes_no_bit():
     for seed in range(100, 112):

@@ -321,3 +321,17 @@ def test_a_column_in_extreme_units_keeps_its_error(unit, tmp_path):
     plain = jaxiv.fit("y ~ x_unit | d ~ z", data, "cluster").se()
     streamed = jaxiv.fit("y ~ x_unit | d ~ z", tmp_path / "rows.parquet", "cluster", stream=True).se()
     assert_close(streamed * [1, 1, unit], plain, rtol=1e-9)
+
+
+def test_the_scores_of_a_wide_streamed_model_take_no_memory_for_each_triple_of_columns(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(3000, 3)), columns=["y", "d", "z"]).eval("d = d + z")
+    data = data.assign(g=np.arange(3000) % 20, k=rng.integers(0, 200, 3000))
+    data.to_parquet(tmp_path / "wide.parquet")
+    whole = jaxiv.fit("y ~ C(k) | d ~ z", data, "g")
+    tracemalloc.start()
+    streamed = jaxiv.fit("y ~ C(k) | d ~ z", tmp_path / "wide.parquet", "g", stream=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_close(streamed.se(), whole.se(), rtol=1e-8)
+    assert peak < 2 * 8 * 200**3 / 2  # two tables of every pair of columns for each term

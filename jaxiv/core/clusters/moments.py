@@ -25,6 +25,7 @@ from jaxiv.core.numerics.namespace import (
 )
 
 _MANY_MATRICES = 200  # from which NumPy gains more by running along a batch than by BLAS
+_WIDE = 32  # columns
 _ROW_TILE = 1024  # rows
 
 
@@ -71,7 +72,9 @@ class Moments(NamedTuple):
     ) -> Float[Array, "clusters a b"]:
         columns = len(left)
         shape = (len(self.within), left.shape[1], right.shape[1])
-        if shape[1] * shape[2] > 8 * columns:
+        # The form below has every pair of columns for each entry, which in a wide model can outgrow the matrices.
+        entries = shape[1] * shape[2]
+        if entries > 8 * columns or (columns > _WIDE and entries > 2 * len(self.within)):
             return dot(left.T[None], dot(unpack(self.within, columns), right[None]))
         first, second = triangle(columns)
         # Each side holds the inverse of the columns' units, and their product could leave the dtype's range.
@@ -82,7 +85,7 @@ class Moments(NamedTuple):
         mirrored = left[second, :, None] * right[first, None, :]
         form = left[first, :, None] * right[second, None, :]
         form = form + namespace(form).where((first != second)[:, None, None], mirrored, 0)
-        products = dot(self.within, form.reshape(len(first), shape[1] * shape[2])).reshape(shape)
+        products = dot(self.within, form.reshape(len(first), entries)).reshape(shape)
         products *= left_size[None, :, None]
         products *= right_size[None, None, :]
         return products
