@@ -50,7 +50,9 @@ def test_a_kernel_lets_other_threads_run():
 
 @needs_c
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-def test_ctrl_c_ends_a_pass_and_its_threads(monkeypatch):
+def test_ctrl_c_ends_a_pass_and_its_threads(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts by ignoring it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     calls, run, before = [], extension.C.cross_products, threading.active_count()
 
     def interrupted(*arguments):
