@@ -12,6 +12,7 @@ from jaxiv.core.clusters.moments import Moments, pair_products
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Float, Int, in_blocks
 from jaxiv.core.numerics.padding import round_down
+from jaxiv.core.numerics.varying import scan
 
 _CACHE_TILE = 1 << 15  # products formed at a time on a CPU: enough to hide the loop, few enough to stay in cache
 _MOST_SLICES = 13
@@ -37,14 +38,14 @@ def cluster_moments(
     width = (columns + 1) * (columns + 2) // 2
     tile = min(rows, round_down(max(_CACHE_TILE // width, 32)))
 
-    def add(sums: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def add(sums: Array, part: tuple[Array, Array, Array]) -> Array:
         part_values, part_weights, part_cluster = part
         shifted = part_values - anchor.at[part_cluster].get(**_VALID_CODES)
         terms = _weighted_products(jnp.concatenate([jnp.ones_like(shifted[:, :1]), shifted], axis=1), part_weights)
-        return sums.at[part_cluster].add(terms, **_VALID_CODES), None
+        return sums.at[part_cluster].add(terms, **_VALID_CODES)
 
     start = jnp.zeros((anchor.shape[0], width), values.dtype)
-    sums, _ = jax.lax.scan(add, start, (in_blocks(values, tile), in_blocks(weights, tile), in_blocks(cluster, tile)))
+    sums = scan(add, start, (in_blocks(values, tile), in_blocks(weights, tile), in_blocks(cluster, tile)))
     return _about_means(sums, anchor)
 
 

@@ -24,6 +24,7 @@ from jaxiv.core.clusters.segments import Segments, group
 from jaxiv.core.numerics.algebra import Orthogonal, cross, power_of_two
 from jaxiv.core.numerics.namespace import dot
 from jaxiv.core.numerics.status import Status, first_failure, inherited
+from jaxiv.core.numerics.varying import alike, cond
 from jaxiv.errors import JaxivError, check_integer, check_switch
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def admit(
             stacklevel=3,
         )
     row_weights = arrays.pop("weights", None)
-    return Arrays(codes, row_weights, arrays), count
+    return alike(Arrays(codes, row_weights, arrays)), count
 
 
 def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
@@ -297,7 +298,7 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments)
     def run_chunk(start: Array) -> T:
         # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
         take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
-        stored = jax.lax.cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))
+        stored = cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))
         return function(standardize([stored], segments))
 
     chunk = np.arange(outcomes) // width
@@ -349,7 +350,7 @@ def dropped_in_error(
         remainder_ss = cross(weights[:, None], dot(centred, combinations) ** 2)[0]
         return jnp.any(suspects & (remainder_ss > dot(tolerance, combinations**2)))
 
-    return jax.lax.cond(jnp.any(suspects), check_rows, lambda: jnp.zeros((), bool))
+    return cond(jnp.any(suspects), check_rows, lambda: jnp.zeros((), bool))
 
 
 def as_matrix(array: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxiv.core.interface.arguments import Arrays, Checked, Columns, check_array
 from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
+from jaxiv.core.numerics.varying import cond, while_loop
 
 T = TypeVar("T")
 ByCentring = dict[bool, Array]  # keyed by `within`: about the overall mean (False), or about the clusters' (True)
@@ -163,9 +164,9 @@ def _rebase(checked: Checked, centred: ByCentring, grams: ByCentring, rounding_s
 
     identity = jnp.eye(len(rounding_ss), dtype=rounding_ss.dtype)
     start = identity, *next_step(identity, stop_gradient(grams)), jnp.int32(0)
-    basis, _, _, rounds = jax.lax.while_loop(is_unfinished, advance, start)
+    basis, _, _, rounds = while_loop(is_unfinished, advance, start)
     rebased_grams = jax.checkpoint(lambda: _grams(centred, weights, basis))
-    return basis, jax.lax.cond(rounds > 0, rebased_grams, lambda: grams)
+    return basis, cond(rounds > 0, rebased_grams, lambda: grams)
 
 
 def _share(checked: Checked, procedures: Procedures, centrings: list[bool]) -> _Shared:

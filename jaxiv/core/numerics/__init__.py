@@ -10,6 +10,7 @@ Code that JAX may compile keeps to these rules:
 - Codes are made on the host. Without float64, JAX would wrap large integer ids.
 - Long float32 sums go through `algebra.cross` and `jaxiv.core.clusters.segments`, which bound their error.
 - Products use `namespace.dot`, since a GPU would otherwise round float32 operands.
+- Loops with a state and branches go through `namespace` or `varying`, whose forms pass the checks of `shard_map`.
 - Data that a caller's function closes over pass an `optimization_barrier`, or XLA would fold them very slowly.
 - Bad values are made harmless first and NaN is put in last, so a failure sends no NaN back through a gradient.
 """

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxiv.core.numerics.varying import scan, while_loop
+
 _MOST_SWEEPS = 30  # convergence is quadratic, and ten are seldom needed
 
 
@@ -22,7 +24,7 @@ def _rounds(size: int) -> np.ndarray:
     return np.column_stack([partners, np.arange(odd)])
 
 
-def _rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Array], None]:
+def _rotate(state: tuple[Array, Array], partner: Array) -> tuple[Array, Array]:
     """Annul the entry between each index and its partner, all at once."""
     matrix, vectors = state
     index = jnp.arange(len(matrix), dtype=partner.dtype)
@@ -35,7 +37,7 @@ def _rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Ar
     def turn(columns: Array) -> Array:
         return (columns + columns[:, partner] * tangent[None, :]) * cosine[None, :]
 
-    return (turn(turn(matrix).T), turn(vectors)), None
+    return turn(turn(matrix).T), turn(vectors)
 
 
 def _decompose(matrix: Array) -> tuple[Array, Array]:
@@ -51,10 +53,10 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
 
     def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         rotated, vectors, sweeps = state
-        (rotated, vectors), _ = jax.lax.scan(_rotate, (rotated, vectors), jnp.asarray(_rounds(size)))
+        rotated, vectors = scan(_rotate, (rotated, vectors), jnp.asarray(_rounds(size)))
         return rotated, vectors, sweeps + 1
 
-    diagonal, vectors, _ = jax.lax.while_loop(unfinished, sweep, (matrix, identity, 0))
+    diagonal, vectors, _ = while_loop(unfinished, sweep, (matrix, identity, 0))
     order = jnp.argsort(jnp.diagonal(diagonal))
     return jnp.diagonal(diagonal)[order], vectors[:, order]
 

@@ -48,6 +48,10 @@ def _lax() -> Any:
     return sys.modules["jax.lax"]
 
 
+def _varying() -> Any:
+    return importlib.import_module("jaxiv.core.numerics.varying")
+
+
 def leaves(tree: Any) -> list[Array]:
     if isinstance(tree, dict):
         tree = list(tree.values())
@@ -142,7 +146,7 @@ def scan(step: Callable[[T, Any], T], state: T, items: Any) -> T:
     """Run `step` on each entry along the leading axis of `items`, an array or a pytree. JAX compiles it once."""
     count = len(leaves(items)[0])
     if count and namespace(*leaves((state, items))) is not np:
-        return _lax().scan(lambda carried, item: (step(carried, item), None), state, items)[0]
+        return _varying().scan(step, state, items)
     for at in range(count):
         state = step(state, take(items, at))
     return state
@@ -150,7 +154,7 @@ def scan(step: Callable[[T, Any], T], state: T, items: Any) -> T:
 
 def repeat_while(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     if namespace(*leaves(state)) is not np:
-        return _lax().while_loop(unfinished, step, state)
+        return _varying().while_loop(unfinished, step, state)
     while unfinished(state):
         state = step(state)
     return state
@@ -160,7 +164,7 @@ def cond(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) ->
     """Run only the branch that is needed. Under `vmap` both run."""
     if namespace(condition) is np:
         return then() if condition else otherwise()
-    return _lax().cond(condition, then, otherwise)
+    return _varying().cond(condition, then, otherwise)
 
 
 def in_batches(function: Callable[[Array], T], items: Array, size: int) -> T:

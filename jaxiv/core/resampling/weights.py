@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt8, UInt16, UInt
 
 from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import dot, in_batches
+from jaxiv.core.numerics.varying import cond, scan
 from jaxiv.errors import check_choice
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -206,14 +207,14 @@ def _tiled_sums(
         return dot(_unpaired(paired).astype(tile.dtype), tile)
 
     @jax.checkpoint
-    def add_tile(sums: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_tile(sums: Array, step: tuple[Array, Array]) -> Array:
         start, tile = step
         # Tied to the draws, or differentiation would hoist every tile's masks out of the loop over chunks.
         start, _ = jax.lax.optimization_barrier((start, draws))
-        return jax.lax.cond(start < size, lambda: sums + product(start, tile).astype(dtype), lambda: sums), None
+        return cond(start < size, lambda: sums + product(start, tile).astype(dtype), lambda: sums)
 
     starts = height * jnp.arange(count, dtype=jnp.int32)
-    return jax.lax.scan(add_tile, jnp.zeros((len(draws), moments), dtype), (starts, tiles))[0]
+    return scan(add_tile, jnp.zeros((len(draws), moments), dtype), (starts, tiles))
 
 
 def _exponential_weights(
@@ -249,7 +250,7 @@ def _paired_counts(
 
     # The branch makes XLA store the packed counts. Fused with the unpacking, the generator
     # would run once for each of its two words, and without vector instructions.
-    return jax.lax.cond(start < size, counts, lambda: jnp.zeros((len(draws), height // 2), jnp.uint16))
+    return cond(start < size, counts, lambda: jnp.zeros((len(draws), height // 2), jnp.uint16))
 
 
 def _unpaired(paired: UInt16[Array, "draws pairs"]) -> UInt8[Array, "draws clusters"]:
