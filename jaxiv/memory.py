@@ -8,13 +8,31 @@ import math
 import mmap
 import os
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from jaxiv import tuning
 from jaxiv.core.numerics import device
 from jaxiv.errors import JaxivError
 
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS = "/proc/self/cgroup"
+_GROUP_ROOT = "/sys/fs/cgroup"
+
+
+def _group_limits() -> Iterator[Path]:
+    """Yield the files that may hold a limit: those of the process's control group and of each group around it.
+
+    A batch queue limits a job, and runs the process some groups further down. A container shows its own as the root.
+    """
+    groups = {"": "/", "memory": "/"}  # by controller, which the second version of control groups leaves blank
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path(_OWN_GROUPS).read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        innermost = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in (innermost, *innermost.parents):
+            yield Path(_GROUP_ROOT, controller, folder, file)
 
 
 def _in_use() -> dict[str, int]:
@@ -41,13 +59,13 @@ def room_under_limits() -> float:
 
 
 def available_memory() -> float:
-    """Return the least of what the machine, a container and the process's own limits leave, in bytes."""
+    """Return the least of what the machine, its control groups and the process's own limits leave, in bytes."""
     totals = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
         totals.append(os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE)
-    for path in _GROUP_LIMITS:
+    for path in _group_limits():
         with contextlib.suppress(ValueError, OSError):
-            totals.append(int(Path(path).read_text()))
+            totals.append(int(path.read_text()))
     free = min(totals) - _in_use()["resident"]
     return max(min(free, room_under_limits()), 0)
 

@@ -24,6 +24,11 @@ _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _started_in: int | None = None  # the process in which this module first ran anything on JAX
 
 
+def loaded(module: str, name: str) -> Any:
+    """Return a name from a module, or None if that has not been imported. Another thread may be partway through it."""
+    return getattr(sys.modules.get(module), "__dict__", {}).get(name)
+
+
 def is_forked() -> bool:
     """Whether JAX's threads were started in a parent process. They do not survive a fork, and a call would hang."""
     return _started_in not in (None, os.getpid())
@@ -32,8 +37,7 @@ def is_forked() -> bool:
 def _note_fork() -> None:
     """The caller's own use of JAX counts too. There is no public way to ask, so a missing one is taken for no."""
     global _started_in
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if _started_in is None and getattr(bridge, "_backends", None):
+    if _started_in is None and loaded("jax._src.xla_bridge", "_backends"):
         _started_in = os.getppid()
 
 
@@ -43,9 +47,9 @@ if hasattr(os, "register_at_fork"):
 
 def _is_worker_process() -> bool:
     """Whether a Dask worker is calling, other than one that runs as a thread of the user's own process."""
-    distributed = sys.modules.get("distributed")
+    get_worker = loaded("distributed", "get_worker")
     try:
-        return distributed is not None and not distributed.get_worker().address.startswith("inproc://")
+        return get_worker is not None and not get_worker().address.startswith("inproc://")
     except ValueError:
         return False
 
@@ -131,11 +135,11 @@ def on_cpu() -> bool:
 def _as_caller(function: Callable[[T], R]) -> Callable[[T], R]:
     """Wrap a function for another thread, which would not see the caller's device or NumPy's error state."""
     context = contextvars.copy_context()
-    jax = sys.modules.get("jax")
-    chosen = None if jax is None else jax.config.jax_default_device
+    default_device = loaded("jax", "default_device")
+    chosen = None if default_device is None else default_device.value
 
     def call(item: T) -> R:
-        with contextlib.nullcontext() if jax is None or chosen is None else jax.default_device(chosen):
+        with contextlib.nullcontext() if chosen is None else default_device(chosen):
             return context.copy().run(function, item)
 
     return call
