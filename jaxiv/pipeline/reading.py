@@ -19,7 +19,7 @@ from jaxiv.errors import JaxivError, TooManyColumns, check_switch
 from jaxiv.execution.checksums import verified_once
 from jaxiv.pipeline.driver import estimate, expands_instrument
 from jaxiv.pipeline.estimation import ByProcedure, Request
-from jaxiv.pipeline.rows import RowSource, TableReader, checksum_of, split_outcomes, with_dummies
+from jaxiv.pipeline.rows import Fingerprint, RowSource, TableReader, checksum_of, split_outcomes, with_dummies
 
 
 def _spec_of(request: Request, table: Table) -> ModelSpec:
@@ -65,6 +65,10 @@ def _read_terms(request: Request, table: Table, terms: Any, positions: np.ndarra
     return read_characteristics(table, terms, positions, panel=request.panel)
 
 
+def _reader(request: Request, table: Table, outcome: str, fitted: ModelData | Fingerprint) -> TableReader:
+    return TableReader(table, partial(read_outcome, request, outcome=outcome), partial(_read_terms, request), fitted)
+
+
 def _is_cheap_to_hold(model: ModelData) -> bool:
     """Columns that are shared with the user's table cost nothing."""
     shared = {id(column.values) for column in model.checksums.columns}
@@ -73,14 +77,13 @@ def _is_cheap_to_hold(model: ModelData) -> bool:
 
 def _estimate_whole(request: Request, table: Table) -> dict[str, ByProcedure]:
     models = _read_models(request, table)
-    read_terms = partial(_read_terms, request, table)
     known: dict[int, tuple[np.ndarray, int]] = {}
 
     def keep_rows(model: ModelData, needed: bool) -> RowSource:
-        read_model = partial(read_outcome, request, table, model.terms.outcomes[0])
+        outcome = model.terms.outcomes[0]
         if needed or (not request.files and _is_cheap_to_hold(model)):
-            return RowSource(model, TableReader(read_model, read_terms, model), spare=not needed)
-        return RowSource(None, TableReader(read_model, read_terms, checksum_of(model, known)))
+            return RowSource(model, _reader(request, table, outcome, model), spare=not needed)
+        return RowSource(None, _reader(request, table, outcome, checksum_of(model, known)))
 
     by_outcome: dict[str, ByProcedure] = {}
     for model in models:
@@ -99,7 +102,7 @@ def _estimate_batches(request: Request, table: Table, batches: Any, *, insist: b
     spec = _spec_of(request, table)
     check_clustering(request.choice, len(spec.clusters))
     try:
-        by_outcome = estimate_stream(request, batches, spec, None if insist else partial(read_outcome, request, table))
+        by_outcome = estimate_stream(request, batches, spec, None if insist else partial(_reader, request, table))
     except TooManyColumns as error:
         if len(spec.formula.instruments) != 1:
             raise

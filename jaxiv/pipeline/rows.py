@@ -6,24 +6,51 @@ checksum, so a method gets the very rows that were fitted or an error.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from jaxiv import kernels
 from jaxiv.data.model.arrays import Grouping, ModelData, Terms
+from jaxiv.data.sources.opening import is_evaluated, reopen
+from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.checksums import Checksums, table_changed
 
-ModelChecksum = tuple[Terms, list[int]]
+
+def _groupings_of(model: ModelData) -> list[Grouping]:
+    groupings = [*model.clusters, *model.effects, *(slope.grouping for slope in model.slopes), model.instrument_factor]
+    return [grouping for grouping in groupings if grouping is not None]
 
 
 def _arrays_of(model: ModelData) -> list[np.ndarray]:
-    groupings = [*model.clusters, *model.effects, *(slope.grouping for slope in model.slopes), model.instrument_factor]
     arrays = [*model.columns, model.weights, model.positions, *model.variance_columns]
     arrays += [slope.values for slope in model.slopes]
-    arrays += [grouping.codes for grouping in groupings if grouping is not None]
+    arrays += [grouping.codes for grouping in _groupings_of(model)]
     return [array for array in arrays if array is not None]
+
+
+class Fingerprint(Protocol):
+    """What a fit keeps of its rows in order to know them again."""
+
+    def matches(self, model: ModelData, table: Table) -> bool:
+        """Tell whether this model, which was just read from the table, is the one that was fitted."""
+        ...
+
+
+class ModelChecksum(NamedTuple):
+    """The fingerprint of rows that were read whole, which holds them to their order too."""
+
+    terms: Terms
+    sums: list[int]
+    labels: list[pd.Index]  # of each grouping, since other ids may have the same codes
+
+    def matches(self, model: ModelData, table: Table) -> bool:
+        found = checksum_of(model)
+        if found.terms != self.terms or found.sums != self.sums:
+            return False
+        return all(labels.equals(fitted) for labels, fitted in zip(found.labels, self.labels, strict=True))
 
 
 def checksum_of(model: ModelData, known: dict[int, tuple[np.ndarray, int]] | None = None) -> ModelChecksum:
@@ -34,36 +61,48 @@ def checksum_of(model: ModelData, known: dict[int, tuple[np.ndarray, int]] | Non
     for array in arrays:
         if id(array) not in known:
             known[id(array)] = array, kernels.checksum(array)
-    return model.terms, [known[id(array)][1] for array in arrays]
+    labels = [grouping.labels for grouping in _groupings_of(model)]
+    return ModelChecksum(model.terms, [known[id(array)][1] for array in arrays], labels)
 
 
-class TableReader:
-    """Reads one outcome's model from the user's table again."""
+class TableReader(NamedTuple):
+    """Reads one outcome's model from the user's table again. Each call works on one reading of its own."""
 
-    def __init__(
-        self,
-        read_model: Callable[[], ModelData],
-        read_terms: Callable[..., dict[str, np.ndarray]],
-        fitted: ModelData | ModelChecksum,  # a model that is held anyway spares the fit the work of its checksum
-    ) -> None:
-        self.read_model = read_model
-        self.read_terms = read_terms
-        self.fitted = fitted
+    table: Table
+    read_model: Callable[[Table], ModelData]
+    read_terms: Callable[..., dict[str, np.ndarray]]
+    fitted: ModelData | Fingerprint  # a model that is held anyway spares the fit the work of its checksum
 
-    def _checksum(self) -> ModelChecksum:
+    def _fingerprint(self) -> Fingerprint:
         return checksum_of(self.fitted) if isinstance(self.fitted, ModelData) else self.fitted
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TableReader, (self.read_model, self.read_terms, self._checksum())
+        return TableReader, (self.table, self.read_model, self.read_terms, self._fingerprint())
+
+    def _verified(self, purpose: str, table: Table | None = None) -> tuple[Table, ModelData]:
+        """Read the model from this table, or from a new opening of the user's, and hold it to its fingerprint."""
+        try:
+            table = table or reopen(self.table)
+            model = self.read_model(table)
+        except JaxivError as error:
+            raise JaxivError(f"{purpose} needs the rows, and the table has changed or is gone. {error}") from error
+        if not self._fingerprint().matches(model, table):
+            raise table_changed(purpose)
+        return table, model
 
     def model(self, purpose: str) -> ModelData:
-        try:
-            model = self.read_model()
-        except JaxivError as error:
-            raise table_changed(purpose) from error
-        if checksum_of(model) != self._checksum():
-            raise table_changed(purpose)
-        return model
+        return self._verified(purpose)[1]
+
+    def terms(
+        self, purpose: str, terms: str | Sequence[str], held: ModelData | None
+    ) -> tuple[ModelData, dict[str, np.ndarray]]:
+        """Return the model, and these terms on its rows. A model that is `held` may have only some of the rows."""
+        table, model = self._verified(purpose)
+        model = held or model
+        values = self.read_terms(table, terms, model.positions)
+        if is_evaluated(table):  # further columns take another evaluation, which need not give the same rows
+            self._verified(purpose, table)
+        return model, values
 
 
 class RowSource:
@@ -106,10 +145,7 @@ class RowSource:
         They are matched by position, so the table must still give the model, even where that is held.
         """
         reader = self._require_reader(purpose)
-        model = reader.model(purpose)
-        if self.held is not None:
-            model = self.model(purpose)
-        return model, reader.read_terms(terms, model.positions)
+        return reader.terms(purpose, terms, None if self.held is None else self.model(purpose))
 
     def holding(self, model: ModelData) -> "RowSource":
         """Return the source of a model that was made of these rows: a part of them, or with other columns."""

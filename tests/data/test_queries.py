@@ -93,6 +93,7 @@ def test_a_dict_takes_columns_of_any_library(column):
         (DATA.y, "got Series"),
         (pa.chunked_array([[1]]), "got ChunkedArray"),
         (np.eye(2), "got ndarray"),
+        (duckdb.connect().execute("select 1 as y, 2 as x"), r"Pass connection\.sql\(query\)"),
     ],
 )
 def test_what_is_no_table_is_refused(data, cause):
@@ -136,9 +137,9 @@ def test_a_pickle_loads_where_its_file_is_gone(tmp_path):
         pickle.loads(stored).sensitivity()
 
 
-def test_a_frame_pickles_after_it_has_lost_a_column():
+def test_a_frame_pickles_with_a_column_that_it_has_lost_since():
     frame = DATA.copy()
     table = open_table(frame)
     table.read({"y": Role.NUMBER, "x1": Role.TERM})
     del frame["y"]
-    assert pickle.loads(pickle.dumps(table)).names == ["x1"]
+    assert_close(pickle.loads(pickle.dumps(table)).read({"y": Role.NUMBER}).values["y"], DATA.y, rtol=0)

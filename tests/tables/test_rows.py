@@ -1,14 +1,19 @@
 """A method gets the very rows that were fitted or an error, and a fit holds no more of them than it must."""
 
+import itertools
 import pickle
 
+import dask
+import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import jaxiv
 from jaxiv import tuning
 from tests.closeness import assert_close
+from tests.data.routes import from_partitions
 from tests.kernels.cases import without_c
 
 DATA = jaxiv.designs.Homogeneous().sample(seed=0).assign(year=lambda data: data.index % 5)
@@ -82,6 +87,94 @@ def test_a_streamed_fit_notices_other_rows(tmp_path, monkeypatch):
     data.to_parquet(tmp_path / "data.parquet")
     with pytest.raises(jaxiv.JaxivError, match="changed"):
         second.resid()
+
+
+@pytest.fixture
+def one_thread_of_dask():
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+def polars_query(change):
+    return pl.from_pandas(DATA).lazy().map_batches(change, projection_pushdown=False)
+
+
+def shuffled_partitions():
+    seeds = itertools.count()
+    frame = from_partitions([DATA[:700], DATA[700:]])
+    return frame.map_partitions(lambda part: part.sample(frac=1, random_state=next(seeds)), meta=DATA[:0])
+
+
+SHUFFLED = {
+    "DuckDB": lambda: duckdb.from_df(DATA).order("random()"),
+    "Polars": lambda: polars_query(lambda frame: frame.sample(fraction=1, shuffle=True)),
+    "Dask": shuffled_partitions,
+}
+
+
+@pytest.mark.parametrize("source", SHUFFLED)
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_further_columns_follow_the_rows_of_a_query_whose_order_varies(source, formula, one_thread_of_dask):
+    fit = jaxiv.fit(formula, SHUFFLED[source](), "cluster", stream=False)
+    expected = jaxiv.fit(formula, DATA, "cluster").compliers("x_unit").tidy()
+    assert_close(fit.compliers("x_unit").tidy(), expected, rtol=1e-8)
+
+
+def test_a_query_that_gives_other_rows_is_refused_and_the_fit_keeps_its_own(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_HELD", 0)
+    calls = itertools.count()
+    fit = jaxiv.fit(FORMULAS[0], polars_query(lambda frame: frame.with_columns(pl.col("y") + next(calls))), "cluster")
+    with pytest.raises(jaxiv.JaxivError, match="compliers needs the rows, and the table has changed"):
+        fit.compliers("x_unit")
+    assert_close(fit.resid(), jaxiv.fit(FORMULAS[0], DATA, "cluster").resid(), atol=1e-10)
+
+
+def test_a_file_whose_columns_have_moved_gives_the_one_that_is_named(tmp_path):
+    data = DATA[["y", "d", "z", "cluster", "x_unit", "x_cluster"]]
+    data.to_csv(tmp_path / "a.csv", index=False)
+    fit = jaxiv.fit(FORMULAS[0], tmp_path / "a.csv", "cluster")
+    data[["y", "d", "z", "cluster", "x_cluster", "x_unit"]].to_csv(tmp_path / "a.csv", index=False)
+    expected = jaxiv.fit(FORMULAS[0], DATA, "cluster").compliers("x_unit").tidy()
+    assert_close(fit.compliers("x_unit").tidy(), expected, rtol=1e-9)
+
+
+def test_rows_that_are_read_again_keep_their_labels_and_their_ids(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_HELD", 0)
+    data = DATA.copy()
+    fit = jaxiv.fit("y ~ 1 | cluster | d ~ z", data, "cluster")
+    data.index += 7
+    data["added"] = data.x_unit
+    assert fit.resid().index.equals(DATA.index)
+    assert_close(fit.compliers("added").tidy(), fit.compliers("x_unit").tidy(), rtol=0)
+    data["cluster"] += 1
+    with pytest.raises(jaxiv.JaxivError, match="fixef needs the rows, and the table has changed"):
+        fit.fixef()
+
+
+@pytest.mark.parametrize("spell", [int, "id {}".format])
+@pytest.mark.parametrize("column", ["firm", "cluster"])
+def test_a_streamed_fit_notices_rows_that_have_swapped_ids(column, spell, tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "LARGE_FILE", dict.fromkeys(tuning.LARGE_FILE, 0))
+    data = DATA.assign(firm=DATA.index % 301)
+    data[column] = data[column].map(spell).mask(data.index == 5)
+    data.to_parquet(tmp_path / "data.parquet")
+    first = jaxiv.fit("y ~ 1 | firm | d ~ z", tmp_path / "data.parquet", "cluster")
+    second = pickle.loads(pickle.dumps(first))
+    assert len(first.resid()) == len(data) - 1
+    data.loc[[0, 900], column] = data[column][[900, 0]].to_numpy()
+    data.to_parquet(tmp_path / "data.parquet")
+    with pytest.raises(jaxiv.JaxivError, match="resid needs the rows, and the table has changed"):
+        second.resid()
+
+
+def test_a_pickle_says_what_it_has_left_out(one_thread_of_dask):
+    fit = jaxiv.fit("y ~ 1 | firm | d ~ z", from_partitions([DATA.assign(firm=DATA.index % 301)]), "cluster")
+    with pytest.raises(jaxiv.JaxivError, match="A pickle keeps no rows of a Dask DataFrame"):
+        pickle.loads(pickle.dumps(fit)).resid()
+    for data in (DATA, dict(DATA), pl.from_pandas(DATA), from_partitions([DATA])):
+        fit = jaxiv.fit(FORMULAS[0], data, "cluster", stream=False)
+        with pytest.raises(jaxiv.JaxivError, match="keeps only the columns of its model"):
+            pickle.loads(pickle.dumps(fit)).compliers("x_unit")
 
 
 def test_a_pickle_has_the_columns_of_a_frame_once_and_none_of_a_file(tmp_path):

@@ -5,24 +5,42 @@ It does not go through Narwhals or Arrow's stream protocol. Five float columns o
 that repeats a name, and Arrow one that mixes numbers and text in a column.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.table import Role, TableColumns
-from jaxiv.errors import JaxivError
+from jaxiv.data.table import Header, Role, TableColumns
 
 
 def locate_row(position: int) -> str:
     return f"row {position}"
 
 
+def pickled_names(names: Sequence[str]) -> Header:
+    """Return the names of the columns that a pickle has kept, with the reason why it has no others."""
+    return Header(names, "A pickled result keeps only the columns of its model. Fit it again to use others.")
+
+
+def order_like(earlier: pd.DataFrame, later: pd.DataFrame) -> np.ndarray:
+    """Return the order that puts the rows of a later evaluation where they were in an earlier one.
+
+    Rows that agree in all the earlier columns may change places, which nothing made of those columns can tell. If the
+    rows are not the same ones, the order means nothing, and the model's checksum shows that.
+    """
+    order = np.arange(len(later))
+    if len(earlier) == len(later):
+        old, new = (pd.util.hash_pandas_object(frame[earlier.columns], index=False) for frame in (earlier, later))
+        order[np.argsort(old.to_numpy(), kind="stable")] = np.argsort(new.to_numpy(), kind="stable")
+    return order
+
+
 class PandasTable:
     """A DataFrame's columns, and the named levels of its index that no column hides."""
 
-    def __init__(self, frame: pd.DataFrame, used: Iterable[str] = ()) -> None:
+    def __init__(self, frame: pd.DataFrame, index: pd.Index | None = None) -> None:
         self._frame = frame
+        self._index = frame.index if index is None else index  # as it was for the fit
         self._held: dict[str, pd.Series] = {}
         self._labels = frame.columns.tolist()
         columns = [column_name(label) for label in self._labels]
@@ -32,16 +50,16 @@ class PandasTable:
             if label is not None and column_name(label) not in columns
         ]
         self.names = columns + [column_name(frame.index.names[level]) for level in self._levels]
-        self._used = set(used)
 
-    def __reduce__(self) -> tuple[type, tuple[pd.DataFrame, set[str]]]:
-        current = PandasTable(self._frame)  # the user may have dropped or moved columns since
-        columns = {name: current.series(name).reset_index(drop=True) for name in current.names if name in self._used}
-        frame = pd.DataFrame(columns, pd.RangeIndex(len(self._frame)))
-        return PandasTable, (frame.set_axis(self._frame.index), self._used)
+    def __reduce__(self) -> tuple[type, tuple[pd.DataFrame, pd.Index]]:
+        columns = {name: series.reset_index(drop=True) for name, series in self._held.items()}
+        return _PickledFrame, (pd.DataFrame(columns, pd.RangeIndex(len(self._index))), self._index)
+
+    def reopened(self) -> "PandasTable":
+        """Return the frame with the columns that it has now, and the labels that its rows had."""
+        return PandasTable(self._frame, self._index)
 
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
-        self._used.update(roles)
         values = {}
         notes: tuple[str, ...] = ()
         for name, role in roles.items():
@@ -55,21 +73,30 @@ class PandasTable:
 
             values[name], column_notes = read_series(name, series, role, self.locate)
             notes += column_notes
-        return TableColumns(values, notes, self.locate, self._frame.index, exposed=not _copies_on_write())
+        return TableColumns(values, notes, self.locate, self._index, exposed=not _copies_on_write())
 
     def series(self, name: str) -> pd.Series:
         position = self.names.index(name)
         if position >= len(self._labels):
             return pd.Series(self._frame.index.get_level_values(self._levels[position - len(self._labels)]))
-        try:
-            return self._frame[self._labels[position]]
-        except KeyError:
-            raise JaxivError(f"The data no longer have the column {name!r}.") from None
+        return self._frame[self._labels[position]]
 
     def locate(self, position: int) -> str:
         (label,) = self._frame.index[position : position + 1].tolist()
         row = locate_row(position)
         return row if str(label) == str(position) else f"{row} (index {label!r})"
+
+
+class _PickledFrame(PandasTable):
+    """The columns that were read of a frame."""
+
+    def __init__(self, frame: pd.DataFrame, index: pd.Index) -> None:
+        super().__init__(frame.set_axis(index))
+        self.names = pickled_names(self.names)
+        self._held = {name: self.series(name) for name in frame}
+
+    def reopened(self) -> PandasTable:
+        return self
 
 
 def _is_plain(dtype: object) -> bool:

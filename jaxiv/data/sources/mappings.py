@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxiv.data.sources.frames import column_name, locate_row
+from jaxiv.data.sources.frames import column_name, locate_row, pickled_names
 from jaxiv.data.sources.series import read_column, read_series
 from jaxiv.data.table import Role, TableColumns
 from jaxiv.errors import JaxivError
@@ -17,9 +17,12 @@ class ArraysTable:
     """Columns by name: lists, or arrays of any library. An entry that no model uses may be anything."""
 
     def __init__(self, arrays: Mapping[Any, Any], used: Iterable[str] = ()) -> None:
+        """Only a pickle gives `used`, which names the columns that have been read."""
         self.names = [column_name(key) for key in arrays]
         self._arrays = dict(zip(self.names, arrays.values(), strict=True))
         self._used = set(used)
+        if self._used:
+            self.names = pickled_names(self.names)
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any], set[str]]]:
         columns = {name: _as_column(name, self._arrays[name]) for name in sorted(self._used)}

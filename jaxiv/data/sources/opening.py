@@ -34,6 +34,16 @@ def open_table(data: object, options: Mapping[str, object] | None = None) -> Tab
     return table
 
 
+def reopen(table: Table) -> Table:
+    """Return the table as it stands, for a method that reads it after the fit. Reading it leaves `table` as it is."""
+    return table.reopened() if hasattr(table, "reopened") else table
+
+
+def is_evaluated(table: Table) -> bool:
+    """Tell whether reading further columns computes the earlier ones again, as it does for a query."""
+    return getattr(table, "is_evaluated", False)
+
+
 def _open_object(data: object) -> Table:
     from jaxiv.data.sources.mappings import ArraysTable
     from jaxiv.data.sources.queries import is_instance, open_arrow
@@ -51,6 +61,10 @@ def _open_object(data: object) -> Table:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return ArraysTable({name: data[name] for name in data.dtype.names})
     hint = " Wrap it in pandas.DataFrame(...), with names for the columns." if hasattr(data, "__len__") else ""
+    if is_instance(data, "duckdb", "DuckDBPyConnection"):
+        hint = " That is what execute() returns. Pass connection.sql(query), or the result's df()."
+    elif hasattr(data, "fetchall") or hasattr(data, "cursor"):
+        hint = " Fetch the query's rows first, as pandas.read_sql(query, connection) does."
     raise JaxivError(
         "data must be a pandas, Polars, Arrow, DuckDB or Dask table, an Arrow stream, a dict of arrays, or the path of "
         f"a file; got {type(data).__name__}.{hint}"

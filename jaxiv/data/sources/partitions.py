@@ -18,7 +18,7 @@ from dask.callbacks import Callback
 
 from jaxiv.data.sources.arrow import ID_ROLES
 from jaxiv.data.sources.columns import Chunk, ColumnReading, Evidence, read_chunks
-from jaxiv.data.sources.frames import PandasTable
+from jaxiv.data.sources.frames import PandasTable, order_like, pickled_names
 from jaxiv.data.sources.queries import evaluating, is_instance
 from jaxiv.data.sources.series import as_stored
 from jaxiv.data.sources.streams import Batch, Stream, Wanted, readings_of
@@ -148,6 +148,7 @@ class DaskTable(Stream):
 
     is_large = True
     guesses = True
+    is_evaluated = True
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
@@ -157,6 +158,11 @@ class DaskTable(Stream):
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[list[pd.DataFrame]]]:
         return _Computed, (self._whole,)
+
+    def reopened(self) -> "DaskTable":
+        table = DaskTable(self._frame)
+        table._whole = self._whole
+        return table
 
     def _partitions(self, names: Iterable[str]) -> list[Any]:
         """Return a delayed frame of these columns for each partition."""
@@ -171,7 +177,10 @@ class DaskTable(Stream):
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
         held = PandasTable(self._whole[0]).names if self._whole else []
         if not roles.keys() <= set(held):
-            self._whole = list(self._compute(*self._partitions([*held, *roles])))
+            frames = list(self._compute(*self._partitions([*held, *roles])))
+            if len(frames) == len(self._whole):
+                frames = [new.iloc[order_like(old, new)] for old, new in zip(self._whole, frames, strict=True)]
+            self._whole = frames
         return _Computed(self._whole).read(roles)
 
     def _settle(self, roles: Mapping[str, Role]) -> _Settled:
@@ -224,7 +233,14 @@ class _Computed:
 
     def __init__(self, frames: Sequence[pd.DataFrame]) -> None:
         self._frames = frames
-        self.names = PandasTable(frames[0]).names if frames else []
+        self.names = pickled_names(PandasTable(frames[0]).names if frames else [])
+
+    def reopened(self) -> "_Computed":
+        if not self._frames:
+            raise JaxivError(
+                "A pickle keeps no rows of a Dask DataFrame that was streamed. Fit again with stream=False."
+            )
+        return self
 
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
         readings = _new_readings(roles, self._frames)

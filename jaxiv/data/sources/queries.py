@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from jaxiv.data.sources.arrow import refuse_type
 from jaxiv.data.sources.categories import POLARS_MARK, restore_factor
-from jaxiv.data.sources.frames import locate_row
+from jaxiv.data.sources.frames import locate_row, order_like, pickled_names
 from jaxiv.data.sources.series import read_column
 from jaxiv.data.table import Role, TableColumns, WrongGuessError
 from jaxiv.errors import JaxivError
@@ -23,20 +23,27 @@ from jaxiv.errors import JaxivError
 class ArrowTable:
     """Columns that are fetched together and once, since a query need not give the same rows twice, or in one order."""
 
+    is_evaluated = True
+
     def __init__(self, names: Sequence[str], fetch: Callable[[list[int]], pa.Table]) -> None:
         self.names = list(names)
         self._fetch = fetch
         self._held = pa.table({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"names": self._held.column_names, "_held": self._held, "_fetch": None}
+        return {"names": pickled_names(self._held.column_names), "_held": self._held, "_fetch": None}
+
+    def reopened(self) -> "ArrowTable":
+        table = ArrowTable(self.names, self._fetch)
+        vars(table).update(vars(self))
+        return table
 
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
         if not roles.keys() <= set(self._held.column_names):
             names = list(dict.fromkeys([*self._held.column_names, *roles]))
             table = self._fetch(list(map(self.names.index, names)))
             fields = [field.with_name(name) for field, name in zip(table.schema, names, strict=True)]
-            self._held = pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
+            self._held = _in_order_of(self._held, pa.Table.from_arrays(table.columns, schema=pa.schema(fields)))
         values = {}
         notes: tuple[str, ...] = ()
         for name, role in roles.items():
@@ -44,6 +51,17 @@ class ArrowTable:
             values[name], column_notes = read_column(name, column, role, locate_row)
             notes += column_notes
         return TableColumns(values, notes, locate_row)
+
+
+def _in_order_of(earlier: pa.Table, later: pa.Table) -> pa.Table:
+    """Return a later evaluation with its rows in the order of an earlier one, if Arrow can rearrange them."""
+    shared = later.select(earlier.column_names)
+    if not earlier.num_columns or shared.equals(earlier):
+        return later
+    try:
+        return later.take(order_like(earlier.to_pandas(), shared.to_pandas()))
+    except (pa.ArrowNotImplementedError, TypeError):  # the model's checksum then refuses another order
+        return later
 
 
 def open_arrow(data: Any) -> ArrowTable | None:

@@ -16,7 +16,7 @@ from jaxiv import kernels
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Terms
-from jaxiv.data.model.level_counts import LevelCounts, codes_among, rows_of
+from jaxiv.data.model.level_counts import LevelCounts, codes_among, ids_of, rows_of
 from jaxiv.data.model.rows import Drops, UsedRows
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.model.terms import ModelMatrix, evaluate_terms
@@ -139,7 +139,7 @@ def read_batch(recipe: BatchRecipe, batch: Batch) -> tuple[BatchColumns | None, 
     precision = measure(matrix.columns, linked_columns(matrix.terms, recipe.layout.controls)).precision
     view = RowView(matrix.columns, recipe.scale.origin, weights, recipe.backend)
     squares = kernels.sums_of_squares(view) if recipe.sums_squares else 0.0
-    checksum = checksum_in_any_order(matrix.columns, weights) if recipe.has_checksum else 0
+    checksum = checksum_in_any_order(matrix.columns, weights, ids_of(spec.ids, rows)) if recipe.has_checksum else 0
     return BatchColumns(rows, view), BatchStats(rows.drops, notes + matrix.notes, precision, squares, checksum)
 
 

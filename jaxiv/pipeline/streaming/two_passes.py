@@ -18,6 +18,7 @@ from jaxiv.data.sources.streams import Stream
 from jaxiv.data.table import ChangedDataError
 from jaxiv.execution.scale import Scale
 from jaxiv.pipeline.estimation import Request
+from jaxiv.pipeline.rows import Fingerprint, TableReader
 from jaxiv.pipeline.sample_plans import SamplePlan, crossing_effects
 from jaxiv.pipeline.streaming.batches import BatchRecipe, BatchStats, id_columns, take_pass
 from jaxiv.pipeline.streaming.cells import CellReduction, Reduced
@@ -31,9 +32,9 @@ from jaxiv.pipeline.streaming.outcome import (
     procedure_groups,
     streamed_context,
 )
-from jaxiv.pipeline.streaming.streamed_rows import StreamedEffect, StreamedRows
+from jaxiv.pipeline.streaming.streamed_rows import StreamedChecksum, StreamedEffect, StreamedRows
 
-ReadOutcome = Callable[[str], ModelData]  # gives an outcome's rows whole
+ReadOutcome = Callable[[str, Fingerprint], TableReader]  # makes the reader of an outcome's rows, whole
 
 
 class _ProcedureGroup(NamedTuple):
@@ -106,8 +107,8 @@ def _outcome(
     clustering, clusters = cluster_the_cells(request, model_of_cells(recipe, (), cells.ids, {}), cells)
     context = streamed_context(request, recipe, first.model, clustering, first.batch_stats)
     crossing = first.clusters_per_level
-    read_whole = None if read is None else partial(read, recipe.terms.outcomes[0])
-    rows = StreamedRows(tuple(crossing), read_whole, recipe.terms, clustering.sizes, results[0].batch_stats.checksum)
+    checksum = StreamedChecksum(recipe.terms, tuple(recipe.spec.ids), results[0].batch_stats.checksum)
+    rows = StreamedRows(tuple(crossing), None if read is None else read(recipe.terms.outcomes[0], checksum))
     plans = []
     clusters_per_level: dict[str, dict[str, np.ndarray]] = {}
     for group, reduced in zip(first.groups, results, strict=True):

@@ -68,7 +68,12 @@ class FileTable:
         self.size = _measure(self._parts, stored)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Listing, ReadOptions]]:
-        return _Reopened, (self._lasting, self._options)
+        return _Paths, (self._lasting, self._options)
+
+    def reopened(self) -> "FileTable":
+        """Open the files afresh, since their columns may have moved. What came through a pipe cannot have changed."""
+        is_lasting = self.files and len(self._lasting.files) == len(self.files)
+        return FileTable(self._lasting, self._options) if is_lasting else self
 
     def read(self, roles: Mapping[str, Role]) -> TableColumns:
         """Read every row of these columns."""
@@ -214,23 +219,16 @@ class FileTable:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Reopened:
+class _Paths:
     """Files as a pickle holds them: by their paths, which are opened only if the rows are wanted again."""
 
     listing: Listing
     options: ReadOptions
 
-    def _open(self) -> FileTable:
+    def reopened(self) -> FileTable:
         if not self.listing.files:
             raise JaxivError("The data came through a pipe, and cannot be read again.")
         return FileTable(self.listing, self.options)
-
-    @property
-    def names(self) -> Sequence[str]:
-        return self._open().names
-
-    def read(self, roles: Mapping[str, Role]) -> TableColumns:
-        return self._open().read(roles)
 
 
 def _prepare(readings: _Readings, chunk: Chunk) -> dict[str, Piece]:
