@@ -7,7 +7,7 @@ call for. Nothing as long as the rows is kept, and the last pass is the check th
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,12 +24,11 @@ from jaxiv.core.absorption.effects import (
 )
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.errors import JaxivError
+from jaxiv.execution.effects.absorption.centring import Slopes, as_given, value_range
 from jaxiv.execution.effects.absorption.design import (
     OrthogonalTerms,
-    Slopes,
     design_of,
     fitted,
-    largest_size,
     orthogonal_terms,
     slope_values,
 )
@@ -39,6 +38,8 @@ from jaxiv.execution.scale import typical_values
 from jaxiv.kernels import RowView
 from jaxiv.kernels.extension import host_backend, slices
 from jaxiv.runtime import map_in_threads
+
+T = TypeVar("T")
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _PIECE = 1 << 15  # levels
@@ -91,24 +92,32 @@ class SolvedEffects:
             self, origin=self.origin * units, coefficients=coefficients, variance=variance, remaining=remaining
         )
 
-    def estimates(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def estimates(self, *, centred: bool = False) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return the coefficients (levels, columns) of each effect and each slope, in the order they were given.
 
         Only their sum in each row is identified. A slope is 0 in a level where its variable does not vary.
+        With `centred`, they go with the `centred_variables`, on which that sum keeps its digits.
         """
         levels: dict[int, np.ndarray] = {}
         slopes: dict[int, np.ndarray] = {}
+        variables = {}
         rest = iter(self.coefficients)
         origin = self.origin
         for own_terms in self.group_terms:
-            found = own_terms.as_given([next(rest) for _ in own_terms.effects])
+            found = own_terms.on_variables([next(rest) for _ in own_terms.effects])
             if own_terms.terms.effects:
                 first, *repeated = own_terms.terms.effects
                 levels[first] = found.pop(0) + origin
                 origin = np.zeros_like(origin)
                 levels.update({at: np.zeros_like(levels[first]) for at in repeated})
             slopes.update(zip(own_terms.terms.slopes, found, strict=True))
-        return [levels[at] for at in sorted(levels)], [slopes[at] for at in sorted(slopes)]
+            variables.update(zip(own_terms.terms.slopes, (slope.variable for slope in own_terms.slopes), strict=True))
+        estimates = _in_order(levels), _in_order(slopes)
+        return estimates if centred else as_given(_in_order(variables), *estimates)
+
+
+def _in_order(by_position: dict[int, T]) -> list[T]:
+    return [by_position[at] for at in sorted(by_position)]
 
 
 def absorb_columns(
@@ -260,7 +269,7 @@ def _units(
     """Return the unit of each column, which is 1 unless its squares would overflow or underflow."""
     units = np.ones(len(columns))
     for at in np.flatnonzero(~((squares > _SAFE**-2) & (squares < _SAFE**2) & (np.abs(origin) < _SAFE))).tolist():
-        largest = largest_size(columns[at], weights)
+        largest = max(map(abs, value_range(columns[at], weights)))
         if np.isfinite(largest) and not _SAFE**-0.5 < largest < _SAFE**0.5:
             units[at] = power_of_two(np.asarray(largest))
     return units
