@@ -19,6 +19,7 @@ from jaxiv.core.inference.variance_components import (
     variance_components,
 )
 from jaxiv.errors import JaxivError, quoted
+from jaxiv.execution.effects.rank import rank_of_effects
 from jaxiv.methods.heterogeneity import compare_estimations, lacks_std_error
 from jaxiv.methods.partialling import partial_pair, used_columns
 from jaxiv.methods.printable import Finding
@@ -130,14 +131,10 @@ class _Adjustment(NamedTuple):
 
 
 def _residual_df(estimation: Estimation, columns: Partialled) -> int:
-    """Count the rows less the parameters, exactly for two effects. A third is compared with each earlier one alone."""
-    effects = estimation.absorbed
-    levels = sum(effect.size for effect in effects)
-    for at in range(1, len(effects)):
-        from jaxiv.execution.effects.leverage.hat_matrix import connected_groups  # it loads SciPy
-
-        levels -= max(connected_groups(earlier.codes, effects[at].codes) for earlier in effects[:at])
-    if not levels:
+    """Count the rows less the parameters, with those of effects that are nested in the clusters."""
+    if estimation.absorbed:
+        levels = rank_of_effects([effect.codes for effect in estimation.absorbed])
+    else:
         levels = estimation.context.clustering.count if estimation.procedure.within else 1
     return estimation.context.nobs - levels - columns.span.shape[1]
 

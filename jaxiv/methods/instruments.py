@@ -51,7 +51,7 @@ def regressions_of(estimation: Estimation, method: str) -> Regressions:
     context = estimation.context
     if VARIANCES[context.choice.auxiliary].factor:
         slopes = estimation.slopes - len(context.terms.treatments) + int(regressions.count)
-        context.require_rows_for(context.choice.auxiliary, slopes)
+        estimation.require_rows_for(context.choice.auxiliary, slopes)
     return regressions
 
 

@@ -14,6 +14,7 @@ from jaxiv.execution.samples import Rebasing, TableSample, from_moments
 from jaxiv.methods.partialling import is_binary, nonbinary_columns, unabsorbed_sample, used_columns, within_products
 from jaxiv.methods.printable import counted, percent
 from jaxiv.pipeline.driver import refit
+from jaxiv.pipeline.effect_counts import known_counts
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.inferring import estimate_plans
 from jaxiv.pipeline.messages import column_names
@@ -104,7 +105,8 @@ def _scale_moments(within: Estimation, factors: np.ndarray) -> Estimation:
         return from_moments(scaled, sizes, sample.layout, sample.scale, None, backend=sample.backend)
 
     context = replace(within.context, clustering=replace(clustering, labels=clustering.labels[kept], sizes=sizes))
-    refitted = estimate_plans(context, [SamplePlan((within.name,), build_sample, within.absorbed)])[within.name]
+    counts = known_counts(int(sample.effect_parameters), int(sample.absorbed_levels))
+    refitted = estimate_plans(context, [SamplePlan((within.name,), build_sample, counts, within.absorbed)])[within.name]
     refitted.require_identified()
     return refitted
 

@@ -22,7 +22,6 @@ from jaxiv.pipeline.rows import RowSource, split_outcomes, with_dummies
 from jaxiv.pipeline.sample_plans import (
     SamplePlan,
     effect_names,
-    effect_parameters,
     group_clusters,
     has_cluster_effects,
     plan_samples,
@@ -86,7 +85,6 @@ def _estimate_again(context: ModelContext, model: ModelData, names: Sequence[str
         context,
         terms=model.terms,
         clustering=clustering,
-        effect_parameters=effect_parameters(model, clustering),
         rows=context.rows.holding(model),
     )
     (plans,) = plan_samples(model, names, partition, backend=context.backend)
@@ -130,7 +128,6 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
     names = request.procedures(model.terms, cluster_effects=has_cluster_effects(model), any_effects=bool(effects))
     clustering, partition = group_clusters(model, choice)
     backend = choose_backend(request.backend, model.nobs * len(model.columns))
-    parameters = effect_parameters(model, clustering)
 
     def context_of(single: ModelData, needs_rows: bool) -> ModelContext:
         return ModelContext(
@@ -139,7 +136,6 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
             clustering=clustering,
             weights=request.weights,
             effects=effects,
-            effect_parameters=parameters,
             choice=choice,
             backend=backend,
             notes=model.notes,

@@ -142,7 +142,6 @@ class ModelContext:
     clustering: Clustering
     weights: str | None
     effects: tuple[str, ...]  # as the formula names them
-    effect_parameters: int  # what they add to K in CR1: levels - 1 for each that is not nested in the clusters
     choice: Choice
     backend: str
     notes: tuple[str, ...]
@@ -156,12 +155,6 @@ class ModelContext:
     @property
     def nobs(self) -> int:
         return self.clustering.nobs
-
-    def require_rows_for(self, vcov: str, slopes: int) -> None:
-        """Refuse a small-sample factor for a regression with this many slopes, if the rows are too few."""
-        parameters = slopes + 1 + self.effect_parameters
-        if self.nobs <= parameters:
-            raise JaxivError(f"{vcov} needs more rows than the {parameters:,} parameters; there are {self.nobs:,}.")
 
     def require_independent(self, method: str) -> None:
         """Refuse a method that takes the clusters to be independent. `method` starts the sentence of the error."""
@@ -227,6 +220,13 @@ class Solution:
         count = self.sample.layout.treatments
         bread = np.asarray(self.fitted.bread)[:count]
         return np.linalg.solve(bread[:, :count], bread)
+
+    def require_rows_for(self, vcov: str, slopes: int) -> None:
+        """Refuse a small-sample factor for a regression with this many slopes, if the rows are too few."""
+        parameters = slopes + 1 + self.sample.effect_parameters
+        rows = self.context.nobs
+        if rows <= parameters:
+            raise JaxivError(f"{vcov} needs more rows than the {parameters:,} parameters; there are {rows:,}.")
 
     def require_identified(self) -> None:
         if self.failure is not None:

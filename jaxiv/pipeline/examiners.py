@@ -16,7 +16,8 @@ from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.data.model.grouping import interact
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels, connected_groups
+from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels
+from jaxiv.execution.effects.rank import connected_groups
 from jaxiv.execution.partition import Partition
 from jaxiv.execution.samples import Rebasing, TableSample
 from jaxiv.execution.solving import BuildSample

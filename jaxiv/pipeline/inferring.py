@@ -62,7 +62,7 @@ def _samples_for_variance(identified: Sequence[Solution]) -> list[SharedSample]:
         return with_effect_rows(identified)
     if variance.factor:
         for solution in identified:
-            context.require_rows_for(context.choice.vcov, solution.slopes)
+            solution.require_rows_for(context.choice.vcov, solution.slopes)
     return group_by_sample(identified)
 
 

@@ -16,6 +16,7 @@ from jaxiv.errors import JaxivError, quoted
 from jaxiv.execution.row_samples import RowSample
 from jaxiv.execution.samples import TableSample, Unabsorbed
 from jaxiv.execution.scale import typical_values
+from jaxiv.pipeline.effect_counts import known_counts
 from jaxiv.pipeline.estimation import Estimation, SharedSample, Solution, group_by_sample
 from jaxiv.pipeline.rows import cluster_codes
 from jaxiv.pipeline.sample_plans import SlopedGrouping, count_columns, partition_rows, plans_absorbing, split_absorbed
@@ -82,7 +83,10 @@ def _explicit_forms(solutions: Sequence[Solution]) -> list[Solution] | None:
     if are_clusters and all(solution.procedure.within for solution in solutions):
         nested = ()  # demeaning does it
     names = [solution.name for solution in solutions]
-    plans = plans_absorbing(model, names, nested, partition_rows(model), len(dummies), backend=context.backend)
+    (plan,) = plans_absorbing(model, names, nested, partition_rows(model), len(dummies), backend=context.backend)
+    # K is the fit's own. Fuller's estimator counts the dummies itself, so its levels are the nested ones.
+    counts = known_counts(int(first.sample.effect_parameters), plan.count_effects(context).levels)
+    plans = [plan._replace(count_effects=counts)]
 
     # Leaving clusters out of so wide a sample is slow, and would only give the estimates that are known.
     leaves_out = context.choice.estimator_row.leaves_out

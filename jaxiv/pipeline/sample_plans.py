@@ -12,13 +12,14 @@ from jaxiv.core.choices import Choice, load
 from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.estimators.procedures import PROCEDURES
-from jaxiv.data.model.arrays import Grouping, ModelData, Terms
+from jaxiv.data.model.arrays import Grouping, ModelData, Terms, VaryingSlope
 from jaxiv.data.model.grouping import interact, is_nested
 from jaxiv.execution.building import SampleBuilder
 from jaxiv.execution.partition import Partition, each_row
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
 from jaxiv.execution.solving import BuildSample
 from jaxiv.kernels import RowView
+from jaxiv.pipeline.effect_counts import CountEffects, EffectCounter
 from jaxiv.pipeline.estimation import INTERCEPT, Clustering
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class SamplePlan(NamedTuple):
 
     names: tuple[str, ...]
     build_sample: BuildSample
+    count_effects: CountEffects
     absorbed: tuple[Grouping, ...] = ()
     crossing: tuple[Grouping, ...] = ()  # those of the absorbed effects that are not nested in the clusters
 
@@ -116,16 +118,6 @@ def _is_in_clusters(effect: Grouping, model: ModelData) -> bool:
     return bool(model.clusters) and is_nested(effect, model.clusters[0])
 
 
-def effect_parameters(model: ModelData, clustering: Clustering) -> int:
-    """Count what the effects add to K in CR1. As in fixest, every slope counts, in a nested effect too."""
-    ways = model.clusters
-    if not clustering.independent and not isinstance(clustering.dependence, TwoWay):
-        groupings = clustering.dependence.groupings
-        ways = tuple(Grouping("", codes, pd.RangeIndex(codes.max() + 1)) for codes in groupings)
-    counted = [effect for effect in model.effects if not any(is_nested(effect, way) for way in ways)]
-    return sum(effect.size - 1 for effect in counted) + sum(slope.grouping.size for slope in model.slopes)
-
-
 def has_cluster_effects(model: ModelData) -> bool:
     """Tell whether the formula's effects span the cluster indicators, which makes the estimator 2SFE."""
     return any(_is_in_clusters(effect, model) for effect in model.effects)
@@ -146,6 +138,12 @@ def fewest_effects(model: ModelData, *more: Grouping, within: bool) -> list[Grou
     return needed
 
 
+def _refines(finer: VaryingSlope, slope: VaryingSlope) -> bool:
+    """Tell whether a slope on the same variable in smaller groups spans this one."""
+    is_larger = finer.grouping.size > slope.grouping.size
+    return finer.name == slope.name and is_larger and is_nested(finer.grouping, slope.grouping)
+
+
 def effects_to_absorb(model: ModelData, *, within: bool, by_row: bool = False) -> tuple[Grouping, ...]:
     """Return the effects and slopes that a procedure absorbs; none if demeaning within the clusters does it all.
 
@@ -155,7 +153,9 @@ def effects_to_absorb(model: ModelData, *, within: bool, by_row: bool = False) -
     if model.slopes:
         named = zip(slope_names(model), model.slopes, strict=True)
         slopes = [
-            SlopedGrouping(name, slope.grouping.codes, slope.grouping.labels, slope.values) for name, slope in named
+            SlopedGrouping(name, slope.grouping.codes, slope.grouping.labels, slope.values)
+            for name, slope in named
+            if not any(_refines(finer, slope) for finer in model.slopes)
         ]
         return *(needed or [constant_effect(model.nobs)]), *slopes
     demeans = within and len(model.clusters) == 1 and not by_row
@@ -226,6 +226,7 @@ def plans_absorbing(
     linked = linked_columns(model.terms, controls)
     scale = measure(model.columns, linked)
     view = RowView(model.columns, scale.origin, model.weights, backend)
+    solved = None
     if absorbed:
         solved, scale = absorb(model.columns, model.weights, absorbed, scale, backend=backend)
         view = _unless_rounding(solved, linked).view(model.columns, model.weights)
@@ -235,7 +236,10 @@ def plans_absorbing(
     builder = SampleBuilder(view, partition, layout, scale, model.checksums, are_demeaned, are_cells)
     crossing = crossing_effects(absorbed, model)
     outcomes = range(len(model.terms.outcomes))
-    return [SamplePlan(tuple(names), partial(builder.build, outcome), absorbed, crossing) for outcome in outcomes]
+    effects = [effect for effect in absorbed if not isinstance(effect, SlopedGrouping)]
+    slopes = [effect for effect in absorbed if isinstance(effect, SlopedGrouping)]
+    counter = EffectCounter(effects, model.clusters, slopes, solved)
+    return [SamplePlan(tuple(names), partial(builder.build, at), counter, absorbed, crossing) for at in outcomes]
 
 
 def plan_samples(

@@ -14,18 +14,18 @@ from jaxiv.core.numerics.status import Status
 from jaxiv.execution.samples import Rebasing, TableSample
 from jaxiv.execution.solving import fit_procedures
 from jaxiv.pipeline.estimation import INTERCEPT, ModelContext, Solution
-from jaxiv.pipeline.sample_plans import SamplePlan, count_columns
+from jaxiv.pipeline.sample_plans import SamplePlan
 
 
 def _build_sample(context: ModelContext, plan: SamplePlan, rebasing: Rebasing | None) -> TableSample:
     sample = plan.build_sample(rebasing)
-    levels = 1 + sum(map(count_columns, plan.absorbed)) if plan.absorbed else 0
+    counts = plan.count_effects(context)
     return replace(
         sample,
         nclusters=context.clustering.count,
         dependence=context.clustering.dependence,
-        effect_parameters=context.effect_parameters,
-        absorbed_levels=sample.absorbed_levels + levels,
+        effect_parameters=counts.parameters,
+        absorbed_levels=sample.absorbed_levels + counts.levels,
         classical=context.choice.variance.classical,
     )
 

@@ -17,11 +17,15 @@ from jaxiv import kernels
 from jaxiv.core.clusters.moments import Moments
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Grouping
-from jaxiv.data.model.level_counts import FEW_LEVELS, codes_among, ids_of
+from jaxiv.data.model.level_counts import codes_among, ids_of
 from jaxiv.data.model.numbering import Combinations, Labels
 from jaxiv.data.sources.streams import Batch
 from jaxiv.execution.merging import MergedMoments, make_room, rows_of_new_groups
+from jaxiv.kernels.extension import slices
 from jaxiv.pipeline.streaming.batches import BatchRecipe, BatchStats, NoRoom, id_columns, read_batch
+
+_PIECE = 1 << 13  # rows that are searched for witnesses at a time
+_SPANNED = 1e-9  # what rounding may leave of a standard normal direction
 
 
 class EffectCellSums(NamedTuple):
@@ -35,10 +39,10 @@ class EffectCellSums(NamedTuple):
 
 
 class EffectCells(NamedTuple):
-    """The cells, and some actual rows that show which groupings are nested in which.
+    """The cells, and some actual rows whose dummies span those of all the rows.
 
-    Those are one row of each cell and then the witnesses: a row of each combination of the small effects' levels, and
-    one in which a cell has a second level of a small effect, if any has.
+    So they show which groupings are nested in which, and the effects' rank. They are one row of each cell and then
+    the witnesses: a row for each independent way in which T differs between a row and that of its cell.
     """
 
     ids: tuple[Grouping, ...]  # each id column of the large groupings, with the cells as its rows
@@ -64,14 +68,6 @@ def dummy_ranges(small: Mapping[Cells, pd.Index]) -> dict[Cells, range]:
     return dict(zip(small, itertools.starmap(range, itertools.pairwise(edges)), strict=True))
 
 
-def _first_of_each_kind(kinds: np.ndarray, count: int) -> np.ndarray:
-    """Return the positions of the distinct rows of a matrix whose entries are below `count`."""
-    codes = np.zeros(len(kinds), np.int32)
-    for column in kinds.T:
-        codes, first_rows = kernels.code_keys(codes.astype(np.int64) * count + column)
-    return first_rows
-
-
 class EffectCellAccumulator:
     """The effect cells of the batches so far."""
 
@@ -94,6 +90,8 @@ class EffectCellAccumulator:
         self._small_codes = np.zeros((0, len(self._small)), np.uint8)
         self._witness_cells = np.zeros(0, np.int32)
         self._witness_codes = np.zeros((0, len(self._small)), np.uint8)
+        self._unspanned = np.eye(dummies)  # projects off the witnesses' differences
+        self._direction = np.random.default_rng(0).normal(size=dummies)
 
     def _number(self, ids: Sequence[Labels | Grouping], small_codes: np.ndarray) -> np.ndarray:
         """Return the cell of each row. A new cell takes the small effects' levels from one of its rows."""
@@ -112,12 +110,21 @@ class EffectCellAccumulator:
     def _keep_witnesses(self, codes: np.ndarray, small_codes: np.ndarray) -> None:
         if not self._small:
             return
-        codes = np.concatenate([self._witness_cells, codes])
-        small_codes = np.concatenate([self._witness_codes, small_codes])
-        differs_from_cell = small_codes != self._small_codes.take(codes, axis=0)
-        kept = _first_of_each_kind(2 * small_codes + differs_from_cell, 2 * FEW_LEVELS)
-        self._witness_cells = codes[kept]
-        self._witness_codes = small_codes[kept]
+        starts = np.array([span.start for span in dummy_ranges(self._small).values()])
+        for rows in slices(len(codes), _PIECE):
+            of_rows = small_codes[rows] + starts
+            of_cells = self._small_codes.take(codes[rows], axis=0) + starts
+            while True:
+                # A random direction that is orthogonal to the witnesses' differences finds any that they do not span.
+                direction = self._unspanned @ self._direction
+                gaps = np.abs((direction.take(of_rows) - direction.take(of_cells)) @ np.ones(len(starts)))
+                at = gaps.argmax()
+                if gaps[at] < _SPANNED:
+                    break
+                new = self._unspanned[of_rows[at]].sum(axis=0) - self._unspanned[of_cells[at]].sum(axis=0)
+                self._unspanned -= np.outer(new, new) / (new @ new)
+                self._witness_cells = np.append(self._witness_cells, codes[rows][at])
+                self._witness_codes = np.vstack([self._witness_codes, small_codes[rows][at]])
 
     def _widen_counts(self, codes: np.ndarray) -> None:
         """Without weights the dummies' sums are counts, in the narrowest type that holds their cell's."""

@@ -24,7 +24,6 @@ from jaxiv.pipeline.inferring import estimate_plans
 from jaxiv.pipeline.sample_plans import (
     SamplePlan,
     absorb,
-    effect_parameters,
     float32_rounding,
     group_clusters,
     has_cluster_effects,
@@ -114,7 +113,6 @@ def streamed_context(
         clustering=clustering,
         weights=request.weights,
         effects=tuple("^".join(effect) for effect in spec.effects),
-        effect_parameters=effect_parameters(model, clustering) + recipe.layout.controls,
         choice=request.choice,
         backend=recipe.backend,
         notes=tuple(dict.fromkeys(notes)),

@@ -17,6 +17,7 @@ from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.sources.streams import Stream
 from jaxiv.data.table import ChangedDataError
 from jaxiv.execution.scale import Scale
+from jaxiv.pipeline.effect_counts import EffectCounter
 from jaxiv.pipeline.estimation import Request
 from jaxiv.pipeline.rows import Fingerprint, TableReader
 from jaxiv.pipeline.sample_plans import SamplePlan, crossing_effects
@@ -115,7 +116,8 @@ def _outcome(
         samples = CellSamples(stream, group.reduction, reduced, group.scale, clusters, clustering.sizes)
         absorbed = tuple(StreamedEffect(effect, rows) for effect in group.absorbed)
         moving = tuple(effect for effect in absorbed if effect.name in crossing)
-        plans.append(SamplePlan(group.names, samples.make, absorbed, moving))
+        counter = EffectCounter(group.absorbed, first.model.clusters)
+        plans.append(SamplePlan(group.names, samples.make, counter, absorbed, moving))
         counts = {effect.name: crossing[effect.name] for effect in moving}
         clusters_per_level |= dict.fromkeys(group.names, counts)
     if crossing:

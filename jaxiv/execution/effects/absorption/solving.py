@@ -65,6 +65,8 @@ class SolvedEffects:
     variance: np.ndarray  # of each column, weighted, before the effects were taken out
     remaining: np.ndarray  # and after
     backend: str
+    weights: np.ndarray | None  # in the units of the effects' totals
+    reduced: np.ndarray | None  # the Schur complement S, if it was solved directly
 
     def view(self, columns: Sequence[np.ndarray], weights: np.ndarray | None) -> RowView:
         """Return the residuals as the kernels read them, given the columns that were solved for."""
@@ -162,9 +164,13 @@ def solve_effects(
 
     weight = len(columns[0]) if weights is None else weights.sum()
     variance = _variance(design, sums, weight)  # before solving overwrites the sums
-    coefficients, size, vanished = _refine(view, design, sums, weight)
+    system = equations(design, backend) if design.others else None
+    coefficients, size, vanished = _refine(view, design, system, sums, weight)
     present = None if weights is None or weights.all() else weights > 0
-    return SolvedEffects(group_terms, present, origin, coefficients, vanished, variance, size**2 / weight, backend)
+    reduced = None if system is None else system.matrix
+    return SolvedEffects(
+        group_terms, present, origin, coefficients, vanished, variance, size**2 / weight, backend, weights, reduced
+    )
 
 
 def _variance(design: EffectDesign, sums: _LevelSums, weight: float) -> np.ndarray:
@@ -175,10 +181,9 @@ def _variance(design: EffectDesign, sums: _LevelSums, weight: float) -> np.ndarr
 
 
 def _refine(
-    view: RowView, design: EffectDesign, sums: _LevelSums, weight: float
+    view: RowView, design: EffectDesign, system: Equations | None, sums: _LevelSums, weight: float
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Return the coefficients, the length of each column's residuals, and whether those are rounding error alone."""
-    system = equations(design, view.backend) if design.others else None
     whole = np.sqrt(sums.squares)
     noise = ROUNDING * _EPSILON * (whole + np.abs(view.origin) * np.sqrt(weight))
     done = np.zeros(len(whole), bool)

@@ -30,6 +30,7 @@ class Equations(NamedTuple):
     schur: SchurComplement
     solve: Solver
     gap: float = 0  # if S is solved directly, its least positive eigenvalue on the scale of the levels' weights
+    matrix: np.ndarray | None = None  # and S itself
 
 
 def iteration_limits(allowed: int) -> Iterator[int]:
@@ -91,7 +92,7 @@ def _direct(schur: SchurComplement, matrix: np.ndarray, scale: np.ndarray) -> Eq
         rest, spent, _ = _iterate(matrix.dot, precondition, scale, right_side - matrix @ solution, 16 * target, allowed)
         return solution + rest, spent
 
-    return Equations(schur, solve, inverse.gap)
+    return Equations(schur, solve, inverse.gap, matrix)
 
 
 class _HostSearch:

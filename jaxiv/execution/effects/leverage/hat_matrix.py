@@ -128,14 +128,6 @@ def _bilinear(left: RowEntries, matrix: LookUp, right: RowEntries) -> np.ndarray
     return sum(a * b * matrix(i, j) for i, a in left for j, b in right)  # type: ignore[return-value]
 
 
-def connected_groups(first: np.ndarray, second: np.ndarray) -> int:
-    """Count the sets of two effects' levels that rows link, given their codes. Each set has one redundant level."""
-    offset = int(first.max()) + 1
-    size = offset + int(second.max()) + 1
-    links = sparse.coo_array((np.ones(len(first), bool), (first, second + offset)), (size, size))
-    return int(connected_components(links, directed=False, return_labels=False))
-
-
 def _invert_by_group(system: Bordered, units: np.ndarray) -> tuple[np.ndarray, int]:
     """Return S^- for columns that are scaled by `units`, and its rank. Unlinked levels are inverted apart."""
     scaled = system.dense() * np.outer(units, units)
