@@ -69,17 +69,22 @@ class TwoWay(Dependence):
     def __init__(self, variables: tuple[str, ...], groupings: tuple[np.ndarray, ...]) -> None:
         self.variables = variables
         self.groupings = groupings
-        self._counts = [int(codes.max()) + 1 for codes in groupings]
-        self.count = min(self._counts)
+        self.counts = [int(codes.max()) + 1 for codes in groupings]
+        self.count = min(self.counts)
 
     def sums(self, scores: Float[Array, "clusters a"], way: int) -> Float[Array, "_ a"]:
         """Sum the cells' scores within each cluster of one variable."""
-        return segment_sum(scores, self.groupings[way], self._counts[way])
+        return segment_sum(scores, self.groupings[way], self.counts[way])
 
     def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
         first = self.sums(scores, 0)
         second = self.sums(scores, 1)
-        return cross(first, first) + cross(second, second) - cross(scores, scores)
+        return self.combined(cross(first, first), cross(second, second), cross(scores, scores))
+
+    @staticmethod
+    def combined(first: Array, second: Array, cells: Array) -> Float[Array, "a a"]:
+        """Return the meat, given the one-way meats of each variable's clusters and of the cells."""
+        return first + second - cells
 
     def refusal(self, method: str) -> str:
         first, second = self.variables

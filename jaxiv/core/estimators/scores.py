@@ -7,6 +7,13 @@ from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.namespace import Array, Float, dot, stack, take
 
 
+def score_sides(choice: Choice, fitted: Fitted, contrasts: Array) -> list[tuple[Array, Array]]:
+    """Return each procedure's (left, right), whose `cluster_products` are the scores of the terms contrasts @ coef."""
+    residuals = fitted.initial if choice.estimator_row.two_step else fitted.residual
+    score_weights = dot(fitted.influence, contrasts.T[None])
+    return [(score_weights[at], residuals[at, :, None]) for at in range(len(residuals))]
+
+
 def sandwich(
     sample: ClusterSample, procedures: Procedures, choice: Choice, fitted: Fitted, contrasts: Array, keep: int = 0
 ) -> tuple[Float[Array, "procedures terms terms"], list[Array]]:
@@ -20,13 +27,12 @@ def sandwich(
     of different clusters where those are correlated.
     """
     estimator = choice.estimator_row
-    residuals = fitted.initial if estimator.two_step else fitted.residual
-    score_weights = dot(fitted.influence, contrasts.T[None])
+    every_side = score_sides(choice, fitted, contrasts)
 
     # An estimator that leaves clusters out has an instrument that is no combination of the columns, and so brings
     # its own sandwich. All other procedures share one pass.
     linear = [at for at, procedure in enumerate(procedures) if procedure.ols or not estimator.leaves_out]
-    sides = [(score_weights[at], residuals[at, :, None]) for at in linear]
+    sides = [every_side[at] for at in linear]
     within = tuple(procedures[at].within for at in linear)
     sandwiches = sample.sandwiches(sides, within=within, keep=keep) if linear else []
     for at, procedure in enumerate(procedures):

@@ -76,16 +76,19 @@ def infer(
     contrasts: Float[Array, "terms coefficients"],
     *,
     keep: int = 0,
+    found: tuple[Array, list[Array]] | None = None,
 ) -> Inference:
     """Return the terms contrasts @ coef of every procedure, with their covariance and the scores of the first `keep`.
 
     The covariance is the variance's small-sample factor times the `sandwich` (Definition 1), or times the `covariance`
-    of the file that its row of `VARIANCES` names.
+    of the file that its row of `VARIANCES` names. `found` is the `sandwich`, if it came from a pass for several fits.
     """
     xp = namespace(fitted.coef)
     layout = sample.layout
     variance = choice.variance
-    plain, scores = (None, []) if variance.classical else sandwich(sample, procedures, choice, fitted, contrasts, keep)
+    if found is None and not variance.classical:
+        found = sandwich(sample, procedures, choice, fitted, contrasts, keep)
+    plain, scores = found or (None, [])
     if variance.module is None:
         raw = RawCovariance(plain)
     else:
