@@ -2,18 +2,17 @@
 
 Large clusters are reduced to their moments in one pass, and the rows are not read again. Otherwise moments would be
 nearly as large as the rows, so one pass finds the clusters' means, a second the cross-products about them, and the
-sample reads the rows for its scores. Further outcomes are further columns of those two passes.
+sample reads the rows for its scores. Further outcomes are further columns of those passes, a group at a time.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxiv import kernels, tuning
 from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.moments import Totals
+from jaxiv.core.clusters.moments import Moments, Totals, triangle, unpack
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import MergedMoments, moments_in
 from jaxiv.execution.partition import Partition
@@ -21,13 +20,16 @@ from jaxiv.execution.row_samples import ClusteredRows, RowSample
 from jaxiv.execution.samples import Rebasing, TableSample, centred_products, from_moments, sample_fields, totals_of
 from jaxiv.execution.scale import Scale
 from jaxiv.kernels import FittedEffect, RowView
-from jaxiv.kernels.extension import slices
 from jaxiv.memory import require_memory
-from jaxiv.runtime import map_in_threads
 
 VALUES_PER_MOMENT = 8  # moments are held in the place of the rows if they are this many times smaller
 _WORKING_MATRICES = 40  # of columns x columns numbers, in the threads and in the solver
 _ADVICE = "Move a large factor to the fixed effects, or read a file in batches with stream=True."
+
+
+def outcomes_at_once(layout: Layout) -> int:
+    """Return the outcomes in a group: enough to repay reading the other columns, and too few for costly products."""
+    return layout.columns + 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class SampleBuilder:
     checksums: Checksums
     are_demeaned: bool = False  # the clusters' own effects are among those that the view takes out
     are_cells: bool = False  # of two-way clustering, within which no procedure works
+    _groups: dict[int, "_Summed | _Merged"] = field(default_factory=dict, init=False)
 
     @property
     def _outcomes(self) -> int:
@@ -83,34 +86,43 @@ class SampleBuilder:
         within = kernels.cross_products(view)[:-1, :-1]
         return _Summed(replace(self, view=view), weights, totals_of(weights, means, within))
 
-    def _from_moments(self, rebasing: Rebasing | None) -> TableSample:
+    def _merged(self) -> "_Merged":
         assert self.clusters.codes is not None
-        merged = MergedMoments(self.layout.columns)
+        merged = MergedMoments(len(self.view.columns))
         merged.add_rows(self.clusters.codes, self.view)
-        moments = merged.moments()
-        return from_moments(moments, self.clusters.sizes, self.layout, self.scale, rebasing, backend=self.view.backend)
+        return _Merged(self, merged.moments())
 
-    @property
-    def _outcomes_at_once(self) -> int:
-        """Enough to repay reading the other columns, and so few that the products among them cost little."""
-        return self.layout.columns + 4
-
-    @cached_property
-    def _passes(self) -> list["_Summed"]:
-        groups = [range(some.start, some.stop) for some in slices(self._outcomes, self._outcomes_at_once)]
-        return list(map_in_threads(lambda outcomes: self._of_outcomes(outcomes)._summed(), groups))
+    def _pass_over(self, outcomes: range, basis: np.ndarray | None = None) -> "_Summed | _Merged":
+        builder = self._of_outcomes(outcomes, basis)
+        return builder._merged() if self._holds_moments else builder._summed()
 
     def build(self, outcome: int, rebasing: Rebasing | None = None) -> TableSample:
-        """Return one outcome's sample, in the user's coordinates or in new ones."""
-        alone = range(outcome, outcome + 1)
-        if self._holds_moments:
-            return self._of_outcomes(alone, None if rebasing is None else rebasing.basis)._from_moments(rebasing)
-        group, place = divmod(outcome, self._outcomes_at_once)
-        summed = self._passes[group]
-        if rebasing is None:
-            return summed.sample(place, None)
-        uncentred = replace(summed.builder, view=summed.builder.view._replace(centre=None))
-        return uncentred._of_outcomes(range(place, place + 1), rebasing.basis)._summed().sample(0, rebasing)
+        """Return one outcome's sample, in the user's coordinates or in new ones. Threads may take a group each."""
+        if rebasing is not None:
+            return self._pass_over(range(outcome, outcome + 1), rebasing.basis).sample(0, rebasing)
+        size = outcomes_at_once(self.layout)
+        group, place = divmod(outcome, size)
+        if group not in self._groups:
+            self._groups[group] = self._pass_over(range(self._outcomes)[group * size : (group + 1) * size])
+        return self._groups[group].sample(place, None)
+
+
+class _Merged(NamedTuple):
+    """The clusters' moments of some outcomes and of the other columns."""
+
+    builder: SampleBuilder
+    moments: Moments
+
+    def sample(self, outcome: int, rebasing: Rebasing | None) -> TableSample:
+        builder, moments = self
+        chosen = builder._columns_of(range(outcome, outcome + 1))
+        if builder._outcomes > 1:
+            places = unpack(np.arange(moments.within.shape[1]), len(builder.view.columns))
+            pairs = places[np.ix_(chosen, chosen)][triangle(len(chosen))]
+            moments = Moments(moments.weight, moments.mean.take(chosen, axis=1), moments.within.take(pairs, axis=1))
+        scale = builder.scale.select(chosen)
+        sizes = builder.clusters.sizes
+        return from_moments(moments, sizes, builder.layout, scale, rebasing, backend=builder.view.backend)
 
 
 class _Summed(NamedTuple):
@@ -128,5 +140,7 @@ class _Summed(NamedTuple):
         totals = Totals(weight, mean[chosen], pooled[block], within[block])
         fields = sample_fields(totals, builder.clusters.sizes, builder.layout, builder.scale.select(chosen), rebasing)
         checksums = builder._checksums_of(alone)
-        rows = ClusteredRows(builder.view, chosen, builder.clusters, checksums, cluster_weights, builder.are_demeaned)
+        rows = ClusteredRows(
+            builder.view, mean, chosen, builder.clusters, checksums, cluster_weights, builder.are_demeaned
+        )
         return RowSample(**fields, nobs=builder.view.nobs, backend=builder.view.backend, blocks=rows)

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from jaxiv import kernels, tuning
+from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_offsets
-from jaxiv.core.numerics.namespace import Array, dot, take
+from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import moments_in
-from jaxiv.execution.partition import Partition
-from jaxiv.execution.samples import Sides, TableSample
+from jaxiv.execution.partition import Partition, each_row
+from jaxiv.execution.row_scores import block_scores, cluster_spans, cluster_sums, with_constant
+from jaxiv.execution.samples import BlockScores, Sandwiches, Sides, TableSample, independent_sandwiches
 from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.kernels.extension import slices
 from jaxiv.runtime import map_in_threads
@@ -39,19 +41,12 @@ def _weights_of(view: RowView, rows: slice | np.ndarray, count: int) -> np.ndarr
     return np.ones(count) if view.weights is None else view.weights[rows].astype(np.float64)
 
 
-def _with_constant(combinations: np.ndarray, columns: int, *, within: bool) -> np.ndarray:
-    """Return combinations of the columns and the constant, which has no part in deviations from a cluster's mean."""
-    padded = np.zeros((columns + 1, combinations.shape[1]))
-    used = columns if within else len(combinations)
-    padded[:used] = combinations[:used]
-    return padded
-
-
 @dataclass(frozen=True, eq=False)
 class ClusteredRows(Sequence[Clusters]):
     """The rows of several outcomes' shared columns and of one outcome, with their clusters' weights and means."""
 
     every_outcome: RowView  # its centre is the clusters' means, if the totals needed them
+    overall_mean: np.ndarray  # of its columns
     chosen: Sequence[int]  # the columns of this outcome's model
     clusters: Partition
     checksums: Checksums
@@ -85,6 +80,19 @@ class ClusteredRows(Sequence[Clusters]):
         if view.centre is not None or self.are_demeaned:
             return view
         return view._replace(centre=FittedEffect(self.clusters.codes, self.means[1]))
+
+    def centred(self, *, within: bool) -> RowView:
+        """Return the rows less their clusters' means, or less the overall mean."""
+        if within and not self.clusters.each_row:
+            return self.deviations()
+        self.checksums.verify()
+        centre = FittedEffect(None, self.overall_mean[None, :])
+        return self.every_outcome._replace(centre=centre).select(self.chosen)
+
+    def sandwiches(self, sides: Sides, within: tuple[bool, ...], keep: int) -> Sandwiches:
+        """Return the sandwiches of these clusters, taken to be independent."""
+        scores = partial(block_scores, self.centred, self.clusters, within=within)
+        return independent_sandwiches(scores, sides, self.clusters.count, keep)
 
     @property
     def has_small_moments(self) -> bool:
@@ -166,78 +174,30 @@ class RowSample(TableSample):
     def with_leverage(self, leverage: np.ndarray) -> "RowSample":
         return replace(self, blocks=replace(self.blocks, leverage=leverage))
 
-    def _centred(self, *, within: bool) -> RowView:
-        if within and not self.blocks.clusters.each_row:
-            return self.blocks.deviations()
-        return self.blocks.view()._replace(centre=FittedEffect(None, self.totals.mean[None, :]))
+    def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> BlockScores:
+        return block_scores(self.blocks.centred, self.blocks.clusters, sides, within)
 
-    def _independent_scores(self, sides: Sides) -> tuple[int, Callable[[int], list[np.ndarray]]]:
-        view = self._centred(within=False)
-        matrices = [_with_constant(side, self.layout.columns, within=False) for pair in sides for side in pair]
-        combinations = np.hstack(matrices)
-        edges = np.cumsum([matrix.shape[1] for matrix in matrices[:-1]])
-        spans = self.spans()
-
-        def scores(at: int) -> list[np.ndarray]:
-            combined = np.split(kernels.residuals(view, spans[at], combinations), edges)
-            found = []
-            for left, right in zip(combined[::2], combined[1::2], strict=True):
-                weighted = right if view.weights is None else right * view.weights[spans[at]]
-                found.append((left[:, None] * weighted).transpose(2, 0, 1))
-            return found
-
-        return len(spans), scores
-
-    def _cluster_sums(self, view: RowView, spans: list[slice], **terms: Any) -> Callable[[int], np.ndarray]:
-        """Return what gives `kernels.level_sums` for the clusters of each span.
-
-        Where rows are sorted by cluster, C sums a span when it is asked for, into a table that never leaves the cache.
-        """
-        clusters = self.blocks.clusters
-        codes = clusters.codes
-        assert codes is not None
-        if len(spans) == 1 or view.backend != "c" or not clusters.is_sorted:
-            table = kernels.level_sums(view, codes, self.size, **terms)
-            return lambda at: table[spans[at]]
-        edges = np.searchsorted(codes, np.array([span.start for span in spans] + [self.size], codes.dtype)).tolist()
-
-        def of_span(at: int) -> np.ndarray:
-            rows = slice(edges[at], edges[at + 1])
-            span = spans[at]
-            return kernels.level_sums(view.of_rows(rows), codes[rows] - span.start, span.stop - span.start, **terms)
-
-        return of_span
-
-    def _score_spans(self) -> list[slice]:
-        return slices(self.size, max(tuning.BLOCK_NUMBERS // (4 * (self.layout.columns + 1)), 256))
-
-    def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> tuple[int, Callable[[int], list[np.ndarray]]]:
-        """A kernel sums each cluster's rows times their `right` combinations, and `left` is applied to those sums."""
-        if self.blocks.clusters.each_row:
-            return self._independent_scores(sides)
-        columns = self.layout.columns
-        spans = self._score_spans()
-        passes = []  # one for the sides within clusters, and one for the others
-        for kind in set(within):
-            members = [at for at, own in enumerate(within) if own == kind]
-            lefts = [_with_constant(sides[at][0], columns, within=kind) for at in members]
-            rights = [_with_constant(sides[at][1], columns, within=kind) for at in members]
-            sums = self._cluster_sums(self._centred(within=kind), spans, combinations=np.hstack(rights))
-            passes.append((members, lefts, np.cumsum([right.shape[1] for right in rights[:-1]], dtype=int), sums))
-
-        def scores(at: int) -> list[np.ndarray]:
-            by_side = {}
-            for members, lefts, edges, sums in passes:
-                for side, left, by_right in zip(members, lefts, np.split(sums(at).swapaxes(0, 1), edges), strict=True):
-                    products = [dot(by_cluster, left).T for by_cluster in by_right]
-                    by_side[side] = (products[0][None] if len(products) == 1 else np.array(products)).T
-            return [by_side[side] for side in range(len(sides))]
-
-        return len(spans), scores
+    def sandwiches(self, sides: Sides, *, within: tuple[bool, ...], keep: int = 0) -> Sandwiches:
+        """Under two-way clustering, a pass for each way costs less than holding the scores of all the cells."""
+        rows = self.blocks
+        if self.dependence.independent:
+            return rows.sandwiches(sides, within, keep)
+        if not isinstance(self.dependence, TwoWay):
+            return super().sandwiches(sides, within=within, keep=keep)
+        cells = rows.clusters
+        ways = [
+            Partition(by_cell.take(cells.codes), count)
+            for by_cell, count in zip(self.dependence.groupings, self.dependence.counts, strict=True)
+        ]
+        by_way = [replace(rows, clusters=way).sandwiches(sides, within, 0) for way in ways]
+        if cells.count == self.nobs and not keep:
+            rows = replace(rows, clusters=each_row(cells.count))
+        by_side = zip(*by_way, rows.sandwiches(sides, within, keep), strict=True)
+        return [(TwoWay.combined(first, second, both), kept) for (first, _), (second, _), (both, kept) in by_side]
 
     def squares(self, directions: Array, *, within: bool) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-        view = self._centred(within=within)
-        combinations = _with_constant(directions, self.layout.columns, within=within)
+        view = self.blocks.centred(within=within)
+        combinations = with_constant(directions, self.layout.columns, within=within)
 
         def of_independent_rows(span: slice) -> tuple[np.ndarray, None]:
             squares = kernels.residuals(view, span, combinations) ** 2
@@ -245,8 +205,8 @@ class RowSample(TableSample):
 
         if self.blocks.clusters.each_row:
             return map_in_threads(of_independent_rows, self.spans())
-        spans = self._score_spans()
-        squares = self._cluster_sums(view, spans, combinations=combinations, squared=True)
+        spans = cluster_spans(self.blocks.clusters, 4 * len(combinations))
+        squares = cluster_sums(view, self.blocks.clusters, spans, combinations=combinations, squared=True)
         means = None if within else self.blocks.means
 
         def of_clusters(at: int) -> tuple[np.ndarray, np.ndarray | None]:
@@ -256,3 +216,24 @@ class RowSample(TableSample):
             return squares(at).T.copy(), cluster_offsets(mean, directions, self.totals.mean) * weight
 
         return map_in_threads(of_clusters, range(len(spans)))
+
+
+def joint_sandwiches(
+    samples: Sequence[RowSample], sides: Sequence[Sides], within: Sequence[tuple[bool, ...]], keep: int
+) -> list[Sandwiches]:
+    """Return the `sandwiches` of samples that have one `every_outcome`, as further sides of one sample's passes."""
+    first = samples[0]
+    columns = len(first.blocks.every_outcome.columns)
+
+    def among_all(side: np.ndarray, sample: RowSample) -> np.ndarray:
+        widened = np.zeros((columns + 1, side.shape[1]))
+        widened[[*sample.blocks.chosen, columns][: len(side)]] = side
+        return widened
+
+    all_sides: Sides = []
+    for sample, pairs in zip(samples, sides, strict=True):
+        sample.blocks.checksums.verify()
+        all_sides += [(among_all(left, sample), among_all(right, sample)) for left, right in pairs]
+    together = replace(first, blocks=replace(first.blocks, chosen=range(columns)))
+    sandwiches = iter(together.sandwiches(all_sides, within=sum(within, ()), keep=keep))
+    return [[next(sandwiches) for _ in pairs] for pairs in sides]

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxiv import kernels, tuning
+from jaxiv.core.clusters.dependence import INDEPENDENT
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Clusters, Moments, Totals, cluster_products, unpack
 from jaxiv.core.clusters.sample import ClusterSample
@@ -20,6 +22,14 @@ from jaxiv.runtime import map_in_threads
 _MOST_CANCELLED = 16  # a centred sum of squares may be this many times smaller than what was subtracted to get it
 
 Sides = list[tuple[Array, Array]]
+Sandwiches = list[tuple[Array, Array]]  # for each side, the covariance of its scores and those that are kept
+
+
+class BlockScores(NamedTuple):
+    """A number of blocks, and what yields the place of each (left, right) with its scores in one of them."""
+
+    blocks: int
+    of_block: Callable[[int], Iterator[tuple[int, np.ndarray]]]
 
 
 class Rebasing(NamedTuple):
@@ -79,31 +89,21 @@ class TableSample(ClusterSample):
         blocks = self.opened()
         return map_in_threads(lambda at: function(blocks[at], *arrays, **settings), range(len(blocks)))
 
-    def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> tuple[int, Callable[[int], list[np.ndarray]]]:
-        """Return a number of blocks, and what gives the scores of each for every (left, right)."""
+    def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> BlockScores:
+        def scores(at: int) -> Iterator[tuple[int, np.ndarray]]:
+            for place, pair in enumerate(sides):
+                yield place, cluster_products(self.blocks[at], *pair, self.totals.mean, within=within[place])
 
-        def scores(at: int) -> list[np.ndarray]:
-            pairs = zip(sides, within, strict=True)
-            return [cluster_products(self.blocks[at], *pair, self.totals.mean, within=own) for pair, own in pairs]
-
-        return len(self.blocks), scores
+        return BlockScores(len(self.blocks), scores)
 
     def products(self, left: Array, right: Array, *, within: bool) -> np.ndarray:
         count, scores = self.block_scores([(left, right)], (within,))
-        return concatenate([part for (part,) in map_in_threads(scores, range(count))])
+        return concatenate(list(map_in_threads(lambda at: next(scores(at))[1], range(count))))
 
-    def sandwiches(self, sides: Sides, *, within: tuple[bool, ...], keep: int = 0) -> list[tuple[Array, Array]]:
-        """One pass serves all the sides, and only the scores that are kept leave their block."""
+    def sandwiches(self, sides: Sides, *, within: tuple[bool, ...], keep: int = 0) -> Sandwiches:
         if not self.dependence.independent:
             return super().sandwiches(sides, within=within, keep=keep)
-        count, scores = self.block_scores(sides, within)
-
-        def summed(at: int) -> list[tuple[np.ndarray, np.ndarray]]:
-            flat = [part.reshape(len(part), -1) for part in scores(at)]
-            return [(self.covariance_of(part), part[:, :keep].copy()) for part in flat]
-
-        by_side = zip(*map_in_threads(summed, range(count)), strict=True)
-        return [(sum(meat for meat, _ in parts), concatenate([kept for _, kept in parts])) for parts in by_side]
+        return independent_sandwiches(partial(self.block_scores, within=within), sides, self.size, keep)
 
     def cluster_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each cluster's weight and mean."""
@@ -112,6 +112,34 @@ class TableSample(ClusterSample):
     def moments(self) -> Moments:
         """Return every cluster's moments, which are clusters x columns^2 / 2 numbers."""
         return self.each(lambda block: block.as_moments())
+
+
+def _without_last_zeros(left: np.ndarray, keep: int) -> np.ndarray:
+    """Terms that a procedure lacks, such as the intercept under fixed effects, need no scores."""
+    used = np.flatnonzero(left.any(axis=0))
+    return left[:, : max(used[-1] + 1 if len(used) else 1, keep)]
+
+
+def independent_sandwiches(
+    block_scores: Callable[[Sides], BlockScores], sides: Sides, clusters: int, keep: int
+) -> Sandwiches:
+    """Sum the meat of independent clusters block by block. Only the scores that are kept leave their block."""
+    count, scores = block_scores([(_without_last_zeros(left, keep), right) for left, right in sides])
+
+    def summed(at: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        flattened = ((place, part.reshape(len(part), -1)) for place, part in scores(at))
+        return [(place, INDEPENDENT.meat(part), part[:, :keep].copy()) for place, part in flattened]
+
+    sizes = [left.shape[1] * right.shape[1] for left, right in sides]
+    sandwiches = [(np.zeros((size, size)), np.empty((clusters, min(keep, size)))) for size in sizes]
+    start = 0
+    for block in map_in_threads(summed, range(count)):
+        for place, meat, leading in block:
+            covariance, kept = sandwiches[place]
+            covariance[: len(meat), : len(meat)] += meat
+            kept[start : start + len(leading)] = leading
+        start += len(leading)
+    return sandwiches
 
 
 def centred_products(view: RowView) -> tuple[np.float64, np.ndarray, np.ndarray]:

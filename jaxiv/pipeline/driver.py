@@ -8,27 +8,31 @@ finished estimations.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 from jaxiv import tuning
 from jaxiv.core.choices import Choice
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError
 from jaxiv.execution.backends import choose_backend
+from jaxiv.execution.building import outcomes_at_once
 from jaxiv.execution.partition import Partition
+from jaxiv.kernels.extension import slices
 from jaxiv.limits import MAX_COLUMNS
 from jaxiv.pipeline.estimation import AbsorbedInstrument, ByProcedure, Estimation, ModelContext, Request
-from jaxiv.pipeline.inferring import estimate_plans
+from jaxiv.pipeline.inferring import estimate_outcomes
 from jaxiv.pipeline.rows import RowSource, split_outcomes, with_dummies
 from jaxiv.pipeline.sample_plans import (
     SamplePlan,
     effect_names,
     group_clusters,
     has_cluster_effects,
+    layout_of,
     plan_samples,
 )
-from jaxiv.runtime import map_in_threads
+from jaxiv.runtime import map_in_threads, thread_count
 
-_THREADED_ROWS = 1 << 16  # from which outcomes are estimated side by side
+_THREADED_ROWS = 1 << 16  # from which groups of outcomes are estimated side by side
 _MOST_LEVERAGES = 1 << 24  # clusters times columns squared, past which it is cheaper to leave them out of the rows
 
 # Makes the source of one outcome's rows. The flag says that they must be held, as the samples do not stand for them.
@@ -70,13 +74,15 @@ def _leaves_out_from_rows(model: ModelData, choice: Choice, plans: Sequence[Samp
     return model.clusters[0].size * len(model.columns) ** 2 > _MOST_LEVERAGES
 
 
-def _estimate_columns(context: ModelContext, model: ModelData, plans: Sequence[SamplePlan]) -> ByProcedure:
-    """Estimate one outcome's model, which has a column for each instrument."""
-    if _leaves_out_from_rows(model, context.choice, plans):
+def _estimate_columns(
+    contexts: Sequence[ModelContext], models: Sequence[ModelData], plans: Sequence[Sequence[SamplePlan]]
+) -> list[ByProcedure]:
+    """Estimate the models of some outcomes, which have a column for each instrument."""
+    if _leaves_out_from_rows(models[0], contexts[0].choice, plans[0]):
         from jaxiv.pipeline.ujive import estimate_from_rows
 
-        return estimate_from_rows(context, model, plans)
-    return estimate_plans(context, plans)
+        return list(map(estimate_from_rows, contexts, models, plans))
+    return estimate_outcomes(contexts, plans)
 
 
 def _estimate_again(context: ModelContext, model: ModelData, names: Sequence[str]) -> ByProcedure:
@@ -87,8 +93,8 @@ def _estimate_again(context: ModelContext, model: ModelData, names: Sequence[str
         clustering=clustering,
         rows=context.rows.holding(model),
     )
-    (plans,) = plan_samples(model, names, partition, backend=context.backend)
-    return _estimate_columns(context, model, plans)
+    plans = plan_samples(model, names, partition, backend=context.backend)
+    return _estimate_columns([context], [model], plans)[0]
 
 
 def _estimate_expanded(context: ModelContext, names: Sequence[str]) -> ByProcedure:
@@ -150,22 +156,23 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
     plans = [] if absorbs_instrument else plan_samples(model, names, partition, backend=backend)
     singles = split_outcomes(model)
 
-    def estimate_outcome(at: int) -> ByProcedure:
-        single = singles[at]
+    def estimate_group(group: slice) -> list[ByProcedure]:
+        members = singles[group]
         if absorbs_instrument:
-            estimations = _estimate_factor(context_of(single, True), single, partition, names)
-        else:
-            needs_rows = any(plan.absorbed for plan in plans[at])
-            estimations = _estimate_columns(context_of(single, needs_rows), single, plans[at])
-        if any(estimation.lost is not None for estimation in estimations.values()):
-            return _without_lost_rows(single, request, estimations)
-        return estimations
+            return [_estimate_factor(context_of(single, True), single, partition, names) for single in members]
+        needs_rows = any(plan.absorbed for plan in plans[0])
+        return _estimate_columns([context_of(single, needs_rows) for single in members], members, plans[group])
 
-    # The first outcome makes the passes that all share. After it, a thread's Python runs beside another's kernel.
-    estimated = [estimate_outcome(0)]
-    in_threads = backend == "c" and model.nobs >= _THREADED_ROWS and not absorbs_instrument
-    estimated += (map_in_threads if in_threads else map)(estimate_outcome, range(1, len(singles)))
-    return dict(zip(model.terms.outcomes, estimated, strict=True))
+    # With a group for each thread, one thread's Python runs beside another's kernel. Otherwise they share each pass.
+    groups = slices(len(singles), outcomes_at_once(layout_of(model.terms)))
+    is_long = backend == "c" and model.nobs >= _THREADED_ROWS
+    in_threads = is_long and len(groups) >= thread_count() and not absorbs_instrument
+    estimated = chain.from_iterable((map_in_threads if in_threads else map)(estimate_group, groups))
+    by_outcome = dict(zip(model.terms.outcomes, estimated, strict=True))
+    for outcome, single in zip(model.terms.outcomes, singles, strict=True):
+        if any(estimation.lost is not None for estimation in by_outcome[outcome].values()):
+            by_outcome[outcome] = _without_lost_rows(single, request, by_outcome[outcome])
+    return by_outcome
 
 
 def refit(estimation: Estimation, model: ModelData) -> Estimation:
