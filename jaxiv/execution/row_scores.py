@@ -72,10 +72,8 @@ class _Bundle(NamedTuple):
     def products(self, sums: np.ndarray) -> np.ndarray:
         """Apply the other side to the kernel's sums. The result has the shape (clusters, left, rights)."""
         other = self.rights if self.sums_left else self.left
-        parts = [dot(by_cluster, other).T for by_cluster in sums.swapaxes(0, 1)]
-        if len(parts) == 1:
-            return parts[0].T[:, None, :] if self.sums_left else parts[0].T[:, :, None]
-        return np.stack(parts, axis=int(self.sums_left)).T
+        products = dot(sums.reshape(-1, len(other)), other).reshape(*sums.shape[:2], other.shape[1])
+        return products if self.sums_left else products.swapaxes(1, 2)
 
 
 def _bundles(sides: dict[int, tuple[np.ndarray, np.ndarray]], columns: int, *, within: bool) -> list[_Bundle]:
