@@ -1,8 +1,8 @@
 """The passes over a model's rows that make its samples, one for each outcome.
 
 Large clusters are reduced to their moments in one pass, and the rows are not read again. Otherwise moments would be
-nearly as large as the rows, so one pass finds the clusters' means, a second the cross-products about them, and the
-sample reads the rows for its scores. Further outcomes are further columns of those passes, a group at a time.
+nearly as large as the rows, so the kernels find the clusters' means and the cross-products about them, and the sample
+reads the rows again for its scores. Further outcomes are further columns of those passes, a group at a time.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from jaxiv import kernels, tuning
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Moments, Totals, triangle, unpack
 from jaxiv.execution.checksums import Checksums
-from jaxiv.execution.merging import MergedMoments, moments_in
+from jaxiv.execution.merging import MergedMoments
 from jaxiv.execution.partition import Partition
 from jaxiv.execution.row_samples import ClusteredRows, RowSample
 from jaxiv.execution.samples import Rebasing, TableSample, centred_products, from_moments, sample_fields, totals_of
@@ -79,11 +79,10 @@ class SampleBuilder:
         if codes is None or self.are_demeaned or self.are_cells:
             weight, mean, pooled = centred_products(view)
             return _Summed(self, None, Totals(weight, mean, pooled, np.zeros_like(pooled) if codes is None else pooled))
-        table = kernels.moment_table(self.clusters.count, len(view.columns), within=False)
-        kernels.level_moments(view, codes, table)
-        weights, means, _ = moments_in(table, len(view.columns))
+        weights, means, within = kernels.level_means(
+            view, codes, self.clusters.count, are_sorted=self.clusters.is_sorted
+        )
         view = view._replace(centre=FittedEffect(codes, means))
-        within = kernels.cross_products(view)[:-1, :-1]
         return _Summed(replace(self, view=view), weights, totals_of(weights, means, within))
 
     def _merged(self) -> "_Merged":

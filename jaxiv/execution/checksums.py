@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,9 +47,13 @@ class Checksums:
     columns: tuple[_Column, ...] = ()
 
     @classmethod
-    def of(cls, arrays: Iterable[np.ndarray]) -> "Checksums":
-        distinct = list({id(array): array for array in arrays}.values())
-        columns = tuple(map(_Column, distinct, _checksums(distinct)))
+    def of(cls, arrays: Iterable[np.ndarray], *, known: Mapping[int, int | None]) -> "Checksums":
+        """`known` has checksums that were just taken, by the `id` of their columns."""
+        distinct = {id(array): array for array in arrays}
+        checksums = {key: bits for key, bits in known.items() if bits is not None}
+        unknown = [key for key in distinct if key not in checksums]
+        checksums.update(zip(unknown, _checksums([distinct[key] for key in unknown]), strict=True))
+        columns = tuple(_Column(array, checksums[key]) for key, array in distinct.items())
         if (verified := _verified.get()) is not None:
             verified.update(columns)
         return cls(columns)

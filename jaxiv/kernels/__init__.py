@@ -13,11 +13,13 @@ from jaxiv.kernels.ids import (
     is_sorted,
     last_rows,
     order_by_level,
+    survey,
     tabulate,
 )
 from jaxiv.kernels.rows import (
     cross_products,
     effect_sums,
+    level_means,
     level_moments,
     level_sums,
     moment_table,
@@ -37,11 +39,13 @@ __all__ = [
     "enclosing_levels",
     "is_sorted",
     "last_rows",
+    "level_means",
     "level_moments",
     "level_sums",
     "moment_table",
     "order_by_level",
     "residuals",
     "sums_of_squares",
+    "survey",
     "tabulate",
 ]

@@ -56,10 +56,10 @@ def slices(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, max(size, 1))]
 
 
-def slices_for_threads(count: int, cost: int) -> list[slice]:
+def slices_for_threads(count: int, cost: int, *, fewest: int = 1) -> list[slice]:
     """Cut items that each cost so many numbers into slices, for work whose result does not depend on the cuts."""
     parts = max(thread_count() if count * cost >= tuning.THREADED_WORK else 1, -(-count * cost // tuning.WORK_AT_ONCE))
-    return slices(count, -(-count // parts))
+    return slices(count, max(-(-count // parts), fewest))
 
 
 def share_levels(add: Callable[[slice, int, int], None], codes: np.ndarray, levels: int, cost: int) -> None:

@@ -4,6 +4,12 @@ Each function has its NumPy form beside the call to C. The two give the same res
 wherever it was built, whatever the backend.
 """
 
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxiv.kernels import extension
@@ -13,6 +19,7 @@ from jaxiv.runtime import map_in_threads
 SEVERAL = -2  # from `enclosing_levels`, for a level that lies in more than one
 _UNSEEN = -1
 _PIECE = 1 << 16  # rows that NumPy works on in cache
+_MARKS_PER_ROW = 8  # bytes in the table that a thread keeps of the ids it has seen
 _KEYS_AT_ONCE = 1 << 23  # between two chances for Ctrl-C
 
 
@@ -24,6 +31,42 @@ def _require_codes(codes: np.ndarray, levels: int) -> None:
 def _require_same_length(*arrays: np.ndarray | None) -> None:
     if len({len(array) for array in arrays if array is not None}) > 1:
         raise ValueError("An array has the wrong length.")
+
+
+class Survey(NamedTuple):
+    """What one look at a column finds."""
+
+    is_finite: bool
+    checksum: int | None  # None if it would have taken a pass of its own
+
+
+def survey(columns: Sequence[np.ndarray]) -> list[Survey]:
+    """Tell whether each of these columns of one length is finite. C finds its `checksum` in the same pass."""
+    if not columns:
+        return []
+
+    def in_numpy(rows: slice) -> list[Survey]:
+        with np.errstate(all="ignore"):
+            return [Survey(_is_finite(column[rows]), None) for column in columns]
+
+    def in_c(rows: slice) -> list[Survey]:
+        found = [extension.C.survey(as_column(column[rows]), rows.start) for column in columns]
+        return [Survey(bool(is_finite), bits) for bits, is_finite in found]
+
+    def joined(pieces: Sequence[Survey]) -> Survey:
+        checksums = [piece.checksum for piece in pieces if piece.checksum is not None]
+        return Survey(all(piece.is_finite for piece in pieces), sum(checksums) % 2**64 if checksums else None)
+
+    parts = slices_for_threads(len(columns[0]), len(columns)) or [slice(0, 0)]
+    by_part = map_in_threads(in_numpy if extension.C is None else in_c, parts)
+    return list(map(joined, zip(*by_part, strict=True)))
+
+
+def _is_finite(column: np.ndarray) -> bool:
+    """Test float64 by its sum first, which takes half the time. A sum of narrower floats could overflow."""
+    if column.itemsize == 8 and math.isfinite(np.add.reduce(column)):
+        return True
+    return all(np.isfinite(column[rows]).all() for rows in slices(len(column), _PIECE))
 
 
 def checksum(column: np.ndarray, start: int = 0) -> int:
@@ -40,7 +83,7 @@ def checksum(column: np.ndarray, start: int = 0) -> int:
         return int((bits + ((bits ^ high) & np.uint64(0xFFFFFFFF)) * high).sum())
 
     def in_c(rows: slice) -> int:
-        return extension.C.checksum(column[rows], start + rows.start)
+        return extension.C.survey(column[rows], start + rows.start)[0]
 
     if extension.C is None:
         return sum(map(in_numpy, slices(len(column), _PIECE))) % 2**64
@@ -50,12 +93,17 @@ def checksum(column: np.ndarray, start: int = 0) -> int:
 def code_range(ids: np.ndarray, low: int, span: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each id less `low` as int32, and which of the `span` values from `low` on occur. The ids must be whole."""
     codes = np.empty(len(ids), np.int32)
+
+    def present_in(rows: slice) -> np.ndarray:
+        """Threads that marked one table would keep taking its cache lines from each other."""
+        present = np.zeros(span, bool)
+        extension.C.code_range(as_column(ids[rows]), low, codes[rows], present)
+        return present
+
+    if extension.C is not None and len(ids):
+        parts = slices_for_threads(len(ids), 1, fewest=span // _MARKS_PER_ROW)
+        return codes, functools.reduce(operator.ior, map_in_threads(present_in, parts))
     present = np.zeros(span, bool)
-    if extension.C is not None:
-        ids = as_column(ids)
-        parts = slices_for_threads(len(ids), 1)
-        list(map_in_threads(lambda rows: extension.C.code_range(ids[rows], low, codes[rows], present), parts))
-        return codes, present
     for rows in slices(len(ids), _PIECE):
         offsets = np.subtract(ids[rows], low, dtype=np.int64, casting="unsafe")
         _require_codes(offsets, span)

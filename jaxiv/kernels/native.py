@@ -150,16 +150,32 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     columns = len(view.columns)
 
     def add(target: np.ndarray, rows: slice, first: int, last: int) -> None:
-        extension.C.level_moments(reader, codes, target, rows.start, rows.stop, first, last)
+        extension.C.level_moments(reader, codes, target, None, rows.start, rows.stop, first, last)
 
     def merge(target: np.ndarray, part: np.ndarray) -> None:
         """Merge each level's mean as a row that has the level's weight, and add its own within products."""
         levels = len(part)
         means = _reader(RowView(list(part[:, 1 : columns + 1].T), np.zeros(columns), part[:, 0], "c"))
-        extension.C.level_moments(means, np.arange(levels, dtype=np.int32), target, 0, levels, 0, levels)
+        extension.C.level_moments(means, np.arange(levels, dtype=np.int32), target, None, 0, levels, 0, levels)
         target[:, columns + 1 :] += part[:, columns + 1 :]
 
     add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4, merge)
+
+
+def sorted_level_means(view: RowView, codes: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Fill the table's weights and means, and return the upper triangle of the within products of all the levels."""
+    codes = _row_codes(view, codes)
+    reader = _reader(view)
+    columns = len(view.columns)
+    width = _padded(columns + 1)
+
+    def products(rows: slice) -> np.ndarray:
+        upper = np.zeros((width, width))
+        extension.C.level_moments(reader, codes, table, upper, rows.start, rows.stop, 0, len(table))
+        return upper[:columns, :columns]
+
+    parts = _cut_between_levels(fixed_parts(view.nobs, _cost(view, columns), 4 * columns), codes)
+    return sum(map_in_threads(products, parts), np.zeros((columns, columns)))
 
 
 def _row_codes(view: RowView, codes: np.ndarray | None) -> np.ndarray:

@@ -26,6 +26,10 @@ def _level_table(levels: int, width: int) -> np.ndarray:
     return aligned_zeros((levels, stride))[:, :width]
 
 
+def _symmetric(upper: np.ndarray) -> np.ndarray:
+    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
+
+
 def residuals(view: RowView, at: slice | np.ndarray, combinations: np.ndarray | None = None) -> np.ndarray:
     """Return the view's rows at these positions, as (columns, rows).
 
@@ -42,8 +46,7 @@ def residuals(view: RowView, at: slice | np.ndarray, combinations: np.ndarray | 
 
 def cross_products(view: RowView) -> np.ndarray:
     """Return the sum of w v v'. Its last row holds the columns' weighted sums, and then the total weight."""
-    upper = _form(view).cross_products(view, diagonal=False)
-    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
+    return _symmetric(_form(view).cross_products(view, diagonal=False))
 
 
 def sums_of_squares(view: RowView) -> np.ndarray:
@@ -105,3 +108,20 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     that is constant in a level has that very value as its mean, and products of exactly zero.
     """
     _form(view).level_moments(view, codes, table)
+
+
+def level_means(
+    view: RowView, codes: np.ndarray, levels: int, *, are_sorted: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each level's weight and mean, and the rows' cross-products about those means. The view has no centre.
+
+    If the codes `are_sorted`, C finds all three in one pass. Other rows take two, since products that were summed by
+    each thread's share of the levels would depend on the number of threads.
+    """
+    table = moment_table(levels, len(view.columns), within=False)
+    weights = table[:, 0]
+    means = table[:, 1:]
+    if are_sorted and runs_in_c(view.backend) and view.nobs:
+        return weights, means, _symmetric(_form(view).sorted_level_means(view, codes, table))
+    level_moments(view, codes, table)
+    return weights, means, cross_products(view._replace(centre=FittedEffect(codes, means)))[:-1, :-1]

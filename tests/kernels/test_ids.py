@@ -104,6 +104,20 @@ def test_a_checksum_tells_an_edit_or_an_exchange(form, dtype):
         assert kernels.checksum(values) != whole
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_survey_finds_each_value_that_is_not_finite_and_gives_the_checksum(form, dtype):
+    clean = column(np.random.default_rng(2), 1001, dtype)
+    columns = [clean]
+    if clean.dtype.kind == "f":
+        clean[:3] = np.finfo(np.float64 if clean.itemsize > 8 else clean.dtype).max
+        for row, value in (0, np.nan), (500, -np.inf), (1000, np.inf):
+            columns.append(np.where(np.arange(1001) == row, clean.dtype.type(value), clean))
+    with in_small_pieces(3):
+        surveys = kernels.survey(columns)
+    assert [found.is_finite for found in surveys] == [values is clean for values in columns]
+    assert surveys[0].checksum == (None if extension.C is None else kernels.checksum(clean))
+
+
 def test_sparse_products_equal_dense_ones(form):
     for rng, codes, levels in groupings():
         values = rng.normal(size=len(codes)) if rng.random() < 0.5 else None

@@ -27,6 +27,9 @@ def every_pass(found, form):
     for half in np.array_split(np.arange(view.nobs), 2):
         rows = slice(half[0], half[-1] + 1) if len(half) else slice(0)
         kernels.level_moments(view.of_rows(rows), found.codes[rows], moments)
+    is_sorted = kernels.is_sorted(found.codes)
+    uncentred = view._replace(effects=(), basis=None, centre=None, origin=0 * view.origin)
+    held = uncentred._replace(columns=list(kernels.residuals(view, slice(None)))) if view.centre else view
     by_effect, squares = kernels.effect_sums(view, [(*sum_over, None), (*sum_over, found.values), years(found)])
     return [
         *by_effect,
@@ -41,6 +44,7 @@ def every_pass(found, form):
         kernels.level_sums(view, *sum_over, combinations=found.combinations, squared=True),
         means,
         moments,
+        *kernels.level_means(held, *sum_over, are_sorted=is_sorted),
     ]
 
 
@@ -65,6 +69,9 @@ def by_dense_matrices(found):
         dummies @ combined**2,
         np.hstack([weight, mean]),
         np.hstack([weight, mean, dummies @ (gaps[:, first] * gaps[:, second])]),
+        weight[:, 0],
+        mean,
+        (gaps.T * found.weights) @ gaps,
     ]
 
 

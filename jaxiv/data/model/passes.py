@@ -1,7 +1,6 @@
 """Simple passes over long columns, shared among threads and cut into pieces that stay in the cache."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -41,29 +40,6 @@ def take(values: np.ndarray, positions: np.ndarray, out: np.ndarray | None = Non
 
     map_pieces(take_piece, len(positions), cost=2)
     return taken
-
-
-def are_finite(columns: Sequence[np.ndarray]) -> list[bool]:
-    """Return, for each of these numeric columns of one length, whether all its values are finite."""
-    finite = [True] * len(columns)
-    floats = [place for place, column in enumerate(columns) if column.dtype.kind == "f"]
-
-    def check(rows: slice) -> None:
-        for place in floats:
-            if finite[place] and not _is_finite(columns[place][rows]):
-                finite[place] = False
-
-    if floats:
-        with np.errstate(all="ignore"):
-            map_pieces(check, len(columns[0]), cost=len(floats))
-    return finite
-
-
-def _is_finite(piece: np.ndarray) -> bool:
-    """Test float64 by its sum first, which takes half the time. A sum of narrower floats could overflow."""
-    if piece.itemsize == 8 and math.isfinite(np.add.reduce(piece)):
-        return True
-    return bool(np.isfinite(piece).all())
 
 
 def find_nan(column: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def prepare(
             labels=spec.in_both_spellings(columns.labels),
             variance_columns=tuple(_variance_column(rows, column) for column in spec.variance_columns),
         )
-        models.append(_guarded(model, rows.source.values(), exposed=columns.exposed))
+        models.append(_guarded(model, rows, exposed=columns.exposed))
     return models
 
 
@@ -100,7 +100,7 @@ def _variance_column(rows: UsedRows, column: VarianceColumn) -> np.ndarray:
     return np.array(rows.take(rows.source[column.name]), np.float64)
 
 
-def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> ModelData:
+def _guarded(model: ModelData, rows: UsedRows, *, exposed: bool) -> ModelData:
     """Keep later edits of the table from going unnoticed: the columns are copied, or else get a checksum.
 
     Small ones are always copied. So are those that an ordinary edit would reach, if the model has clusters or effects:
@@ -109,7 +109,7 @@ def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> M
     arrays = [*model.columns, *(slope.values for slope in model.slopes)]
     if model.weights is not None:
         arrays.append(model.weights)
-    stored = {id(source): source for source in sources if isinstance(source, np.ndarray)}
+    stored = {id(source): source for source in rows.source.values() if isinstance(source, np.ndarray)}
 
     def is_shared(array: np.ndarray) -> bool:
         return id(array) in stored or any(np.may_share_memory(array, source) for source in stored.values())
@@ -122,7 +122,7 @@ def _guarded(model: ModelData, sources: Iterable[Values], *, exposed: bool) -> M
         require_memory(sum(array.nbytes for array in shared), "Copying the model's columns", _ADVICE)
         copies = dict(zip(map(id, shared), map_in_threads(np.array, shared), strict=True))
     else:
-        return dataclasses.replace(model, checksums=Checksums.of(shared))
+        return dataclasses.replace(model, checksums=Checksums.of(shared, known=rows.checksums))
 
     def private(array: np.ndarray) -> np.ndarray:
         return copies.get(id(array), array)

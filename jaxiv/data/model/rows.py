@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxiv import kernels
 from jaxiv.data.formula.variables import Variable
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.data.model.grouping import Values, group, group_text, is_numbers
 from jaxiv.data.model.inputs import TermInputs, gather_inputs
 from jaxiv.data.model.masks import count, union
-from jaxiv.data.model.passes import are_finite, find_nan, take
+from jaxiv.data.model.passes import find_nan, take
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.table import TableColumns
 from jaxiv.errors import JaxivError
@@ -67,6 +68,7 @@ class UsedRows:
     positions: np.ndarray | None  # None if every row is used
     drops: Drops
     locate_source: Callable[[int], str]
+    checksums: Mapping[int, int | None]  # of columns in `source`, by their `id`, where the scan for gaps gave one
 
     @property
     def source(self) -> Mapping[str, Values]:
@@ -96,7 +98,7 @@ class UsedRows:
     def require_values(self, name: str, values: Values, inputs: Callable[[], Mapping[str, Values]]) -> None:
         """Refuse a term that is infinite or missing in one of these rows, showing the `inputs` that made it so."""
         if is_numbers(values):
-            if all(are_finite([values])):
+            if values.dtype.kind != "f" or kernels.survey([values])[0].is_finite:
                 return
             bad = ~np.isfinite(values)
         else:
@@ -134,7 +136,10 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
                 needs.update(spec.spelling[name] for name in variable.columns)
         return needs
 
-    missing, infinite = _scan(source)
+    floats = {name: values for name, values in source.items() if is_numbers(values) and values.dtype.kind == "f"}
+    surveys = dict(zip(floats, kernels.survey(list(floats.values())), strict=True))
+    checksums = {id(source[name]): found.checksum for name, found in surveys.items()}
+    missing, infinite = _scan(source, gapped=[name for name, found in surveys.items() if not found.is_finite])
     for variable, result in evaluated.items():
         if result.column.missing is not None:
             missing[variable] = result.column.missing
@@ -166,21 +171,22 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
         counts = Counter({name: count(mask) for name, mask in masks.items() if mask.any()})
         drops = Drops(size, count(weightless), count(incomplete), counts)
         positions = None if unused is None else np.flatnonzero(~unused)
-        row_sets.append(UsedRows(tuple(outcomes), inputs, evaluated, positions, drops, columns.locate))
+        row_sets.append(UsedRows(tuple(outcomes), inputs, evaluated, positions, drops, columns.locate, checksums))
     return row_sets
 
 
-def _scan(source: Mapping[str, Values]) -> tuple[dict[_Need, np.ndarray], list[str]]:
-    """Return the mask of each column that has missing values, and the names of those that have infinite ones."""
-    numeric = {name: values for name, values in source.items() if is_numbers(values)}
-    finite = dict(zip(numeric, are_finite(list(numeric.values())), strict=True))
+def _scan(source: Mapping[str, Values], gapped: list[str]) -> tuple[dict[_Need, np.ndarray], list[str]]:
+    """Return the mask of each column that has missing values, and the names of those that have infinite ones.
+
+    `gapped` names the numeric columns that are not all finite.
+    """
     missing: dict[_Need, np.ndarray] = {}
     infinite = []
     for name, values in source.items():
-        if finite.get(name):
-            continue
-        if name in numeric:
-            mask, has_infinite = find_nan(numeric[name])
+        if is_numbers(values):
+            if name not in gapped:
+                continue
+            mask, has_infinite = find_nan(values)
         else:
             mask = np.asarray(pd.isna(values))
             has_infinite = values.dtype.kind == "f"

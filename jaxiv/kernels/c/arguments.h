@@ -74,7 +74,7 @@ typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 #define FOR_EACH_KERNEL(DO) \
     DO(residuals) DO(cross_products) DO(level_sums) DO(level_moments) \
-    DO(checksum) DO(code_range) DO(code_keys) DO(tabulate) DO(sort_by_level) DO(enclosing_levels) DO(last_rows) \
+    DO(survey) DO(code_range) DO(code_keys) DO(tabulate) DO(sort_by_level) DO(enclosing_levels) DO(last_rows) \
     DO(sparse_product) DO(sparse_times_dense)
 #define AS_DECLARATION(name) PyObject *name(PyObject *module, PyObject *arguments);
 FOR_EACH_KERNEL(AS_DECLARATION)

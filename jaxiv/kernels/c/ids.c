@@ -8,33 +8,40 @@ INLINE uint64_t scramble(uint64_t bits) {
 
 #define SALT 0xD1B54A32D192ED03u
 
-/* Each value is mixed with its position. A product of two halves of 32 bits is what vector units offer. */
-#define CHECKSUM_LOOP(type, stride) \
+typedef struct { uint64_t checksum; bool is_finite; } Survey;
+
+/* Each value is mixed with its position. A product of two halves of 32 bits is what vector units offer.
+ * A float is not finite if its exponent is all ones, and adding one to that carries into the sign. */
+#define SURVEY_LOOP(type, stride) \
     for (Size i = 0; i < column.rows; i++, salt += SALT) { \
         type bits; \
         memcpy(&bits, column.data + i * (stride), sizeof bits); \
         uint64_t salted = bits + salt, high = salted >> 32; \
         sum += salted + (uint64_t)(uint32_t)(salted ^ high) * (uint32_t)high; \
+        carried |= (bits & exponent) + one; \
     }
-#define AS_CHECKSUM(type) \
+#define AS_SURVEY(type) \
     case sizeof(type): \
-        if (column.stride == sizeof(type)) CHECKSUM_LOOP(type, sizeof(type)) else CHECKSUM_LOOP(type, column.stride) \
+        if (column.stride == sizeof(type)) SURVEY_LOOP(type, sizeof(type)) else SURVEY_LOOP(type, column.stride) \
         break;
 
-VECTORISED_INTEGERS static uint64_t checksum_loop(Column column, uint64_t start) {
-    uint64_t sum = 0, salt = start * SALT;
-    switch (column.size) { AS_CHECKSUM(uint64_t) AS_CHECKSUM(uint32_t) AS_CHECKSUM(uint16_t) AS_CHECKSUM(uint8_t) }
-    return sum;
+VECTORISED_INTEGERS static Survey survey_loop(Column column, uint64_t start) {
+    uint64_t exponent = column.type == FLOAT64 ? 0x7FF0000000000000u : column.type == FLOAT32 ? 0x7F800000u : 0;
+    uint64_t one = exponent & -exponent, sum = 0, carried = 0, salt = start * SALT;
+    switch (column.size) { AS_SURVEY(uint64_t) AS_SURVEY(uint32_t) AS_SURVEY(uint16_t) AS_SURVEY(uint8_t) }
+    return (Survey){sum, !(carried & (exponent + one))};
 }
 
-PyObject *checksum(PyObject *Py_UNUSED(module), PyObject *arguments) {
+PyObject *survey(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *array;
-    unsigned long long start, sum = 0;
+    unsigned long long start;
     if (!PyArg_ParseTuple(arguments, "OK", &array, &start)) return NULL;
     Call call = {0};
+    Survey found = {0};
     Column column = column_of(&call, array, ANY);
-    WITHOUT_GIL(call, (sum = checksum_loop(column, start), true));
-    return finish(&call, call.failed ? NULL : PyLong_FromUnsignedLongLong(sum));
+    WITHOUT_GIL(call, (found = survey_loop(column, start), true));
+    if (call.failed) return finish(&call, NULL);
+    return finish(&call, Py_BuildValue("Ki", (unsigned long long)found.checksum, found.is_finite));
 }
 
 /* A float is compared first, since converting one that is out of range is undefined. */
@@ -47,8 +54,7 @@ PyObject *checksum(PyObject *Py_UNUSED(module), PyObject *arguments) {
             uint64_t offset = (uint64_t)(int64_t)id - (uint64_t)low; \
             if (offset >= (uint64_t)span) return false; \
             codes[i] = (int32_t)offset; \
-            if (!__atomic_load_n(present + offset, __ATOMIC_RELAXED)) \
-                __atomic_store_n(present + offset, 1, __ATOMIC_RELAXED); \
+            present[offset] = 1; \
         } \
         return true;
 

@@ -47,8 +47,22 @@ PyObject *residuals(PyObject *Py_UNUSED(module), PyObject *arguments) {
 
 INLINE void add_rows(const Reader *reader, Size k, const double *factor, double *sums, Size stride) {
     const double *tile = reader->tile;
-    for (int i = 0, count = reader->count; i < count; i++)
-        add_multiple(sums + reader->level[i] * stride, factor[i], tile + i * padded(k + 1), k + 1);
+    const int32_t *level = reader->level;
+    int count = reader->count;
+    if (k >= 8 || !has_narrow_runs(reader)) {
+        for (int i = 0; i < count; i++)
+            add_multiple(sums + level[i] * stride, factor[i], tile + i * padded(k + 1), k + 1);
+        return;
+    }
+    for (int i = 0; i < count;) {
+        int32_t current = level[i];
+        Narrow sum = load_narrow(sums + current * stride, k + 1);
+        for (; i < count && level[i] == current; i++) {
+            sum.low += factor[i] * QUAD(tile + 8 * i);
+            sum.high += factor[i] * QUAD(tile + 8 * i + 4);
+        }
+        store_narrow(sums + current * stride, k + 1, sum);
+    }
 }
 
 /* Returns the weights of the tile's rows, times a slope's values if there are any. `sloped` is room for those. */
@@ -94,21 +108,25 @@ INLINE void add_squares(const Reader *reader, const double *left, const double *
     QUAD(sums + 4) += high;
 }
 
-VECTORISED static bool cross_products_loop(Reader *reader, Share share, Table out, const Effect *sums, Size count) {
+/* Adds the products of the tile's rows, each times its factor if there are any. */
+INLINE void add_products(Reader *reader, const double *factor, Table out) {
     Size width = reader->width;
-    double *weighted = reader->weights.data ? reader->spare : reader->tile;
+    double *weighted = factor ? reader->spare : reader->tile;
+    for (int i = 0; factor && i < reader->count; i++)
+        for (Size j = i * width; j < (i + 1) * width; j += 4) QUAD(weighted + j) = factor[i] * QUAD(reader->tile + j);
+    for (Size b = 0; b < width; b += 8) {
+        if (out.rows == 1) add_squares(reader, weighted + b, reader->tile + b, out.data + b);
+        for (Size a = 0; out.rows > 1 && a < b + 8 && a <= reader->k; a += 4)
+            add_block(reader, weighted + a, reader->tile + b, out.data + a * out.stride + b, out.stride);
+    }
+}
+
+VECTORISED static bool cross_products_loop(Reader *reader, Share share, Table out, const Effect *sums, Size count) {
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, (Table){0}) || !load_tile(reader)) return false;
         for (Size e = 0; e < count; e++)
             if (!add_to_effect(reader, sums + e)) return false;
-        for (int i = 0; reader->weights.data && i < reader->count; i++)
-            for (Size j = i * width; j < (i + 1) * width; j += 4)
-                QUAD(weighted + j) = reader->weight[i] * QUAD(reader->tile + j);
-        for (Size b = 0; b < width; b += 8) {
-            if (out.rows == 1) add_squares(reader, weighted + b, reader->tile + b, out.data + b);
-            for (Size a = 0; out.rows > 1 && a < b + 8 && a <= reader->k; a += 4)
-                add_block(reader, weighted + a, reader->tile + b, out.data + a * out.stride + b, out.stride);
-        }
+        add_products(reader, reader->weights.data ? reader->weight : NULL, out);
     }
     return true;
 }
@@ -192,51 +210,81 @@ PyObject *level_sums(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(&call, NULL);
 }
 
-/* A level's row of `out` is its weight, its mean and, if there is room, the triangle of its within products.
- * Each row moves them by West's (1979) update, under which a constant column deviates by exactly zero. */
-INLINE void merge_rows(const Reader *reader, Size k, Table out, bool has_within) {
+/* A level's row of `out` starts with its weight and its mean. Each row moves them by West's (1979) update, under which
+ * a constant column deviates by exactly zero. The tile is left with each row's gap from the mean before it. The
+ * products of the gaps, each times its `factor`, add up to the level's within products. */
+INLINE void merge_rows(const Reader *reader, Size k, Table out, double *restrict factor) {
     double *tile = reader->tile;
     for (int i = 0, count = reader->count; i < count; i++) {
         double *restrict moments = out.data + reader->level[i] * out.stride, *restrict gap = tile + i * padded(k + 1);
-        double before = moments[0], weight = reader->weight[i], *within = moments + 1 + k;
-        if (weight == 0) continue;
-        double portion = weight / (before + weight);
+        double before = moments[0], weight = reader->weight[i], portion = weight == 0 ? 0 : weight / (before + weight);
         moments[0] = before + weight;
+        factor[i] = before * portion;
         add_multiple(gap, -1, moments + 1, k);
         add_multiple(moments + 1, portion, gap, k);
-        if (!has_within) continue;
+    }
+}
+
+INLINE void merge_runs(const Reader *reader, Size k, Table out, double *restrict factor) {
+    double *tile = reader->tile;
+    for (int i = 0, count = reader->count; i < count;) {
+        int32_t current = reader->level[i];
+        double *moments = out.data + current * out.stride, before = moments[0];
+        Narrow mean = load_narrow(moments + 1, k);
+        for (; i < count && reader->level[i] == current; i++) {
+            double weight = reader->weight[i], portion = weight == 0 ? 0 : weight / (before + weight);
+            factor[i] = before * portion;
+            before += weight;
+            mean.low += portion * (QUAD(tile + 8 * i) -= mean.low);
+            mean.high += portion * (QUAD(tile + 8 * i + 4) -= mean.high);
+        }
+        moments[0] = before;
+        store_narrow(moments + 1, k, mean);
+    }
+}
+
+/* Adds the products of the gaps to the triangle that follows each level's mean. */
+INLINE void add_triangles(const Reader *reader, Size k, Table out, const double *factor) {
+    for (int i = 0, count = reader->count; i < count; i++) {
+        double *restrict within = out.data + reader->level[i] * out.stride + 1 + k;
+        const double *gap = reader->tile + i * padded(k + 1);
 #pragma GCC unroll 7
         for (Size j = 0; j < k; j++) {
-            add_multiple(within, before * portion * gap[j], gap + j, k - j);
+            add_multiple(within, factor[i] * gap[j], gap + j, k - j);
             within += k - j;
         }
     }
 }
 
-VECTORISED static bool level_moments_loop(Reader *reader, Share share, Table out) {
+VECTORISED static bool level_moments_loop(Reader *reader, Share share, Table out, Table pooled) {
+    double factor[TILE];
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, out) || !load_tile(reader)) return false;
-        if (out.columns > reader->k + 1) UNROLLED(k, reader->k, merge_rows(reader, k, out, true))
-        else UNROLLED(k, reader->k, merge_rows(reader, k, out, false))
+        if (has_narrow_runs(reader)) UNROLLED(k, reader->k, merge_runs(reader, k, out, factor))
+        else UNROLLED(k, reader->k, merge_rows(reader, k, out, factor))
+        if (out.columns > reader->k + 1) UNROLLED(k, reader->k, add_triangles(reader, k, out, factor));
+        if (pooled.data) add_products(reader, factor, pooled);
     }
     return true;
 }
 
+/* The within products go to each level's row if it has room, and to the upper triangle of `pooled` if that is given. */
 PyObject *level_moments(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *view, *codes, *target;
+    PyObject *view, *codes, *target, *products;
     Share share;
-    if (!PyArg_ParseTuple(arguments, "OOOnnnn", &view, &codes, &target, &share.next, &share.stop, &share.first,
-                          &share.last))
+    if (!PyArg_ParseTuple(arguments, "OOOOnnnn", &view, &codes, &target, &products, &share.next, &share.stop,
+                          &share.first, &share.last))
         return NULL;
     Call call = {0};
     Reader reader = {0};
     open_reader(&call, view, &reader);
     Table out = table_of(&call, target, ANY, ANY, true);
+    Table pooled = products == Py_None ? (Table){0} : table_of(&call, products, reader.width, reader.width, true);
     Size size = reader.k + 1;
     require(&call, out.columns == size || out.columns == size * (size + 1) / 2, "The moments have the wrong width.");
     share.codes = codes_of(&call, codes, reader.rows);
     share.levels = out.rows;
     check_share(&call, &reader, &share);
-    WITHOUT_GIL(call, level_moments_loop(&reader, share, out));
+    WITHOUT_GIL(call, level_moments_loop(&reader, share, out, pooled));
     return finish(&call, NULL);
 }

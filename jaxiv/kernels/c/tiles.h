@@ -8,10 +8,11 @@
 
 #include "arguments.h"
 
-#define TILE 128         /* rows at most */
-#define NARROW_TILE 32   /* rows if they are narrow, so that the next arrive from memory while these are worked on */
-#define AHEAD 64         /* rows, by which scattered levels are fetched early */
-#define CACHED (1 << 15) /* numbers in a table that needs no such help */
+#define TILE 128          /* rows at most */
+#define NARROW_TILE 64    /* rows if they are narrow, so that the next arrive from memory while these are worked on */
+#define COLUMNS_AHEAD 256 /* rows, by which the columns are fetched early */
+#define AHEAD 64          /* rows, by which scattered levels are fetched early */
+#define CACHED (1 << 15)  /* numbers in a table that needs no such help */
 
 typedef struct { const int32_t *codes; Column values; Table table; } Effect;
 
@@ -51,6 +52,28 @@ INLINE void add_multiple(double *target, double factor, const double *source, Si
     for (; j + 4 <= count; j += 4) QUAD(target + j) += factor * QUAD(source + j);
     if (count & 2) PAIR(target + j) += factor * PAIR(source + j);
     if (count & 1) target[count - 1] += factor * source[count - 1];
+}
+
+/* Up to eight numbers in registers. A level's sums stay there through a run of its rows, so that no row waits for the
+ * one before it to be stored. The operations, and so the bits, are those of adding each row in memory. */
+typedef struct { Quad low, high; } Narrow;
+
+INLINE bool has_narrow_runs(const Reader *reader) {
+    int count = reader->count;
+    return reader->width == 8 && count && !outside((int64_t)reader->level[count - 1] - reader->level[0], count / 2);
+}
+
+INLINE Narrow load_narrow(const double *source, Size count) {
+#define AT(j) (j < count ? source[j] : 0)
+    return (Narrow){{AT(0), AT(1), AT(2), AT(3)}, {AT(4), AT(5), AT(6), AT(7)}};
+#undef AT
+}
+
+INLINE void store_narrow(double *target, Size count, Narrow values) {
+    for (int j = 0; j < 4; j++) {
+        if (j < count) target[j] = values.low[j];
+        if (j + 4 < count) target[j + 4] = values.high[j];
+    }
 }
 
 #ifdef __clang__
@@ -151,6 +174,16 @@ INLINE void fetch_ahead(const Share *share, int count, const int32_t *codes, Tab
         for (int i = 0; i < kept; i++) __builtin_prefetch((void *)(address[i] + (offset < last ? offset : last)), 0, 1);
 }
 
+/* Asks the cache for the rows that come some tiles later. A processor does not look that far ahead by itself. */
+INLINE void fetch_columns(const Reader *reader, Size start, int count) {
+    for (const Column *column = reader->columns; column < reader->columns + reader->k; column++) {
+        if (column->stride != column->size) continue;
+        uintptr_t first = (uintptr_t)column->data + (start + COLUMNS_AHEAD) * column->size;
+        for (Size offset = 0; offset < count * column->size; offset += 64)
+            __builtin_prefetch((void *)(first + offset), 0, 2);
+    }
+}
+
 /* Takes the share's rows among the next few, of which there may be none. `out` is the table that they add to. */
 INLINE bool choose_rows(Reader *reader, Share *share, Table out) {
     Size most = reader->width > 8 ? TILE : NARROW_TILE;
@@ -165,6 +198,7 @@ INLINE bool choose_rows(Reader *reader, Share *share, Table out) {
         reader->count = 0;
         return true;
     }
+    fetch_columns(reader, start, count);
     fetch_ahead(share, count, share->codes, out);
     for (Effect *effect = reader->effects; effect < reader->effects + reader->neffects; effect++)
         fetch_ahead(share, count, effect->codes, effect->table);
