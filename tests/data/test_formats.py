@@ -16,8 +16,10 @@ import pyarrow as pa
 import pyarrow.feather
 import pyreadstat
 import pytest
+import xlwt
 
 import jaxiv
+from jaxiv import memory
 from jaxiv.data.model.grouping import group
 from jaxiv.data.sources.opening import open_table
 from jaxiv.data.table import Role
@@ -252,6 +254,77 @@ def test_faults_in_a_workbook_give_the_row_as_excel_shows_it(tmp_path):
     path = workbook(tmp_path, Data=[["Title"], [], ["y", "g"], [1.5, 1], [], ["oops", 1234567890123456789]])
     assert "'oops' in row 6 of sheet 'Data'" in refusal(path, Y)
     assert "Excel keeps 15 digits" in refusal(path, {"g": "label"})
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "ods"])
+def test_a_merged_cell_is_the_value_of_each_of_its_rows(suffix, tmp_path):
+    frame = pd.DataFrame({"g": list("aaabcc"), "t": [1, 2, 3, 1, 1, 2], "y": [1, None, 3, 4, 5, 6]})
+    frame.set_index(["g", "t"]).to_excel(tmp_path / f"a.{suffix}")
+    values, notes = read(tmp_path / f"a.{suffix}", {"g": "label", "y": "number"})
+    assert values == {"g": list("aaabcc"), "y": [1, None, 3, 4, 5, 6]}
+    assert "'g' in sheet" in notes
+    assert "merged cells" in notes
+    assert read(tmp_path / f"a.{suffix}", Y)[1] == ""
+
+
+@pytest.mark.parametrize("stray", ["XFD3000", "A1048576", "XFD1048576"])
+def test_a_stray_cell_far_from_the_table_changes_nothing(stray, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["Title"], [], ["g", None, "y", "x"], ["a", None, 1.5, 1], [None, None, 2, "oops"], ["b", None, 3]]:
+        book.active.append(row)
+    for cells in ("A1:D1", "A4:A5", "C6:D6"):
+        book.active.merge_cells(cells)
+    book.active[stray] = " "
+    book.save(tmp_path / "a.xlsx")
+    assert read(tmp_path / "a.xlsx", {"g": "label", "y": "number"})[0] == {"g": list("aab"), "y": [1.5, 2, 3]}
+    assert "merged with those to their left" in read(tmp_path / "a.xlsx", {"x": "label"})[1]
+    assert "'oops' in row 5 of" in refusal(tmp_path / "a.xlsx", {"x": "number"})
+
+
+def test_a_vast_sheet_in_another_format_is_refused_for_its_stray_cell(tmp_path, monkeypatch):
+    far = '<t:table-cell t:number-columns-repeated="16000"/><t:table-cell t:value-type="float"/>'
+    rows = f'<t:table-row t:number-rows-repeated="9000"/><t:table-row>{far}</t:table-row>'
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr(
+            "content.xml", f'<t:table xmlns:t="urn:oasis:names:tc:opendocument:xmlns:table:1.0">{rows}</t:table>'
+        )
+    assert "9,001 rows and 16,001 columns" in refusal(tmp_path / "a.ods", Y)
+    book = xlwt.Workbook()
+    book.add_sheet("Data").write(65535, 255, " ")
+    book.save(tmp_path / "a.xls")
+    monkeypatch.setattr(memory, "available_memory", lambda: 5e8)
+    assert "65,536 rows and 256 columns" in refusal(tmp_path / "a.xls", Y)
+
+
+def test_a_file_with_a_password_is_not_called_damaged(tmp_path):
+    compound = b"\xd0\xcf\x11\xe0" + bytes(508)
+    (tmp_path / "a.xlsx").write_bytes(compound + "EncryptedPackage".encode("utf-16-le"))
+    (tmp_path / "a.xls").write_bytes(compound + b"\x09\x08\x10\x00\x00\x06\x05\x00" + bytes(12) + b"\x2f\x00")
+    (tmp_path / "a.sav").write_bytes(b"\x1c" + bytes(7) + b"ENCRYPTEDSAV\x15")
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr("content.xml", b"\x93\x07")
+        archive.writestr("META-INF/manifest.xml", "<manifest:encryption-data/>")
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.csv", b"\x93\x07")
+        archive.getinfo("a.csv").flag_bits |= 1
+    for suffix in ("xlsx", "xls", "sav", "ods", "zip"):
+        assert "is protected by a password" in refusal(tmp_path / f"a.{suffix}", Y)
+
+
+@pytest.mark.parametrize(("encoding", "separator", "word"), [("shift-jis", "|", "ポ"), ("iso2022-jp", ",", "が")])
+def test_a_character_that_splits_a_row_is_blamed_on_the_encoding(encoding, separator, word, tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text(f"y,g\n1,a\n2,{word}\n3,b\n".replace(",", separator), encoding=encoding)
+    assert "--encoding" in refusal(path, Y)
+    assert read(path, {"g": "label"}, encoding=encoding)[0] == {"g": ["a", word, "b"]}
+
+
+def test_a_no_break_space_inside_a_label_is_noted(tmp_path):
+    data = jaxiv.designs.Homogeneous().sample(seed=0)
+    data["state"] = np.array(["New York", "New\u00a0York", "Ohio"])[data.index % 3]
+    data.to_csv(tmp_path / "a.csv")
+    for formula in ("y ~ state | d ~ z", "y ~ 1 | state | d ~ z"):
+        assert "'New\\xa0York'" in " ".join(jaxiv.fit(formula, tmp_path / "a.csv", "cluster").notes)
 
 
 def test_a_csv_file_loads_no_other_reader(tmp_path):

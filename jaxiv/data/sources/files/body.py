@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxiv.data.sources.columns import Chunk
-from jaxiv.data.sources.files.decoding import decode, decode_column, encoding_note, is_utf8
+from jaxiv.data.sources.files.decoding import decode, decode_column, encoding_doubt, encoding_note, is_utf8
 from jaxiv.data.sources.files.part import ALL_ROWS, regroup, tidy_names
 from jaxiv.data.sources.files.quoting import LineFeed, swallows_rows
 from jaxiv.data.sources.files.sniffing import Record, TextLayout, is_blank, spell_separator, split_records
@@ -171,7 +171,8 @@ class Body:
                 shown = decode(separator.join(cells).encode("latin-1"))[:60]
                 raise JaxivError(
                     f"Line {record.first_line} of {self._stored.name} has {len(cells):,} value(s) where the header in "
-                    f"line {self._layout.header.first_line} has {width:,}: {shown!r}. Correct or remove the line, and "
+                    f"line {self._layout.header.first_line} has {width:,}: {shown!r}."
+                    f"{encoding_doubt(self._stored.blocks())} Correct or remove the line, and "
                     f"put any value that holds {separator!r} in double quotes. If the separator is another, give it, "
                     f"such as {spell_separator(';' if separator == ',' else ',')}."
                 )
@@ -180,7 +181,7 @@ class Body:
     def _open_quote(self, line: int) -> JaxivError:
         return JaxivError(
             f"Line {line} of {self._stored.name} opens a quotation mark that takes in the rows below it. "
-            "Close or remove it."
+            f"Close or remove it.{encoding_doubt(self._stored.blocks())}"
         )
 
     def _records(self) -> Iterator[Record]:

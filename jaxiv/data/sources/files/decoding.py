@@ -31,6 +31,21 @@ def encoding_note(name: str) -> str:
     )
 
 
+def encoding_doubt(blocks: Iterable[bytes]) -> str:
+    """Return a sentence, with a leading space, for text that splits wrongly and is not UTF-8; or nothing.
+
+    In Shift-JIS, GBK and Big5 the second byte of a character may be a bar. In ISO-2022, which shifts by an escape, it
+    may be any mark.
+    """
+    blocks = (block.replace(b"\x1b$", b"\xff") for block in blocks)
+    if is_utf8(blocks):
+        return ""
+    return (
+        " The file is not UTF-8, and in some encodings a part of a character looks like a separator: give its "
+        f"encoding, such as {spell_option('encoding', 'shift-jis')}."
+    )
+
+
 def wide_encoding(head: bytes) -> str | None:
     """Return UTF-16 or UTF-32, if a byte-order mark or the pattern of zero bytes shows it."""
     for mark, encoding in _MARKS:

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 
 from jaxiv.data.options import ReadOptions, spell_option
 from jaxiv.data.sources.files.body import Body
-from jaxiv.data.sources.files.decoding import decode, encoding_note, is_utf8, wide_encoding, with_byte_order
+from jaxiv.data.sources.files.decoding import (
+    decode,
+    encoding_doubt,
+    encoding_note,
+    is_utf8,
+    wide_encoding,
+    with_byte_order,
+)
 from jaxiv.data.sources.files.part import Part
 from jaxiv.data.sources.files.sniffing import SEPARATORS, TextLayout, sniff_layout, spell_separator
 from jaxiv.data.sources.files.storage import BLOCK, Stored, spool
@@ -23,7 +30,10 @@ def open_delimited(stored: Stored, options: ReadOptions) -> Part:
     head = _first_lines(stored)
     _require_text(stored.name, head, wide)
     lines = head.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-    layout = sniff_layout(stored.name, "".join(map(decode, lines)), options.sep)
+    try:
+        layout = sniff_layout(stored.name, "".join(map(decode, lines)), options.sep)
+    except JaxivError as error:
+        raise JaxivError(f"{error}{encoding_doubt([head])}") from None
     header = b"".join(lines[: layout.header.last_line])
     start = len(header)
     if head.startswith(codecs.BOM_UTF8):
@@ -40,7 +50,9 @@ def open_delimited(stored: Stored, options: ReadOptions) -> Part:
         format=f"text separated by {layout.separator!r}",
         names=body.names,
         chunks=body.chunks,
-        origin=_origin(stored.name, layout, encoding_in_doubt=not (options.encoding or header.isascii())),
+        origin=_origin(
+            stored.name, layout, encoding_in_doubt=not (options.encoding or (header.isascii() and is_utf8([head])))
+        ),
         typed=False,
         separator=layout.separator,
         sample=[row for row in layout.sample if len(row) == len(layout.names)],

@@ -20,7 +20,8 @@ from jaxiv.errors import JaxivError
 BLOCK = 1 << 20  # bytes
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".zst", ".xz", ".zip")
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", **{b"BZh%d1AY&SY" % n: "bz2" for n in range(1, 10)}}
-_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml", "encrypted-package"}
+_ENCRYPTED_SPSS = b"\x1c\0\0\0\0\0\0\0ENCRYPTE"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,10 @@ def blaming(name: str, format: str | None = None) -> Iterator[None]:
         raise JaxivError(
             f"Cannot read {subject}: {reason}. It may be damaged or cut short: copy or save it again."
         ) from error
+
+
+def password_error(name: str) -> JaxivError:
+    return JaxivError(f"{name} is protected by a password. Open it, and save a copy without the password.")
 
 
 def spool(name: str, suffix: str, blocks: Iterable[bytes]) -> Stored:
@@ -119,6 +124,8 @@ def _unpack(stored: Stored) -> Stored:
     head = stored.head(16)
     if not head:
         raise JaxivError(f"{stored.name} is empty.")
+    if head == _ENCRYPTED_SPSS:
+        raise password_error(stored.name)
     for magic, codec in _CODECS.items():
         if head.startswith(magic):
             packed = Stored(stored.name, stored.path, stored.suffix, codec)
@@ -146,5 +153,7 @@ def _unzip(stored: Stored) -> Stored:
                 f"{stored.name} holds {len(members):,} files ({', '.join(members[:5]) or 'none is visible'}). "
                 "Unpack it, and give the path of the one to read or of the folder."
             )
+        if archive.getinfo(members[0]).flag_bits & 1:  # the format's mark of encryption
+            raise password_error(stored.name)
         with archive.open(members[0]) as stream:
             return spool(stored.name, data_suffix(members[0]), read_blocks(stream))

@@ -1,15 +1,17 @@
 """Reading Excel and OpenDocument workbooks."""
 
+import bisect
 import datetime
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from jaxiv.data.options import ReadOptions, spell_option
 from jaxiv.data.sources.columns import Chunk
 from jaxiv.data.sources.files.part import Part, tidy_names
+from jaxiv.data.sources.files.sheets import EVERY_PLACE, Merge, compact, inspect_workbook
 from jaxiv.data.sources.files.sniffing import SAMPLE_ROWS, find_header
 from jaxiv.data.sources.files.storage import Stored
 from jaxiv.data.sources.series import as_text
@@ -19,42 +21,98 @@ from jaxiv.errors import JaxivError, suggest
 _EXCEL_DIGITS = 15
 
 
+class _Sheet(NamedTuple):
+    name: str
+    cells: list[list[Any]]
+    rows: Sequence[int]  # where each row of `cells` is in the sheet, counted from 0
+    merges: list[tuple[range, range]]  # the rows and the columns of `cells` that each merged cell covers
+
+
 def open_workbook(stored: Stored, options: ReadOptions) -> Part:
-    sheet, cells, others = _read_sheet(stored, options.sheet)
-    place = f"sheet {sheet!r} of {stored.name}"
+    sheet, others = _read_sheet(stored, options.sheet)
+    cells = sheet.cells
+    place = f"sheet {sheet.name!r} of {stored.name}"
     choice = f" It also has {', '.join(map(repr, others))}: give {spell_option('sheet', others[0])}." if others else ""
-    numbers = [number for number, row in enumerate(cells, 1) if not all(map(_is_blank, row))]
-    sample = [list(map(_label, cells[number - 1])) for number in numbers[:SAMPLE_ROWS]]
+    filled = [row for row, values in enumerate(cells) if not all(map(_is_blank, values))]
+    sample = [list(map(_label, cells[row])) for row in filled[:SAMPLE_ROWS]]
     header = find_header(sample)
     if header is None:
         raise JaxivError(f"There is no row of column names in {place}.{choice or ' Add one.'}")
-    names = tidy_names(sample[header])
-    origin = f"The names are those in row {numbers[header]} of {place}.{choice}"
-    numbers = numbers[header + 1 :]
+    merge_notes = _fill_merged(sheet, filled[header])
+    names = tidy_names(map(_label, cells[filled[header]]))
+    origin = f"The names are those in row {sheet.rows[filled[header]] + 1} of {place}.{choice}"
+    filled = filled[header + 1 :]
 
     def locate(start: int, position: int) -> str:
-        return f"row {numbers[start + position]} of {place}"
+        return f"row {sheet.rows[filled[start + position]] + 1} of {place}"
 
     def chunks(roles: Mapping[str, Role], rows: int) -> Iterator[Chunk]:
         columns = {}
+        notes: list[str] = []
         for name, role in roles.items():
             position = names.index(name)
-            values = [cells[number - 1][position] for number in numbers]
+            values = [cells[row][position] for row in filled]
+            notes += [f"Column {name!r} in {place} has {note}" for note in merge_notes.get(position, ())]
             if role in (Role.LABEL, Role.FACTOR):
                 _check_digits(name, values, place)
             columns[name] = pa.chunked_array([_column(values, role, options.decimal)])
-        for start in range(0, max(len(numbers), 1), rows):
+        for start in range(0, max(len(filled), 1), rows):
             sliced = {name: column.slice(start, rows) for name, column in columns.items()}
-            yield Chunk(sliced, functools.partial(locate, start))
+            yield Chunk(sliced, functools.partial(locate, start), tuple(notes))
 
     notes = (f"Read {place}.{choice}",) if others else ()
     return Part(stored.name, "Excel", names, chunks, origin, divisible=False, typed=False, notes=notes)
 
 
-def _read_sheet(stored: Stored, wanted: str | int | None) -> tuple[str, list[list[Any]], list[str]]:
-    """Return the name and cells of the wanted sheet, or else of the first that has any, and the sheets after it."""
+def _fill_merged(sheet: _Sheet, header: int) -> dict[int, dict[str, None]]:
+    """Give a merged cell's value to each of its rows, and return the ends of the notes on each column.
+
+    A cell that is merged across columns is mostly a heading, so its value stays in the first.
+    """
+    notes: dict[int, dict[str, None]] = {}
+    for rows, columns in sheet.merges:
+        if not rows or not columns or rows[-1] < header:
+            continue
+        value = sheet.cells[rows[0]][columns[0]]
+        if rows[0] <= header:
+            sheet.cells[header][columns[0]] = value
+        elif not _is_blank(value):
+            for row in rows[1:]:
+                sheet.cells[row][columns[0]] = value
+                notes.setdefault(columns[0], {})["merged cells, whose value was given to each of their rows."] = None
+            for column in columns[1:]:
+                notes.setdefault(column, {})["cells that are merged with those to their left, and so missing."] = None
+    return notes
+
+
+def _covered(places: Sequence[int], count: int, first: int, last: int) -> range:
+    """Return which of the first `count` places lie from `first` to `last`. There are none if `first` is empty."""
+    start = bisect.bisect_left(places, first, hi=count)
+    is_present = start < count and places[start] == first
+    return range(start, bisect.bisect_right(places, last, hi=count) if is_present else start)
+
+
+def _sheet(stored: Stored, book: Any, name: str, other_merges: list[Merge]) -> _Sheet:
+    rows: Sequence[int] = EVERY_PLACE
+    columns: Sequence[int] = EVERY_PLACE
+    if compacted := compact(stored, name):
+        file, rows, columns = compacted
+        book = type(book).from_filelike(file)
+    loaded = book.get_sheet_by_name(name)
+    cells = loaded.to_python(skip_empty_area=False)
+    width = len(cells[0]) if cells else 0
+    merges = [
+        (_covered(rows, len(cells), top, bottom), _covered(columns, width, left, right))
+        for (top, left), (bottom, right) in loaded.merged_cell_ranges or other_merges
+    ]
+    return _Sheet(name, cells, rows, merges)
+
+
+def _read_sheet(stored: Stored, wanted: str | int | None) -> tuple[_Sheet, list[str]]:
+    """Return the wanted sheet, or else the first that has any cells, and the names of the sheets after it."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+    merges = inspect_workbook(stored)
     with stored.path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         if wanted is None:
             names = [
@@ -65,8 +123,9 @@ def _read_sheet(stored: Stored, wanted: str | int | None) -> tuple[str, list[lis
         else:
             names = [find_sheet(stored.name, wanted, book.sheet_names)]
         for position, name in enumerate(names):
-            if cells := book.get_sheet_by_name(name).to_python(skip_empty_area=False):
-                return name, cells, names[position + 1 :]
+            sheet = _sheet(stored, book, name, merges.get(name, []))
+            if sheet.cells:
+                return sheet, names[position + 1 :]
     where = "" if wanted is None else f" in sheet {names[0]!r}"
     raise JaxivError(f"{stored.name} is empty{where}.")
 
