@@ -22,6 +22,7 @@ from jaxiv.core.resampling.replicates import (
     sums_of_others,
     table_width,
 )
+from jaxiv.errors import JaxivError
 from jaxiv.execution.backends import can_start_jax
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.samples import TableSample, Unabsorbed
@@ -33,6 +34,17 @@ from jaxiv.runtime import on_cpu
 _HOST_WIDENING = 2  # NumPy pays for each call, so it solves more replicates at once than compiled code does
 _SMALLEST_PIECE = 64  # clusters
 _TABLES_HELD = 5  # on an accelerator: the table, the sums before and after each cluster, their total, and a spare
+_MOST_REFITS = 5_000  # that each pass over the rows; more would make the time grow with the square of the table
+_FEW_REFITTED_ROWS = 1 << 26  # refits times rows, up to which any number of them is soon done
+
+
+def _require_few_refits(sample: TableSample, refits: int) -> None:
+    if refits > _MOST_REFITS and refits * sample.nobs > _FEW_REFITTED_ROWS:
+        raise JaxivError(
+            f"The jackknife, which CR3 uses too, would solve for the effects {refits:,} times over {sample.nobs:,} "
+            f"rows, and the limit is {_MOST_REFITS:,} times. Their levels are too many or too faintly linked to update "
+            "one solution. Use bootstrap(), the default variance, or fewer and larger clusters."
+        )
 
 
 def _collect(pieces: Iterable[Replicate], clusters: int) -> Replicate:
@@ -75,6 +87,7 @@ def _absorbed_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArr
 
     rows = sample.crossed
     assert rows is not None
+    _require_few_refits(sample, len(chosen))
     segments = group(rows.weights, rows.cluster, sample.size)
 
     def refit(counts: np.ndarray) -> Replicate:
@@ -103,6 +116,7 @@ def _with_crossing_effects(
     pieces = updated_replicates(spec, arrays, rows, residuals)
     if pieces is not None:
         return _collect(pieces, sample.size)
+    _require_few_refits(sample, sample.size)
     slots = cluster_slots(sample.size)
     data = fastest_form(rows, residuals, slots, keep_rows=False)
     if _compiles_iterations(sample):

@@ -16,15 +16,17 @@ from jaxiv.core.numerics.algebra import diagonal
 from jaxiv.core.numerics.namespace import segment_products
 from jaxiv.core.resampling.levels import keeps_digits
 from jaxiv.core.resampling.replicates import Replicate, ResampleArrays, ResampleSpec, from_gram
-from jaxiv.execution.effects.absorption.inverse import generalized_inverse
+from jaxiv.execution.effects.factored_inverse import Elimination, FactoredInverse, eliminations
 from jaxiv.execution.effects.refit import ClusterLevels, find_cluster_levels
 from jaxiv.execution.partition import partition
 from jaxiv.execution.samples import Unabsorbed
+from jaxiv.kernels.extension import slices
 from jaxiv.memory import available_memory
 from jaxiv.runtime import map_in_threads
 
 _COPIES = 4  # of it, while it is made
 _ITERATION_COST = 20_000  # of a cluster level in a replicate that iterates, where inverting S costs levels^3
+_ENTRY_COST = 1_000  # in the same units, of a product in an entry of an inverse that is not written out
 _ALWAYS_INVERTED = 512  # levels
 _LARGEST_INVERSE = 1e7  # on the scale of the levels' weights; beyond it, rounding in A H would show
 _SHIFT = 1e-11  # I - A H is singular where a cluster alone links two sets of levels, and B has no part there
@@ -34,7 +36,8 @@ _LARGEST_SHIFTED = 1e-9  # of a column's sum of squares: the shift's first-order
 class _InvertedSystem(NamedTuple):
     cluster_levels: ClusterLevels
     place: np.ndarray  # of each cluster level in the inverse
-    inverse: np.ndarray  # S^-
+    inverse: FactoredInverse  # S^-
+    reach: np.ndarray  # for each cluster, the numbers that stand for its levels in the inverse
     unit: np.ndarray  # for each cluster level, the factor that gives its level the weight 1
 
 
@@ -45,17 +48,33 @@ def _invert(cluster_levels: ClusterLevels, clusters: int) -> _InvertedSystem | N
     """
     levels, place = np.unique(cluster_levels.level, return_inverse=True)
     count = len(levels)
-    affordable = max(_ITERATION_COST * clusters * len(place), _ALWAYS_INVERTED**3)
-    if count > tuning.MOST_LOW_RANK_LEVELS or count**3 > affordable or 8 * _COPIES * count**2 > available_memory():
-        return None
     weight = np.bincount(place, cluster_levels.own.diagonal(), count)
+    sizes = np.bincount(cluster_levels.cluster, minlength=clusters).astype(float)
+    affordable = max(_ITERATION_COST * clusters * len(place), _ALWAYS_INVERTED**3)
+    if count > _ALWAYS_INVERTED and (sizes**3).sum() > affordable:
+        return None
     to_levels = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))), shape=(count, len(place)))
     coupling = to_levels @ cluster_levels.coupling
-    system = to_levels @ cluster_levels.own @ to_levels.T - coupling @ coupling.T
-    inverse = generalized_inverse(system.toarray(), weight).matrix
-    if (inverse.diagonal() * weight > _LARGEST_INVERSE).any():
+    system = (to_levels @ cluster_levels.own @ to_levels.T - coupling @ coupling.T).tocsr()
+
+    def reach_of(elimination: Elimination) -> np.ndarray:
+        return np.bincount(cluster_levels.cluster, elimination.reach[place], clusters)
+
+    def cost(elimination: Elimination) -> float:
+        remaining = len(elimination.weight)
+        if remaining > tuning.MOST_LOW_RANK_LEVELS or 8 * _COPIES * remaining**2 > available_memory():
+            return np.inf
+        return remaining**3 + (_ENTRY_COST * (reach_of(elimination) ** 2).sum() if remaining < count else 0)
+
+    cheapest = min(eliminations(system, weight), key=cost)
+    if cost(cheapest) > affordable:
         return None
-    return _InvertedSystem(cluster_levels, place, inverse, weight[place] ** -0.5)
+    inverse = cheapest.inverse()
+    pieces = slices(count, tuning.LOW_RANK_PIECE // int(cheapest.reach.max(initial=1)) ** 2 + 1)
+    for some in (np.arange(piece.start, piece.stop) for piece in pieces):
+        if (inverse.entries(some, some) * weight[some] > _LARGEST_INVERSE).any():
+            return None
+    return _InvertedSystem(cluster_levels, place, inverse, reach_of(cheapest), weight[place] ** -0.5)
 
 
 def _flat_blocks(cluster_levels: ClusterLevels, starts: np.ndarray) -> np.ndarray:
@@ -85,7 +104,7 @@ def _explained(system: _InvertedSystem, starts: np.ndarray) -> tuple[np.ndarray,
         unit = system.unit[cluster_levels][..., None]
         units = unit * unit.mT
         share = blocks[block_starts[members, None] + np.arange(size**2)].reshape(-1, size, size) * units
-        inverse = system.inverse[place[:, :, None], place[:, None, :]] / units
+        inverse = system.inverse.entries(place[:, :, None], place[:, None, :]) / units
         sides = system.cluster_levels.sides[cluster_levels] * unit
         solution = np.linalg.solve((1 + _SHIFT) * np.eye(size) - share @ inverse, sides)
         effects = inverse @ solution
@@ -107,7 +126,7 @@ def updated_replicates(
     whole = (residuals * rows.weights[:, None]).T @ residuals
     weights = np.bincount(rows.cluster, rows.weights)
     starts = np.searchsorted(system.cluster_levels.cluster, np.arange(clusters.count + 1))
-    work = np.cumsum(np.diff(starts) ** 2 + 4 * len(spec.procedures) * columns**2 + clusters.sizes * columns)
+    work = np.cumsum(system.reach**2 + 4 * len(spec.procedures) * columns**2 + clusters.sizes * columns)
     edges = [0, *(np.flatnonzero(np.diff(work // tuning.LOW_RANK_PIECE)) + 1).tolist(), clusters.count]
 
     def solve(piece: int) -> Replicate:
