@@ -152,7 +152,7 @@ def test_operators_that_look_like_arithmetic_are_explained(terms):
         ("C(y) ~ x", "cannot be the outcome"),
         ("y ~ csw(a, b)", "stepwise"),
         ("y ~ x | sw(a, b)", "stepwise"),
-        ("y ~ i(year, ref=2001)", "C(g)"),
+        ("y ~ i(year, keep=2001)", "C(g)"),
         ("y ~ as.factor(year)", "C(g)"),
         ("y ~ x | log(g)", "must be columns"),
         ("y ~ I(2)", "uses no column"),

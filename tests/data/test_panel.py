@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxiv
 from jaxiv.errors import JaxivError
 from tests.closeness import assert_close
 from tests.data.models import columns_of, model_of, panel
@@ -33,6 +34,7 @@ TERMS = {
     "lag(x)": lambda v: earlier(v, v.x),
     "lag(y)": lambda v: earlier(v, v.y),
     "lag(x, k=2)": lambda v: earlier(v, v.x, 2),
+    "lag(x, periods=2)": lambda v: earlier(v, v.x, 2),
     "lag(x, -1)": lambda v: earlier(v, v.x, -1),
     "lead(x, 2)": lambda v: earlier(v, v.x, -2),
     "diff(x)": lambda v: v.x - earlier(v, v.x),
@@ -69,6 +71,9 @@ TIMES = {
     "hours across a change of clock": dates("h", "2019-10-27", tz="Europe/Paris"),
     "date objects": lambda t: dates("MS")(t).date,
     "written dates": lambda t: dates("ME")(t).strftime("%m/%d/%Y"),
+    "days of Stata": lambda t: (dates("YS")(t) - pd.Timestamp("1960")).days,
+    "milliseconds of Stata": lambda t: (dates("QE")(t) - pd.Timestamp("1960")).days * 86_400_000.0,
+    "seconds of SPSS": lambda t: ((dates("MS")(t) - pd.Timestamp("1970")).days + 141_428) * 86_400.0,
     "written quarters": lambda t: dates("QS")(t).to_period("Q").astype(str),
 }
 
@@ -77,6 +82,63 @@ TIMES = {
 def test_time_of_any_type(kind):
     data = ragged().query("t != 2").reset_index(drop=True)
     assert_term("lag(x)", data.assign(when=TIMES[kind](data.t)), earlier(data, data.x), "when")
+
+
+@pytest.mark.parametrize("closing", [["06-30"], ["03-31", "06-15", "02-28"]])
+def test_a_period_is_the_step_of_the_units_whatever_their_closing_dates(closing):
+    data = ragged()
+    days = data.g.map(dict(enumerate(closing))).fillna("12-31")
+    data["closing"] = pd.to_datetime((data.t + 2000).astype(str) + "-" + days)
+    assert_term("lag(x)", data, earlier(data, data.x), "closing")
+    assert "taken to be 12 months" in model_of("y ~ lag(x)", data, panel=("g", "closing")).notes[-1]
+
+
+def test_a_firm_that_moves_its_closing_date_loses_that_lag_alone():
+    data = panel()
+    days = np.where((data.g == 0) & (data.t < 3), "-06-30", "-12-31")
+    data["closing"] = pd.to_datetime((data.t + 2000).astype(str) + days)
+    assert_term("lag(x)", data, earlier(data, data.x).mask(data.index == 3), "closing")
+
+
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        ("y ~ lag(x, 1:2)", "y ~ lag(x, 1) + lag(x, 2)"),
+        ("y ~ b:lag(x, k=-1:1)", "y ~ b:lag(x, -1) + b:lag(x, 0) + b:lag(x, 1)"),
+        ("y ~ exp(lead(x.clip(0, 1), [1, 3]))", "y ~ exp(lead(x.clip(0, 1), 1)) + exp(lead(x.clip(0, 1), 3))"),
+        ("y ~ 1 | lag(d, c(0, 1)) ~ diff(z, range(1, 3))", "y ~ 1 | lag(d, 0) + lag(d, 1) ~ diff(z, 1) + diff(z, 2)"),
+    ],
+)
+def test_a_range_gives_a_term_for_each_period(short, long):
+    found, expected = (columns_of(model_of(formula, ragged(), panel=("g", "t"))) for formula in (short, long))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def event_study():
+    """Return a panel with an offer and a dose that are constant in a unit, and their products with the periods."""
+    data = panel()
+    data = data.assign(offer=data.groupby("g").z.transform("mean"), dose=data.groupby("g").d.transform("mean"))
+    data = data.assign(treated=data.g % 2, state=data.g // 2)
+    return data.assign(**{f"{x}{t}": data[x] * (data.t == t) for x in ("offer", "dose", "treated") for t in range(6)})
+
+
+@pytest.mark.parametrize(
+    ("formula", "written_out", "base"),
+    [
+        ("y ~ offer:C(t, contr.treatment(3)) | g + t", "y ~ {offer} | g + t", 3),
+        ("y ~ C(g) + C(t) + offer:C(t, Treatment(3))", "y ~ C(g) + C(t) + {offer}", 3),
+        ("y ~ C(treated):C(t, contr.treatment(3)) | g + t", "y ~ {treated} | g + t", 3),
+        ("y ~ i(t, offer, ref=3) | state", "y ~ {offer} | state", 3),
+        ("y ~ 1 | g + t | dose:C(t, Treatment(3)) ~ offer:C(t, Treatment(3))", "y ~ 1 | g + t | {dose} ~ {offer}", 3),
+        ("y ~ 1 | g + t | dose:C(t) ~ offer:C(t)", "y ~ 1 | g + t | {dose} ~ {offer}", 0),
+        ("y ~ 1 | t | i(t, dose, ref=3) ~ i(t, offer, ref=3)", "y ~ 1 | t | {dose} ~ {offer}", 3),
+        ("y ~ 1 | state + t | dose:C(t) ~ offer:C(t)", "y ~ 1 | state + t | {dose} ~ {offer}", None),
+    ],
+)
+def test_an_event_study_leaves_out_its_base_period(formula, written_out, base):
+    sums = {x: " + ".join(f"{x}{t}" for t in range(6) if t != base) for x in ("offer", "dose", "treated")}
+    found, expected = (jaxiv.fit(text, event_study(), "g") for text in (formula, written_out.format(**sums)))
+    assert_close(found.tidy(), expected.tidy(), rtol=1e-7)
 
 
 def test_a_text_file_with_a_trend_and_words(tmp_path):
@@ -119,6 +181,11 @@ def test_months_spelt_as_integers_are_noted():
         ("lag(x)", ("g", "even"), "lag(x, 2)"),
         ("lag(x, 10**30)", ("g", "t"), "No rows are left"),
         ("lag(x, 1.5)", ("g", "t"), "whole number of periods"),
+        ("lag(x, n=2)", ("g", "t"), "as in lag(x, 2)"),
+        ("lag(x, 1, 2)", ("g", "t"), "as in lag(x, 1:3)"),
+        ("lag(x, range(0))", ("g", "t"), "has 0 periods"),
+        ("lag(x, 1:999999999)", ("g", "t"), "1 to 2,000"),
+        ("I(lag(x, 1:2) - lag(w, 1:2))", ("g", "t"), "2 ranges"),
         ("lag(x, w)", ("g", "t"), "whole number of periods"),
         ("lag(log(t))", ("g", "t"), "is -inf in row 1"),
     ],

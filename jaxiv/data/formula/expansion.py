@@ -156,7 +156,26 @@ def _operand(text: str, notes: list[str]) -> list[Term]:
             f"{excerpt(text)} is not a term.{explain_operand(text)} Join terms with +, put arithmetic and comparisons "
             "inside I(), and put a column's name in backticks if it has spaces or signs, as in `household income`."
         )
-    return [(_variable(text),)]
+    if re.match(r"i\s*\(", text) and (term := _without_reference(text)):
+        return [term]
+    if "," not in text:
+        return [(_variable(text),)]
+    from jaxiv.data.formula.shifts import expand_ranges
+
+    return [(_variable(spelling),) for spelling in expand_ranges(text)]
+
+
+def _without_reference(text: str) -> Term | None:
+    """Return the term of fixest's i(t, x, ref=3) or i(t, ref=3), which never has a column for that level."""
+    *operands, last = split(text[text.index("(") + 1 : -1], ",")
+    reference = re.fullmatch(r"ref\s*=\s*(.+)", last, re.DOTALL)
+    if not reference or len(operands) not in (1, 2) or not re.fullmatch(r"i\s*\(_*\)", outline(text)):
+        return None
+    factor = _variable(f"C({operands[0]}, contr.treatment({reference[1]}))")._replace(omits_base=True)
+    if len(operands) == 1:
+        return (factor,)
+    slope = single_variable(operands[1])
+    return None if slope is None else (slope, factor)
 
 
 def _variable(text: str) -> Variable:

@@ -19,11 +19,16 @@ _NAMES = {
     **dict.fromkeys(["_n", "_N"], "Row numbers and counts must be columns of the data."),
 }
 _STEPWISE = "fixest's stepwise syntax is not supported. Fit each model in turn; y1 + y2 ~ ... gives several outcomes."
-_FACTORS = "Write C(g) for a factor, C(g):x for its slopes, and C(g, contr.treatment(base)) to choose the base level."
+_FACTORS = (
+    "Write C(g) for a factor, C(g):x for its slopes, and C(g, contr.treatment(base)) to choose the base level. "
+    "i(t, x, ref=base) gives the slopes of an event study."
+)
 _FUNCTIONS = {
     **dict.fromkeys(["sw", "sw0", "csw", "csw0", "mvsw"], _STEPWISE),
     **dict.fromkeys(["c", "cbind"], "Write a list as [1, 2], a factor as C(g), and several outcomes as y1 + y2 ~ ..."),
-    **dict.fromkeys(["l", "L", "f", "F", "d", "D"], f"Write lag(x, 1), lead(x, 1) or diff(x, 1), {_PANEL}."),
+    **dict.fromkeys(
+        ["l", "L", "f", "F", "d", "D"], f"Write lag(x, 1), lag(x, 1:3), lead(x, 1) or diff(x, 1), {_PANEL}."
+    ),
     **dict.fromkeys(["i", "factor", "as.factor", "ordered", "relevel", "ref", "hashed", "sunab"], _FACTORS),
     **dict.fromkeys(["ifelse", "if_else", "fifelse", "cond"], "Write np.where(condition, a, b)."),
     **dict.fromkeys(["pmax", "pmin"], "Write np.maximum(a, b) or np.minimum(a, b)."),
@@ -45,7 +50,8 @@ _SIGNS = {
     r"~": "The IV part is written y ~ x | d ~ z or y ~ x + [d ~ z].",
     r"#": "Stata's a#b is written a:b and a##b is a*b, with C(k) for i.k, x for c.x, and I(x**2) for c.x#c.x.",
     r"%in%": "R's a %in% b is written b:a among the terms, and x.isin([1, 2]) in a condition.",
-    r"^[A-Za-z]\w*\([^()]*\)\.\w": f"Stata's L(1/2).x is lag(x, 1) + lag(x, 2), {_PANEL}, and i(...).k is C(k).",
+    r"^[A-Za-z]\w*\([^()]*\)\.\w": f"Stata's L(1/2).x is lag(x, 1) + lag(x, 2) or lag(x, 1:2), {_PANEL}, and "
+    "i(...).k is C(k).",
     r"^[icLFDlfd]\d*\.\(": "Write C(k) for Stata's i.k, x for c.x and lag(x) for L.x, for each column in turn.",
 }
 _PYTHON = {
@@ -54,7 +60,7 @@ _PYTHON = {
     r"!(?!=)": "Write ~ for 'not', as in ~x.isna().",
     r"~=|<>": "Write != for 'is not equal'.",
     r"[=<>]\s*\.\s*(\W|$)": "Write x.isna() or x.notna() to test for a missing value.",
-    r"\d\s*:\s*\d": "Write a term for each number, as in lag(x, 1) + lag(x, 2), or a list such as [1, 2].",
+    r"\d\s*:\s*\d": "Write a list such as [1, 2]. A range is for periods alone, as in lag(x, 1:2).",
     r"\$": "Name a column by itself, without its table.",
 }
 

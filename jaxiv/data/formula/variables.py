@@ -31,6 +31,7 @@ class Variable(NamedTuple):
     coding: str | None = None  # Python for the other arguments of C(...), as a call of `C`
     inputs: tuple[Input, ...] = ()  # what `_0`, `_1`, ... stand for
     reach: frozenset[Reach] = frozenset()  # what the code's operations need beyond Reach.ROW
+    omits_base: bool = False  # a factor that has no column for its base level, whatever the other terms are
 
     @property
     def is_column(self) -> bool:

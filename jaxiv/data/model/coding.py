@@ -43,7 +43,7 @@ def code_terms(
 
 def _subspaces(term: Term, factors: Collection[Variable]) -> Iterator[frozenset[Variable]]:
     """Yield the term's numeric variables with each subset of its factors."""
-    choices = [(True, False) if variable in factors else (True,) for variable in term]
+    choices = [(True, False) if variable in factors and not variable.omits_base else (True,) for variable in term]
     for kept in itertools.product(*choices):
         yield frozenset(itertools.compress(term, kept))
 

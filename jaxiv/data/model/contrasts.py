@@ -60,5 +60,8 @@ def _coding(contrasts: Any = None, *others: Any, levels: Any = None, **options: 
         if not isinstance(contrasts, Contrasts):
             contrasts = CustomContrasts(contrasts)
     elif not (contrasts.base is None or pd.api.types.is_scalar(contrasts.base)):
-        raise TermError("the base must be one level, as in C(g, contr.treatment('a')).")
+        raise TermError(
+            "the base must be one level, as in C(g, contr.treatment('a')). To leave out two, merge them with "
+            "g.replace('b', 'a')."
+        )
     return contrasts, None if levels is None else list(dict.fromkeys(levels))

@@ -116,7 +116,10 @@ def _dummies(factor: Factor, *, reduced: bool) -> dict[str, np.ndarray]:
     levels = factor.levels.tolist()
     base = _base(factor)
     prefix = "T." if reduced else ""
-    kept = [code for code in range(len(levels)) if not reduced or code != base]
+    kept = [code for code in range(len(levels)) if code != base]
+    if not reduced:
+        # Of collinear columns the last is dropped, and that should be the base if one was chosen.
+        kept.insert(len(kept) if kept and factor.contrasts.base is not None else 0, base)
     names = [f"{factor.variable.name}[{prefix}{levels[code]}]" for code in kept]
     return dict(zip(names, _indicators(factor.codes, len(levels), kept), strict=True))
 

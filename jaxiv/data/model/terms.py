@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxiv import tuning
+from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.formula.variables import Term, Variable
 from jaxiv.data.model.arrays import Grouping, State, Terms
 from jaxiv.data.model.coding import Block, check_size, code_terms
-from jaxiv.data.model.grouping import Values
+from jaxiv.data.model.grouping import Values, interact
 from jaxiv.data.model.rows import UsedRows
 from jaxiv.data.model.spec import ModelSpec
 from jaxiv.data.model.values import Numbers, VariableValues, evaluate_variables
@@ -40,7 +41,7 @@ class ModelMatrix:
     slopes: tuple[np.ndarray, ...] = ()  # the values of each of the formula's varying slopes
     instrument_factor: Grouping | None = None
     # How the treatments and the covariates were made.
-    blocks: tuple[Block, ...] = ()
+    blocks: Mapping[Block, tuple[str, ...]] = field(default_factory=dict)  # with the names of their columns
     levels: Mapping[Variable, pd.Index] = field(default_factory=dict)
     states: Mapping[Variable, State] = field(default_factory=dict)
 
@@ -68,7 +69,9 @@ def evaluate_terms(
     outcomes: list[Block] = [((outcome, False),) for outcome in rows.outcomes]
     examiner = _examiner(spec, factors) if absorb_instrument else None
     expanded = spec.formula.instruments if examiner is None else ()
-    treatments, instruments, covariates = _code(spec, factors, expanded, spec.formula.covariates)
+    # One batch cannot tell what the effects absorb in all the rows.
+    absorbed = _absorbed_margins(spec, values, rows) if factors and levels is None else set()
+    treatments, instruments, covariates = _code(spec, factors, expanded, spec.formula.covariates, absorbed)
     blocks = outcomes + treatments + instruments + covariates
     _check_size(blocks, values, len(rows))
     made = {block: _make_columns(block, operands, rows) for block in blocks}
@@ -98,7 +101,7 @@ def evaluate_terms(
         notes=tuple(notes),
         slopes=tuple(_slope_values(slope.variable, values) for slope in spec.formula.slopes),
         instrument_factor=examiner,
-        blocks=(*treatments, *covariates),
+        blocks={block: names_in([block]) for block in treatments + covariates},
         levels={variable: factor.levels for variable, factor in factors.items() if variable in needed},
         states={variable: state for variable, state in values.states.items() if variable in needed},
     )
@@ -144,8 +147,40 @@ def _from_float32(
     return frozenset(name for block in affected for name, _ in made[block])
 
 
+def _absorbed_margins(spec: ModelSpec, values: VariableValues, rows: UsedRows) -> set[frozenset[Variable]]:
+    """Return the margins of the IV part that an effect absorbs, if a treatment has one.
+
+    The columns of dose:C(t) add up to the dose. If that is constant in each unit, one of them must go.
+    """
+
+    def margins(terms: Sequence[Term]) -> set[frozenset[Variable]]:
+        return {frozenset(term) - {factor} for term in terms if len(term) > 1 for factor in {*term} & {*values.factors}}
+
+    @functools.cache
+    def peers(cells: Cells) -> np.ndarray:
+        """Return for each row one fixed row of its level."""
+        effect = functools.reduce(interact, [rows.group(name, rows.inputs.as_labels(name)) for name in cells])
+        chosen = np.empty(effect.size, np.intp)
+        chosen[effect.codes] = np.arange(len(effect.codes))
+        return chosen[effect.codes]
+
+    def is_absorbed(margin: frozenset[Variable]) -> bool:
+        columns = [values.factors[variable].codes for variable in margin if variable in values.factors]
+        columns += [column for variable in margin for column in values.numbers.get(variable, {}).values()]
+        return any(all(np.array_equal(column, column[peers(cells)]) for column in columns) for cells in spec.effects)
+
+    endogenous = margins(spec.formula.treatments)
+    exogenous = margins(spec.formula.instruments)
+    absorbed = set(filter(is_absorbed, endogenous - exogenous))
+    return absorbed and absorbed | set(filter(is_absorbed, exogenous - endogenous))
+
+
 def _code(
-    spec: ModelSpec, factors: Collection[Variable], instruments: tuple[Term, ...], covariates: tuple[Term, ...]
+    spec: ModelSpec,
+    factors: Collection[Variable],
+    instruments: tuple[Term, ...],
+    covariates: tuple[Term, ...],
+    absorbed: Collection[frozenset[Variable]],
 ) -> tuple[list[Block], list[Block], list[Block]]:
     """Return the blocks of the treatments, the instruments and the covariates, each coded given the controls."""
     treatments = spec.formula.treatments
@@ -160,7 +195,8 @@ def _code(
             return False
         columns = set(spec.columns_of(tuple(subspace)))
         of_ids = all(variable in factors and variable.code is None for variable in subspace)
-        return subspace in controlled or (of_ids and any(columns.issubset(effect) for effect in spec.effects))
+        is_effect = of_ids and any(columns.issubset(effect) for effect in spec.effects)
+        return is_effect or subspace in controlled or subspace in absorbed
 
     treatment_blocks, endogenous = code_terms(treatments, factors, is_controlled)
     instrument_blocks, exogenous = code_terms(instruments, factors, is_controlled)
@@ -171,7 +207,7 @@ def _code(
     place = spec.formula.regressors.index
     margins = [tuple(sorted(margin, key=place)) for margin in shared]
     margins.sort(key=lambda margin: (len(margin), list(map(place, margin))))
-    return _code(spec, factors, instruments, (*covariates, *margins))
+    return _code(spec, factors, instruments, (*covariates, *margins), absorbed)
 
 
 def _as_blocks(terms: Sequence[Term]) -> list[Block]:

@@ -12,13 +12,12 @@ import pandas as pd
 
 from jaxiv.data.model.arrays import Clock
 from jaxiv.data.model.expressions.arithmetic import calculate
-from jaxiv.data.model.expressions.columns import Column, TermError, by_row, is_numeric, is_text, plain
-from jaxiv.data.model.expressions.dates import looks_like_dates, on_dates
+from jaxiv.data.model.expressions.clocks import NUMBER_THEM, count_dates, read_times, stored_dates, usual_step
+from jaxiv.data.model.expressions.columns import Column, TermError, by_row
 from jaxiv.data.model.grouping import group
 from jaxiv.data.model.masks import union
 from jaxiv.errors import JaxivError
 
-_NUMBER_THEM = "Number the periods 1, 2, 3, ... in a column, or make them periods, as with day.dt.to_period('M')."
 # Integers that spell a date, and the last period of a year in them. The next one is not that plus 1.
 _SPELT_DATES = (r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", r"(19|20)\d\d[1-4]")
 
@@ -49,13 +48,18 @@ class Panel:
         return earlier_rows
 
     def explain_no_neighbours(self) -> str:
-        """Return a sentence, with a leading space, if no two times are one period apart."""
+        """Return sentences, with a leading space, on how long a period is, if that may be why lags are missing."""
         if len(self.ticks) < 2:
             return ""
-        step = int(np.diff(self.ticks).min())
-        if step == self.clock.step:
-            return ""
-        return f" The time {self.time!r} advances by {step} or more, so the period before is lag(x, {step})."
+        units, times = np.divmod(self.keys, len(self.ticks))
+        steps = np.diff(self.ticks[times])[units[1:] == units[:-1]]
+        periods = int(steps.min()) // self.clock.step if len(steps) else 1
+        advice = list(self.notes)
+        if periods > 1:
+            advice.append(
+                f"The time {self.time!r} advances by {periods} or more, so the period before is lag(x, {periods})."
+            )
+        return "".join(f" {sentence}" for sentence in advice)
 
 
 def _search(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +79,7 @@ def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: 
     units = group(str(unit.origin), unit.values[rows])
     times = group(name, time.values[rows])
     try:
-        counted, clock = _count_time(Column(times.labels.array, origin=name), clock)
+        counted, clock, notes = _count_time(Column(times.labels.array, origin=name), units.codes, times.codes, clock)
     except TermError as error:
         raise JaxivError(f"For panel=, {error}") from None
     ticks, places = np.unique(counted, return_inverse=True)
@@ -90,75 +94,68 @@ def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: 
             f"panel= needs one row for each unit and time, but {unit.origin} {who!r} at {name} {when} is repeated, in "
             f"{locate(int(rows[first]))} and {locate(int(rows[second]))}. Remove the duplicates, or name a finer unit."
         )
-    return Panel(name, clock, size, ticks, keys, rows[order], _spelt_date_notes(name, ticks, clock))
+    return Panel(name, clock, size, ticks, keys, rows[order], notes)
 
 
-def _count_time(labels: Column, clock: Clock | None) -> tuple[np.ndarray, Clock]:
-    """Return distinct times as integers, and the clock that they are counted on."""
-    values = plain(replace(labels, values=np.asarray(labels.values, object)))
-    if is_text(values) and looks_like_dates(values):
-        values = on_dates(lambda dates: dates, labels)
-    elif is_text(values):
-        values = np.asarray(pd.to_numeric(values, errors="coerce"))
-    if isinstance(values.dtype, pd.PeriodDtype):
-        return values.asi8, Clock("numbers", values.freq.n)
-    if values.dtype.kind == "M":
-        return _count_dates(pd.DatetimeIndex(values), str(labels.origin), clock)
-    whole = np.zeros(len(values), bool)
-    if is_numeric(values):
-        floats = values + 0.0
-        whole = (floats == np.rint(floats)) & (np.abs(floats) < 2**62)
-    if not whole.all():
-        odd = np.asarray(labels.values, object)[np.argmin(whole)]
-        raise TermError(f"the time {labels.origin!r} has {odd!r}, which is no whole number and no date. {_NUMBER_THEM}")
-    return values.astype(np.int64), Clock("numbers", 1)
+def _count_time(
+    labels: Column, units: np.ndarray, times: np.ndarray, clock: Clock | None
+) -> tuple[np.ndarray, Clock, tuple[str, ...]]:
+    """Return distinct times as integers, the clock that they are counted on, and notes. The codes are the rows'."""
+    name = str(labels.origin)
+    values = read_times(labels)
+    if isinstance(values, pd.PeriodIndex):
+        return values.asi8, Clock("numbers", values.freq.n), ()  # type: ignore[attr-defined]
+    dates = values if isinstance(values, pd.DatetimeIndex) else stored_dates(values, clock)
+    if dates is None:
+        return np.asarray(values), Clock("numbers", 1), _spelt_date_notes(name, np.unique(values))
+
+    ranks = dates.argsort().argsort()
+    order = np.argsort(units.astype(np.int64) * len(ranks) + ranks[times], kind="stable")
+    units, times = units[order], times[order]
+    moved = (units[1:] == units[:-1]) & (times[1:] != times[:-1])
+    moves = times[:-1][moved], times[1:][moved]
+    ticks, clock = count_dates(dates, moves, name, clock)
+    notes = []
+    if dates is not values:
+        notes.append(f"The time {name!r} is read as dates of Stata, SAS or SPSS. One period is {_describe(clock)}.")
+    if np.any((ticks - ticks[0]) % clock.step) or usual_step(ticks, moves) not in (None, clock.step):
+        notes.append(f"The units differ in their dates in {name!r}. One period is taken to be {_describe(clock)}.")
+    return ticks, clock, tuple(notes)
 
 
-def _count_dates(dates: pd.DatetimeIndex, name: str, clock: Clock | None) -> tuple[np.ndarray, Clock]:
-    local = dates.tz_localize(None)
-    one_time_of_day = (local - local.normalize()).nunique() == 1
-    if clock is not None:
-        unit = clock.unit
-    elif one_time_of_day and (local.day.nunique() == 1 or local.is_month_end.all()):
-        unit = "months"
-    else:
-        unit = "local time" if one_time_of_day else "universal time"  # a day need not have 24 hours
-    if unit == "months":
-        ticks = np.asarray(12 * local.year + local.month, np.int64)
-    else:
-        ticks = (local if unit == "local time" else dates).as_unit("us").asi8  # type: ignore[attr-defined]
-    if clock is not None:
-        return ticks, clock
-    steps = np.diff(np.unique(ticks))
-    step = int(np.gcd.reduce(steps)) if len(steps) else 1
-    if len(steps) and (steps.min() != step or np.median(steps) != step):
-        shown = ", ".join(dates.sort_values()[:4].astype(str))
-        raise TermError(f"the dates in {name!r} ({shown}, ...) have no regular step. {_NUMBER_THEM}")
-    return ticks, Clock(unit, step)
+def _describe(clock: Clock) -> str:
+    if clock.unit == "months":
+        return "a month" if clock.step == 1 else f"{clock.step} months"
+    return str(pd.Timedelta(clock.step, "us")).removesuffix(" 00:00:00")
 
 
-def _spelt_date_notes(name: str, ticks: np.ndarray, clock: Clock) -> tuple[str, ...]:
-    if clock.unit != "numbers" or len(ticks) < 2 or not 19_000 < ticks[0] < 21_000_000:
+def _spelt_date_notes(name: str, ticks: np.ndarray) -> tuple[str, ...]:
+    if len(ticks) < 2 or not 19_000 < ticks[0] < 21_000_000:
         return ()
     jumps = np.flatnonzero(np.diff(ticks) > 6)
     if not len(jumps) or not any(_all_match(form, ticks) for form in _SPELT_DATES):
         return ()
     before, after = ticks[jumps[0] : jumps[0] + 2]
-    return (f"The time {name!r} is counted as plain numbers, so {after} does not follow {before}. {_NUMBER_THEM}",)
+    return (f"The time {name!r} is counted as plain numbers, so {after} does not follow {before}. {NUMBER_THEM}",)
 
 
 def _all_match(form: str, ticks: np.ndarray) -> bool:
     return all(re.fullmatch(form, str(tick)) for tick in ticks.tolist())
 
 
-def shift(name: str, panel: Panel | None, x: Any, k: Any = 1) -> Column:
+def shift(name: str, panel: Panel | None, /, x: Any = None, *periods: Any, **options: Any) -> Column:
     """Compute `lag(x, k)`, `lead(x, k)` or `diff(x, k)`, which is x minus its lag."""
     if panel is None:
         raise TermError(
             f'{name}() needs the columns of the unit and the time. Give panel=("unit", "year") (--panel unit year).'
         )
-    if not isinstance(x, Column) or isinstance(k, bool) or not isinstance(k, numbers.Integral):
-        raise TermError(f"{name}() takes a column and a whole number of periods, as in {name}(x, 2).")
+    k, *surplus = [*periods, *options.values()] or [1]
+    is_whole = isinstance(k, numbers.Integral) and not isinstance(k, bool)
+    if not isinstance(x, Column) or not is_whole or surplus or options.keys() - {"k", "periods"}:
+        raise TermError(
+            f"{name}() takes a column and a whole number of periods, as in {name}(x, 2), or a range, as in "
+            f"{name}(x, 1:3)."
+        )
     rows = panel.earlier(-int(k) if name == "lead" else int(k))
     moved = x.take(rows)
     moved = replace(moved, missing=union([moved.missing, rows < 0]))
