@@ -83,7 +83,8 @@ def _check_missing(value: object) -> tuple[str, ...] | None:
     if value is None:
         return None
     markers = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if isinstance(value, bytes) or not all(isinstance(marker, str | numbers.Real) for marker in markers):
+    are_markers = all(isinstance(marker, str | numbers.Real) and not isinstance(marker, bool) for marker in markers)
+    if isinstance(value, bytes | Mapping) or not are_markers:  # a dict, as pandas takes by column, yields its keys
         raise JaxivError(f"The read option na must be a text, a number or a list of them; got {value!r}.")
     return tuple(str(marker).strip() for marker in markers)
 

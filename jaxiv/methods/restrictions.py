@@ -5,12 +5,15 @@ formulaic's parser of constraints cannot take names such as `d:x` or `C(year)[T.
 
 import ast
 import itertools
+import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxiv.data.formula.shifts import plain_periods
 from jaxiv.errors import JaxivError, quoted, suggest
 from jaxiv.limits import MAX_FORMULA_LENGTH
 
@@ -28,20 +31,35 @@ class Restrictions(NamedTuple):
 
 def _pattern(term: str) -> str:
     """Match a name, with any spacing around its punctuation, bare or in backticks."""
+    if re.fullmatch(_NUMBER, term):
+        return f"`{re.escape(term)}`"
     loose = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", term)))
     return rf"`{re.escape(term)}`|(?<![\w.]){loose}(?![\w.])"
 
 
+def _squeezed(text: str) -> str:
+    return "".join(text.split())
+
+
 def _with_places(text: str, terms: Sequence[str]) -> str:
     """Replace each term's name by a plain identifier, the longest names first. A number stays a number."""
-    squeezed = "".join(text.split())
-    places = [at for at, term in enumerate(terms) if "".join(term.split()) in squeezed]
-    places.sort(key=lambda at: -len(terms[at]))
-    patterns = [f"(?P<t{at}>{_pattern(terms[at])})" for at in places if not re.fullmatch(_NUMBER, terms[at])]
-    patterns += [f"(?P<t{at}>`{re.escape(terms[at])}`)" for at in places if re.fullmatch(_NUMBER, terms[at])]
-    if not patterns:
+    spellings = [plain_periods(term) for term in terms]
+    if len(set(spellings)) == len(terms):  # lag(x, 1) finds lag(x)
+        terms = spellings
+        text = plain_periods(text)
+    squeezed = _squeezed(text)
+    named = sorted((term for term in terms if _squeezed(term) in squeezed), key=lambda term: -len(_squeezed(term)))
+    if not named:
         return text
-    return re.sub("|".join(patterns), lambda match: _PLACE.format(str(match.lastgroup).removeprefix("t")), text)
+
+    def place(match: re.Match[str]) -> str:
+        written = match.group() if match.group() in named else match.group().removeprefix("`").removesuffix("`")
+        alike = [term for term in named if _squeezed(term) in (_squeezed(written), _squeezed(match.group()))]
+        if written not in alike and len(alike) > 1:
+            raise JaxivError(f"{written!r} could be any of the terms {quoted(alike)}. Spell it exactly.")
+        return _PLACE.format(terms.index(written if written in alike else alike[0]))
+
+    return re.sub("|".join(map(_pattern, named)), place, text)
 
 
 def _with_names(text: str, terms: Sequence[str]) -> str:
@@ -102,15 +120,33 @@ def _sides(text: str, terms: Sequence[str]) -> list[list[np.ndarray]]:
     raise JaxivError(f"Cannot read {text[:200]!r}. Write it as in 'a = b, 2 * c = 1', with the terms {quoted(terms)}.")
 
 
-def parse_restrictions(given: Any, terms: Sequence[str]) -> Restrictions:
-    """Read a text, or a list of texts. An expression that stands alone is set equal to zero."""
+def as_equations(given: Any) -> list[str]:
+    """Return the texts of restrictions that are a text, a list of texts, or a mapping from terms to their values."""
     texts: list[Any] = []
     if isinstance(given, str):
         texts = [given]
-    elif np.iterable(given):
+    elif isinstance(given, Mapping) or (isinstance(given, pd.Series) and given.dtype.kind in "iuf"):
+        texts = [_as_equation(term, value) for term, value in given.items()]
+    elif np.iterable(given) and not hasattr(given, "columns"):  # a table would yield its columns' names
         texts = list(given)
     if not texts or not all(isinstance(text, str) for text in texts):
-        raise JaxivError(f"Give restrictions as text, such as 'a = b, c = 0', or as a list of terms; got {given!r}.")
+        raise JaxivError(
+            "Give restrictions as text, such as 'a = b, c = 0', as a list of terms, or as a dict from terms to "
+            f"numbers; got {given!r:.80}."
+        )
+    return texts
+
+
+def _as_equation(term: object, value: object) -> str | None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    # With a comma outside brackets, the value would bind the last part alone.
+    if not (isinstance(term, str) and is_number) or "," in re.sub(r"[(\[`].*[)\]`]", "", term):
+        return None
+    return f"{term} = {value}"
+
+
+def parse_restrictions(texts: Sequence[str], terms: Sequence[str]) -> Restrictions:
+    """Read equations. An expression that stands alone is set equal to zero."""
     rows: list[np.ndarray] = []
     for text in texts:
         for chain in _sides(text, terms):

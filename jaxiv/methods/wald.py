@@ -13,7 +13,7 @@ from jaxiv.core.variances.covariance import infer
 from jaxiv.errors import JaxivError, quoted
 from jaxiv.methods.coefficients import coefficient_table, interval_labels
 from jaxiv.methods.printable import Finding
-from jaxiv.methods.restrictions import Restrictions, parse_combination, parse_restrictions
+from jaxiv.methods.restrictions import Restrictions, as_equations, parse_combination, parse_restrictions
 from jaxiv.pipeline.estimation import Estimation, SharedSample
 from jaxiv.pipeline.replicating import resampling_samples
 from jaxiv.report.document import Facts, Part
@@ -213,7 +213,7 @@ def _discrepancies(estimation: Estimation, given: Restrictions) -> tuple[np.ndar
 
 
 def wald(estimation: Estimation, restrictions: Any) -> Wald:
-    texts = restrictions if isinstance(restrictions, str) or not np.iterable(restrictions) else list(restrictions)
+    texts = as_equations(restrictions)
     given = parse_restrictions(texts, estimation.terms)
     _used_terms(estimation, given.matrix)
     independent = _independent(estimation, given)
@@ -234,7 +234,7 @@ def wald(estimation: Estimation, restrictions: Any) -> Wald:
     if dfs.min() < dfs.max():
         notes.append("The denominator's degrees of freedom are the least of the restrictions', an approximation.")
     pvalue = float(wald_pvalue(statistic, count, df if math.isfinite(df) else None))
-    text = texts if isinstance(texts, str) else ", ".join(texts)
+    text = ", ".join(texts)
     return Wald(estimation.name, text, float(statistic), float(statistic / count), count, df, pvalue, tuple(notes))
 
 

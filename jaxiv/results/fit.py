@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxiv.errors import JaxivError
 from jaxiv.execution.checksums import verified_once
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.results.presentation import Presentation
@@ -279,8 +280,8 @@ class Fit(Presentation):
             read_options: How to read a file, as in `jaxiv.fit`.
 
         Returns:
-            A Series on the rows' labels. A row with a missing value, or with a level or a combination of effects that
-            the fit does not know, gives NaN. A warning says so, and the Series keeps it in `attrs["notes"]`.
+            A Series on the rows' labels. A row with a missing value, or with a level or a combination of values that
+            the fit does not identify, gives NaN. A warning says so, and the Series keeps it in `attrs["notes"]`.
 
         Examples:
             >>> import jaxiv
@@ -292,6 +293,8 @@ class Fit(Presentation):
         from jaxiv.methods.prediction import fitted_values, predictions
 
         if newdata is None:
+            if read_options:
+                raise JaxivError(f"read_options apply to a file, and newdata is None; got {read_options!r:.60}.")
             return fitted_values(self._estimation)
         return predictions(self._estimation, newdata, read_options)
 
@@ -471,12 +474,13 @@ class Fit(Presentation):
 
         return compliers(self._estimation, columns)
 
-    def wald(self, restrictions: str | Sequence[str]) -> Wald:
+    def wald(self, restrictions: str | Sequence[str] | Mapping[str, float]) -> Wald:
         """Run the Wald test of R b = r: (R b - r)' (R V R')^-1 (R b - r), on the fit's own covariance V.
 
         Args:
             restrictions: Equations in the terms, such as `"a = b, 2 * c = 1"`, or a list of them. A term or an
-                expression that stands alone is set to zero. The text is parsed, and never run.
+                expression that stands alone is set to zero, and a dict sets each to its value. The text is parsed,
+                and never run.
 
         Returns:
             The test, with `statistic` (the chi-square form), `F`, `df` and `pvalue`.

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -151,3 +152,24 @@ def test_the_command_takes_each_option_and_prints_each_statistic(tmp_path, capsy
     )
     assert_close(record["identification"]["kp_F"], fit.identification().kp_F, rtol=1e-9)
     assert_close(record["endogeneity"]["pvalue"], fit.endogeneity().pvalue, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_a_mapping_gives_the_values_of_its_terms(kind):
+    assert FIT.wald(kind({"d": 1, "x1:x2": -0.5})).statistic == FIT.wald("d = 1, x1:x2 = -0.5").statistic
+
+
+@pytest.mark.parametrize("given", [{"d": "1"}, {"d": True}, {"d, d2": 1}, pd.DataFrame({"d": [1], "d2": [-1]})])
+def test_other_mappings_and_tables_are_not_read_as_their_keys(given):
+    with pytest.raises(JaxivError, match="Give restrictions"):
+        FIT.wald(given)
+
+
+def test_each_spelling_finds_its_own_term():
+    data = DATA.assign(area=(DATA.year % 3).map({0: "a", 1: "b c", 2: "b  c"}), t=DATA.groupby("g").cumcount())
+    fit = jaxiv.fit("y ~ area + lag(x1) + lag(x1, 2) + lead(x2, 1:2)", data, "g", panel=("g", "t"))
+    spellings = {"lag(x1, 1)": "lag(x1)", "lag(x1, k=2)": "lag(x1, 2)", "lead(x2)": "lead(x2, 1)"}
+    for written, term in (spellings | {term: term for term in fit.coef().index}).items():
+        assert_close(fit.contrast(written).estimate, fit.coef()[term], rtol=1e-12)
+    with pytest.raises(JaxivError, match="Spell it exactly"):
+        fit.wald("area[T.bc]")
