@@ -1,14 +1,14 @@
 """Residuals, fitted values, the effects' estimates, and predictions for new rows."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.model.arrays import Grouping, KnownGroups, ModelData
+from jaxiv.data.model.arrays import Grouping, KnownGroups, ModelData, ModelRecipe
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import solve_effects
@@ -16,7 +16,11 @@ from jaxiv.execution.scale import typical_values
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation
 from jaxiv.pipeline.sample_plans import constant_effect, row_labels, slope_names
 
+if TYPE_CHECKING:
+    from jaxiv.data.model.new_rows import NewRows
+
 _IDENTIFIED = 1e-5  # what solving may leave of a combination of standard normal effects that should be zero
+_ROUNDED = 2e-7  # relative: what storing a value as float32 may change
 
 
 @dataclass(frozen=True)
@@ -150,35 +154,112 @@ def fixed_effects(estimation: Estimation) -> dict[str, pd.Series]:
     return by_name
 
 
-def predictions(estimation: Estimation, data: Any, read_options: Mapping[str, Any] | None) -> pd.Series:
-    from jaxiv.data.model.new_rows import evaluate_new_rows
+def _recipe(estimation: Estimation) -> ModelRecipe:
+    """Return the model's recipe, with this procedure's own terms and the levels of its own rows."""
+    from jaxiv.data.model.matching import split_cells
 
-    estimation.require_identified()
     recipe = estimation.context.recipe
     if recipe is None:
         raise JaxivError(
             "predict needs the terms as they were made of the rows, and these data were streamed. Fit again "
             "with stream=False."
         )
+    if not estimation.procedure.adjusted:
+        blocks = {block: names for block, names in recipe.blocks.items() if set(names) & set(estimation.terms)}
+        recipe = replace(recipe, blocks=blocks)
+    if not estimation.effects:
+        return recipe
+    model = _rows(estimation, "predict")  # reweighting and UJIVE may have dropped levels since the recipe was made
+    effects = [
+        known._replace(labels=effect.labels) for known, effect in zip(recipe.effects, model.effects, strict=True)
+    ]
+    slopes = [
+        (known._replace(labels=slope.grouping.labels), variable)
+        for (known, variable), slope in zip(recipe.slopes, model.slopes, strict=True)
+    ]
     if _adds_clusters(estimation):
-        cluster = _rows(estimation, "predict").clusters[0]
-        cells = tuple(cluster.name.split("^")) if cluster.labels.nlevels > 1 else (cluster.name,)
-        recipe = replace(recipe, effects=(*recipe.effects, KnownGroups(cells, cluster.labels)))
-    new = evaluate_new_rows(recipe, open_table(data, read_options))
+        cluster = model.clusters[0]
+        if cluster.name in recipe.spelling.values():
+            effects.append(KnownGroups((cluster.name,), cluster.labels))
+        else:
+            effects.append(KnownGroups(tuple(cluster.name.split("^")), split_cells(cluster.labels)))
+    return replace(recipe, effects=tuple(effects), slopes=tuple(slopes))
+
+
+def _effects_on(new: "NewRows", estimates: Sequence[np.ndarray]) -> np.ndarray:
+    codes = [*(new.effects or [np.zeros(len(new.usable), np.intp)]), *new.slope_codes]
+    factors = [1.0] * (len(codes) - len(new.slope_values)) + list(new.slope_values)
+    return _sum_by_row(estimates, codes, factors)
+
+
+def _dependencies(estimation: Estimation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return, for each dropped covariate, a weighted sum of the covariates that does not vary beyond the effects.
+
+    The weights are a column of the first array. Then come the sums' means, and the spread of their parts.
+    """
+    sample = estimation.sample
+    layout = sample.layout
+    gram = sample.gram(estimation.procedure.within)
+    is_kept = estimation.fitted.factor.kept
+    kept = np.flatnonzero(layout.mask(layout.x) & is_kept)
+    dropped = np.flatnonzero(layout.mask(layout.named) & ~is_kept)
+    scale = np.sqrt(gram.diagonal()[kept])[:, None]
+    correlations = gram[np.ix_(kept, kept)] / scale / scale.T
+    sums = np.eye(layout.columns)[:, dropped]
+    sums[kept] = -np.linalg.solve(correlations, gram[np.ix_(kept, dropped)] / scale) / scale
+    weights = sample.coordinates @ sums
+    inverse = np.linalg.inv(sample.coordinates)
+    variances = np.sum(inverse * (sample.totals.pooled @ inverse), axis=0) / sample.totals.weight
+    spreads = np.sqrt(np.abs(variances)) @ np.abs(weights)
+    return weights[layout.named], (sample.origin + sample.totals.mean) @ sums, spreads
+
+
+def _weighted_sum(weights: np.ndarray, columns: Sequence[np.ndarray]) -> np.ndarray:
+    return np.asarray(sum(weight * column for weight, column in zip(weights, columns, strict=True) if weight))
+
+
+def _unidentified(estimation: Estimation, new: "NewRows") -> Iterator[np.ndarray]:
+    """Yield, for each dropped covariate, the rows in which it does not follow from the others as it did in the fit.
+
+    Their predictions would depend on which of the collinear columns was dropped. A missing value is taken to follow.
+    """
+    names = estimation.context.terms.covariates
+    weights, means, spreads = _dependencies(estimation)
+    columns = [new.columns.get(name, np.full(len(new.usable), np.nan)) for name in names]
+    magnitudes = list(map(np.abs, columns))
+    if estimation.effects:
+        model = _rows(estimation, "predict")
+        fitted = [_weighted_sum(column, model.columns[-len(names) :]) for column in weights.T]
+        levels, slopes = _solve(estimation, model, fitted).estimates()
+        spreads = spreads + [values.std() for values in fitted]
+    for at, mean in enumerate(means):
+        expected = _effects_on(new, [table[:, at] for table in (*levels, *slopes)]) if estimation.effects else mean
+        tolerance = _IDENTIFIED * spreads[at] + _ROUNDED * _weighted_sum(np.abs(weights[:, at]), magnitudes)
+        yield np.abs(_weighted_sum(weights[:, at], columns) - expected) > tolerance
+
+
+def predictions(estimation: Estimation, data: Any, read_options: Mapping[str, Any] | None) -> pd.Series:
+    from jaxiv.data.model.new_rows import evaluate_new_rows
+
+    estimation.require_identified()
+    dropped = [name for name in estimation.context.terms.covariates if name not in estimation.terms]
+    new = evaluate_new_rows(_recipe(estimation), open_table(data, read_options), dropped)
     values, constant = _linear_part(estimation, new.columns, len(new.usable))
     values = values + constant
-    usable = new.usable
-    notes = list(new.notes)
+    obstacles = {}
     if estimation.effects:
         effects = _effects(estimation, "predict")
-        codes = [*(new.effects or [np.zeros(len(values), np.intp)]), *new.slope_codes]
-        factors = [1.0] * (len(codes) - len(new.slope_values)) + list(new.slope_values)
-        values += _sum_by_row(effects.estimates, codes, factors)
-        unlinked = usable & (np.abs(_sum_by_row(effects.null_direction, codes, factors)) > _IDENTIFIED)
-        count = np.count_nonzero(unlinked)
+        values += _effects_on(new, effects.estimates)
+        unlinked = np.abs(_effects_on(new, effects.null_direction)) > _IDENTIFIED
+        obstacles["the fit does not identify their combination of effects"] = unlinked
+    if dropped and estimation.procedure.adjusted:
+        for name, rows in zip(dropped, _unidentified(estimation, new), strict=True):
+            obstacles[f"they need a coefficient for {name}, which was empty or collinear in the fit"] = rows
+    usable = new.usable
+    notes = list(new.notes)
+    for reason, rows in obstacles.items():
+        count = np.count_nonzero(rows & usable)
         if count:
-            notes.append(
-                f"No prediction for {count:,} of the rows: the fit does not identify their combination of effects."
-            )
-        usable = usable & ~unlinked
+            notes.append(f"No prediction for {count:,} of the rows: {reason}.")
+        usable = usable & ~rows
     return _noted(pd.Series(np.where(usable, values, np.nan), index=new.index, name="prediction"), notes)

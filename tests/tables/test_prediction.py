@@ -148,3 +148,72 @@ def test_lags_go_by_time_and_slopes_are_never_streamed_away(tmp_path):
     DATA.to_parquet(tmp_path / "data.parquet")
     with pytest.raises(JaxivError, match="varying slopes"):
         jaxiv.fit(formula("g[t] + year"), tmp_path / "data.parquet", "g", stream=True)
+
+
+GRADES = ["low", "mid", "high"]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(grade >= 'mid')",
+        "I(word >= 'low')",
+        "I(grade.cat.codes)",
+        "pd.qcut(x1, 3)",
+        "pd.qcut(x1, 3, labels=False)",
+        "pd.cut(x1, 3)",
+        "pd.cut(x1, 3, labels=False)",
+    ],
+)
+@pytest.mark.parametrize("dtype", [str, pd.CategoricalDtype(GRADES[::-1], ordered=True)])
+def test_new_rows_get_the_fitted_order_and_bins(term, dtype):
+    data = DATA.assign(grade=pd.Categorical.from_codes(DATA.firm % 3, GRADES, ordered=True))
+    data["word"] = data.grade.astype(str)
+    fit = jaxiv.fit(f"y ~ {term} | d ~ z", data, "g")
+    new = data[data.grade != "low"][:9].astype({"grade": str}).astype({"grade": dtype, "word": dtype})
+    assert_close(fit.predict(new), fit.predict()[new.index], atol=1e-10)
+
+
+def test_a_category_without_a_rank_has_no_prediction():
+    data = DATA.assign(grade=pd.Categorical.from_codes(DATA.firm % 3, GRADES, ordered=True))
+    with pytest.warns(UserWarning, match="'top', unseen"):
+        found = jaxiv.fit("y ~ I(grade > 'low')", data).predict({"grade": ["mid", "top"]})
+    assert found.isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("effects", ["", "| g", "| unit", "| g[x2] + year"])
+@pytest.mark.parametrize("terms", ["C(a)*C(b)", "a + b + I(a + b + a*b)", "t + I(t**2) + I(t**3) + I(t + a*b)"])
+def test_an_empty_cell_has_no_prediction(terms, effects):
+    data = DATA.assign(a=1 * (DATA.x1 > 0), b=DATA.firm % 2)
+    empty = data.a * data.b == 1
+    fit = jaxiv.fit(f"y ~ {terms} {effects} | d ~ z", data[~empty], "g", "w")
+    with pytest.warns(UserWarning, match="prediction") as caught:
+        found = fit.predict(data)
+    assert "empty or collinear" in str(caught[-1].message)
+    assert found[empty].isna().all()
+    assert_close(found[~empty], fit.predict(), atol=1e-5)
+
+
+@pytest.mark.parametrize("effects", ["g", "g + year"])
+def test_an_absorbed_covariate_may_be_missing_but_not_changed(effects):
+    data = DATA.assign(size=np.sqrt(DATA.g))
+    fit = jaxiv.fit(f"y ~ x1 + size | {effects} | d ~ z", data, "g")
+    for new in (data, DATA, data.assign(size=np.nan)):
+        assert_close(fit.predict(new), fit.predict(), atol=1e-8)
+    with pytest.warns(UserWarning, match="coefficient for size"):
+        assert fit.predict(data.assign(size=data["size"] + 0.01)).isna().all()
+
+
+@pytest.mark.parametrize("cluster", ["g^b", "g^odd", ["g^b", "year"]])
+def test_each_procedure_needs_its_own_columns_alone(cluster):
+    data = DATA.assign(b=DATA.x2 > 0, odd=np.where(DATA.x2 > 0, "a^'b", "'c"))
+    for name, fit in jaxiv.compare("y ~ x1 | d ~ z", data, cluster).items():
+        new = data if name.endswith("-x") else data.drop(columns="x1")
+        assert_close(fit.predict(new[::-1]), fit.predict()[::-1], atol=1e-8)
+
+
+def test_a_reweighted_fit_knows_the_levels_that_it_kept():
+    data = DATA.assign(z=(DATA.z > DATA.z.median()) & (DATA.g > 0), year=DATA.year.where(DATA.g > 0, -1))
+    fit = jaxiv.compare("y ~ x1 | year | d ~ z", data, "g").reweighted()
+    fitted = fit.predict()
+    assert_close(fit.predict(data.loc[fitted.index]), fitted, atol=1e-8)

@@ -1,5 +1,6 @@
 """Matching labels that differ in type or spelling: to find a value among known labels, and to note look-alikes."""
 
+import ast
 import numbers
 import re
 import unicodedata
@@ -32,6 +33,16 @@ def find_labels(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
     counts = Counter(meanings)
     alike = {meaning: place for place, meaning in enumerate(meanings) if counts[meaning] == 1}
     return np.array([exact.get(label, alike.get(key(label), -1)) for label in sought], np.intp)
+
+
+def split_cells(joined: pd.Index) -> pd.MultiIndex:
+    """Undo `join_labels`, but for the parts' types: "Ohio^2001" gives ("Ohio", "2001")."""
+
+    def parts(label: str) -> tuple[str, ...]:
+        texts = re.findall(r"""\^('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[^^]*)""", f"^{label}")
+        return tuple(ast.literal_eval(text) if text.startswith(("'", '"')) else text for text in texts)
+
+    return pd.MultiIndex.from_tuples(list(map(parts, joined)))
 
 
 def _items(labels: pd.Index) -> list:

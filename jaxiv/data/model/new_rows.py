@@ -1,7 +1,7 @@
 """Making columns after a fit: its own on new rows, for predictions, and further ones on its rows, for compliers."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,9 +54,21 @@ class _Obstacles:
             self.notes.append(f"{subject} no prediction: {reason}.")
 
 
-def evaluate_new_rows(recipe: ModelRecipe, table: Table) -> NewRows:
-    """Evaluate the treatments, covariates and effects on a table, which need not have the model's other columns."""
-    regressors = [variable for block in recipe.blocks for variable, _ in block]
+def evaluate_new_rows(recipe: ModelRecipe, table: Table, dropped: Collection[str] = ()) -> NewRows:
+    """Evaluate the treatments, covariates and effects on a table, which need not have the model's other columns.
+
+    The columns named in `dropped` have no coefficient, so they may be absent, or NaN in rows that are usable.
+    """
+    needed = {variable for _, variable in recipe.slopes}
+    blocks = []
+    for block, names in recipe.blocks.items():
+        sources = [recipe.spelling[name] for variable, _ in block for name in variable.columns]
+        if set(names).difference(dropped):
+            needed.update(variable for variable, _ in block)
+        elif not all(is_column(name, table.names) for name in sources):
+            continue
+        blocks.append(block)
+    regressors = [variable for block in blocks for variable, _ in block]
     variables = list(dict.fromkeys([*regressors, *(variable for _, variable in recipe.slopes)]))
     groups = [*recipe.effects, *(known for known, _ in recipe.slopes)]
     panel = recipe.panel if needs_panel(variables) else None
@@ -78,19 +90,27 @@ def evaluate_new_rows(recipe: ModelRecipe, table: Table) -> NewRows:
         raise JaxivError("The new data have no rows. Check the file, or the filter that made the table.")
 
     obstacles = _Obstacles(inputs.size)
-    values = {variable: _evaluate(variable, recipe, inputs, obstacles) for variable in variables}
+    values = {}
+    gaps = {}
+    for variable in variables:
+        evaluated = _evaluate(variable, recipe, inputs, obstacles)
+        gaps[variable] = evaluated.column.missing
+        if variable in needed:
+            obstacles.add(gaps[variable], f"{variable.name} is missing")
+        values[variable] = _as_fitted(variable, evaluated, recipe, obstacles)
     codes = []
     for known in groups:
         id_columns = [inputs.as_labels(ids[name]) for name in known.cells]
         codes.append(_group_codes(known, id_columns, obstacles))
     made: Numbers = {}
-    for block in recipe.blocks:
-        made |= {name: column for name, column, _ in multiply(block, values)}
+    for block in blocks:
+        missing = union(gaps[variable] for variable, _ in block)
+        for name, column, _ in multiply(block, values):
+            obstacles.add(~np.isfinite(column) & ~obstacles.unusable, f"{name} is not finite")
+            made[name] = column if missing is None else np.where(missing, np.nan, column)
     slopes = []
     for _, variable in recipe.slopes:
         slopes += [column for _, column, _ in multiply(((variable, False),), values)]
-    for name, column in made.items():
-        obstacles.add(~np.isfinite(column) & ~obstacles.unusable, f"{name} is not finite")
     usable = ~obstacles.unusable
     return NewRows(
         columns={name: np.where(usable, column, np.float64("nan")) for name, column in made.items()},
@@ -110,7 +130,7 @@ def _uses(variable: Variable, recipe: ModelRecipe, spelling: Mapping[str, str]) 
     return [(spelling[variable.columns[0]], Role.FACTOR if variable in recipe.levels else Role.NUMBER)]
 
 
-def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obstacles: _Obstacles) -> Numbers | Factor:
+def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obstacles: _Obstacles) -> Evaluated:
     name = variable.name
     if variable.code is None:
         source = inputs.spelling[variable.columns[0]]
@@ -124,9 +144,19 @@ def _evaluate(variable: Variable, recipe: ModelRecipe, inputs: TermInputs, obsta
     if not variable.sees_all_rows:
         sources = [inputs.values[inputs.spelling[column]] for column in variable.columns]
         missing = union([missing, *(np.asarray(pd.isna(source)) for source in sources)])
-    obstacles.add(missing, f"{name} is missing")
+    for rows, labels in evaluated.unseen:
+        obstacles.add(rows, _unseen(name, labels))
+    return replace(evaluated, column=replace(evaluated.column, missing=missing))
+
+
+def _as_fitted(
+    variable: Variable, evaluated: Evaluated, recipe: ModelRecipe, obstacles: _Obstacles
+) -> Numbers | Factor:
+    """Return a factor with the fitted levels, or numbers. Missing values become the first level, or zero."""
+    name = variable.name
+    missing = evaluated.column.missing
     if variable in recipe.levels:
-        codes = _place(name, Column(evaluated.column.values, missing), recipe.levels[variable], obstacles)
+        codes = _place(name, evaluated.column, recipe.levels[variable], obstacles)
         return Factor(variable, np.maximum(codes, 0), recipe.levels[variable], coding_of(variable)[0])
     present = slice(None) if missing is None else ~missing
     numbers = {}

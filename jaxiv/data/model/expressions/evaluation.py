@@ -4,6 +4,7 @@ import ast
 import builtins
 import functools
 import operator
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from jaxiv.data.model.expressions.functions import COMPARISONS, call_on_rows, th
 from jaxiv.data.model.expressions.panel import Panel, shift
 from jaxiv.data.model.expressions.transforms import transform
 from jaxiv.data.model.grouping import Values
+from jaxiv.data.model.matching import find_labels
 from jaxiv.errors import JaxivError
 
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
@@ -33,7 +35,8 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
 }
 # These jump where a value passes a mark, so it matters on which side of the mark a float32 falls.
 _JUMPING = {"isin", "between", "map", "replace", "astype", "int", "floor", "ceil", "trunc", "rint", "round", "around"}
-_JUMPING |= {"sign", "heaviside", "mod", "remainder", "fmod", "floor_divide", "digitize", "searchsorted", "cut"}
+_JUMPING |= {"sign", "heaviside", "mod", "remainder", "fmod", "floor_divide", "digitize", "searchsorted"}
+_USES_ORDER = r"[<>]|\.(cat|between|[lg][te]|less|greater|rank|cumm)"
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Evaluated:
     state: State = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     spans_rows: bool = False  # a row's value depends on which other rows there are, beyond what `state` was given
+    unseen: tuple[tuple[np.ndarray, pd.Index], ...] = ()  # new rows whose labels have no rank in `state`, and those
 
     def take(self, rows: np.ndarray | None) -> "Evaluated":
         return self if rows is None else replace(self, column=self.column.take(rows))
@@ -81,13 +85,16 @@ def evaluate(
         return Evaluated(variable.name, Column(np.empty(0)))
     names = {f"_{number}": column for number, column in enumerate(inputs)}
     walk = _Walk(names, size, panel, dict(state or {}))
+    if re.search(_USES_ORDER, code):
+        for number, column in enumerate(inputs):
+            names[f"_{number}"] = walk.in_fitted_order((-1, number), column)
     result = _run(variable, lambda: walk.value(_parse(code), _Scope(variable.is_factor, sample)))
     if not isinstance(result, Column) or result.values.ndim > 2 or not result.values.shape[-1]:
         raise JaxivError(f"The term {excerpt(variable.name)} does not give one value per row. Mend it, or remove it.")
     if result.values.dtype.kind in "cSV":
         raise JaxivError(f"The term {excerpt(variable.name)} gives neither real numbers nor labels. Mend it.")
     notes = tuple(f"In {variable.name}, {note}" for note in walk.notes)
-    return Evaluated(variable.name, result, walk.state, notes, walk.spans_rows)
+    return Evaluated(variable.name, result, walk.state, notes, walk.spans_rows, tuple(walk.unseen))
 
 
 def evaluate_constant(variable: Variable, code: str, names: Mapping[str, Any]) -> Any:
@@ -116,6 +123,10 @@ def _parse(code: str) -> ast.expr:
     return ast.parse(code, mode="eval").body
 
 
+def _place(node: ast.expr) -> tuple[int, int | None]:
+    return node.col_offset, node.end_col_offset
+
+
 @dataclass
 class _Walk:
     """One evaluation of an expression on `size` rows, with what it learns and notes on the way."""
@@ -126,6 +137,7 @@ class _Walk:
     state: State
     notes: list[str] = field(default_factory=list)
     spans_rows: bool = False
+    unseen: list[tuple[np.ndarray, pd.Index]] = field(default_factory=list)
 
     def value(self, node: ast.AST | None, scope: _Scope) -> Any:
         match node:
@@ -161,7 +173,8 @@ class _Walk:
             case ast.Subscript(value=ast.Attribute(value=owner, attr="str"), slice=index):
                 return by_row(through, "str", operator.itemgetter(self.value(index, scope)), self.value(owner, scope))
             case ast.Attribute(value=ast.Attribute(value=owner, attr="cat"), attr="codes"):
-                return by_row(lambda column: pd.Series(column.values).cat.codes, self.value(owner, scope))
+                column = self.in_fitted_order(_place(node), self.value(owner, scope), any_categories=True)
+                return by_row(lambda column: pd.Series(column.values).cat.codes, column)
             case ast.Attribute(value=owner, attr=name):
                 return whole_columns.attribute(self.value(owner, scope), name, self.size)
             case ast.Call() if reach(node) is not Reach.COLUMN:
@@ -169,6 +182,23 @@ class _Walk:
             case ast.Call() | ast.Subscript() | ast.BinOp(op=ast.MatMult()):
                 return self.on_whole_columns(node, scope)
         raise TermError("there is Python that a term cannot hold. Write it out, or compute the term as a column.")
+
+    def in_fitted_order(self, place: tuple[int, int | None], column: Column, *, any_categories: bool = False) -> Column:
+        """Record the order of a column's categories, or give new rows the order that was recorded."""
+        values = column.values
+        is_ranked = isinstance(values, pd.Categorical) and (values.ordered or any_categories)
+        if place not in self.state:
+            self.state[place] = values.dtype if is_ranked else None
+            return column
+        dtype = self.state[place]
+        if dtype is None:
+            return by_row(plain, column) if is_ranked else column
+        codes, labels = pd.factorize(values)
+        labels = pd.Index(np.asarray(labels))
+        places = find_labels(dtype.categories, labels)
+        ranks = np.append(places, 0)[codes]  # a missing value has the code -1
+        self.unseen.append((ranks < 0, labels[places < 0]))
+        return replace(column, values=pd.Categorical.from_codes(np.maximum(ranks, 0), dtype=dtype))
 
     def look_up(self, name: str, scope: _Scope) -> Any:
         if name not in self.names:
@@ -230,7 +260,7 @@ class _Walk:
             if not isinstance(operands[0], Column):  # such as x.mean().round(2)
                 return whole_columns.call(operator.attrgetter(name[1:])(operands[0]), operands[1:], options, self.size)
         if reached is Reach.SAMPLE:
-            state = self.state.setdefault((node.col_offset, node.end_col_offset), {})
+            state = self.state.setdefault(_place(node), {})
             return transform(name, state, scope.sample, *operands, **options)
         if reached is Reach.PANEL:
             return shift(name, self.panel, *operands, **options)
@@ -242,7 +272,12 @@ class _Walk:
 
     def on_whole_columns(self, node: ast.Call | ast.Subscript | ast.BinOp, scope: _Scope) -> Any:
         """Hand whole columns to pandas or NumPy. A summary, such as a mean, is kept in the state for new rows."""
-        place = (node.col_offset, node.end_col_offset)
+        place = _place(node)
+        if isinstance(node, ast.Call) and called(node) in ("pd.cut", "pd.qcut"):
+            operands, options = self.arguments(node, _Scope(called(node) == "pd.cut" or scope.as_shown, None))
+            bins = self.state.setdefault(place, {})
+            self.spans_rows |= not bins and not is_conversion(node)
+            return whole_columns.cut(getattr(pd, called(node)[3:]), bins, operands, options, self.size)
         if place in self.state:
             return self.state[place]
         name = called(node).rpartition(".")[2] if isinstance(node, ast.Call) else ""

@@ -1,5 +1,6 @@
 """Calling any other function of pandas and NumPy. It gets whole columns, with NaN where they are missing."""
 
+import inspect
 import types
 from collections.abc import Callable
 from dataclasses import replace
@@ -47,6 +48,27 @@ def call_method(owner: Any, name: str, operands: list[Any], options: dict[str, A
     if name in ("min", "max") and looks_like_dates(_complete(owner).values):
         owner = _to_datetime(owner, size)
     return call(lambda series, *args, **kw: getattr(series, name)(*args, **kw), [owner, *operands], options, size)
+
+
+def cut(
+    function: Callable[..., Any], state: dict[str, Any], operands: list[Any], options: dict[str, Any], size: int
+) -> Any:
+    """Call `pd.cut` or `pd.qcut` and record the bins in `state`, or put new rows into the bins that it holds."""
+
+    def binned(*args: Any, **keywords: Any) -> Any:
+        given = inspect.signature(function).bind(*args, **keywords).arguments
+        if not state:
+            result, edges = function(**given | {"retbins": True})
+            state.update(edges=edges, dtype=result.dtype)
+            return (result, edges) if given.get("retbins") else result
+        if function is pd.cut:
+            return pd.cut(**given | {"bins": state["edges"]})
+        codes = pd.cut(given["x"], state["edges"], labels=False, include_lowest=True)
+        if isinstance(state["dtype"], pd.CategoricalDtype):
+            codes = pd.Series(pd.Categorical.from_codes(codes.fillna(-1).astype(int), dtype=state["dtype"]))
+        return (codes, state["edges"]) if given.get("retbins") else codes
+
+    return call(binned, operands, options, size)
 
 
 def attribute(owner: Any, name: str, size: int) -> Any:
