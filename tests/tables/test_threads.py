@@ -11,6 +11,8 @@ import pytest
 
 import jaxiv
 from jaxiv import memory, runtime, tuning
+from jaxiv.core.numerics import device
+from jaxiv.kernels import reference
 from tests.closeness import assert_close
 from tests.textbook import FORMULA, panel
 
@@ -58,6 +60,17 @@ def test_the_limit_of_an_enclosing_control_group_counts(listing, file, tmp_path,
     monkeypatch.setattr(memory, "_GROUP_ROOT", tmp_path)
     monkeypatch.setattr(memory, "_in_use", lambda: {"resident": 1_000_000, "RLIMIT_AS": 0, "RLIMIT_DATA": 0})
     assert memory.available_memory() == 4_000_000
+
+
+def test_streamed_blocks_follow_the_rows_and_not_the_accelerator(tmp_path, monkeypatch):
+    sizes = []
+    make_buffer = reference._buffer
+    monkeypatch.setattr(reference, "_buffer", lambda view, size: sizes.append(size) or make_buffer(view, size))
+    monkeypatch.setattr(device, "accelerator_memory", lambda: (80 << 30, 0))
+    DATA.to_parquet(tmp_path / "a.parquet")
+    streamed = jaxiv.fit("y ~ x1", tmp_path / "a.parquet", "g", stream=True, backend="jax")
+    assert max(sizes) == 2048
+    assert_close(streamed.tidy(), jaxiv.fit("y ~ x1", DATA, "g", backend="numpy").tidy(), rtol=1e-8)
 
 
 def test_an_error_leaves_the_settings_too():
