@@ -38,6 +38,7 @@ from jaxiv.core.resampling.replicates import (
 )
 from jaxiv.errors import JaxivError
 from jaxiv.execution.compiling import Effort, compiled, effort_for
+from jaxiv.execution.effects.absorption.design import orthogonal_variables
 from jaxiv.execution.replications import replicate
 from jaxiv.execution.samples import TableSample, Unabsorbed
 from jaxiv.execution.tabulation import Tabulator, cluster_slots, one_block, padded_sizes
@@ -67,7 +68,7 @@ def _crossed_rows(rows: Unabsorbed) -> CrossedRows:
         weights=padded(rows.weights),
         cluster=padded(rows.cluster),
         codes=tuple(map(padded, distinct.values())),
-        variables=tuple(padded(variable) for _, variable in rows.slopes),
+        variables=tuple(map(padded, orthogonal_variables(rows.effects, rows.slopes, rows.weights))),
         effects=len(rows.effects),
         terms=tuple(list(distinct).index(id(codes)) for codes in term_codes),
         levels=tuple(bucket(int(codes.max()) + 1, smallest=32) for codes in term_codes),

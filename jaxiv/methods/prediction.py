@@ -12,6 +12,7 @@ from jaxiv.data.model.arrays import Grouping, KnownGroups, ModelData, ModelRecip
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import solve_effects
+from jaxiv.execution.effects.absorption.centring import Slopes, Variable, as_given, centred_variables
 from jaxiv.execution.scale import typical_values
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation
 from jaxiv.pipeline.sample_plans import constant_effect, row_labels, slope_names
@@ -29,7 +30,8 @@ class _Effects:
 
     names: list[str]
     groupings: list[Grouping]
-    estimates: list[np.ndarray]
+    variables: list[Variable]  # those of the slopes, centred so that offsets cost no digits
+    estimates: list[np.ndarray]  # on those variables
     null_direction: list[np.ndarray]  # a random change in the estimates that changes no fitted value
 
 
@@ -65,12 +67,19 @@ def _groupings(estimation: Estimation, model: ModelData) -> list[Grouping]:
     return [*model.effects, model.clusters[0]] if _adds_clusters(estimation) else list(model.effects)
 
 
-def _solve(estimation: Estimation, model: ModelData, columns: Sequence[np.ndarray]) -> Any:
+def _codes_and_slopes(estimation: Estimation, model: ModelData) -> tuple[list[np.ndarray], Slopes]:
     codes = [grouping.codes for grouping in _groupings(estimation, model)]
     slopes = [(slope.grouping.codes, slope.values) for slope in model.slopes]
-    if not codes:  # slopes alone leave the intercept in the model
-        codes = [np.zeros(model.nobs, np.int32)]
+    return codes or [np.zeros(model.nobs, np.int32)], slopes  # slopes alone leave the intercept in the model
+
+
+def _solve(estimation: Estimation, model: ModelData, columns: Sequence[np.ndarray]) -> Any:
+    codes, slopes = _codes_and_slopes(estimation, model)
     return solve_effects(columns, codes, model.weights, backend=estimation.context.backend, slopes=slopes)
+
+
+def _centred_variables(estimation: Estimation, model: ModelData) -> list[Variable]:
+    return centred_variables(*_codes_and_slopes(estimation, model), model.weights)
 
 
 def _residuals(estimation: Estimation, model: ModelData) -> np.ndarray:
@@ -97,22 +106,22 @@ def _effects(estimation: Estimation, purpose: str) -> _Effects:
     model = _rows(estimation, purpose)
     plain = _groupings(estimation, model) or [constant_effect(model.nobs)]
     groupings = [*plain, *(slope.grouping for slope in model.slopes)]
-    factors = [1.0] * len(plain) + [slope.values for slope in model.slopes]
+    variables = _centred_variables(estimation, model)
+    given = [slope.values for slope in model.slopes]
+    factors = [1.0] * len(plain) + [variable.of(given) for variable in variables]
 
     # What solving does not recover of random effects is a change that no fitted value shows.
     generator = np.random.default_rng(0)
-    drawn = [
-        generator.normal(size=grouping.size) / (np.abs(factor).max() or 1)
-        for grouping, factor in zip(groupings, factors, strict=True)
-    ]
+    drawn = [generator.normal(size=grouping.size) for grouping in groupings]
     probe = _sum_by_row(drawn, [grouping.codes for grouping in groupings], factors)
-    levels, slopes = _solve(estimation, model, [_unexplained(estimation, model), probe]).estimates()
+    levels, slopes = _solve(estimation, model, [_unexplained(estimation, model), probe]).estimates(centred=True)
     solved = [*levels, *slopes]
     unrecovered = [values - table[:, 1] for values, table in zip(drawn, solved, strict=True)]
     return _Effects(
         names=[*(grouping.name for grouping in plain), *slope_names(model)],
         groupings=groupings,
-        estimates=_with_references([table[:, 0] for table in solved], len(plain)),
+        variables=variables,
+        estimates=[table[:, 0] for table in solved],
         null_direction=_with_references(unrecovered, len(plain)),
     )
 
@@ -140,6 +149,9 @@ def fixed_effects(estimation: Estimation) -> dict[str, pd.Series]:
     if not estimation.effects:
         return {}
     effects = _effects(estimation, "fixef")
+    count = len(effects.names) - len(effects.variables)
+    levels, slopes = as_given(effects.variables, effects.estimates[:count], effects.estimates[count:])
+    estimates = _with_references([*levels, *slopes], count)
     by_name = {}
     for at, name in enumerate(effects.names):
         grouping = effects.groupings[at]
@@ -150,7 +162,7 @@ def fixed_effects(estimation: Estimation) -> dict[str, pd.Series]:
                 f"Not every difference between the levels of {name!r} is identified: the effects overlap, or the rows "
                 "fall into unconnected sets. These estimates are one solution of many."
             )
-        by_name[name] = _noted(pd.Series(effects.estimates[at], index=labels, name=name), notes)
+        by_name[name] = _noted(pd.Series(estimates[at], index=labels, name=name), notes)
     return by_name
 
 
@@ -186,9 +198,9 @@ def _recipe(estimation: Estimation) -> ModelRecipe:
     return replace(recipe, effects=tuple(effects), slopes=tuple(slopes))
 
 
-def _effects_on(new: "NewRows", estimates: Sequence[np.ndarray]) -> np.ndarray:
+def _effects_on(new: "NewRows", variables: Sequence[Variable], estimates: Sequence[np.ndarray]) -> np.ndarray:
     codes = [*(new.effects or [np.zeros(len(new.usable), np.intp)]), *new.slope_codes]
-    factors = [1.0] * (len(codes) - len(new.slope_values)) + list(new.slope_values)
+    factors = [1.0] * (len(codes) - len(variables)) + [variable.of(new.slope_values) for variable in variables]
     return _sum_by_row(estimates, codes, factors)
 
 
@@ -230,10 +242,13 @@ def _unidentified(estimation: Estimation, new: "NewRows") -> Iterator[np.ndarray
     if estimation.effects:
         model = _rows(estimation, "predict")
         fitted = [_weighted_sum(column, model.columns[-len(names) :]) for column in weights.T]
-        levels, slopes = _solve(estimation, model, fitted).estimates()
+        levels, slopes = _solve(estimation, model, fitted).estimates(centred=True)
+        variables = _centred_variables(estimation, model)
         spreads = spreads + [values.std() for values in fitted]
     for at, mean in enumerate(means):
-        expected = _effects_on(new, [table[:, at] for table in (*levels, *slopes)]) if estimation.effects else mean
+        expected = mean
+        if estimation.effects:
+            expected = _effects_on(new, variables, [table[:, at] for table in (*levels, *slopes)])
         tolerance = _IDENTIFIED * spreads[at] + _ROUNDED * _weighted_sum(np.abs(weights[:, at]), magnitudes)
         yield np.abs(_weighted_sum(weights[:, at], columns) - expected) > tolerance
 
@@ -249,8 +264,8 @@ def predictions(estimation: Estimation, data: Any, read_options: Mapping[str, An
     obstacles = {}
     if estimation.effects:
         effects = _effects(estimation, "predict")
-        values += _effects_on(new, effects.estimates)
-        unlinked = np.abs(_effects_on(new, effects.null_direction)) > _IDENTIFIED
+        values += _effects_on(new, effects.variables, effects.estimates)
+        unlinked = np.abs(_effects_on(new, effects.variables, effects.null_direction)) > _IDENTIFIED
         obstacles["the fit does not identify their combination of effects"] = unlinked
     if dropped and estimation.procedure.adjusted:
         for name, rows in zip(dropped, _unidentified(estimation, new), strict=True):
