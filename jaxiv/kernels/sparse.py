@@ -4,6 +4,7 @@ Without C these are SciPy's. C spares importing it, which takes longer than fitt
 The form that JAX iterates is `jaxiv.core.absorption`'s `SparseSystem`, in segment sums.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv import tuning
-from jaxiv.core.numerics.padding import aligned_empty
+from jaxiv.core.numerics.algebra import safe_reciprocal
+from jaxiv.core.numerics.padding import aligned_zeros
 from jaxiv.kernels import extension
 from jaxiv.kernels.ids import is_sorted, sort_by_level, tabulate
 from jaxiv.runtime import map_in_threads, thread_count
 
-_PIECE = 1 << 18  # numbers
+_PIECE = 1 << 15  # numbers in a piece of a dense matrix, which stays in cache
+_TERMS_PER_SUM = 8  # that a part of the rows must have to be given sums of its own
 QUAD = 4  # C multiplies so many columns at a time
 
 
@@ -35,6 +38,14 @@ class SparseRows(NamedTuple):
     @property
     def height(self) -> int:
         return len(self.starts) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -56,7 +67,14 @@ class SparseRows(NamedTuple):
         return np.bincount(self.columns[on_diagonal], self.entries[on_diagonal], self.height).astype(np.float64)
 
     def transposed(self) -> "SparseRows":
-        return _from_entries(self.columns, self.entry_rows(), self.values, (self.width, self.height))
+        return from_entries(self.columns, self.entry_rows(), self.values, (self.width, self.height))
+
+    def band(self, rows: slice) -> "SparseRows":
+        """Return consecutive rows, which share this matrix's entries."""
+        entries = slice(self.starts[rows.start], self.starts[rows.stop])
+        starts = self.starts[rows.start : rows.stop + 1]
+        values = None if self.values is None else self.values[entries]
+        return SparseRows(starts - starts[0] if starts[0] else starts, self.columns[entries], values, self.width)
 
     def dense(self) -> np.ndarray:
         return tabulate(self.entry_rows(), self.columns, self.values, np.zeros((self.height, self.width)))
@@ -67,6 +85,9 @@ class SparseRows(NamedTuple):
         return sparse.csr_array((self.entries, self.columns, self.starts), shape=(self.height, self.width))
 
 
+Matrix = SparseRows | np.ndarray  # a dense one is float64, in rows
+
+
 def _starts(lengths: np.ndarray) -> np.ndarray:
     ends = np.cumsum(lengths, dtype=np.int64)
     if len(ends) and ends[-1] >= 2**31:
@@ -74,9 +95,10 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], ends], dtype=np.int32, casting="unsafe")
 
 
-def _from_entries(
+def from_entries(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None, shape: tuple[int, int]
 ) -> SparseRows:
+    """Return the matrix with these entries. Those that share a place stay apart, and count as their sum."""
     starts = _starts(tabulate(rows, None, None, np.zeros((shape[0], 1)))[:, 0].astype(np.int32))
     if is_sorted(rows):
         return SparseRows(starts, columns, None if values is None else np.ascontiguousarray(values), shape[1])
@@ -86,7 +108,7 @@ def _from_entries(
 
 def indicators_by_level(codes: np.ndarray, levels: int, values: np.ndarray | None = None) -> SparseRows:
     """Return the (levels, rows) matrix that has each row's value, or 1, in the row's level."""
-    return _from_entries(codes, np.arange(len(codes), dtype=np.int32), values, (levels, len(codes)))
+    return from_entries(codes, np.arange(len(codes), dtype=np.int32), values, (levels, len(codes)))
 
 
 def stack_rows(parts: Sequence[SparseRows]) -> SparseRows:
@@ -106,8 +128,11 @@ def _row_ranges(work: np.ndarray, cost: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise([0, *edges, len(work) - 1]))
 
 
-def _some_rows(matrix: SparseRows, first: int, last: int) -> tuple[Any, ...]:
-    return matrix.starts[first : last + 1], matrix.columns, matrix.values
+def _some_rows(matrix: Matrix, rows: slice) -> Any:
+    """Return consecutive rows as C takes them."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[rows]
+    return matrix.starts[rows.start : rows.stop + 1], matrix.columns, matrix.values
 
 
 def product(left: SparseRows, right: SparseRows, backend: str) -> SparseRows:
@@ -127,29 +152,116 @@ def product(left: SparseRows, right: SparseRows, backend: str) -> SparseRows:
         columns = np.empty(room, np.int32)
         values = np.empty(room)
         starts = np.empty(last - first + 1, np.int32)
-        extension.C.sparse_product(_some_rows(left, first, last), right[:3], right.width, (starts, columns, values))
+        extension.C.sparse_product(_some_rows(left, slice(*rows)), right[:3], right.width, (starts, columns, values))
         return SparseRows(starts, columns[: starts[-1]], values[: starts[-1]], right.width)
 
     return stack_rows(list(map_in_threads(multiply, _row_ranges(left.starts, 4 * average))))
 
 
+def _in_quads(columns: int) -> int:
+    return -(-columns // QUAD) * QUAD
+
+
+def _work_per_row(matrix: Matrix, columns: int) -> int:
+    return (matrix.size // max(matrix.shape[0], 1) + 2) * max(_in_quads(columns) // 2, 1)
+
+
+def _pieces(matrix: np.ndarray, columns: int) -> list[slice]:
+    return extension.slices(len(matrix), max(_PIECE // (matrix.shape[1] + columns + 1), 4 * columns))
+
+
+def subtract_product(
+    out: np.ndarray, matrix: Matrix, dense: np.ndarray, totals: np.ndarray | None, backend: str
+) -> None:
+    """Replace `out` with (out - matrix @ dense) / totals. There is a total for each row, and one of 0 gives zeros."""
+    if not extension.runs_in_c(backend):
+        if isinstance(matrix, SparseRows):
+            out -= matrix.to_scipy() @ dense
+        else:
+            for rows in _pieces(matrix, out.shape[1]):
+                out[rows] -= matrix[rows] @ dense
+        if totals is not None:
+            out *= safe_reciprocal(totals)[:, None]
+        return
+    padded = aligned_zeros((len(dense), _in_quads(dense.shape[1])))
+    padded[:, : dense.shape[1]] = dense
+
+    def subtract(rows: slice) -> None:
+        extension.C.subtract_product(_some_rows(matrix, rows), padded, _of_rows(totals, rows), out[rows])
+
+    list(map_in_threads(subtract, extension.slices_for_threads(matrix.shape[0], _work_per_row(matrix, out.shape[1]))))
+
+
+def _of_rows(totals: np.ndarray | None, rows: slice) -> np.ndarray | None:
+    return None if totals is None else totals[rows]
+
+
 def times_dense(matrix: SparseRows, dense: np.ndarray, backend: str) -> np.ndarray:
     """Return matrix @ dense."""
-    if not extension.runs_in_c(backend):
-        return matrix.to_scipy() @ dense
-    count = dense.shape[1]
-    width = -(-count // QUAD) * QUAD
-    padded = aligned_empty((len(dense), width))
-    out = np.empty((matrix.height, width))
+    out = np.zeros((matrix.height, dense.shape[1]))
+    subtract_product(out, matrix, -dense, None, backend)
+    return out
 
-    def fill(rows: slice) -> None:
-        padded[rows] = 0
-        padded[rows, :count] = dense[rows]
 
-    list(map_in_threads(fill, extension.slices(len(dense), _PIECE // width)))
+def _transposed_in_numpy(matrix: Matrix, dense: np.ndarray, totals: np.ndarray | None) -> np.ndarray:
+    def of_piece(rows: slice) -> np.ndarray:
+        shares = dense[rows] if totals is None else dense[rows] * safe_reciprocal(totals[rows])[:, None]
+        left = matrix.to_scipy() if isinstance(matrix, SparseRows) else matrix[rows]
+        return np.vstack([left.T @ shares, np.einsum("lc,lc->c", dense[rows], shares)])
 
-    def multiply(rows: tuple[int, int]) -> None:
-        extension.C.sparse_times_dense(_some_rows(matrix, *rows), padded, out[slice(*rows)])
+    pieces = [slice(None)] if isinstance(matrix, SparseRows) else _pieces(matrix, dense.shape[1])
+    return sum(map_in_threads(of_piece, pieces), np.zeros((matrix.shape[1] + 1, dense.shape[1])))
 
-    list(map_in_threads(multiply, _row_ranges(matrix.starts, width // 2)))
-    return out[:, :count]
+
+def transposed_product(
+    matrix: Matrix, dense: np.ndarray, totals: np.ndarray | None, backend: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return matrix' (dense / totals), and each column's sum of dense^2 / totals. A total of 0 leaves its row out."""
+    height, width = matrix.shape
+    columns = dense.shape[1]
+    is_for_blas = isinstance(matrix, np.ndarray) and min(width, columns) > 4 * QUAD
+    if is_for_blas or not extension.runs_in_c(backend):
+        sums = _transposed_in_numpy(matrix, dense, totals)
+        return sums[:-1], sums[-1]
+
+    def of_part(rows: slice) -> np.ndarray:
+        part = aligned_zeros((width + 1, _in_quads(columns)))
+        extension.C.add_transposed_product(_some_rows(matrix, rows), dense[rows], _of_rows(totals, rows), part)
+        return part[:, :columns]
+
+    fewest = _TERMS_PER_SUM * width * height // max(matrix.size, 1)
+    parts = extension.fixed_parts(height, _work_per_row(matrix, columns), fewest)
+    sums = sum(map_in_threads(of_part, parts), np.zeros((width + 1, columns)))
+    return sums[:-1], sums[-1]
+
+
+def gram(matrix: SparseRows, totals: np.ndarray, backend: str) -> SparseRows:
+    """Return matrix' (matrix / totals). A narrow one is summed in a dense table, which spares transposing it."""
+    height, width = matrix.shape
+    if width**2 > 2 * matrix.size or not extension.runs_in_c(backend):
+        return product(matrix.transposed(), matrix.scaled(safe_reciprocal(totals)), backend)
+    table = np.zeros((width, width))
+    cost = (matrix.size // max(height, 1) + 1) ** 2
+
+    def add(rows: slice, share: slice) -> None:
+        extension.C.add_gram(_some_rows(matrix, rows), totals[rows], share.start, table[share])
+
+    for rows in extension.slices(height, tuning.WORK_AT_ONCE // cost + 1):
+        shares = extension.slices_for_threads(width, (rows.stop - rows.start) * cost // (width + 1))
+        list(map_in_threads(functools.partial(add, rows), shares))
+    places = np.flatnonzero(table != 0)
+    rows_of, columns = np.divmod(places.astype(np.int32), width)
+    return from_entries(rows_of, columns, table.take(places), table.shape)
+
+
+def nearest_centres(graph: SparseRows, centres: np.ndarray, backend: str) -> np.ndarray:
+    """Return the position among `centres` of the one nearest to each node, or -1. The entries are links' lengths."""
+    nearest = np.full(graph.height, -1, np.int32)
+    nearest[centres] = np.arange(len(centres))
+    if extension.runs_in_c(backend):
+        extension.C.nearest_centres(graph[:3], nearest)
+        return nearest
+    from scipy.sparse.csgraph import dijkstra
+
+    *_, sources = dijkstra(graph.to_scipy(), indices=centres, min_only=True, return_predecessors=True)
+    return np.where(sources >= 0, nearest[np.maximum(sources, 0)], -1)

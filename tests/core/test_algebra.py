@@ -46,7 +46,7 @@ def test_the_generalized_inverse_of_two_chains_of_levels(by_eigenvalues):
     links = np.delete(np.diff(np.eye(100), axis=0), 30, axis=0) * np.geomspace(1, 1e3, 98)[:, None]
     system = links.T @ links
     inverse = generalized_inverse(system, system.diagonal(), by_eigenvalues=by_eigenvalues)
-    assert (inverse.rank, len(inverse.dropped)) == (98, 0 if by_eigenvalues else 2)
+    assert inverse.rank == 98
     assert_close(links @ inverse.matrix @ links.T, np.eye(98), rtol=0, atol=1e-9)
     assert inverse.gap <= np.linalg.eigvalsh(system / np.sqrt(np.outer(*2 * [system.diagonal()])))[2] + 1e-14
 

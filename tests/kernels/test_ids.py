@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse.csgraph import shortest_path
 
 from jaxiv import kernels
 from jaxiv.kernels import extension, sparse
@@ -134,6 +135,40 @@ def test_sparse_products_equal_dense_ones(form):
         assert_close(sparse.times_dense(cells, right, form), expected @ right, rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("columns", [1, 2, 3, 4, 7, 13, 18])
+@pytest.mark.parametrize(("height", "width"), [(300, 0), (300, 5), (301, 20), (40, 200)])
+def test_products_over_totals_equal_dense_ones(form, height, width, columns):
+    rng = np.random.default_rng(columns)
+    dense = rng.normal(size=(height, width)) * (rng.random((height, width)) < 0.3)
+    places = [np.tile(at, 2).astype(np.int32) for at in np.nonzero(dense)]
+    repeated = sparse.from_entries(*places, dense[tuple(places)] / 2, dense.shape)
+    totals = rng.integers(0, 4, height).astype(float)
+    inverse = (totals > 0)[:, None] / np.maximum(totals, 1)[:, None]
+    sums = rng.normal(size=(height, columns + 1))
+    unknowns = rng.normal(size=(width, columns))
+    if width:
+        assert_close(sparse.gram(repeated, totals, form).dense(), dense.T @ (dense * inverse), atol=1e-11)
+    for matrix in dense, repeated:
+        product, squares = sparse.transposed_product(matrix, sums[:, :-1], totals, form)
+        expected = np.vstack([dense.T @ (sums * inverse), (sums**2 * inverse).sum(axis=0)])
+        assert_close(np.vstack([product, squares]), expected[:, :-1], atol=1e-11)
+        left = sums.copy()
+        sparse.subtract_product(left[:, :-1], matrix, unknowns, totals, form)
+        assert_close(left, np.column_stack([(sums[:, :-1] - dense @ unknowns) * inverse, sums[:, -1]]), atol=1e-11)
+
+
+def test_each_node_finds_its_nearest_centre(form):
+    rng = np.random.default_rng(0)
+    lengths = np.triu(rng.random((60, 60)) * (rng.random((60, 60)) < 0.04))
+    lengths += lengths.T
+    places = [at.astype(np.int32) for at in np.nonzero(lengths)]
+    graph = sparse.from_entries(*places, lengths[lengths > 0], lengths.shape)
+    centres = np.array([41, 3, 17])
+    paths = shortest_path(lengths)[centres]
+    expected = np.where(np.isinf(paths).all(axis=0), -1, paths.argmin(axis=0))
+    assert sparse.nearest_centres(graph, centres, form).tolist() == expected.tolist()
+
+
 @needs_c
 def test_a_sparse_matrix_that_points_outside_itself_is_refused():
     def matrix(starts, columns):
@@ -143,6 +178,12 @@ def test_a_sparse_matrix_that_points_outside_itself_is_refused():
     for faulty in matrix([0, 1, 3], [0, 1]), matrix([-1, 1, 2], [0, 1]), matrix([0, 1, 2], [0, 2]):
         with pytest.raises(ValueError, match="out of range"):
             sparse.times_dense(faulty, np.ones((2, 1)), "c")
+        with pytest.raises(ValueError, match="out of range"):
+            sparse.transposed_product(faulty, np.ones((2, 1)), None, "c")
+        with pytest.raises(ValueError, match="out of range"):
+            sparse.gram(faulty, np.ones(2), "c")
+        with pytest.raises(ValueError, match="out of range"):
+            sparse.nearest_centres(faulty, np.arange(2), "c")
         for left, right in (faulty, sound), (sound, faulty):
             with pytest.raises(ValueError, match="out of range"):
                 sparse.product(left, right, "c")

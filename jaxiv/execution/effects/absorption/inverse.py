@@ -13,7 +13,6 @@ _FEW_LEVELS = 64  # beyond which Cholesky's method is several times faster than 
 class GeneralizedInverse(NamedTuple):
     matrix: np.ndarray
     rank: int
-    dropped: np.ndarray  # the levels that the others explain, whose rows are zero; a pseudo-inverse drops none
     gap: float  # a lower bound on the positive eigenvalues, on the scale of the levels' weights
 
 
@@ -21,7 +20,7 @@ def _by_eigenvalues(scaled: np.ndarray) -> GeneralizedInverse:
     values, vectors = np.linalg.eigh(scaled)
     kept = values > NEGLIGIBLE
     root = vectors[:, kept] / np.sqrt(values[kept])
-    return GeneralizedInverse(root @ root.T, root.shape[1], np.zeros(0, np.intp), float(values[kept].min(initial=1)))
+    return GeneralizedInverse(root @ root.T, root.shape[1], float(values[kept].min(initial=1)))
 
 
 def _by_pivoted_cholesky(scaled: np.ndarray) -> GeneralizedInverse:
@@ -30,7 +29,7 @@ def _by_pivoted_cholesky(scaled: np.ndarray) -> GeneralizedInverse:
     # The last pivot of a linked set gathers the rounding of all its levels, which an eigenvalue would average.
     tolerance = NEGLIGIBLE * np.sqrt(len(scaled))
     if scaled.diagonal().max() <= tolerance:  # LAPACK takes any positive first pivot
-        return GeneralizedInverse(np.zeros_like(scaled), 0, np.arange(len(scaled)), 0)
+        return GeneralizedInverse(np.zeros_like(scaled), 0, 0)
     factor, order, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, overwrite_a=True)
     factor[:, rank:] = 0
     np.fill_diagonal(factor[rank:, rank:], 1)
@@ -38,7 +37,27 @@ def _by_pivoted_cholesky(scaled: np.ndarray) -> GeneralizedInverse:
     inverse[rank:] = 0
     inverse += np.triu(inverse, 1).T
     back = np.argsort(order)
-    return GeneralizedInverse(inverse[np.ix_(back, back)], rank, order[rank:] - 1, 0)
+    return GeneralizedInverse(inverse[np.ix_(back, back)], rank, 0)
+
+
+def inverse_root(scaled: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return R such that R R' is a generalised inverse, and a basis of the null space. It needs no SciPy.
+
+    This is Cholesky's method by halves, without pivoting. It suits a preconditioner, whose rank need not be exact.
+    """
+    if len(scaled) <= _FEW_LEVELS:
+        values, vectors = np.linalg.eigh(scaled)
+        kept = values > tolerance
+        return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
+    half = len(scaled) // 2
+    first, first_null = inverse_root(scaled[:half, :half], tolerance)
+    link = first.T @ scaled[:half, half:]
+    second, second_null = inverse_root(scaled[half:, half:] - link.T @ link, tolerance)
+
+    def joined(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        return np.block([[upper, -(first @ (link @ lower))], [np.zeros((len(lower), upper.shape[1])), lower]])
+
+    return joined(first, second), joined(first_null, second_null)
 
 
 def generalized_inverse(system: np.ndarray, scale: np.ndarray, *, by_eigenvalues: bool = False) -> GeneralizedInverse:

@@ -6,24 +6,27 @@ Levels that are near one another in the graph of S are grouped, and the system o
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from jaxiv.core.absorption.projection import SparseSystem
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.core.numerics.padding import aligned_empty, bucket, pad
-from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
+from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, inverse_root
 from jaxiv.execution.effects.absorption.schur import Bordered
 from jaxiv.kernels.extension import host_backend, slices
-from jaxiv.kernels.sparse import SparseRows, times_dense
+from jaxiv.kernels.sparse import SparseRows, from_entries, nearest_centres, times_dense
+from jaxiv.runtime import map_in_threads
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _MAX_GROUPS = 1024
 _UNTHREADED = 64  # rows of the coarse inverse, in a product for which BLAS starts no threads
 _STRIP = 8
 _SMOOTHINGS = 10
+_PIECE = 1 << 14  # entries
 
 
 class CoarseSpace(NamedTuple):
@@ -39,15 +42,15 @@ class CoarseSpace(NamedTuple):
 
 def coarse_space(matrix: Bordered, scale: np.ndarray, rows: int) -> CoarseSpace:
     """Group the unknowns of S, whose diagonal is at most `scale`. Each level of the border is a group of its own."""
-    inner = matrix.inner.to_scipy()
-    count = inner.shape[0]
+    inner = matrix.inner
+    count = inner.height
     few = matrix.border.shape[1]
     # Inverting the coarse system takes groups^3 steps, which this keeps in proportion to the passes over the rows.
     groups = bucket(min(len(scale), math.isqrt(rows) // 2, _MAX_GROUPS), smallest=max(32, 2 * few))
-    group = _group_neighbours(inner, inner.diagonal() > NEGLIGIBLE * scale[:count], matrix.levels, groups - few)
+    group = _group_neighbours(inner, scale[:count], matrix.levels, groups - few)
     group = np.concatenate([group, np.arange(groups - few, groups, dtype=np.int32)])
-    places = np.repeat(group[:count] * groups, np.diff(inner.indptr)) + group[inner.indices]
-    coarse = np.bincount(places, inner.data, groups**2).astype(float, copy=False).reshape(groups, groups)
+    places = np.repeat(group[:count] * groups, inner.lengths) + group.take(inner.columns)
+    coarse = np.bincount(places, inner.entries, groups**2).astype(float, copy=False).reshape(groups, groups)
     for at, column in enumerate(matrix.border.T, groups - few):
         coarse[at] = coarse[:, at] = np.bincount(group, column, groups)
     return CoarseSpace(group, _coarse_inverse(coarse, np.bincount(group, scale, groups)))
@@ -72,7 +75,7 @@ def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSyst
     )
 
 
-def in_strips(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def in_strips(matrix: "sparse.csr_array") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     lengths = np.diff(matrix.indptr)
     counts = -(-lengths // _STRIP)
     row = np.repeat(np.arange(len(lengths), dtype=np.int32), counts)
@@ -87,42 +90,59 @@ def in_strips(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndar
     return pad(row, size), column, entry[..., None]
 
 
-def _distances(block: sparse.csr_array, generator: np.random.Generator) -> sparse.csr_array:
+def _distances(block: SparseRows, diagonal: np.ndarray, generator: np.random.Generator) -> SparseRows:
     """Return how far linked levels differ in smoothed random vectors (Ron, Safro and Brandt 2011).
 
     A mover between two distant regions then makes a long link, so that groups do not straddle it.
     """
-    probes = generator.random((block.shape[0], 4)) - 0.5
-    step = 0.7 * safe_reciprocal(block.diagonal())[:, None]
-    matrix = SparseRows.from_scipy(block)
+    probes = generator.random((block.height, 4)) - 0.5
+    step = 0.7 * safe_reciprocal(diagonal)[:, None]
     for _ in range(_SMOOTHINGS):
-        probes -= step * times_dense(matrix, probes, host_backend())
-    lengths = np.diff(block.indptr)
-    distances = block.copy()
-    gaps = probes.take(block.indices, axis=0)
-    gaps -= probes.repeat(lengths, axis=0)
-    distances.data = np.einsum("ep,ep->e", gaps, gaps)
-    distances.data *= safe_reciprocal(np.abs(block.data))  # weak links are long too
-    return distances
+        probes -= step * times_dense(block, probes, host_backend())
+    rows = block.entry_rows()
+    entries = block.entries
+    distances = np.empty(block.size)
+
+    def measure(some: slice) -> None:
+        gaps = probes.take(block.columns[some], axis=0)
+        gaps -= probes.take(rows[some], axis=0)
+        gaps *= gaps
+        distances[some] = sum(gaps.T) * safe_reciprocal(np.abs(entries[some]))  # weak links are long too
+
+    list(map_in_threads(measure, slices(block.size, _PIECE)))
+    return block._replace(values=distances)
+
+
+def _block(matrix: SparseRows, span: slice) -> SparseRows:
+    """Return the rows and columns of one effect."""
+    size = span.stop - span.start
+    if size == matrix.height:
+        return matrix
+    band = matrix.band(span)
+    inside = (span.start <= band.columns) & (band.columns < span.stop)
+    return from_entries(
+        band.entry_rows()[inside], band.columns[inside] - span.start, band.entries[inside], (size, size)
+    )
 
 
 def _coarse_inverse(coarse: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return the pseudo-inverse, whose rank is judged against `scale`."""
     unit = safe_reciprocal(np.sqrt(scale))[:, None]
-    scaled = unit * coarse * unit.T
-    inverse, _, dropped, _ = generalized_inverse(scaled, np.ones(len(scale)))
+    # The last pivot of a linked set gathers the rounding of all its groups.
+    root, null = inverse_root(unit * coarse * unit.T, NEGLIGIBLE * np.sqrt(len(scale)))
     # Rounding in the null space would be magnified, and triple the iterations, unless it is projected out.
-    dropped = dropped[scale[dropped] > 0]
-    null = np.linalg.qr((np.arange(len(scale))[:, None] == dropped) - inverse @ scaled[:, dropped])[0]
-    inverse -= null @ (null.T @ inverse)
-    inverse -= (inverse @ null) @ null.T
-    return unit * inverse * unit.T
+    null = np.linalg.qr(null)[0]
+    root -= null @ (null.T @ root)
+    root *= unit
+    return root @ root.T
 
 
-def _group_neighbours(matrix: sparse.csr_array, linked: np.ndarray, levels: Sequence[int], groups: int) -> np.ndarray:
+def _group_neighbours(matrix: SparseRows, scale: np.ndarray, levels: Sequence[int], groups: int) -> np.ndarray:
     """Give each level the group of the nearest of a few centres in its own effect; group 0 is for those with none."""
+    diagonal = matrix.diagonal()
+    linked = diagonal > NEGLIGIBLE * scale
     group = np.zeros(len(linked), np.int32)
-    starts = np.cumsum([0, *levels])
+    starts = np.cumsum([0, *levels]).tolist()
     taken = 1
     generator = np.random.default_rng(0)  # the centres affect speed alone, and should not follow the levels' order
     for done, effect in enumerate(np.argsort(levels, kind="stable")):
@@ -130,10 +150,7 @@ def _group_neighbours(matrix: sparse.csr_array, linked: np.ndarray, levels: Sequ
         centres = generator.permutation(np.flatnonzero(linked[span]))[: (groups - taken) // (len(levels) - done)]
         if len(centres) == 0:
             continue
-        distances = _distances(matrix if len(levels) == 1 else matrix[span, span], generator)
-        *_, nearest = dijkstra(distances, indices=centres, min_only=True, return_predecessors=True)
-        labels = np.zeros(levels[effect], np.int32)
-        labels[centres] = taken + np.arange(len(centres))
-        group[span] = np.where(nearest >= 0, labels[np.maximum(nearest, 0)], 0)
+        nearest = nearest_centres(_distances(_block(matrix, span), diagonal[span], generator), centres, host_backend())
+        group[span] = np.where(nearest >= 0, taken + nearest, 0)
         taken += len(centres)
     return group

@@ -4,9 +4,8 @@ Let E hold the orthogonal columns of the largest grouping, D those of the other 
 
     C = E'WD,    S = D'WD - C' diag(1 / totals of E) C.
 
-Repeated pairs of levels collapse into one entry of C, so a product with S costs a fraction of a pass over the rows.
+Where pairs of levels repeat, each is one entry of C, so a product with S costs a fraction of a pass over the rows.
 Effects with few levels, such as years, meet nearly every other level. Their columns are held apart, as a dense border.
-NumPy is told to run along the levels (order="F"), since it is slow along the few columns of their tables.
 """
 
 import functools
@@ -21,8 +20,7 @@ from jaxiv.core.absorption.effects import Effect, EffectDesign, stacked_totals
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.kernels import sparse
 from jaxiv.kernels.extension import slices
-from jaxiv.kernels.sparse import SparseRows
-from jaxiv.runtime import map_in_threads
+from jaxiv.kernels.sparse import Matrix, SparseRows
 
 _ENTRIES_PER_ROW = 4  # past this, multiplying by S costs more than multiplying by C and its transpose
 _DENSE_SPEEDUP = 4  # how many dense products take as long as one sparse one, at the least
@@ -127,9 +125,28 @@ def sparse_products(
         return _diagonal(np.zeros(0))._replace(starts=np.zeros(sum(_levels(firsts)) + 1, np.int32))
     if len(firsts) == len(seconds) == 1 and firsts[0] is seconds[0]:
         return _diagonal(firsts[0].totals[:, 0])
-    columns = dummies(seconds)
-    by_level = (sparse.indicators_by_level(it.codes, len(it.totals), _row_factors(weights, it)) for it in firsts)
-    return sparse.stack_rows([sparse.product(rows, columns, backend) for rows in by_level])
+    return sparse.stack_rows([_products_by_level(first, seconds, weights, backend) for first in firsts])
+
+
+def _products_by_level(
+    first: Effect, seconds: Sequence[Effect], weights: np.ndarray | None, backend: str
+) -> SparseRows:
+    levels = len(first.totals)
+    if len(seconds) > 1:
+        by_level = sparse.indicators_by_level(first.codes, levels, _row_factors(weights, first))
+        return sparse.product(by_level, dummies(seconds), backend)
+    (second,) = seconds
+    width = len(second.totals)
+    by_row = sparse.from_entries(first.codes, second.codes, _row_factors(weights, first, second), (levels, width))
+    probe = by_row.band(slice(levels // 2, min(levels // 2 + _PROBE, levels)))
+    if levels > _PROBE and _merged(probe, backend).size == probe.size:
+        return by_row  # pairs of levels seldom repeat, as with units and years
+    return _merged(by_row, backend)
+
+
+def _merged(matrix: SparseRows, backend: str) -> SparseRows:
+    """Return the matrix with its repeated entries added up."""
+    return sparse.product(matrix, _diagonal(np.ones(matrix.width))._replace(values=None), backend)
 
 
 def _diagonal(values: np.ndarray) -> SparseRows:
@@ -145,16 +162,35 @@ def _difference(first: SparseRows, second: SparseRows, backend: str) -> SparseRo
     return sparse.product(signs, sparse.stack_rows([first, second]), backend)
 
 
-def _weighted_products(left: np.ndarray, weights: np.ndarray | None, right: np.ndarray) -> np.ndarray:
-    """Return left' diag(weights) right for tall matrices, without a second array of their size."""
+class Coupling(NamedTuple):
+    """The rows of C for one effect in E."""
 
-    def of_piece(rows: slice) -> np.ndarray:
-        if weights is None:
-            return left[rows].T @ right[rows]
-        return np.dot(np.multiply(left[rows], weights[rows], order="F").T, right[rows])
+    many: SparseRows  # the columns for the effects with many levels
+    few: np.ndarray  # and for those with few
+    totals: np.ndarray | None  # None stands for ones
+    backend: str
 
-    size = max(_PIECE // (left.shape[1] + 1), 4 * right.shape[1])
-    return sum(map_in_threads(of_piece, slices(len(left), size)), np.zeros((left.shape[1], right.shape[1])))
+    def to_others(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return C' (sums / totals), and the sum of squares that the effect explains of each column."""
+        parts = [sparse.transposed_product(part, sums, self.totals, self.backend) for part in self._parts()]
+        return np.concatenate([product for product, _ in parts]), parts[0][1]
+
+    def substitute(self, sums: np.ndarray, unknowns: np.ndarray) -> None:
+        """Turn the effect's sums into its coefficients given the others', which are (sums - C unknowns) / totals."""
+        *first, last = self._parts()
+        for part in first:
+            sparse.subtract_product(sums, part, unknowns[: part.shape[1]], None, self.backend)
+        sparse.subtract_product(sums, last, unknowns[len(unknowns) - last.shape[1] :], self.totals, self.backend)
+
+    def _parts(self) -> list[Matrix]:
+        parts: list[Matrix] = [self.many, self.few]
+        return [part for part in parts if part.shape[1]] or [self.few]
+
+
+def uncoupled(effect: Effect, backend: str) -> Coupling:
+    """Return the coupling of an effect in a design that has no other grouping."""
+    no_columns = np.zeros((len(effect.totals), 0))
+    return Coupling(sparse_products([effect], [], None, backend), no_columns, effect.totals[:, 0], backend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,79 +199,64 @@ class SchurComplement:
 
     own: Bordered  # D'WD
     coupling: SparseRows  # the columns of C for the effects with many levels
-    transposed: SparseRows
     dense_coupling: np.ndarray  # and for those with few
-    inverse_totals: np.ndarray  # (columns of E, 1)
+    largest: Sequence[Effect]
     rows: int
     backend: str
 
-    def to_others(self, means: np.ndarray) -> np.ndarray:
-        """Return C' means."""
-        few = _weighted_products(self.dense_coupling, None, means)
-        if not self.transposed.height:
-            return few
-        return np.concatenate([sparse.times_dense(self.transposed, means, self.backend), few])
-
-    def subtract_means(self, means: np.ndarray, unknowns: np.ndarray) -> None:
-        """Subtract from `means` the coefficients of D @ unknowns on E, which are diag(1 / totals) C unknowns."""
-        count = self.coupling.width
-        many = sparse.times_dense(self.coupling, unknowns[:count], self.backend) if count else None
-
-        def of_piece(levels: slice) -> None:
-            sums = (unknowns[count:].T @ self.dense_coupling[levels].T).T
-            if many is not None:
-                sums += many[levels]
-            sums *= self.inverse_totals[levels]
-            np.subtract(means[levels], sums, out=means[levels], order="F")
-
-        list(
-            map_in_threads(of_piece, slices(len(means), max(_PIECE // (len(unknowns) - count + unknowns.shape[1]), 32)))
-        )
+    @functools.cached_property
+    def couplings(self) -> list[Coupling]:
+        """The rows of C for each effect in E."""
+        bands = slices(self.coupling.height, len(self.largest[0].totals))
+        return [
+            Coupling(self.coupling.band(rows), self.dense_coupling[rows], effect.totals[:, 0], self.backend)
+            for effect, rows in zip(self.largest, bands, strict=True)
+        ]
 
     def times(self, unknowns: np.ndarray) -> np.ndarray:
         """Return S @ unknowns without forming S."""
-        negated_means = np.zeros((len(self.inverse_totals), unknowns.shape[1]))
-        self.subtract_means(negated_means, unknowns)
-        return self.own.times(unknowns, self.backend) + self.to_others(negated_means)
+        product = self.own.times(unknowns, self.backend)
+        for coupling in self.couplings:
+            negated = np.zeros((len(coupling.few), unknowns.shape[1]))
+            coupling._replace(totals=None).substitute(negated, unknowns)
+            product += coupling.to_others(negated)[0]
+        return product
 
     def diagonal(self) -> np.ndarray:
-        squares = self.transposed._replace(values=self.transposed.entries**2)
-        many = sparse.times_dense(squares, self.inverse_totals, self.backend)[:, 0]
-        few = np.einsum("gl,gl,g->l", self.dense_coupling, self.dense_coupling, self.inverse_totals[:, 0])
+        inverse_totals = safe_reciprocal(stacked_totals(self.largest))
+        merged = _merged(self.coupling, self.backend)
+        squares = merged._replace(values=merged.entries**2)
+        many = sparse.transposed_product(squares, inverse_totals, None, self.backend)[0][:, 0]
+        few = np.einsum("gl,gl,g->l", self.dense_coupling, self.dense_coupling, inverse_totals[:, 0])
         return self.own.diagonal() - np.concatenate([many, few])
 
     def _is_worth_forming(self) -> bool:
-        sparse_products = np.square(self.coupling.lengths, dtype=np.float64).sum() if self.coupling.width else 0
+        count = self.coupling.width
+        sparse_products = np.square(self.coupling.lengths, dtype=np.float64).sum() if count else 0
         dense_products = self.dense_coupling.size * self.dense_coupling.shape[1] / _DENSE_SPEEDUP
         if sparse_products + dense_products > tuning.SCHUR_PRODUCTS_PER_ROW * self.rows:
             return False
-        count = self.transposed.height
         if count**2 <= _ENTRIES_PER_ROW * self.rows or sparse_products <= _ENTRIES_PER_ROW * self.rows:
             return True
-        chosen = np.arange(0, count, count // _PROBE + 1, dtype=np.int32)
-        selector = SparseRows(np.arange(len(chosen) + 1, dtype=np.int32), chosen, None, count)
-        probe = sparse.product(sparse.product(selector, self.transposed, self.backend), self.coupling, self.backend)
+        step = count // _PROBE + 1
+        chosen = np.flatnonzero(self.coupling.columns % step == 0)
+        places = self.coupling.columns[chosen] // step, self.coupling.entry_rows()[chosen]
+        some_columns = sparse.from_entries(*places, None, (-(-count // step), self.coupling.height))
+        probe = sparse.product(some_columns, self.coupling, self.backend)
         return probe.lengths.mean() * count <= _ENTRIES_PER_ROW * self.rows
-
-    def _explained_border(self) -> np.ndarray:
-        if not self.dense_coupling.size:
-            return np.zeros((self.transposed.height, 0))
-        shares = self.transposed.entries * self.inverse_totals[:, 0].take(self.transposed.columns)
-        return sparse.times_dense(self.transposed._replace(values=shares), self.dense_coupling, self.backend)
 
     def formed(self) -> Bordered | None:
         """Return S written out, unless that would cost more than it saves."""
         return self.written_out() if self._is_worth_forming() else None
 
     def written_out(self) -> Bordered:
-        inner = self.own.inner
-        few = self.dense_coupling
-        explained = [_weighted_products(few, self.inverse_totals, few)]
+        inner, border, levels = self.own
+        if border.size:
+            border = border - sum(coupling.to_others(coupling.few)[0] for coupling in self.couplings)
         if inner.height:
-            shares = self.coupling.scaled(self.inverse_totals[:, 0])
-            inner = _difference(inner, sparse.product(self.transposed, shares, self.backend), self.backend)
-            explained.insert(0, self._explained_border())
-        return Bordered(inner, self.own.border - np.concatenate(explained), self.own.levels)
+            explained = sparse.gram(self.coupling, stacked_totals(self.largest)[:, 0], self.backend)
+            inner = _difference(inner, explained, self.backend)
+        return Bordered(inner, border, levels)
 
 
 def _count_sparse(design: EffectDesign) -> int:
@@ -256,15 +277,13 @@ def schur_complement(design: EffectDesign, backend: str) -> SchurComplement:
     count = _count_sparse(design)
     many = others[:count]
     few = others[count:]
-    coupling = sparse_products(largest, many, weights, backend)
     return SchurComplement(
         own=Bordered(
             sparse_products(many, many, weights, backend), dense_products(others, few, weights), _levels(many)
         ),
-        coupling=coupling,
-        transposed=coupling.transposed() if many else _diagonal(np.zeros(0))._replace(width=coupling.height),
+        coupling=sparse_products(largest, many, weights, backend),
         dense_coupling=dense_products(largest, few, weights),
-        inverse_totals=safe_reciprocal(stacked_totals(largest)),
+        largest=largest,
         rows=len(largest[0].codes),
         backend=backend,
     )

@@ -20,7 +20,6 @@ from jaxiv.core.absorption.effects import (
     EffectDesign,
     power_of_two,
     split_levels,
-    stacked_totals,
 )
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.errors import JaxivError
@@ -32,17 +31,16 @@ from jaxiv.execution.effects.absorption.design import (
     orthogonal_terms,
     slope_values,
 )
+from jaxiv.execution.effects.absorption.schur import uncoupled
 from jaxiv.execution.effects.absorption.systems import Equations, equations
 from jaxiv.execution.merging import view_of_table
 from jaxiv.execution.scale import typical_values
 from jaxiv.kernels import RowView
-from jaxiv.kernels.extension import host_backend, slices
-from jaxiv.runtime import map_in_threads
+from jaxiv.kernels.extension import host_backend
 
 T = TypeVar("T")
 
 _EPSILON = float(np.finfo(np.float64).eps)
-_PIECE = 1 << 15  # levels
 _SAFE = 1e100  # sizes between this and its inverse can be squared
 
 
@@ -249,23 +247,26 @@ def _correction(
     The sums are overwritten: in a short panel they are a good part of the table's size.
     """
     count = len(design.largest)
-    inverse = safe_reciprocal(stacked_totals(design.largest)) if system is None else system.schur.inverse_totals
-    means = sums.by_effect[0] if count == 1 else np.concatenate(sums.by_effect[:count])
-    explained = kernels.sums_of_squares(view_of_table(means, inverse[:, 0], host_backend()))
-
-    def divide(levels: slice) -> None:
-        np.multiply(means[levels], inverse[levels], out=means[levels], order="F")
-
-    list(map_in_threads(divide, slices(len(means), _PIECE)))
     if system is None:
-        return split_levels(means, design.largest), explained, 0
-    right_side = np.concatenate(sums.by_effect[count:]) - system.schur.to_others(means)
+        couplings = [uncoupled(effect, host_backend()) for effect in design.largest]
+    else:
+        couplings = system.schur.couplings
+    tables = sums.by_effect[:count]
+    right_side = np.concatenate([tables[0][:0], *sums.by_effect[count:]])
+    explained = np.zeros(len(done))
+    for coupling, table in zip(couplings, tables, strict=True):
+        through, squares = coupling.to_others(table)
+        right_side -= through
+        explained += squares
     size = np.sqrt(np.maximum(sums.squares - explained, 0))
     target = np.maximum(TOLERANCE * size / 16, ROUNDING * _EPSILON * np.sqrt(sums.squares))
-    solution, spent = system.solve(right_side, np.where(done, np.inf, target), allowed)
-    system.schur.subtract_means(means, solution)
+    solution, spent = right_side, 0
+    if system is not None:
+        solution, spent = system.solve(right_side, np.where(done, np.inf, target), allowed)
+    for coupling, table in zip(couplings, tables, strict=True):
+        coupling.substitute(table, solution)
     explained += np.einsum("lc,lc->c", right_side, solution)
-    return split_levels(means, design.largest) + split_levels(solution, design.others), explained, spent
+    return [*tables, *split_levels(solution, design.others)], explained, spent
 
 
 def _units(

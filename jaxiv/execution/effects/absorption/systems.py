@@ -115,7 +115,7 @@ class _HostSearch:
         return self._inverse_diagonal * residual
 
     def _in_two_levels(self) -> Operator:
-        from jaxiv.execution.effects.absorption.preconditioning import coarse_space  # SciPy is slow to import
+        from jaxiv.execution.effects.absorption.preconditioning import coarse_space  # few fits need it
 
         assert self._formed is not None
         coarse = coarse_space(self._formed, self._scale[:, 0], self._schur.rows)
@@ -137,7 +137,7 @@ class _HostSearch:
 
 
 def _device_search(design: EffectDesign, formed: Bordered | None, scale: np.ndarray, rows: int) -> Solver:
-    from jaxiv.execution.effects.absorption import device_search, preconditioning  # JAX and SciPy are slow to import
+    from jaxiv.execution.effects.absorption import device_search, preconditioning  # JAX is slow to import
 
     if formed is None:
         search = device_search.DeviceSearch(device_search.padded_system(implicit_system(design)), scale)
