@@ -17,10 +17,11 @@ class GeneralizedInverse(NamedTuple):
 
 
 def _by_eigenvalues(scaled: np.ndarray) -> GeneralizedInverse:
+    """A stack of matrices stands for the blocks of one."""
     values, vectors = np.linalg.eigh(scaled)
     kept = values > NEGLIGIBLE
-    root = vectors[:, kept] / np.sqrt(values[kept])
-    return GeneralizedInverse(root @ root.T, root.shape[1], float(values[kept].min(initial=1)))
+    root = vectors / np.sqrt(np.where(kept, values, np.inf))[..., None, :]
+    return GeneralizedInverse(root @ root.swapaxes(-1, -2), int(kept.sum()), float(values[kept].min(initial=1)))
 
 
 def _by_pivoted_cholesky(scaled: np.ndarray) -> GeneralizedInverse:
@@ -63,13 +64,14 @@ def inverse_root(scaled: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.n
 def generalized_inverse(system: np.ndarray, scale: np.ndarray, *, by_eigenvalues: bool = False) -> GeneralizedInverse:
     """Invert a positive semidefinite system, given each level's weight, against which its rank is judged.
 
-    `by_eigenvalues` gives the pseudo-inverse on that scale and the exact gap, and does not import SciPy.
+    `by_eigenvalues` gives the pseudo-inverse on that scale and the exact gap, and does not import SciPy. It also takes
+    a stack of blocks.
     """
-    unit = safe_reciprocal(np.sqrt(scale))[:, None]
+    unit = safe_reciprocal(np.sqrt(scale))[..., None]
     scaled = unit * system
-    scaled *= unit.T
+    scaled *= unit.swapaxes(-1, -2)
     invert = _by_eigenvalues if by_eigenvalues or len(system) <= _FEW_LEVELS else _by_pivoted_cholesky
     inverse = invert(scaled)
     inverse.matrix[...] *= unit
-    inverse.matrix[...] *= unit.T
+    inverse.matrix[...] *= unit.swapaxes(-1, -2)
     return inverse

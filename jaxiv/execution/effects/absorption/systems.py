@@ -13,6 +13,7 @@ from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
 from jaxiv.execution.effects.absorption.schur import Bordered, SchurComplement, schur_complement
 from jaxiv.execution.progress import progress_bar
+from jaxiv.kernels import tabulate
 from jaxiv.kernels.extension import host_backend
 from jaxiv.kernels.sparse import QUAD
 from jaxiv.runtime import map_in_threads
@@ -21,6 +22,9 @@ _PAUSE = 0.25  # seconds between two chances for Ctrl-C
 _THREADED = 1 << 13  # unknowns, from which an iteration is worth sharing among threads
 _RUN = 6  # iterations on the host between two looks at their progress
 _GOOD_PROGRESS = 8  # by which a run must shrink the residual for the diagonal preconditioner to be kept
+_DIRECT_STEPS = 4  # for each row, in the cubes of the blocks' sizes: decomposing them then costs about one pass
+_WIDEST_BLOCK = 128
+_NARROWEST_BLOCK = 12  # a smaller one takes no less time
 
 # From a right side, a target for each column's residual and the iterations allowed, to a solution and those spent.
 Solver = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, int]]
@@ -30,7 +34,7 @@ class Equations(NamedTuple):
     schur: SchurComplement
     solve: Solver
     gap: float = 0  # if S is solved directly, its least positive eigenvalue on the scale of the levels' weights
-    matrix: np.ndarray | None = None  # and S itself
+    matrix: np.ndarray | None = None  # and S itself, if it is one block
 
 
 def iteration_limits(allowed: int) -> Iterator[int]:
@@ -80,19 +84,63 @@ def _iterate(
     return solution, max(int(search.iterations) for search in searches), is_slow
 
 
-def _direct(schur: SchurComplement, matrix: np.ndarray, scale: np.ndarray) -> Equations:
-    inverse = generalized_inverse(matrix, scale[:, 0], by_eigenvalues=True)
+class _Blocks(NamedTuple):
+    """A block-diagonal matrix as a stack of blocks, which are padded to one size."""
+
+    stack: np.ndarray
+    places: np.ndarray  # of each unknown among the stack's rows
+
+    def padded(self, unknowns: np.ndarray) -> np.ndarray:
+        padded = np.zeros((*self.stack.shape[:2], unknowns.shape[1]))
+        padded.reshape(-1, unknowns.shape[1])[self.places] = unknowns
+        return padded
+
+    def times(self, unknowns: np.ndarray) -> np.ndarray:
+        return (self.stack @ self.padded(unknowns)).reshape(-1, unknowns.shape[1])[self.places]
+
+
+def _small_blocks(formed: Bordered, rows: int) -> _Blocks | None:
+    """Return S by its unlinked sets of levels if all are small, as those of state^year are if no unit changes state."""
+    matrix = formed.inner
+    affordable = _DIRECT_STEPS * rows
+    if formed.border.size or matrix.height * max(int(matrix.lengths.max()), _NARROWEST_BLOCK) ** 2 > affordable:
+        return None
+    entry_rows = matrix.entry_rows()
+    least = np.arange(matrix.height, dtype=np.int32)
+    while True:
+        linked = least.take(matrix.columns)
+        if np.array_equal(linked, least.take(entry_rows)):
+            break
+        np.minimum.at(least, entry_rows, linked)
+        np.minimum.at(least, matrix.columns, least.take(entry_rows))  # rounding can leave S a little asymmetric
+        least = least.take(least)
+        if np.bincount(least).max() > _WIDEST_BLOCK:
+            return None
+    _, block, sizes = np.unique(least, return_inverse=True, return_counts=True)
+    width = int(sizes.max())
+    if len(sizes) * max(width, _NARROWEST_BLOCK) ** 3 > affordable:
+        return None
+    within = np.argsort(np.argsort(block, kind="stable")) - (np.cumsum(sizes) - sizes)[block]
+    places = block * width + within
+    stack = tabulate(places[entry_rows], within[matrix.columns], matrix.values, np.zeros((len(sizes) * width, width)))
+    return _Blocks(stack.reshape(-1, width, width), places)
+
+
+def _direct(schur: SchurComplement, matrix: _Blocks, scale: np.ndarray) -> Equations:
+    found = generalized_inverse(matrix.stack, matrix.padded(scale)[..., 0], by_eigenvalues=True)
+    inverse = matrix._replace(stack=found.matrix)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        return safe_reciprocal(scale) * residual + inverse.matrix @ residual
+        return safe_reciprocal(scale) * residual + inverse.times(residual)
 
     def solve(right_side: np.ndarray, target: np.ndarray, allowed: int) -> tuple[np.ndarray, int]:
         # Something is left to iterate on only where a link between levels is too faint to tell from rounding.
-        solution = inverse.matrix @ right_side
-        rest, spent, _ = _iterate(matrix.dot, precondition, scale, right_side - matrix @ solution, 16 * target, allowed)
+        solution = inverse.times(right_side)
+        left = right_side - matrix.times(solution)
+        rest, spent, _ = _iterate(matrix.times, precondition, scale, left, 16 * target, allowed)
         return solution + rest, spent
 
-    return Equations(schur, solve, inverse.gap, matrix)
+    return Equations(schur, solve, found.gap, matrix.stack[0] if len(matrix.stack) == 1 else None)
 
 
 class _HostSearch:
@@ -153,7 +201,9 @@ def equations(design: EffectDesign, backend: str) -> Equations:
     scale = stacked_totals(design.others)
     most_direct = min(max(128, 3 * schur.rows ** (1 / 3)), 512)  # so that decomposing S costs less than a few passes
     if formed is not None and len(scale) <= most_direct:
-        return _direct(schur, formed.dense(), scale)
+        return _direct(schur, _Blocks(formed.dense()[None], np.arange(len(scale))), scale)
+    if formed is not None and (blocks := _small_blocks(formed, schur.rows)) is not None:
+        return _direct(schur, blocks, scale)
     if backend == "jax":
         return Equations(schur, _device_search(design, formed, scale, schur.rows))
     return Equations(schur, _HostSearch(schur, formed, scale))
