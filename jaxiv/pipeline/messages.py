@@ -188,6 +188,10 @@ def _why_unidentified(solution: Solution, status: Status) -> tuple[str, _ByCause
     return f"the first stage is zero for a combination of {treatments}: {reason}", {}
 
 
+def _is_slope_by_level(term: str) -> bool:
+    return ":" in term and "[" in term
+
+
 def explain_failure(solution: Solution) -> str | None:
     """Say why a procedure has no estimate, or return None if it has one."""
     context = solution.context
@@ -213,6 +217,8 @@ def explain_failure(solution: Solution) -> str | None:
         )
     reason, groups = _why_unidentified(solution, status)
     failure = f"{solution.name.removesuffix('-x').upper()} is not identified: {reason}."
+    if sum(map(_is_slope_by_level, context.terms.treatments)) > 1:
+        failure += " If a slope for every period is one too many, leave out a base period, as in i(t, x, ref=3)."
     is_2sfe = PROCEDURES[solution.name].within and not solution.procedure.ols
     if is_2sfe and any(cause.is_in_clusters for cause in groups):
         failure += " Canonical 2SLS, without the cluster effects, does not need variation within clusters."

@@ -195,3 +195,25 @@ def test_refusals(term, keys, message):
     data = data.assign(one=1, even=2 * data.t, word="p", uneven=pd.to_datetime(data.t**2, unit="D"))
     with pytest.raises(JaxivError, match=re.escape(message)):
         model_of(f"y ~ {term}", data, panel=keys)
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_noted"),
+    [
+        ("diff(y) ~ x + diff(d):x | diff(d) ~ diff(z)", True),
+        ("y ~ x + lag(d):x | lag(d) ~ lag(z)", True),
+        ("y ~ diff(d) | d ~ z", True),
+        ("y ~ x | diff(d) + diff(d):x ~ diff(z) + diff(z):x", False),
+        ("diff(y) ~ lag(diff(d)) | diff(d) ~ lag(d, 2)", False),
+    ],
+)
+def test_a_shifted_treatment_inside_a_control_is_noted(formula, is_noted):
+    assert any("exogenous" in note for note in model_of(formula, panel(), panel=("g", "t")).notes) == is_noted
+
+
+def test_an_event_study_gets_advice_on_its_base_alone():
+    assert not any("ivreg" in note for note in model_of("y ~ offer*C(t) | g + t", event_study()).notes)
+    assert "i(t, x, ref=3)" in " ".join(jaxiv.compare("y ~ 1 | t | dose:C(t) ~ offer:C(t)", event_study(), "g").notes)
+    both = jaxiv.compare("y ~ 1 | t | i(t, dose, ref=3) ~ i(t, offer, ref=3)", event_study(), "g")
+    expected = jaxiv.fit("y ~ 1 | g + t | dose:C(t, Treatment(3)) ~ offer:C(t, Treatment(3))", event_study(), "g")
+    assert_close(both["2sfe"].coef(), expected.coef(), rtol=1e-7)

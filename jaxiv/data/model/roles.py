@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.formula.parsing import Formula
-from jaxiv.data.formula.variables import Term, Variable, term_name
+from jaxiv.data.formula.variables import Reach, Term, Variable, term_name
 from jaxiv.errors import JaxivError
 
 _BY_ROW_ORDER = r"\.(shift|roll|diff|pct_change|rolling|ffill|bfill|interpolate)\("
@@ -109,13 +109,17 @@ def _row_order_notes(formula: Formula) -> Iterable[str]:
 
 def _exogeneity_notes(formula: Formula, spelling: Mapping[str, str]) -> Iterable[str]:
     """Note a treatment's column that a control or an instrument uses too, where it is taken to be exogenous."""
-    instruments = _users(formula.instruments, spelling)
-    controls = [(f"covariate {name}", columns) for name, columns in _users(formula.covariates, spelling)]
+
+    def users(terms: Iterable[Term]) -> list[tuple[str, set[str]]]:
+        return [(term_name(term), {name for part in term for name in _sources(part, spelling)}) for term in terms]
+
+    instruments = users(formula.instruments)
+    controls = [(f"covariate {name}", columns) for name, columns in users(formula.covariates)]
     controls += [(f"fixed effect {name}", columns) for name, columns in _effects(formula, spelling)]
-    controls += [(f"slope on {name}", columns) for name, columns in _users(_slope_terms(formula), spelling)]
+    controls += [(f"slope on {name}", columns) for name, columns in users(_slope_terms(formula))]
     instrumenting = {name for _, columns in instruments for name in columns}
     controlled = {name for _, columns in controls for name in columns}
-    for treatment, columns in _users(formula.treatments, spelling):
+    for treatment, columns in users(formula.treatments):
         # In d:x ~ z:x, x is exogenous by the user's own account, which leaves d.
         suspects = columns - instrumenting
         if not suspects:
@@ -136,13 +140,23 @@ def _exogeneity_notes(formula: Formula, spelling: Mapping[str, str]) -> Iterable
                     )
 
 
+def _sources(variable: Variable, spelling: Mapping[str, str]) -> set[str]:
+    """Return the columns that a variable has in its own row, as a difference does. A lag stands for itself."""
+    is_difference = variable.reach == {Reach.PANEL} and not re.search(r"\b(lag|lead)\(", variable.code or "")
+    if variable.uses_other_rows and not is_difference:
+        return {variable.name}
+    return {spelling[name] for name in variable.columns}
+
+
 def _two_part_notes(formula: Formula, spelling: Mapping[str, str]) -> Iterable[str]:
     """Note a formula that may be meant for R's ivreg, which repeats the exogenous regressors after the bar."""
     if not (formula.as_ivreg and formula.effects):
         return
     effects = [columns for _, columns in _effects(formula, spelling)]
     covariates = _users(formula.covariates, spelling)
-    repeated = [name for name, columns in covariates if columns in effects]
+    # An event study, as in offer*C(t) | unit + t, repeats its periods as a matter of course.
+    interacted = {variable.name for term in formula.covariates if len(term) > 1 for variable in term}
+    repeated = [name for name, columns in covariates if columns in effects and name not in interacted]
     used = [columns for _, columns in covariates]
     if 0 < len(repeated) < len(covariates) and any(columns not in used for columns in effects):
         yield f"This model is OLS with fixed effects, and {repeated[0]} is on both sides of the bar.{formula.as_ivreg}"
