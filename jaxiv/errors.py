@@ -70,7 +70,8 @@ def check_integer(argument: str, value: object, low: int, high: int) -> int:
 
 def check_switch(argument: str, value: Any) -> bool:
     """Return `value` as a bool. Text is refused, since "no" would be true."""
-    if isinstance(value, str | None) or getattr(value, "shape", ()) != () or value not in (False, True):
+    is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    if not is_scalar or value not in (False, True):
         raise JaxivError(f"{argument} must be True or False; got {value!r}.")
     return bool(value)
 

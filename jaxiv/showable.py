@@ -1,9 +1,11 @@
 """The base class of results that print. It imports `report/` only when one is shown, so that a fit need not."""
 
 import abc
+import inspect
 from typing import TYPE_CHECKING
 
 from jaxiv.errors import check_choice
+from jaxiv.signatures import checked
 
 if TYPE_CHECKING:
     from jaxiv.report.document import Part
@@ -11,6 +13,12 @@ if TYPE_CHECKING:
 
 class Showable(abc.ABC):
     """A result that says in `_parts` how it reads."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, checked(member))
 
     @abc.abstractmethod
     def _parts(self) -> list["Part"]:

@@ -152,6 +152,8 @@ def plot_panels(statistics: Mapping[float, np.ndarray], *, critical: float, axes
 def _axes_or_new(ax: Any, *, columns: int = 1, size: tuple[float, float] = (7, 4)) -> Any:
     """Return the caller's axes, or those of a new figure whose `size` is in inches."""
     if ax is not None:
+        if not all(hasattr(panel, "axvline") for panel in (np.ravel(ax) if columns > 1 else [ax])):
+            raise JaxivError(f"{'axes' if columns > 1 else 'ax'} must be matplotlib axes, or None; got {ax!r:.60}.")
         return ax
     pyplot = import_extra("matplotlib.pyplot", extra="plot", feature="Plotting")
     _, axes = pyplot.subplots(1, columns, figsize=size, layout="constrained")

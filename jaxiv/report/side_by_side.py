@@ -8,7 +8,7 @@ IPython, Great Tables and python-docx, and took 0.4 s of CPU time to import once
 import math
 import numbers
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -281,7 +281,7 @@ def _choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, 
 
 def _matching_terms(argument: str, patterns: Patterns, terms: Sequence[str]) -> list[str]:
     listed: list[Any] = [patterns] if isinstance(patterns, str) or not isinstance(patterns, Iterable) else [*patterns]
-    if not all(isinstance(pattern, str) for pattern in listed):
+    if isinstance(patterns, Mapping) or not all(isinstance(pattern, str) for pattern in listed):
         raise JaxivError(f"{argument} must be a term's name or a list of them; got {patterns!r}.")
     matched = []
     for pattern in listed:

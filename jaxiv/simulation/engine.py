@@ -13,6 +13,7 @@ from jaxiv.core.resampling.wild import SCHEMES, TAILS
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, check_switch
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
+from jaxiv.signatures import checked
 from jaxiv.simulation.checks import check_number
 from jaxiv.simulation.custom import Custom
 from jaxiv.simulation.design import Design, seed_words
@@ -23,6 +24,7 @@ from jaxiv.simulation.results import Simulation, SimulationRequest
 _CHUNK_ROWS = 640_000  # between two looks at the progress bar and Ctrl-C
 
 
+@checked
 def simulate(
     design: Design | Callable[..., Any],
     replications: int = 1000,

@@ -14,6 +14,7 @@ from jaxiv.report.simulation_text import reproduction_parts
 from jaxiv.report.summary import note_parts
 from jaxiv.report.values import SCHEMA_VERSION, plain
 from jaxiv.showable import Showable
+from jaxiv.signatures import checked
 from jaxiv.simulation.engine import simulate
 from jaxiv.simulation.paper_designs import Heterogeneous, Homogeneous
 from jaxiv.simulation.results import Simulation
@@ -153,6 +154,7 @@ class Reproduction(Showable):
         return plot_panels(panels, critical=t_critical(0.05), axes=axes)
 
 
+@checked
 def reproduce(
     replications: int = 1000, seed: int = 0, *, progress: bool | None = None, client: Any = None
 ) -> Reproduction:

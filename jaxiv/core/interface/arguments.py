@@ -101,6 +101,15 @@ def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
     return jnp.broadcast_to(values, (treatments,))
 
 
+def admit_probability(probability: ArrayLike, count: int) -> Array:
+    chances = _as_array("probability", probability)
+    if chances.shape not in ((), (count,)):
+        raise JaxivError(
+            f"probability must be one number, or one for each of {count} clusters; got shape {chances.shape}."
+        )
+    return jnp.asarray(probability)
+
+
 def require_cluster(cluster: ArrayLike | None) -> ArrayLike:
     if cluster is None:
         raise JaxivError("Comparing 2SLS with 2SFE needs a cluster. For independent rows use jaxiv.core.estimate.")

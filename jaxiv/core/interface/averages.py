@@ -11,6 +11,7 @@ from jaxiv.core.estimators.reweighting import TARGETS, reweight_rows
 from jaxiv.core.interface.arguments import (
     Arrays,
     admit,
+    admit_probability,
     checked_segments,
     require_cluster,
 )
@@ -66,11 +67,7 @@ def reweighted(
     """
     arrays, count = admit(require_cluster(cluster), num_clusters, weights, y=y, d=d, z=z, x=x)
     _require_one_column(arrays, "z", "reweighted")
-    chances = None if probability is None else jnp.asarray(probability)
-    if chances is not None and chances.shape not in ((), (count,)):
-        raise JaxivError(
-            f"probability must be one number, or one for each of {count} clusters; got shape {chances.shape}."
-        )
+    chances = None if probability is None else admit_probability(probability, count)
     weights = _reweight(arrays, count, check_choice("target", target, TARGETS), chances)
     return estimate(
         **arrays.columns, cluster=arrays.cluster, num_clusters=count, weights=weights, within=True, vcov=vcov

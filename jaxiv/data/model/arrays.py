@@ -34,7 +34,7 @@ class KnownGroups(NamedTuple):
 class ModelRecipe:
     """What it takes to make a fit's columns of other rows."""
 
-    blocks: tuple[Block, ...]  # of the treatments and then the covariates
+    blocks: Mapping[Block, tuple[str, ...]]  # of the treatments and then the covariates, with their columns' names
     levels: Mapping[Variable, pd.Index]  # of each factor
     states: Mapping[Variable, State]
     effects: tuple[KnownGroups, ...]
