@@ -86,6 +86,7 @@ def check_probability(argument: str, value: object) -> float:
 def import_extra(module: str, *, extra: str, feature: str) -> ModuleType:
     """Import an optional dependency, or name the extra that brings it."""
     try:
+        importlib.import_module(module.partition(".")[0])  # which waits if another thread is partway through it
         return importlib.import_module(module)
     except ImportError as error:
         raise JaxivError(

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
+from jax import numpy as jnp
 
 from jaxiv.core import theory
 from jaxiv.errors import JaxivError

@@ -106,6 +106,16 @@ def test_only_their_table_branches_on_the_names_of_estimators_and_variances():
     assert branches == []
 
 
+@pytest.mark.parametrize("package", ["jax", "formulaic"])
+def test_a_package_is_imported_before_its_parts(package):
+    """`import jax.numpy` locks the part and then the package, and so breaks another thread's `import jax`."""
+    for module, tree in TREES.items():
+        nodes = tree.body if package == "jax" else ast.walk(tree)  # a function that imports JAX's parts has its arrays
+        imports = [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+        names = [getattr(node, "module", None) or node.names[0].name for node in imports]
+        assert next((name for name in names if name.partition(".")[0] == package), package) == package, module
+
+
 def test_the_core_knows_arrays_alone():
     outside = {other.split(".")[0] for it in TREES if it.startswith("jaxiv.core") for other in IMPORTS[it]}
     assert outside - set(sys.stdlib_module_names) <= {"jax", "jaxiv", "jaxtyping", "numpy", "scipy"}

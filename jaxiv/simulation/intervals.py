@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jax import numpy as jnp
 
 from jaxiv.core.inference.anderson_rubin import anderson_rubin_form, jackknife_form
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set

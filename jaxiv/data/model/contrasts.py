@@ -25,9 +25,9 @@ class _Registry:
     treatment = BaseLevel
 
     def __getattr__(self, name: str) -> Any:
-        from formulaic.transforms.contrasts import ContrastsRegistry
+        from formulaic import transforms
 
-        return getattr(ContrastsRegistry, name)
+        return getattr(transforms.contrasts.ContrastsRegistry, name)
 
 
 def coding_of(variable: Variable) -> tuple[Any, list[Any] | None]:
@@ -38,9 +38,9 @@ def coding_of(variable: Variable) -> tuple[Any, list[Any] | None]:
 
     names = {"C": _coding, "contr": _Registry(), "Treatment": lambda reference=None: BaseLevel(reference)}
     if patsy := re.findall(r"\b(?:Sum|Poly|Helmert|Diff)\b", variable.coding):
-        from formulaic.transforms import TRANSFORMS
+        from formulaic import transforms
 
-        names |= {name: TRANSFORMS[name] for name in patsy}
+        names |= {name: transforms.TRANSFORMS[name] for name in patsy}
     return evaluate_constant(variable, variable.coding, names)
 
 
@@ -55,10 +55,10 @@ def _coding(contrasts: Any = None, *others: Any, levels: Any = None, **options: 
     elif callable(contrasts):
         contrasts = contrasts()
     if not isinstance(contrasts, BaseLevel):
-        from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+        from formulaic import transforms
 
-        if not isinstance(contrasts, Contrasts):
-            contrasts = CustomContrasts(contrasts)
+        if not isinstance(contrasts, transforms.contrasts.Contrasts):
+            contrasts = transforms.contrasts.CustomContrasts(contrasts)
     elif not (contrasts.base is None or pd.api.types.is_scalar(contrasts.base)):
         raise TermError(
             "the base must be one level, as in C(g, contr.treatment('a')). To leave out two, merge them with "

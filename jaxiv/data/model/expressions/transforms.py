@@ -16,7 +16,7 @@ def transform(
     name: str, state: dict[str, Any], sample: np.ndarray | None, x: Any, *args: Any, **options: Any
 ) -> Column:
     """Fit to the rows in `sample`, and record that in `state`; or repeat what it holds. Other rows become missing."""
-    from formulaic.transforms import TRANSFORMS
+    from formulaic import transforms
     from formulaic.utils.cast import as_columns
 
     if not isinstance(x, Column) or any(columns_in((args, options))):
@@ -37,7 +37,7 @@ def transform(
     # A faulty value would spoil every row, and hide which one is at fault.
     stand_in = values[np.isfinite(values)][0]
     mended = np.where(finite, values.T, stand_in).T
-    result = as_columns(TRANSFORMS[name](mended, *args, _state=state, **options))
+    result = as_columns(transforms.TRANSFORMS[name](mended, *args, _state=state, **options))
     result = getattr(result, "__wrapped__", result)
     keys = None
     if isinstance(result, dict):
