@@ -34,15 +34,13 @@ from jaxiv.runtime import on_cpu
 _HOST_WIDENING = 2  # NumPy pays for each call, so it solves more replicates at once than compiled code does
 _SMALLEST_PIECE = 64  # clusters
 _TABLES_HELD = 5  # on an accelerator: the table, the sums before and after each cluster, their total, and a spare
-_MOST_REFITS = 5_000  # that each pass over the rows; more would make the time grow with the square of the table
-_FEW_REFITTED_ROWS = 1 << 26  # refits times rows, up to which any number of them is soon done
 
 
 def _require_few_refits(sample: TableSample, refits: int) -> None:
-    if refits > _MOST_REFITS and refits * sample.nobs > _FEW_REFITTED_ROWS:
+    if refits > tuning.MOST_REFITS and refits * sample.nobs > tuning.FEW_REFITTED_ROWS:
         raise JaxivError(
             f"The jackknife, which CR3 uses too, would solve for the effects {refits:,} times over {sample.nobs:,} "
-            f"rows, and the limit is {_MOST_REFITS:,} times. Their levels are too many or too faintly linked to update "
+            f"rows, and the limit is {tuning.MOST_REFITS:,} times. Their levels are too many or too faintly linked to update "
             "one solution. Use bootstrap(), the default variance, or fewer and larger clusters."
         )
 

@@ -256,7 +256,7 @@ class Fit(Presentation):
     def resid(self) -> pd.Series:
         """Return the residuals y - X b less the fixed effects, unweighted, where X holds the treatments themselves.
 
-        It needs the rows. Where the fit does not hold its own, it raises if the table has changed or was streamed.
+        They are those of the rows as they were fitted. A fit that no longer has those, and cannot read them, refuses.
 
         Returns:
             A Series on the table's labels of the rows that were used.

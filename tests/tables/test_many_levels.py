@@ -6,7 +6,6 @@ import pytest
 
 import jaxiv
 from jaxiv import tuning
-from jaxiv.execution import jackknife
 from tests.closeness import assert_close
 
 
@@ -24,8 +23,8 @@ DATA = units()  # its last unit has one row
 @pytest.fixture(autouse=True)
 def no_large_inverse_and_no_refits(monkeypatch):
     monkeypatch.setattr(tuning, "MOST_LOW_RANK_LEVELS", 20)
-    monkeypatch.setattr(jackknife, "_MOST_REFITS", 0)
-    monkeypatch.setattr(jackknife, "_FEW_REFITTED_ROWS", 0)
+    monkeypatch.setattr(tuning, "MOST_REFITS", 0)
+    monkeypatch.setattr(tuning, "FEW_REFITTED_ROWS", 0)
 
 
 @pytest.mark.parametrize("cluster", [None, "pair"])
