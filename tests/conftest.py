@@ -1,5 +1,7 @@
 import multiprocessing.process
+import os
 import subprocess
+import sys
 
 import jax
 import pytest
@@ -17,10 +19,24 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="skip each test as soon as it compiles or starts a process")
+    parser.addoption("--optimized", action="store_true", help="compile as for a user, which takes five times as long")
+
+
+def compile_cheaply():
+    """Most programs here run once on a few rows. Workers and other processes inherit the settings."""
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    jax.config.update("jax_disable_most_optimizations", True)
+    flags = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()}
+    # XLA ends a process that is given a flag which it does not know.
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode == 0:
+        os.environ.update(flags)
 
 
 def pytest_configure(config):
-    """Compiling is most of the tests' time, so its results are kept between runs."""
+    """Compiling is most of the tests' time, so it is done cheaply and its results are kept between runs."""
+    if not (config.getoption("optimized") or config.getoption("quick") or hasattr(config, "workerinput")):
+        compile_cheaply()
     if jax.config.jax_compilation_cache_dir is None and hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -64,6 +80,15 @@ def unoptimized():
     """For large programs that run once on a few rows, where optimising would be nearly all of the time."""
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def optimized():
+    """For programs that run long, and for tests of their rounding or their memory."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
 
