@@ -40,8 +40,8 @@ def _require_few_refits(sample: TableSample, refits: int) -> None:
     if refits > tuning.MOST_REFITS and refits * sample.nobs > tuning.FEW_REFITTED_ROWS:
         raise JaxivError(
             f"The jackknife, which CR3 uses too, would solve for the effects {refits:,} times over {sample.nobs:,} "
-            f"rows, and the limit is {tuning.MOST_REFITS:,} times. Their levels are too many or too faintly linked to update "
-            "one solution. Use bootstrap(), the default variance, or fewer and larger clusters."
+            f"rows, and the limit is {tuning.MOST_REFITS:,} times. Their levels are too many or too faintly "
+            "linked to update one solution. Use bootstrap(), the default variance, or fewer and larger clusters."
         )
 
 
