@@ -6,6 +6,7 @@ The form that JAX iterates is `jaxiv.core.absorption`'s `SparseSystem`, in segme
 
 import functools
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxiv.runtime import map_in_threads, thread_count
 
 _PIECE = 1 << 15  # numbers in a piece of a dense matrix, which stays in cache
 _TERMS_PER_SUM = 8  # that a part of the rows must have to be given sums of its own
+_WIDEST_IN_C = 64  # columns of two dense matrices, past which BLAS multiplies them faster
 QUAD = 4  # C multiplies so many columns at a time
 
 
@@ -106,9 +108,10 @@ def from_entries(
     return SparseRows(starts, sort_by_level(columns, rows, starts), values, shape[1])
 
 
-def indicators_by_level(codes: np.ndarray, levels: int, values: np.ndarray | None = None) -> SparseRows:
-    """Return the (levels, rows) matrix that has each row's value, or 1, in the row's level."""
-    return from_entries(codes, np.arange(len(codes), dtype=np.int32), values, (levels, len(codes)))
+def from_dense(table: np.ndarray) -> SparseRows:
+    places = np.flatnonzero(table != 0)
+    rows, columns = np.divmod(places.astype(np.int32), table.shape[1])
+    return from_entries(rows, columns, table.take(places), (len(table), table.shape[1]))
 
 
 def stack_rows(parts: Sequence[SparseRows]) -> SparseRows:
@@ -219,7 +222,7 @@ def transposed_product(
     """Return matrix' (dense / totals), and each column's sum of dense^2 / totals. A total of 0 leaves its row out."""
     height, width = matrix.shape
     columns = dense.shape[1]
-    is_for_blas = isinstance(matrix, np.ndarray) and min(width, columns) > 4 * QUAD
+    is_for_blas = isinstance(matrix, np.ndarray) and min(width, columns) > _WIDEST_IN_C
     if is_for_blas or not extension.runs_in_c(backend):
         sums = _transposed_in_numpy(matrix, dense, totals)
         return sums[:-1], sums[-1]
@@ -236,22 +239,30 @@ def transposed_product(
 
 
 def gram(matrix: SparseRows, totals: np.ndarray, backend: str) -> SparseRows:
-    """Return matrix' (matrix / totals). A narrow one is summed in a dense table, which spares transposing it."""
+    """Return matrix' (matrix / totals). Its entries may be repeated.
+
+    A narrow one is summed in a dense table, which spares transposing it.
+    """
     height, width = matrix.shape
     if width**2 > 2 * matrix.size or not extension.runs_in_c(backend):
         return product(matrix.transposed(), matrix.scaled(safe_reciprocal(totals)), backend)
-    table = np.zeros((width, width))
     cost = (matrix.size // max(height, 1) + 1) ** 2
 
-    def add(rows: slice, share: slice) -> None:
-        extension.C.add_gram(_some_rows(matrix, rows), totals[rows], share.start, table[share])
+    def of_part(rows: slice) -> np.ndarray:
+        sums = np.zeros((width, width))
 
-    for rows in extension.slices(height, tuning.WORK_AT_ONCE // cost + 1):
-        shares = extension.slices_for_threads(width, (rows.stop - rows.start) * cost // (width + 1))
-        list(map_in_threads(functools.partial(add, rows), shares))
-    places = np.flatnonzero(table != 0)
-    rows_of, columns = np.divmod(places.astype(np.int32), width)
-    return from_entries(rows_of, columns, table.take(places), table.shape)
+        def add(share: slice) -> None:
+            extension.C.add_gram(_some_rows(matrix, rows), totals[rows], share.start, sums[share])
+
+        list(map_in_threads(add, extension.slices_for_threads(width, (rows.stop - rows.start) * cost // width)))
+        return sums
+
+    # Short sums keep rounding small. If the table is too large to have many, threads share its rows.
+    count = max(height * cost // max(4 * _TERMS_PER_SUM * width**2, tuning.THREADED_WORK), 1)
+    table = functools.reduce(operator.iadd, map_in_threads(of_part, extension.slices(height, -(-height // count))))
+    half = from_dense(table)
+    places = half.entry_rows(), half.columns
+    return from_entries(np.concatenate(places), np.concatenate(places[::-1]), np.tile(half.entries, 2), (width, width))
 
 
 def nearest_centres(graph: SparseRows, centres: np.ndarray, backend: str) -> np.ndarray:

@@ -122,11 +122,12 @@ def test_a_survey_finds_each_value_that_is_not_finite_and_gives_the_checksum(for
 def test_sparse_products_equal_dense_ones(form):
     for rng, codes, levels in groupings():
         values = rng.normal(size=len(codes)) if rng.random() < 0.5 else None
-        by_level = sparse.indicators_by_level(codes.astype(np.int32), levels, values)
+        rows = np.arange(len(codes), dtype=np.int32)
+        by_level = sparse.from_entries(codes.astype(np.int32), rows, values, (levels, len(rows)))
         dense = np.equal.outer(np.arange(levels), codes) * (1 if values is None else values)
         assert by_level.dense().tolist() == dense.tolist()
         others = codes_of(rng, len(codes), 11).astype(np.int32)
-        cells = sparse.product(by_level, sparse.indicators_by_level(others, 11).transposed(), form)
+        cells = sparse.product(by_level, sparse.from_entries(others, rows, None, (11, len(rows))).transposed(), form)
         expected = dense @ np.equal.outer(others, np.arange(11))
         assert_close(cells.dense(), expected, rtol=0, atol=1e-11)
         square = sparse.product(cells.transposed(), cells, form)

@@ -183,7 +183,8 @@ PyObject *add_transposed_product(PyObject *Py_UNUSED(module), PyObject *argument
     return finish(&call, NULL);
 }
 
-/* `out` holds the rows of the product from `first` on. */
+/* Adds each pair of a row's entries once, so the product is the sum of this and its transpose. `out` holds the rows
+ * from `first` on. */
 static bool gram_loop(Sparse matrix, const double *totals, Size first, Table out) {
     for (Size row = 0; row < matrix.rows; row++) {
         double inverse = inverse_total(totals, row);
@@ -192,7 +193,9 @@ static bool gram_loop(Sparse matrix, const double *totals, Size first, Table out
             if (outside(matrix.columns[b] - first, out.rows)) continue;
             double share = matrix.values ? matrix.values[b] * inverse : inverse;
             double *sums = out.data + (matrix.columns[b] - first) * out.stride;
-            FOR_EACH_TERM(matrix, row, out.columns, sums[column] += share * factor);
+            for (int32_t a = matrix.starts[row]; a < b; a++)
+                sums[matrix.columns[a]] += matrix.values ? share * matrix.values[a] : share;
+            sums[matrix.columns[b]] += (matrix.values ? share * matrix.values[b] : share) / 2;
         }
     }
     return true;

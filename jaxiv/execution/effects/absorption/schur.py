@@ -83,20 +83,27 @@ def dense_products(firsts: Sequence[Effect], seconds: Sequence[Effect], weights:
     return table
 
 
+def _side_by_side(parts: Sequence[SparseRows]) -> SparseRows:
+    """Join matrices that have the same `starts`, by taking their entries in turn."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    if first.size * len(parts) >= 2**31:
+        raise MemoryError("The effects' dummies would have more than 2^31 entries.")
+    offsets = np.cumsum([0, *(part.width for part in parts)]).tolist()
+    columns = np.column_stack([part.columns + offset for part, offset in zip(parts, offsets, strict=False)])
+    values = None
+    if any(part.values is not None for part in parts):
+        values = np.column_stack([part.entries for part in parts]).ravel()
+    return SparseRows(first.starts * len(parts), columns.ravel(), values, offsets[-1])
+
+
 def dummies(effects: Sequence[Effect]) -> SparseRows:
     """Return the effects' columns side by side. Every row has one entry for each effect, in their order."""
-    rows = len(effects[0].codes)
-    offsets = np.cumsum([0, *_levels(effects)]).tolist()
-    if rows * len(effects) >= 2**31:
-        raise MemoryError("The effects' dummies would have more than 2^31 entries.")
-    starts = np.arange(0, rows * len(effects) + 1, len(effects), dtype=np.int32)
-    if len(effects) == 1:
-        return SparseRows(starts, effects[0].codes, _row_factors(None, effects[0]), offsets[-1])
-    columns = np.column_stack([effect.codes + offset for effect, offset in zip(effects, offsets, strict=False)])
-    values = None
-    if any(effect.values is not None for effect in effects):
-        values = np.hstack([np.ones((rows, 1)) if effect.values is None else effect.values for effect in effects])
-    return SparseRows(starts, columns.ravel(), None if values is None else values.ravel(), offsets[-1])
+    starts = np.arange(len(effects[0].codes) + 1, dtype=np.int32)
+    return _side_by_side(
+        [SparseRows(starts, effect.codes, _row_factors(None, effect), len(effect.totals)) for effect in effects]
+    )
 
 
 def weighted_dummies(effects: Sequence[Effect], roots: np.ndarray) -> SparseRows:
@@ -123,24 +130,26 @@ def sparse_products(
     """Return the weighted products of two sets of effects' columns, as a sparse matrix."""
     if not seconds:
         return _diagonal(np.zeros(0))._replace(starts=np.zeros(sum(_levels(firsts)) + 1, np.int32))
-    if len(firsts) == len(seconds) == 1 and firsts[0] is seconds[0]:
+    if firsts is seconds and len(firsts) == 1:
         return _diagonal(firsts[0].totals[:, 0])
+    if firsts is seconds and sum(_levels(firsts)) ** 2 <= 2 * len(firsts[0].codes):
+        return sparse.from_dense(dense_products(firsts, seconds, weights))
     return sparse.stack_rows([_products_by_level(first, seconds, weights, backend) for first in firsts])
 
 
 def _products_by_level(
     first: Effect, seconds: Sequence[Effect], weights: np.ndarray | None, backend: str
 ) -> SparseRows:
+    """Return one effect's `sparse_products`. Unless pairs of levels repeat, they are the rows in its order."""
     levels = len(first.totals)
-    if len(seconds) > 1:
-        by_level = sparse.indicators_by_level(first.codes, levels, _row_factors(weights, first))
-        return sparse.product(by_level, dummies(seconds), backend)
-    (second,) = seconds
-    width = len(second.totals)
-    by_row = sparse.from_entries(first.codes, second.codes, _row_factors(weights, first, second), (levels, width))
+    parts = []
+    for second in seconds:
+        factors = _row_factors(weights, first, second)
+        parts.append(sparse.from_entries(first.codes, second.codes, factors, (levels, len(second.totals))))
+    by_row = _side_by_side(parts)
     probe = by_row.band(slice(levels // 2, min(levels // 2 + _PROBE, levels)))
     if levels > _PROBE and _merged(probe, backend).size == probe.size:
-        return by_row  # pairs of levels seldom repeat, as with units and years
+        return by_row
     return _merged(by_row, backend)
 
 
@@ -264,7 +273,8 @@ def _count_sparse(design: EffectDesign) -> int:
     rows = len(design.largest[0].codes)
     levels = _levels(design.others)
     height = max(sum(_levels(design.largest)), sum(levels))
-    if _fits_densely(height * sum(levels), rows):
+    # One effect is as quick to eliminate from the rows' own codes, once most of a dense C would be empty.
+    if _fits_densely(height * sum(levels), rows if len(levels) > 1 else (rows + 1) // 2):
         return 0
     widths = (sum(levels[count:]) for count in range(1, len(levels) + 1))
     return 1 + next(
