@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxiv.data.formula.shifts import plain_periods
+from jaxiv.data.formula.shifts import expand_ranges, plain_periods
 from jaxiv.errors import JaxivError, quoted, suggest
 from jaxiv.limits import MAX_FORMULA_LENGTH
 
@@ -146,9 +146,9 @@ def _as_equation(term: object, value: object) -> str | None:
 
 
 def parse_restrictions(texts: Sequence[str], terms: Sequence[str]) -> Restrictions:
-    """Read equations. An expression that stands alone is set equal to zero."""
+    """Read equations. An expression that stands alone is set equal to zero, and a range of lags gives one for each."""
     rows: list[np.ndarray] = []
-    for text in texts:
+    for text in itertools.chain.from_iterable(map(expand_ranges, texts)):
         for chain in _sides(text, terms):
             rows += chain if len(chain) == 1 else [left - right for left, right in itertools.pairwise(chain)]
     equations = np.array(rows)

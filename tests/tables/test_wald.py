@@ -171,5 +171,6 @@ def test_each_spelling_finds_its_own_term():
     spellings = {"lag(x1, 1)": "lag(x1)", "lag(x1, k=2)": "lag(x1, 2)", "lead(x2)": "lead(x2, 1)"}
     for written, term in (spellings | {term: term for term in fit.coef().index}).items():
         assert_close(fit.contrast(written).estimate, fit.coef()[term], rtol=1e-12)
+    assert fit.wald("lag(x1, 1:2)").statistic == fit.wald(["lag(x1)", "lag(x1, 2)"]).statistic
     with pytest.raises(JaxivError, match="Spell it exactly"):
         fit.wald("area[T.bc]")

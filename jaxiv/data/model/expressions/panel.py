@@ -104,7 +104,7 @@ def _count_time(
     name = str(labels.origin)
     values = read_times(labels)
     if isinstance(values, pd.PeriodIndex):
-        return values.asi8, Clock("numbers", values.freq.n), ()  # type: ignore[attr-defined]
+        return values.asi8, Clock("numbers", values.freq.n), ()  # type: ignore[attr-defined, union-attr]
     dates = values if isinstance(values, pd.DatetimeIndex) else stored_dates(values, clock)
     if dates is None:
         return np.asarray(values), Clock("numbers", 1), _spelt_date_notes(name, np.unique(values))
