@@ -319,6 +319,7 @@ def instrument_records(estimations: Sequence[Estimation]) -> dict[str, Any]:
             "procedure": estimation.name,
             "term": term,
             "F": strength.F,
+            "F_is_infinite": np.inf == strength.F,  # JSON has null for that, as for NaN
             "effective_F": strength.effective_F,
             "reason": strength.explanation,
             "kind": _kind(estimation, strength),

@@ -14,7 +14,8 @@ def goodness(estimation: Estimation) -> dict[str, float]:
     if estimation.failure is not None:
         return dict.fromkeys(("r2", "r2_within", "rmse"), math.nan)
     sample = estimation.sample
-    residual, within = sums_of_squares(sample, estimation.procedure, estimation.fitted)
+    has_effects = bool(estimation.effects)
+    residual, within = sums_of_squares(sample, estimation.procedure, estimation.fitted, has_effects=has_effects)
     unabsorbed = sample.scale.variance[0]  # NaN if no effects were absorbed
     total = sample.totals.pooled[0, 0] if math.isnan(unabsorbed) else unabsorbed * sample.totals.weight
 
@@ -23,6 +24,6 @@ def goodness(estimation: Estimation) -> dict[str, float]:
 
     return {
         "r2": explained(total),
-        "r2_within": explained(within) if estimation.effects else math.nan,
+        "r2_within": explained(within) if has_effects else math.nan,
         "rmse": math.sqrt(residual / sample.totals.weight),
     }

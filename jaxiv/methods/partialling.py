@@ -51,7 +51,8 @@ def unabsorbed_sample(pooled: Estimation, within: Estimation, purpose: str) -> T
 
 def has_controls(context: ModelContext) -> bool:
     """Return whether the formula has covariates, or fixed effects other than the clusters'."""
-    return bool(context.terms.covariates or set(context.effects) - set(context.clustering.names))
+    of_clusters = sum(map(context.has_effect, context.clustering.names))
+    return bool(context.terms.covariates) or len(context.effects) > of_clusters
 
 
 def is_binary(values: np.ndarray) -> bool:

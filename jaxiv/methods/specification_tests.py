@@ -92,9 +92,14 @@ class Endogeneity(Finding):
 
 def identification(estimation: Estimation) -> Identification:
     estimation = estimation.expanded("The rank test")
-    lm, kp_F, cd_F, status = rank_tests(instruments_of(estimation, "The rank test"))
+    regressions = instruments_of(estimation, "The rank test")
+    lm, kp_F, cd_F, status = rank_tests(regressions)
+    slopes = estimation.slopes - len(estimation.context.terms.treatments) + int(regressions.count)
     if status == Status.EXACT_FIT:
         reason: str | None = f"The F statistics are infinite: {EXACT_FIRST_STAGE}."
+    elif estimation.count_parameters(slopes) >= estimation.context.nobs:  # where K is only an upper bound
+        kp_F = cd_F = np.nan
+        reason = "The F statistics are undefined: the first stage has no more rows than parameters."
     else:
         cause = reason_for(status or lm.status, estimation)
         reason = cause and f"A Kleibergen-Paap statistic is undefined: {cause}."

@@ -156,6 +156,10 @@ class ModelContext:
     def nobs(self) -> int:
         return self.clustering.nobs
 
+    def has_effect(self, name: str) -> bool:
+        """Tell whether the formula has this effect, with the sides of an interaction in any order."""
+        return any(sorted(effect.split("^")) == sorted(name.split("^")) for effect in self.effects)
+
     def require_independent(self, method: str) -> None:
         """Refuse a method that takes the clusters to be independent. `method` starts the sentence of the error."""
         self.clustering.dependence.require_independent(method)
@@ -196,7 +200,7 @@ class Solution:
     def effects(self) -> tuple[str, ...]:
         """The names of its fixed effects, with the clusters' where a comparison added them."""
         context = self.context
-        if context.comparing and PROCEDURES[self.name].within and context.clustering.names[0] not in context.effects:
+        if context.comparing and PROCEDURES[self.name].within and not context.has_effect(context.clustering.names[0]):
             return context.clustering.names[0], *context.effects
         return context.effects
 
@@ -221,9 +225,13 @@ class Solution:
         bread = np.asarray(self.fitted.bread)[:count]
         return np.linalg.solve(bread[:, :count], bread)
 
+    def count_parameters(self, slopes: int) -> int:
+        """Return K for a regression with this many slopes, and the fit's effects."""
+        return slopes + 1 + int(self.sample.effect_parameters)
+
     def require_rows_for(self, vcov: str, slopes: int) -> None:
         """Refuse a small-sample factor for a regression with this many slopes, if the rows are too few."""
-        parameters = slopes + 1 + self.sample.effect_parameters
+        parameters = self.count_parameters(slopes)
         rows = self.context.nobs
         if rows <= parameters:
             raise JaxivError(f"{vcov} needs more rows than the {parameters:,} parameters; there are {rows:,}.")

@@ -5,10 +5,12 @@ no plain text, Markdown, CSV or JSON, and puts `&`, `%` and `$` from a name into
 IPython, Great Tables and python-docx, and took 0.4 s of CPU time to import once pandas was loaded.
 """
 
+import itertools
 import math
 import numbers
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,18 @@ from jaxiv.core.choices import ESTIMATORS
 from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.errors import JaxivError, check_choice, check_integer, suggest
 from jaxiv.report.document import STYLES, Cell, Part, Starred, TextTable, render_document, render_table
-from jaxiv.report.values import SCHEMA_VERSION, Labels, Record, display_names, factor_of, gather_labels, to_json
+from jaxiv.report.values import (
+    SCHEMA_VERSION,
+    Labels,
+    Record,
+    display_names,
+    factor_of,
+    first_stage_F,
+    gather_labels,
+    identity_of,
+    plain,
+    to_json,
+)
 
 Patterns = str | Sequence[str] | None  # each a term's name, a factor's, or a pattern with *
 
@@ -88,7 +101,7 @@ class SideBySide:
         digits: int | None = None,
         stars: bool | Sequence[float] = False,
     ) -> None:
-        self._columns = _columns_of(records, headings or [None] * len(records))
+        self._columns = _spelt_alike(_columns_of(records, headings or [None] * len(records)))
         self._terms = _choose_terms(self._columns, keep, drop, order)
         self._digits = None if digits is None else check_integer("digits", digits, 0, _MOST_DIGITS)
         self._levels = _star_levels(stars)
@@ -141,7 +154,7 @@ class SideBySide:
             rows = [by_term[term] for term in self._terms if term in by_term]
             if self._levels:
                 rows = [{**row, "stars": self._stars(row)} for row in rows]
-            columns.append(column._replace(estimates=rows)._asdict())
+            columns.append(column._replace(estimates=rows, first_stage_F=plain(column.first_stage_F))._asdict())
         return {
             "schema_version": SCHEMA_VERSION,
             "kind": "table",
@@ -186,7 +199,7 @@ class SideBySide:
         if any(map(self._hides_covariates, columns)):
             yield _Statistic("Covariates", ["Yes" if column.has_covariates else "No" for column in columns])
         for effect in dict.fromkeys(effect for column in columns for effect in column.effects):
-            present = ["Yes" if effect in column.effects else "No" for column in columns]
+            present = ["Yes" if _has_effect(column, effect) else "No" for column in columns]
             yield _Statistic(f"Fixed effects: {self._names[effect]}", present)
         yield _Statistic("Estimator", [column.estimator for column in columns])
         yield _Statistic("Weights", [column.weights and self._names[column.weights] for column in columns])
@@ -241,7 +254,7 @@ def _column(record: Record, name: str, heading: str) -> FitColumn:
     cluster = list(record["cluster"])
     effects = list(record["effects"])
     comparison = record["kind"] == "compare"
-    if comparison and procedure.within and cluster[0] not in effects:
+    if comparison and procedure.within and _effect_identity(cluster[0]) not in map(_effect_identity, effects):
         effects.insert(0, cluster[0])
     return FitColumn(
         heading=heading,
@@ -258,11 +271,54 @@ def _column(record: Record, name: str, heading: str) -> FitColumn:
         weights=record["weights"],
         nobs=record["nobs"],
         nclusters=record["nclusters"] if cluster else None,
-        first_stage_F={row["term"]: row["F"] for row in record["first_stage"] if row["procedure"] == name},
+        first_stage_F={row["term"]: first_stage_F(row) for row in record["first_stage"] if row["procedure"] == name},
         r2=record.get("r2"),
         r2_within=record.get("r2_within"),
         notes=record["notes"],
     )
+
+
+def _effect_identity(name: str) -> Hashable:
+    """Return what the spellings of an effect share, as s^t and t^s do, or of a varying slope such as s^t[x]."""
+    cells, _, variable = name.partition("[")
+    return identity_of(cells), identity_of(variable)
+
+
+def _first_spellings(names: Sequence[Sequence[str]], identity: Callable[[str], Hashable]) -> dict[str, str]:
+    """Map the columns' names to the first of the same identity. Names that one column tells apart stay as they are."""
+    first: dict[Hashable, str] = {}
+    distinct: set[Hashable] = set()
+    for of_column in names:
+        counts = Counter(map(identity, dict.fromkeys(of_column)))
+        distinct.update(key for key, count in counts.items() if count > 1)
+    spellings = {}
+    for name in itertools.chain(*names):
+        key = identity(name)
+        spellings[name] = name if key in distinct else first.setdefault(key, name)
+    return spellings
+
+
+def _spelt_alike(columns: Sequence[FitColumn]) -> list[FitColumn]:
+    """Give each term, effect and cluster variable one name in all the columns."""
+    terms = _first_spellings([[row["term"] for row in column.estimates] for column in columns], identity_of)
+    lists = [column.effects for column in columns] + [column.cluster for column in columns]
+    groupings = _first_spellings(lists, _effect_identity)
+    return [
+        column._replace(
+            treatments=[terms[term] for term in column.treatments],
+            estimates=[{**row, "term": terms[row["term"]]} for row in column.estimates],
+            effects=[groupings[name] for name in column.effects],
+            cluster=[groupings[name] for name in column.cluster],
+            first_stage_F={terms[term]: F for term, F in column.first_stage_F.items()},
+        )
+        for column in columns
+    ]
+
+
+def _has_effect(column: FitColumn, effect: str) -> bool:
+    """Tell whether an effect is absorbed, or is among the covariates as a factor."""
+    covariates = (row["term"] for row in column.estimates if row["term"] not in column.treatments)
+    return effect in column.effects or effect in map(factor_of, covariates)
 
 
 def _choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:
@@ -299,9 +355,11 @@ def _matching_terms(argument: str, patterns: Patterns, terms: Sequence[str]) -> 
 
 
 def _match(pattern: str, terms: Sequence[str]) -> list[str]:
-    """Return the term of exactly this name, or else those that fit its wildcards or are levels of its factor."""
+    """Return the term of this name in any spelling, or those that fit its wildcards or are levels of its factor."""
     if pattern in terms:
         return [pattern]
+    if respelt := [term for term in terms if identity_of(term) == identity_of(pattern)]:
+        return respelt
     wildcard = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.DOTALL)
     factor = factor_of(f"{pattern}[]")
     return [term for term in terms if wildcard.fullmatch(term) or (factor and factor_of(term) == factor)]

@@ -7,6 +7,7 @@ from jaxiv.errors import ClusterWarning
 from jaxiv.report.document import Bullets, Cell, Facts, Heading, Part, TextTable, render_document, render_table
 from jaxiv.report.values import (
     Record,
+    first_stage_F,
     format_interval,
     format_number,
     format_percent,
@@ -243,7 +244,7 @@ def _estimates_table(record: Record) -> TextTable:
     comparing = record["kind"] == "compare"
     interval = f"{format_percent(1 - record['alpha'])} interval"
     first_stages = record["first_stage"]
-    first_stage_F = {(row["procedure"], row["term"]): format_number(row["F"], 3) for row in first_stages}
+    strengths = {(row["procedure"], row["term"]): format_number(first_stage_F(row), 3) for row in first_stages}
     classical = first_stages and all(row["kind"] == "classical" for row in first_stages)
     F_title = "classical first-stage F" if classical else "first-stage F"
     rows = []
@@ -259,7 +260,7 @@ def _estimates_table(record: Record) -> TextTable:
         if "df_by_term" in record["vcov"]:
             cells["df"] = format_number(record["vcov"]["df_by_term"][procedure].get(term), 3)
         if comparing:
-            cells[F_title] = first_stage_F.get((procedure, term), "")
+            cells[F_title] = strengths.get((procedure, term), "")
         rows.append(cells)
     return _table_of(rows, labels=2 if comparing else 1)
 

@@ -19,6 +19,8 @@ Labels = Mapping[str, str] | Literal[False] | None  # the user's: None adds none
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
 _LEVEL = re.compile(r"(?:C\((?P<inner>[^,()]+)(?:,.*)?\)|(?P<bare>[^\[\]]+))\[(?P<coded>T\.)?(?P<level>.*)\]")
+_PLAIN_FACTOR = re.compile(r"^C\(([^,()]+)\)(?=\[)")
+_NUMPY = re.compile(r"^(np|numpy)\.(?=\w+\()")
 _CALL = re.compile(r"([\w.]+)\(([^,()]+)(,[^()]*)?\)")
 
 
@@ -123,6 +125,17 @@ def factor_of(term: str) -> str | None:
     if level is None or len(_split_interaction(term)) > 1:
         return None
     return (level["inner"] or level["bare"]).strip("`")
+
+
+def identity_of(name: str) -> tuple[str, ...]:
+    """Return what the spellings of one term share, as x:b and b:x do, or C(k)[T.a] and k[T.a]."""
+    sides = [_PLAIN_FACTOR.sub(r"\1", side) for side in _split_interaction(name)]
+    return tuple(sorted(_NUMPY.sub("", side) for side in sides))
+
+
+def first_stage_F(row: Record) -> float | None:
+    """Return the F in a row of a record's first stage, or None if it is undefined."""
+    return math.inf if row.get("F_is_infinite") else row["F"]
 
 
 def _split_interaction(term: str) -> list[str]:

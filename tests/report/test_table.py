@@ -187,3 +187,38 @@ def test_it_is_a_string_that_a_notebook_shows_as_a_table(within):
     assert isinstance(text, str)
     assert Page(pickle.loads(pickle.dumps(text))._repr_html_()).rows == shown(within).rows
     assert jaxiv.table(within, "latex")._repr_html_() is None
+
+
+def test_a_term_has_one_row_however_it_is_spelt():
+    data = DATA.assign(kind=DATA.year.map("k{}".format))
+    fits = [
+        jaxiv.fit("y ~ x1:x2 + np.log(w) + kind | d + d:x1 ~ z + z:x1", data, "g"),
+        jaxiv.fit("y ~ x2:x1 + log(w) + C(kind) | d + x1:d ~ z + z:x1", data, "g"),
+    ]
+    page = shown(fits)
+    assert sorted(terms(fits)) == sorted(fits[0].coef().index)
+    assert all(row[1] == row[2] != "" for row in page.rows[1:])
+    assert terms(fits, keep="x2:x1") == ["x1:x2"]
+
+
+def test_columns_whose_names_look_like_one_term_keep_their_rows():
+    data = DATA.rename(columns={"x1": "a:b", "x2": "b:a"})
+    assert len(terms(jaxiv.fit("y ~ `a:b` + `b:a`", data))) == 3
+
+
+def test_no_effect_that_is_there_is_denied():
+    data = DATA.assign(half=DATA.g % 2)
+    sloped = [jaxiv.fit(f"y ~ 1 | {cells}[x1] | d ~ z", data, "g") for cells in ("half^year", "year^half")]
+    page = shown(sloped)
+    assert [row[1:] for row in page.rows if row[0].startswith("Fixed")] == [["Yes", "Yes"]] * 2
+    compared = jaxiv.compare("y ~ 1 | year^half | d ~ z", data, "half^year")
+    assert list(compared["2sfe"].fixef()) == ["year^half"]
+    assert [row[1:] for row in shown(compared).rows if row[0].startswith("Fixed")] == [["Yes", "Yes"]]
+    fits = [jaxiv.fit(formula, data, "g") for formula in ("y ~ d | year", "y ~ d + C(year)", "y ~ d")]
+    assert shown(fits, keep="d").row("Fixed effects: year") == ["Yes", "Yes", "No"]
+
+
+def test_an_infinite_f_is_not_shown_as_undefined():
+    fit = jaxiv.fit("y ~ 1 | d ~ z", DATA.assign(d=DATA.z), "g")
+    assert shown(fit).row("First-stage F") == ["inf"]
+    assert json.loads(jaxiv.table(fit, "json"))["columns"][0]["first_stage_F"] == {"d": None}

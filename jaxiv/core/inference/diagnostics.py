@@ -171,15 +171,18 @@ class Squares(NamedTuple):
     within: Float[Array, ""]  # of the outcome, net of the fixed effects
 
 
-def sums_of_squares(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Squares:
-    """Return the sums of squares behind R-squared. The residuals are those of the treatments, not of their fit."""
+def sums_of_squares(sample: ClusterSample, procedure: Procedure, fitted: Fitted, *, has_effects: bool) -> Squares:
+    """Return the sums of squares behind R-squared. The residuals are those of the treatments, not of their fit.
+
+    GMM's residuals need not sum to zero. But effects are fitted by least squares, to what the other terms leave.
+    """
     xp = namespace(fitted.coef)
     gram = sample.gram(procedure.within)
     layout = sample.layout
-    # GMM leaves residuals that need not sum to zero.
-    mean_residual = (
-        0 if procedure.within else dot(sample.origin + sample.totals.mean, fitted.residual) - fitted.coef[-1]
-    )
-    residual = dot(fitted.residual, dot(gram, fitted.residual)) + sample.totals.weight * mean_residual**2
-    on_dummies = dot(gram[0], fitted.factor.orthonormal()[:, layout.x.start : layout.named.start])
-    return Squares(xp.maximum(residual, 0), gram[0, 0] - dot(on_dummies, on_dummies))
+    on_dummies = dot(gram, fitted.factor.orthonormal()[:, layout.x.start : layout.named.start])
+    net = gram - dot(on_dummies, on_dummies.T)
+    residual = dot(fitted.residual, dot(net, fitted.residual))
+    if not has_effects:
+        mean_residual = dot(sample.origin + sample.totals.mean, fitted.residual) - fitted.coef[-1]
+        residual = residual + sample.totals.weight * mean_residual**2
+    return Squares(xp.maximum(residual, 0), net[0, 0])
