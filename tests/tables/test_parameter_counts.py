@@ -77,7 +77,7 @@ def test_k_is_the_rank_of_the_dummies(effects, terms, weights):
 @pytest.mark.parametrize(("effects", "terms"), (IN_PAIRS | OF_HIGHER_ORDER).items())
 def test_effects_that_are_not_solved_directly(effects, terms, monkeypatch):
     monkeypatch.setattr("jaxiv.execution.effects.absorption.schur.SchurComplement.formed", lambda schur: None)
-    monkeypatch.setattr(rank, "_PIECE", 64)
+    monkeypatch.setattr(rank, "_PROBE", 64)
     formula = f"y ~ x | {effects} | d ~ z"
     expected = len(DATA) - dense_rank(*terms.split()) - 2
     assert jaxiv.fit(formula, DATA, vcov="HC1").df["d"] == expected
@@ -88,7 +88,7 @@ def test_effects_that_are_not_solved_directly(effects, terms, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_linked_sets(seed, monkeypatch):
-    monkeypatch.setattr(rank, "_PIECE", 1)
+    monkeypatch.setattr(rank, "_PROBE", 8)
     rng = np.random.default_rng(seed)
     first, second = (pd.factorize(rng.integers(levels, size=200))[0] for levels in (300, 20 + 20 * seed))
     columns = np.hstack([dummies(first), dummies(second)])

@@ -18,7 +18,7 @@ from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE
 from jaxiv.execution.effects.absorption.schur import schur_complement
 from jaxiv.kernels.extension import host_backend, slices
 
-_PIECE = 1 << 16  # rows
+_PROBE = 1 << 14  # rows
 
 
 def matrix_rank(products: np.ndarray, scale: np.ndarray) -> int:
@@ -42,21 +42,36 @@ def _link(least: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
             least = further
 
 
-def connected_groups(first: np.ndarray, second: np.ndarray) -> int:
-    """Count the sets of two effects' levels that rows link, given their codes. Each set has one redundant level.
+def _some_rows(rows: int) -> np.ndarray:
+    """Choose the first rows, which hold whole levels of a sorted table, and others from all over it."""
+    return np.concatenate([np.arange(min(_PROBE, rows)), np.arange(0, rows, rows // _PROBE | 1)])
 
-    It is quickest if `first` has the more levels.
-    """
+
+def _linked_sets(first: np.ndarray, second: np.ndarray, count: int) -> int:
+    """Count the sets of the second effect's `count` levels that the first's link."""
     partner = second.take(kernels.last_rows(first, int(first.max()) + 1))
-    levels = np.arange(int(second.max()) + 1, dtype=np.int32)
+    levels = np.arange(count, dtype=np.int32)
     least = levels.copy()
-    for rows in slices(len(first), max(_PIECE, 4 * len(levels))):
+    for rows in slices(len(first), max(4 * _PROBE, 4 * count)):
         partners = partner.take(first[rows])
         moves = np.flatnonzero(partners != second[rows])
         least = _link(least, partners[moves], second[rows][moves])
         if not least.any():
             break
     return int(np.count_nonzero(least == levels))
+
+
+def connected_groups(first: np.ndarray, second: np.ndarray) -> int:
+    """Count the sets of two effects' levels that rows link, given their codes. Each set has one redundant level.
+
+    It is quickest if `first` has the more levels.
+    """
+    count = int(second.max()) + 1
+    if count < _PROBE < len(first):
+        some = _some_rows(len(first))
+        if _linked_sets(first[some], second[some], count) == 1:
+            return 1
+    return _linked_sets(first, second, count)
 
 
 def _levels_in_use(effects: Sequence[Effect]) -> int:
@@ -88,9 +103,8 @@ def rank_of_effects(codes: Sequence[np.ndarray]) -> int:
     if len(codes) < 3 or sum(others) > tuning.MOST_RANKED_LEVELS:
         return bound
     # In some of the rows the other effects add no more than in all, so at the bound the rest need not be read.
-    rows = len(codes[0])
-    if rows > _PIECE:
-        some = np.concatenate([np.arange(_PIECE // 4), np.arange(0, rows, 4 * rows // _PIECE | 1)])
+    if len(codes[0]) > _PROBE:
+        some = _some_rows(len(codes[0]))
         if largest + _reduced_rank(_unweighted([levels[some] for levels in codes])) == bound:
             return bound
     return largest + _reduced_rank(_unweighted(codes))
