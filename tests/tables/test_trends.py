@@ -75,15 +75,26 @@ def test_variables_that_nearly_cancel(slopes):
     assert_close(found.predict(data), centred.predict(), atol=1e-3)
 
 
-@pytest.mark.parametrize("group", ["g", "state"])
-def test_effects_are_reported_for_the_variables_as_given(group):
+@pytest.mark.parametrize("effects", ["g[s] + state[s, I(s**2), I(s**3)]", "state[[I(s**3)]] + g[s, I(s**2)]"])
+def test_powers_in_coarser_groups(effects):
+    data = spells()
+    centred = fit(effects, data.assign(s=data.t - 5.0))
+    data["s"] = data.t + 20000.0
+    found = fit(effects, data)
+    assert_close([found.coef(), found.se()], [centred.coef(), centred.se()], 1e-9)
+    assert_close(found.predict(data), centred.predict(), atol=1e-7)
+
+
+@pytest.mark.parametrize("groups", [("g", "g"), ("state", "state"), ("g", "state")])
+def test_effects_are_reported_for_the_variables_as_given(groups):
     data = spells().assign(s=lambda data: data.t + 2000.0, q=lambda data: data.s**2 / 100)
-    found = jaxiv.fit(f"y ~ 1 | g + {group}[[s, q]] | d ~ z", data, "g")
+    found = jaxiv.fit(f"y ~ 1 | g + {groups[0]}[[s]] + {groups[1]}[[q]] | d ~ z", data, "g")
     effects = found.fixef()
     assert not any(estimates.attrs["notes"] for estimates in effects.values())
     new = data.assign(q=data.q + 1)  # no longer a power of s
     for rows in data, new:
-        slopes = sum(rows[group].map(effects[f"{group}[{name}]"]) * rows[name] for name in "sq")
+        terms = zip(groups, "sq", strict=True)
+        slopes = sum(rows[group].map(effects[f"{group}[{name}]"]) * rows[name] for group, name in terms)
         assert_close(found.predict(rows), found.coef()["d"] * rows.d + rows.g.map(effects["g"]) + slopes, atol=1e-6)
 
 

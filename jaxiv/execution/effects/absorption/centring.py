@@ -5,13 +5,13 @@ successive powers become those of the centred variable: as given, a fifth power 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxiv import kernels
-from jaxiv.core.absorption.effects import power_of_two, terms_by_group
+from jaxiv.core.absorption.effects import power_of_two
 from jaxiv.kernels.extension import slices
 from jaxiv.kernels.ids import SEVERAL
 
@@ -22,10 +22,10 @@ _PIECE = 1 << 14  # rows
 
 
 class Host(NamedTuple):
-    """The effect whose levels take up a slope's offset."""
+    """An effect or a slope whose levels lie within those of some slope, and so can take up a part of it."""
 
-    effect: int
-    enclosing: np.ndarray | slice  # the slope's level in which each of the effect's levels lies
+    position: int
+    enclosing: np.ndarray | slice  # the slope's level in which each of the host's levels lies
 
 
 class Variable(NamedTuple):
@@ -35,7 +35,7 @@ class Variable(NamedTuple):
     factors: tuple[float, ...]  # each of those variables over (t / unit)^q
     centre: float
     unit: float
-    host: Host | None
+    hosts: tuple[Host, ...]  # the effect and the slopes that take up t^0, ..., t^(p-1); none if the centre is 0
 
     def gap(self, columns: Sequence[np.ndarray], rows: slice | np.ndarray) -> np.ndarray:
         """Return how far the given variable is from the power that it is taken for, where that is beyond rounding."""
@@ -57,11 +57,11 @@ def value_range(column: np.ndarray, weights: np.ndarray | None) -> tuple[float, 
     return (float(present.min()), float(present.max())) if len(present) else (0, 0)
 
 
-def _host(grouping: np.ndarray, codes: Sequence[np.ndarray]) -> Host | None:
-    for at, effect in enumerate(codes):
+def _host(grouping: np.ndarray, candidates: Mapping[int, np.ndarray]) -> Host | None:
+    for at, effect in candidates.items():
         if effect is grouping:
             return Host(at, slice(None))
-    for at, effect in enumerate(codes):
+    for at, effect in candidates.items():
         enclosing = kernels.enclosing_levels(effect, int(effect.max()) + 1, grouping)
         if SEVERAL not in enclosing:
             return Host(at, enclosing)
@@ -73,14 +73,17 @@ def _centred(at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.n
     low, high = value_range(np.asarray(column), weights)
     # Within a factor of two, a difference is exact (Sterbenz 1974). Any other variable is near enough to zero.
     is_far = 0 < high - low <= min(abs(low), abs(high))
-    host = _host(grouping, codes) if is_far else None
+    host = _host(grouping, dict(enumerate(codes))) if is_far else None
     centre = 0 if host is None else low + (high - low) / 2
     unit = float(power_of_two(np.asarray(max(abs(low - centre), abs(high - centre)), np.float64)))
-    return Variable((at,), (unit,), centre, unit, host)
+    return Variable((at,), (unit,), centre, unit, () if host is None else (host,))
 
 
-def _next_power(last: Variable, at: int, columns: Sequence[np.ndarray], weights: np.ndarray | None) -> Variable | None:
+def _next_power(
+    last: Variable, at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None
+) -> Variable | None:
     """Return the slope's variable as the power that follows `last`, if it is a multiple of that in every row."""
+    columns = [np.asarray(column) for _, column in slopes]
     row = 0 if weights is None else int(weights.argmax())
     with np.errstate(all="ignore"):
         factor = columns[at][row] / (np.float64(columns[last.powers[0]][row]) / last.unit) ** (len(last.powers) + 1)
@@ -89,18 +92,21 @@ def _next_power(last: Variable, at: int, columns: Sequence[np.ndarray], weights:
             differs = power.gap(columns, rows) != 0
             if differs.any() and (weights is None or weights[rows][differs].any()):
                 return None
-    return power
+    grouping = slopes[at][0]
+    hosts = [_host(grouping, dict(enumerate(codes)))]
+    hosts += [_host(grouping, {lower: slopes[lower][0]}) for lower in last.powers]
+    return power._replace(hosts=tuple(filter(None, hosts))) if all(hosts) else None
 
 
 def centred_variables(codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None) -> list[Variable]:
     """Return a variable of size below 2 for each slope. With the effects, they span what the given ones do."""
-    columns = [np.asarray(column) for _, column in slopes]
+    order = list(range(len(slopes)))
+    if len({id(grouping) for grouping, _ in slopes}) > 1:  # a lower power may be in a finer grouping
+        order.sort(key=lambda at: -int(slopes[at][0].max()))
     variables: dict[int, Variable] = {}
-    for _, terms in terms_by_group(codes, slopes):
-        for position, at in enumerate(terms.slopes):
-            earlier = (variables[before] for before in terms.slopes[:position])
-            powers = (_next_power(last, at, columns, weights) for last in earlier if last.centre)
-            variables[at] = next(filter(None, powers), None) or _centred(at, codes, slopes, weights)
+    for at in order:
+        powers = (_next_power(last, at, codes, slopes, weights) for last in variables.values() if last.centre)
+        variables[at] = next(filter(None, powers), None) or _centred(at, codes, slopes, weights)
     return [variables[at] for at in range(len(slopes))]
 
 
@@ -113,9 +119,11 @@ def as_given(
     for variable, slope in zip(variables, slopes, strict=True):
         degree = len(variable.powers)
         shift = -variable.centre / variable.unit
-        for power, (at, factor) in enumerate(zip(variable.powers, variable.factors, strict=True), 1):
-            given_slopes[at] += slope * (math.comb(degree, power) * shift ** (degree - power)) / factor
-        if variable.host is not None:
-            effect, enclosing = variable.host
-            given_levels[effect] = given_levels[effect] + slope[enclosing] * shift**degree
+        given_slopes[variable.powers[-1]] += slope / variable.factors[-1]
+        for power, (at, enclosing) in enumerate(variable.hosts):
+            part = slope[enclosing] * (math.comb(degree, power) * shift ** (degree - power))
+            if power:
+                given_slopes[at] += part / variable.factors[power - 1]
+            else:
+                given_levels[at] = given_levels[at] + part
     return given_levels, given_slopes

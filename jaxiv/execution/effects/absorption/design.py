@@ -144,8 +144,9 @@ def _with_slope(
         pieces = slices(given.nobs, _PIECE)
         list(map_in_threads(lambda rows: np.copyto(power[rows], variable.of(given.columns, rows)), pieces))
         left = _remainder(earlier, codes, levels, given._replace(columns=[power]), 1, 0)
-        lower = earlier[first_slope + found.terms.slopes.index(variable.powers[-2])]
-        left = left._replace(varies=left.varies & (lower.totals > 0))
+        if variable.powers[-2] in found.terms.slopes:  # where that has only rounding to vary by, so has this
+            lower = earlier[first_slope + found.terms.slopes.index(variable.powers[-2])]
+            left = left._replace(varies=left.varies & (lower.totals > 0))
     varies = left.varies
     shifts = []
     if found.slopes:
