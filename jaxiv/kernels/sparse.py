@@ -98,10 +98,19 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
 
 
 def from_entries(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray | None, shape: tuple[int, int]
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray | None,
+    shape: tuple[int, int],
+    lengths: np.ndarray | None = None,
 ) -> SparseRows:
-    """Return the matrix with these entries. Those that share a place stay apart, and count as their sum."""
-    starts = _starts(tabulate(rows, None, None, np.zeros((shape[0], 1)))[:, 0].astype(np.int32))
+    """Return the matrix with these entries. Those that share a place stay apart, and count as their sum.
+
+    The `lengths` of its rows are counted unless they are given, as (rows, 1).
+    """
+    if lengths is None:
+        lengths = tabulate(rows, None, None, np.zeros((shape[0], 1)))
+    starts = _starts(lengths[:, 0].astype(np.int32))
     if is_sorted(rows):
         return SparseRows(starts, columns, None if values is None else np.ascontiguousarray(values), shape[1])
     values = None if values is None else sort_by_level(values, rows, starts)

@@ -4,7 +4,7 @@ Let E hold the orthogonal columns of the largest grouping, D those of the other 
 
     C = E'WD,    S = D'WD - C' diag(1 / totals of E) C.
 
-Where pairs of levels repeat, each is one entry of C, so a product with S costs a fraction of a pass over the rows.
+Where pairs of levels often repeat, each is one entry of C, so a product with S costs a fraction of a pass over the rows.
 Effects with few levels, such as years, meet nearly every other level. Their columns are held apart, as a dense border.
 """
 
@@ -28,6 +28,7 @@ _WIDEST_BORDER = 64  # beside effects with many levels
 _CELLS_PER_ROW = 4  # of a dense C, which then takes no more memory than a sparse one with its transpose
 _FEW_CELLS = 1 << 18
 _PROBE = 128  # rows of S that are formed to foresee its size
+_DISTINCT = 0.9  # the share of distinct entries in C, from which adding up the repeated ones does not pay
 _PIECE = 1 << 15  # numbers in a piece of a dense matrix, which stays in cache
 
 
@@ -74,10 +75,14 @@ def _row_factors(weights: np.ndarray | None, *effects: Effect) -> np.ndarray | N
 def dense_products(firsts: Sequence[Effect], seconds: Sequence[Effect], weights: np.ndarray | None) -> np.ndarray:
     """Return the weighted products of two sets of effects' columns, as a dense matrix."""
     table = np.zeros((sum(_levels(firsts)), sum(_levels(seconds))))
+    blocks: dict[tuple[int, int], np.ndarray] = {}
     for first, band in zip(firsts, np.split(table, np.cumsum(_levels(firsts))[:-1]), strict=False):
         for second, block in zip(seconds, np.split(band, np.cumsum(_levels(seconds))[:-1], axis=1), strict=False):
+            blocks[id(first), id(second)] = block
             if first is second:
                 np.fill_diagonal(block, first.totals[:, 0])
+            elif (id(second), id(first)) in blocks:
+                block[...] = blocks[id(second), id(first)].T
             else:
                 kernels.tabulate(first.codes, second.codes, _row_factors(weights, first, second), block)
     return table
@@ -140,15 +145,16 @@ def sparse_products(
 def _products_by_level(
     first: Effect, seconds: Sequence[Effect], weights: np.ndarray | None, backend: str
 ) -> SparseRows:
-    """Return one effect's `sparse_products`. Unless pairs of levels repeat, they are the rows in its order."""
+    """Return one effect's `sparse_products`. Unless pairs of levels often repeat, they are the rows in its order."""
     levels = len(first.totals)
+    lengths = first.totals if weights is None and first.values is None else None
     parts = []
     for second in seconds:
         factors = _row_factors(weights, first, second)
-        parts.append(sparse.from_entries(first.codes, second.codes, factors, (levels, len(second.totals))))
+        parts.append(sparse.from_entries(first.codes, second.codes, factors, (levels, len(second.totals)), lengths))
     by_row = _side_by_side(parts)
     probe = by_row.band(slice(levels // 2, min(levels // 2 + _PROBE, levels)))
-    if levels > _PROBE and _merged(probe, backend).size == probe.size:
+    if levels > _PROBE and _merged(probe, backend).size >= _DISTINCT * probe.size:
         return by_row
     return _merged(by_row, backend)
 
