@@ -1,6 +1,7 @@
 """Sparse matrices and their products, which form the effects' normal equations and apply them in each iteration.
 
 Without C these are SciPy's. C spares importing it, which takes longer than fitting two million rows, and uses threads.
+Those that eliminate an effect also take a dense matrix, and divide by the totals of its levels on the way.
 The form that JAX iterates is `jaxiv.core.absorption`'s `SparseSystem`, in segment sums.
 """
 

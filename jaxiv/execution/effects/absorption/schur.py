@@ -4,7 +4,7 @@ Let E hold the orthogonal columns of the largest grouping, D those of the other 
 
     C = E'WD,    S = D'WD - C' diag(1 / totals of E) C.
 
-Where pairs of levels often repeat, each is one entry of C, so a product with S costs a fraction of a pass over the rows.
+Frequent pairs of levels collapse into one entry of C, so a product with S costs a fraction of a pass over the rows.
 Effects with few levels, such as years, meet nearly every other level. Their columns are held apart, as a dense border.
 """
 
