@@ -93,7 +93,7 @@ class _PickledFrame(PandasTable):
     def __init__(self, frame: pd.DataFrame, index: pd.Index) -> None:
         super().__init__(frame.set_axis(index))
         self.names = pickled_names(self.names)
-        self._held = {name: self.series(name) for name in frame}
+        self._held = {name: self.series(name) for name in map(str, frame)}
 
     def reopened(self) -> PandasTable:
         return self
