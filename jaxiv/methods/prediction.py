@@ -12,7 +12,7 @@ from jaxiv.data.model.arrays import Grouping, KnownGroups, ModelData, ModelRecip
 from jaxiv.data.sources.opening import open_table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.absorption import solve_effects
-from jaxiv.execution.effects.absorption.centring import Slopes, Variable, as_given, centred_variables
+from jaxiv.execution.effects.absorption.centring import Slopes, SlopeVariable, as_given, centred_variables
 from jaxiv.execution.scale import typical_values
 from jaxiv.pipeline.estimation import INTERCEPT, Estimation
 from jaxiv.pipeline.sample_plans import constant_effect, row_labels, slope_names
@@ -30,7 +30,7 @@ class _Effects:
 
     names: list[str]
     groupings: list[Grouping]
-    variables: list[Variable]  # those of the slopes, centred so that offsets cost no digits
+    variables: list[SlopeVariable]  # those of the slopes, centred so that offsets cost no digits
     estimates: list[np.ndarray]  # on those variables
     null_direction: list[np.ndarray]  # a random change in the estimates that changes no fitted value
 
@@ -78,7 +78,7 @@ def _solve(estimation: Estimation, model: ModelData, columns: Sequence[np.ndarra
     return solve_effects(columns, codes, model.weights, backend=estimation.context.backend, slopes=slopes)
 
 
-def _centred_variables(estimation: Estimation, model: ModelData) -> list[Variable]:
+def _centred_variables(estimation: Estimation, model: ModelData) -> list[SlopeVariable]:
     return centred_variables(*_codes_and_slopes(estimation, model), model.weights)
 
 
@@ -198,7 +198,7 @@ def _recipe(estimation: Estimation) -> ModelRecipe:
     return replace(recipe, effects=tuple(effects), slopes=tuple(slopes))
 
 
-def _effects_on(new: "NewRows", variables: Sequence[Variable], estimates: Sequence[np.ndarray]) -> np.ndarray:
+def _effects_on(new: "NewRows", variables: Sequence[SlopeVariable], estimates: Sequence[np.ndarray]) -> np.ndarray:
     codes = [*(new.effects or [np.zeros(len(new.usable), np.intp)]), *new.slope_codes]
     factors = [1.0] * (len(codes) - len(variables)) + [variable.of(new.slope_values) for variable in variables]
     return _sum_by_row(estimates, codes, factors)

@@ -28,7 +28,7 @@ class Host(NamedTuple):
     enclosing: np.ndarray | slice  # the slope's level in which each of the host's levels lies
 
 
-class Variable(NamedTuple):
+class SlopeVariable(NamedTuple):
     """What stands for a slope's variable: ((t - centre) / unit)^p, where t is the first of the p `powers`."""
 
     powers: tuple[int, ...]  # the slopes whose variables are multiples of t, t^2, ..., t^p; the last is this one
@@ -68,7 +68,7 @@ def _host(grouping: np.ndarray, candidates: Mapping[int, np.ndarray]) -> Host | 
     return None
 
 
-def _centred(at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None) -> Variable:
+def _centred(at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None) -> SlopeVariable:
     grouping, column = slopes[at]
     low, high = value_range(np.asarray(column), weights)
     # Within a factor of two, a difference is exact (Sterbenz 1974). Any other variable is near enough to zero.
@@ -76,12 +76,12 @@ def _centred(at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.n
     host = _host(grouping, dict(enumerate(codes))) if is_far else None
     centre = 0 if host is None else low + (high - low) / 2
     unit = float(power_of_two(np.asarray(max(abs(low - centre), abs(high - centre)), np.float64)))
-    return Variable((at,), (unit,), centre, unit, () if host is None else (host,))
+    return SlopeVariable((at,), (unit,), centre, unit, () if host is None else (host,))
 
 
 def _next_power(
-    last: Variable, at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None
-) -> Variable | None:
+    last: SlopeVariable, at: int, codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None
+) -> SlopeVariable | None:
     """Return the slope's variable as the power that follows `last`, if it is a multiple of that in every row."""
     columns = [np.asarray(column) for _, column in slopes]
     row = 0 if weights is None else int(weights.argmax())
@@ -98,12 +98,12 @@ def _next_power(
     return power._replace(hosts=tuple(filter(None, hosts))) if all(hosts) else None
 
 
-def centred_variables(codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None) -> list[Variable]:
+def centred_variables(codes: Sequence[np.ndarray], slopes: Slopes, weights: np.ndarray | None) -> list[SlopeVariable]:
     """Return a variable of size below 2 for each slope. With the effects, they span what the given ones do."""
     order = list(range(len(slopes)))
     if len({id(grouping) for grouping, _ in slopes}) > 1:  # a lower power may be in a finer grouping
         order.sort(key=lambda at: -int(slopes[at][0].max()))
-    variables: dict[int, Variable] = {}
+    variables: dict[int, SlopeVariable] = {}
     for at in order:
         powers = (_next_power(last, at, codes, slopes, weights) for last in variables.values() if last.centre)
         variables[at] = next(filter(None, powers), None) or _centred(at, codes, slopes, weights)
@@ -111,7 +111,7 @@ def centred_variables(codes: Sequence[np.ndarray], slopes: Slopes, weights: np.n
 
 
 def as_given(
-    variables: Sequence[Variable], levels: Sequence[np.ndarray], slopes: Sequence[np.ndarray]
+    variables: Sequence[SlopeVariable], levels: Sequence[np.ndarray], slopes: Sequence[np.ndarray]
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Turn effects and slopes on the centred variables into those on the given ones, by the binomial theorem."""
     given_levels = list(levels)

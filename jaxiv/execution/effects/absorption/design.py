@@ -8,7 +8,7 @@ import numpy as np
 from jaxiv import kernels
 from jaxiv.core.absorption.effects import Effect, EffectDesign, GroupTerms, slope_varies, terms_by_group
 from jaxiv.core.numerics.algebra import safe_reciprocal
-from jaxiv.execution.effects.absorption.centring import Slopes, Variable, centred_variables
+from jaxiv.execution.effects.absorption.centring import Slopes, SlopeVariable, centred_variables
 from jaxiv.kernels import FittedEffect, RowView
 from jaxiv.kernels.extension import as_codes, host_backend, slices
 from jaxiv.runtime import map_in_threads
@@ -25,7 +25,7 @@ class Slope(NamedTuple):
     Each multiple has a number for each level. The variable of the level's own effect is 1.
     """
 
-    variable: Variable
+    variable: SlopeVariable
     shifts: list[np.ndarray]  # empty unless nearly all of the variable cancels
     loadings: list[np.ndarray]
 
@@ -125,7 +125,7 @@ def _remainder(
 
 
 def _with_slope(
-    found: OrthogonalTerms, codes: np.ndarray, level_weights: np.ndarray, variable: Variable, given: RowView
+    found: OrthogonalTerms, codes: np.ndarray, level_weights: np.ndarray, variable: SlopeVariable, given: RowView
 ) -> OrthogonalTerms:
     """Add a slope to a grouping's terms. This is `core.absorption.effects.orthogonal_slope` by the kernels.
 
@@ -167,7 +167,7 @@ def _with_slope(
 def _shifted(
     found: OrthogonalTerms,
     codes: np.ndarray,
-    variable: Variable,
+    variable: SlopeVariable,
     given: RowView,
     shifts: Sequence[np.ndarray],
     is_shifted: np.ndarray,

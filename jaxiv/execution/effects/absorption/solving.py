@@ -23,7 +23,7 @@ from jaxiv.core.absorption.effects import (
 )
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.errors import JaxivError
-from jaxiv.execution.effects.absorption.centring import Slopes, as_given, value_range
+from jaxiv.execution.effects.absorption.centring import Slopes, SlopeVariable, as_given, value_range
 from jaxiv.execution.effects.absorption.design import (
     OrthogonalTerms,
     design_of,
@@ -100,7 +100,7 @@ class SolvedEffects:
         """
         levels: dict[int, np.ndarray] = {}
         slopes: dict[int, np.ndarray] = {}
-        variables = {}
+        variables: dict[int, SlopeVariable] = {}
         rest = iter(self.coefficients)
         origin = self.origin
         for own_terms in self.group_terms:

@@ -84,7 +84,7 @@ def _iterate(
     return solution, max(int(search.iterations) for search in searches), is_slow
 
 
-class _Blocks(NamedTuple):
+class _BlockDiagonal(NamedTuple):
     """A block-diagonal matrix as a stack of blocks, which are padded to one size."""
 
     stack: np.ndarray
@@ -99,7 +99,7 @@ class _Blocks(NamedTuple):
         return (self.stack @ self.padded(unknowns)).reshape(-1, unknowns.shape[1])[self.places]
 
 
-def _small_blocks(formed: Bordered, rows: int) -> _Blocks | None:
+def _small_blocks(formed: Bordered, rows: int) -> _BlockDiagonal | None:
     """Return S by its unlinked sets of levels if all are small, as those of state^year are if no unit changes state."""
     matrix = formed.inner
     affordable = _DIRECT_STEPS * rows
@@ -123,10 +123,10 @@ def _small_blocks(formed: Bordered, rows: int) -> _Blocks | None:
     within = np.argsort(np.argsort(block, kind="stable")) - (np.cumsum(sizes) - sizes)[block]
     places = block * width + within
     stack = tabulate(places[entry_rows], within[matrix.columns], matrix.values, np.zeros((len(sizes) * width, width)))
-    return _Blocks(stack.reshape(-1, width, width), places)
+    return _BlockDiagonal(stack.reshape(-1, width, width), places)
 
 
-def _direct(schur: SchurComplement, matrix: _Blocks, scale: np.ndarray) -> Equations:
+def _direct(schur: SchurComplement, matrix: _BlockDiagonal, scale: np.ndarray) -> Equations:
     found = generalized_inverse(matrix.stack, matrix.padded(scale)[..., 0], by_eigenvalues=True)
     inverse = matrix._replace(stack=found.matrix)
 
@@ -201,7 +201,7 @@ def equations(design: EffectDesign, backend: str) -> Equations:
     scale = stacked_totals(design.others)
     most_direct = min(max(128, 3 * schur.rows ** (1 / 3)), 512)  # so that decomposing S costs less than a few passes
     if formed is not None and len(scale) <= most_direct:
-        return _direct(schur, _Blocks(formed.dense()[None], np.arange(len(scale))), scale)
+        return _direct(schur, _BlockDiagonal(formed.dense()[None], np.arange(len(scale))), scale)
     if formed is not None and (blocks := _small_blocks(formed, schur.rows)) is not None:
         return _direct(schur, blocks, scale)
     if backend == "jax":
