@@ -1,6 +1,8 @@
 /* The passes over a table's rows. rows.py says what each of them computes. */
 #include "tiles.h"
 
+#define TOGETHER 4 /* combinations whose sums fit in the registers */
+
 static void check_share(Call *call, const Reader *reader, const Share *share) {
     require(call, 0 <= share->next && share->stop <= reader->rows, "The rows are out of range.");
     require(call, 0 <= share->first && share->first <= share->last && share->last <= share->levels,
@@ -45,24 +47,30 @@ PyObject *residuals(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return finish(&call, NULL);
 }
 
+/* Adds each of the tile's rows, times each of `count` factors, to as many sums of its level. A factor has TILE places.
+ * A run of one level's rows goes into eight columns of all the sums at once. */
+INLINE void add_runs(const Reader *reader, Size k, int count, const double *factors, double *sums, Size stride) {
+    for (int first = 0, stop; first < reader->count; first = stop) {
+        stop = end_of_run(reader, first);
+        for (Size start = 0; start <= k; start += 8) {
+            double *target = sums + reader->level[first] * stride + start;
+            Narrow sum[TOGETHER];
+            for (int j = 0; j < count; j++) load_narrow(sum + j, target + j * (k + 1), k + 1 - start);
+            for (int i = first; i < stop; i++)
+                for (int j = 0; j < count; j++) {
+                    sum[j].low += factors[j * TILE + i] * QUAD(reader->tile + i * padded(k + 1) + start);
+                    sum[j].high += factors[j * TILE + i] * QUAD(reader->tile + i * padded(k + 1) + start + 4);
+                }
+            for (int j = 0; j < count; j++) store_narrow(target + j * (k + 1), k + 1 - start, sum + j);
+        }
+    }
+}
+
 INLINE void add_rows(const Reader *reader, Size k, const double *factor, double *sums, Size stride) {
     const double *tile = reader->tile;
-    const int32_t *level = reader->level;
-    int count = reader->count;
-    if (k >= 8 || !has_narrow_runs(reader)) {
-        for (int i = 0; i < count; i++)
-            add_multiple(sums + level[i] * stride, factor[i], tile + i * padded(k + 1), k + 1);
-        return;
-    }
-    for (int i = 0; i < count;) {
-        int32_t current = level[i];
-        Narrow sum = load_narrow(sums + current * stride, k + 1);
-        for (; i < count && level[i] == current; i++) {
-            sum.low += factor[i] * QUAD(tile + 8 * i);
-            sum.high += factor[i] * QUAD(tile + 8 * i + 4);
-        }
-        store_narrow(sums + current * stride, k + 1, sum);
-    }
+    if (k < 8 && has_runs(reader)) add_runs(reader, k, 1, factor, sums, stride);
+    else for (int i = 0, count = reader->count; i < count; i++)
+        add_multiple(sums + reader->level[i] * stride, factor[i], tile + i * padded(k + 1), k + 1);
 }
 
 /* Returns the weights of the tile's rows, times a slope's values if there are any. `sloped` is room for those. */
@@ -164,21 +172,33 @@ INLINE void add_rows_on_grid(const Reader *reader, const double *factor, const d
         }
 }
 
+/* Adds each of the tile's rows times its weight and each of its combinations. */
+INLINE void add_combined(const Reader *reader, const double *weight, Table combinations, Table out) {
+    double factors[TOGETHER][TILE];
+    for (Size j = 0, count; j < combinations.rows; j += count) {
+        count = reader->width > 8 && j + TOGETHER <= combinations.rows && has_runs(reader) ? TOGETHER : 1;
+        for (Size c = 0; c < count; c++) {
+            combine(reader, combinations, j + c, factors[c]);
+            for (int i = 0; i < reader->count; i++) factors[c][i] *= weight[i];
+        }
+        double *sums = out.data + j * (reader->k + 1);
+        if (count == TOGETHER) add_runs(reader, reader->k, TOGETHER, factors[0], sums, out.stride);
+        else UNROLLED(k, reader->k, add_rows(reader, k, factors[0], sums, out.stride));
+    }
+}
+
 VECTORISED static bool level_sums_loop(Reader *reader, Share share, Terms terms, Table out) {
     double sloped[TILE], combined[TILE];
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, out) || !load_tile(reader)) return false;
         const double *weight = sloped_weights(reader, &terms.values, sloped);
         int count = reader->count;
-        for (Size j = 0; count && j < terms.combinations.rows; j++) {
+        if (!count) continue;
+        if (!terms.squared) add_combined(reader, weight, terms.combinations, out);
+        for (Size j = 0; terms.squared && j < terms.combinations.rows; j++) {
             combine(reader, terms.combinations, j, combined);
-            if (terms.squared) {
-                for (int i = 0; i < count; i++)
-                    out.data[reader->level[i] * out.stride + j] += weight[i] * combined[i] * combined[i];
-                continue;
-            }
-            for (int i = 0; i < count; i++) combined[i] *= weight[i];
-            UNROLLED(k, reader->k, add_rows(reader, k, combined, out.data + j * (k + 1), out.stride));
+            for (int i = 0; i < count; i++)
+                out.data[reader->level[i] * out.stride + j] += weight[i] * combined[i] * combined[i];
         }
         if (terms.combinations.data) continue;
         if (terms.grid) add_rows_on_grid(reader, weight, terms.grid, out);
@@ -230,7 +250,8 @@ INLINE void merge_runs(const Reader *reader, Size k, Table out, double *restrict
     for (int i = 0, count = reader->count; i < count;) {
         int32_t current = reader->level[i];
         double *moments = out.data + current * out.stride, before = moments[0];
-        Narrow mean = load_narrow(moments + 1, k);
+        Narrow mean;
+        load_narrow(&mean, moments + 1, k);
         for (; i < count && reader->level[i] == current; i++) {
             double weight = reader->weight[i], portion = weight == 0 ? 0 : weight / (before + weight);
             factor[i] = before * portion;
@@ -239,7 +260,7 @@ INLINE void merge_runs(const Reader *reader, Size k, Table out, double *restrict
             mean.high += portion * (QUAD(tile + 8 * i + 4) -= mean.high);
         }
         moments[0] = before;
-        store_narrow(moments + 1, k, mean);
+        store_narrow(moments + 1, k, &mean);
     }
 }
 
@@ -260,7 +281,7 @@ VECTORISED static bool level_moments_loop(Reader *reader, Share share, Table out
     double factor[TILE];
     while (share.next < share.stop) {
         if (!choose_rows(reader, &share, out) || !load_tile(reader)) return false;
-        if (has_narrow_runs(reader)) UNROLLED(k, reader->k, merge_runs(reader, k, out, factor))
+        if (reader->width == 8 && has_runs(reader)) UNROLLED(k, reader->k, merge_runs(reader, k, out, factor))
         else UNROLLED(k, reader->k, merge_rows(reader, k, out, factor))
         if (out.columns > reader->k + 1) UNROLLED(k, reader->k, add_triangles(reader, k, out, factor));
         if (pooled.data) add_products(reader, factor, pooled);

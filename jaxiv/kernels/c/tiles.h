@@ -58,22 +58,37 @@ INLINE void add_multiple(double *target, double factor, const double *source, Si
  * one before it to be stored. The operations, and so the bits, are those of adding each row in memory. */
 typedef struct { Quad low, high; } Narrow;
 
-INLINE bool has_narrow_runs(const Reader *reader) {
+INLINE bool has_runs(const Reader *reader) {
     int count = reader->count;
-    return reader->width == 8 && count && !outside((int64_t)reader->level[count - 1] - reader->level[0], count / 2);
+    return count && !outside((int64_t)reader->level[count - 1] - reader->level[0], count / 2);
 }
 
-INLINE Narrow load_narrow(const double *source, Size count) {
-#define AT(j) (j < count ? source[j] : 0)
-    return (Narrow){{AT(0), AT(1), AT(2), AT(3)}, {AT(4), AT(5), AT(6), AT(7)}};
-#undef AT
+/* Returns where the run of rows that have the level of the row `first` ends. */
+INLINE int end_of_run(const Reader *reader, int first) {
+    int stop = first + 1;
+    while (stop < reader->count && reader->level[stop] == reader->level[first]) stop++;
+    return stop;
 }
 
-INLINE void store_narrow(double *target, Size count, Narrow values) {
-    for (int j = 0; j < 4; j++) {
-        if (j < count) target[j] = values.low[j];
-        if (j + 4 < count) target[j + 4] = values.high[j];
-    }
+INLINE void load_quad(Quad *target, const double *source, Size count) {
+    double lanes[4] = {0};
+    for (int j = 0; count < 4 && j < 3; j++) if (j < count) lanes[j] = source[j];
+    *target = QUAD(count < 4 ? lanes : source);
+}
+
+INLINE void store_quad(double *target, const Quad *source, Size count) {
+    if (count >= 4) QUAD(target) = *source;
+    else for (int j = 0; j < 3; j++) if (j < count) target[j] = (*source)[j];
+}
+
+INLINE void load_narrow(Narrow *target, const double *source, Size count) {
+    load_quad(&target->low, source, count);
+    load_quad(&target->high, source + (count > 4 ? 4 : 0), count - 4);
+}
+
+INLINE void store_narrow(double *target, Size count, const Narrow *source) {
+    store_quad(target, &source->low, count);
+    if (count > 4) store_quad(target + 4, &source->high, count - 4);
 }
 
 #ifdef __clang__
