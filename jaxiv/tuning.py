@@ -8,7 +8,7 @@ route. The limits on what can be fitted are in `limits`.
 THREADED_WORK = 1 << 20  # numbers read, below which starting a thread costs more than it saves
 WORK_AT_ONCE = 1 << 26  # numbers read between two chances for Ctrl-C
 NUMPY_BLOCK = 1 << 17  # numbers in a block of rows, which stays in a CPU's cache
-JAX_BLOCK = 1 << 19  # numbers in a block of rows on a CPU; an accelerator takes more
+JAX_BLOCK = 1 << 21  # numbers in a block of rows on a CPU; an accelerator takes more
 SMALL_TABLE = 1 << 20  # values, up to which starting JAX would take far longer than the fit
 
 # Tables in memory

@@ -162,8 +162,8 @@ def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
     add_by_level(add, codes, table, _cost(view) + table.shape[1] // 4, merge)
 
 
-def sorted_level_means(view: RowView, codes: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Fill the table's weights and means, and return the upper triangle of the within products of all the levels."""
+def level_means(view: RowView, codes: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Fill the table's weights and means, and return the upper triangle of the within products. Codes are sorted."""
     codes = _row_codes(view, codes)
     reader = _reader(view)
     columns = len(view.columns)

@@ -22,6 +22,8 @@ from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import float64_scope
 
 _WIDE = 48  # columns, from which a call to BLAS for each level costs less than a row's pairs
+_MOST_CANCELLED = 16  # a sum of squares may be this many times smaller than what was subtracted to get it
+_CACHES_PER_BLOCK = 4  # each block costs JAX a dispatch, so on a CPU it is larger than the tiles that `widening` scales
 _FEWEST_ROWS = 2048  # in a block for JAX, so that all small tables share their programs
 
 
@@ -109,6 +111,14 @@ def _level_products_step(table: Array, block: _Block, known: _Coefficients) -> A
     return add_at(table, block.codes, namespace(rows).hstack([weighted, weighted[:, first] * rows[:, second]]))
 
 
+def _level_means_step(state: tuple[Array, Array], block: _Block, known: _Coefficients) -> tuple[Array, Array]:
+    """Add each row's w v to its level, and its w v v' to the total."""
+    table, total = state
+    rows = _rows(block, known)
+    weighted = rows * block.weights[:, None]
+    return add_at(table, block.codes, weighted), total + dot(weighted.T, rows)
+
+
 def _wide_products_step(table: np.ndarray, block: _Block, known: _Coefficients) -> np.ndarray:
     """Do as `_level_products_step` does by a matrix product for each level, which takes NumPy a tenth of the time."""
     rows = _rows(block, known)
@@ -162,7 +172,7 @@ def _block_rows(view: RowView, count: int, width: int) -> int:
     if view.backend != "jax":
         return max(min(tuning.NUMPY_BLOCK // width, count), 256)
     with float64_scope():  # which starts JAX, or says why it cannot
-        numbers = tuning.JAX_BLOCK * widening()
+        numbers = tuning.JAX_BLOCK * max(widening() // _CACHES_PER_BLOCK, 1)
     most = 1 << max(numbers // width, 256).bit_length() - 1
     return min(most, bucket(count, smallest=_FEWEST_ROWS))
 
@@ -313,22 +323,58 @@ def effect_sums(view: RowView, targets: Sequence[FittedEffect]) -> np.ndarray:
     return cross_products(view, diagonal=True)[0, :-1]
 
 
-def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
-    """Sum each level's rows about one of them, and merge those moments in (Chan, Golub and LeVeque 1983)."""
-    _require_codes(codes, len(table), view.nobs)
+class _Anchored(NamedTuple):
+    """The rows that have weight, and one row of each level among them."""
+
+    view: RowView
+    codes: np.ndarray  # among the levels that are met
+    met: np.ndarray
+    anchors: np.ndarray  # (columns, met)
+
+
+def _anchored(view: RowView, codes: np.ndarray, levels: int) -> _Anchored:
+    _require_codes(codes, levels, view.nobs)
     if view.weights is not None and not view.weights.all():
         present = np.flatnonzero(view.weights)
         view = view.of_rows(present)
         codes = codes[present]
-    anchor_rows = last_rows(codes, len(table))
+    anchor_rows = last_rows(codes, levels)
     met = np.flatnonzero(anchor_rows >= 0)
+    anchors = np.empty((len(view.columns), len(met)))
+    if len(met):
+        residuals(view, anchor_rows[met], None, anchors)
+    if len(met) < levels:
+        codes = (np.cumsum(anchor_rows >= 0, dtype=np.int32) - 1).take(codes)
+    return _Anchored(view, codes, met, anchors)
+
+
+def level_means(view: RowView, codes: np.ndarray, table: np.ndarray) -> np.ndarray | None:
+    """Fill the table's weights and means, and return the within products of all the levels.
+
+    They come from products about a row of each level. Return None if those lie so far out that digits were lost.
+    """
+    view, codes, met, anchors = _anchored(view, codes, len(table))
+    size = len(view.columns) + 1
+    slots = _slots(view, len(met))
+    blocks = _blocks_with_weight(view, size, codes, spare=slots - 1)
+    start = np.zeros((slots, size)), np.zeros((size, size))
+    sums, total = _accumulate(view, _level_means_step, start, blocks, anchors=anchors.T)
+    shift = np.zeros((size - 1, size - 1))
+    for some in slices(len(met), tuning.NUMPY_BLOCK // size + 1):
+        gaps, weight = np.split(np.ascontiguousarray(sums[some].T), [-1])
+        offset = gaps / weight
+        shift += dot(gaps, offset.T)
+        table[some if len(met) == len(table) else met[some]] = np.vstack([weight, anchors[:, some] + offset]).T
+    within = total[:-1, :-1] - shift
+    return within if (shift.diagonal() <= _MOST_CANCELLED * within.diagonal()).all() else None
+
+
+def level_moments(view: RowView, codes: np.ndarray, table: np.ndarray) -> None:
+    """Sum each level's rows about one of them, and merge those moments in (Chan, Golub and LeVeque 1983)."""
+    view, codes, met, anchors = _anchored(view, codes, len(table))
     if not len(met):
         return
-    if len(met) < len(table):
-        codes = (np.cumsum(anchor_rows >= 0, dtype=np.int32) - 1).take(codes)
     width = len(view.columns)
-    anchors = np.empty((width, len(met)))
-    residuals(view, anchor_rows[met], None, anchors)
     step: Callable[..., Array] = _level_products_step if table.shape[1] > width + 1 else _level_sums_step
     made_of_a_row = table.shape[1]
     if step is _level_products_step and view.backend != "jax" and width >= _WIDE:

@@ -115,13 +115,16 @@ def level_means(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each level's weight and mean, and the rows' cross-products about those means. The view has no centre.
 
-    If the codes `are_sorted`, C finds all three in one pass. Other rows take two, since products that were summed by
-    each thread's share of the levels would depend on the number of threads.
+    One pass mostly finds all three. C takes two unless the codes `are_sorted`, since products that were summed by each
+    thread's share of the levels would depend on the number of threads.
     """
     table = moment_table(levels, len(view.columns), within=False)
     weights = table[:, 0]
     means = table[:, 1:]
-    if are_sorted and runs_in_c(view.backend) and view.nobs:
-        return weights, means, _symmetric(_form(view).sorted_level_means(view, codes, table))
-    level_moments(view, codes, table)
+    if view.nobs and (are_sorted or not runs_in_c(view.backend)):
+        within = _form(view).level_means(view, codes, table)
+        if within is not None:
+            return weights, means, _symmetric(within)
+    else:
+        level_moments(view, codes, table)
     return weights, means, cross_products(view._replace(centre=FittedEffect(codes, means)))[:-1, :-1]
