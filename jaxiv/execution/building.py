@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxiv import kernels, tuning
 from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.moments import Moments, Totals, triangle, unpack
+from jaxiv.core.clusters.moments import Moments, Totals, triangle
 from jaxiv.execution.checksums import Checksums
 from jaxiv.execution.merging import MergedMoments
 from jaxiv.execution.partition import Partition
@@ -116,8 +116,7 @@ class _Merged(NamedTuple):
         builder, moments = self
         chosen = builder._columns_of(range(outcome, outcome + 1))
         if builder._outcomes > 1:
-            places = unpack(np.arange(moments.within.shape[1]), len(builder.view.columns))
-            pairs = places[np.ix_(chosen, chosen)][triangle(len(chosen))]
+            pairs = np.flatnonzero(np.isin(triangle(len(builder.view.columns)), chosen).all(axis=0))
             moments = Moments(moments.weight, moments.mean.take(chosen, axis=1), moments.within.take(pairs, axis=1))
         scale = builder.scale.select(chosen)
         sizes = builder.clusters.sizes

@@ -177,6 +177,21 @@ class RowSample(TableSample):
     def block_scores(self, sides: Sides, within: tuple[bool, ...]) -> BlockScores:
         return block_scores(self.blocks.centred, self.blocks.clusters, sides, within)
 
+    def _ways(self) -> list[Partition]:
+        """Divide the rows by each variable of two-way clustering."""
+        dependence = self.dependence
+        assert isinstance(dependence, TwoWay)
+        by_row = [by_cell.take(self.blocks.clusters.codes) for by_cell in dependence.groupings]
+        return list(map(Partition, by_row, dependence.counts))
+
+    def squares_by_way(self, directions: np.ndarray) -> list[np.ndarray]:
+        view = self.blocks.centred(within=False)
+        combinations = with_constant(directions, self.layout.columns, within=False)
+        every_cluster = [slice(None)]
+        return [
+            cluster_sums(view, way, every_cluster, combinations=combinations, squared=True)(0) for way in self._ways()
+        ]
+
     def sandwiches(self, sides: Sides, *, within: tuple[bool, ...], keep: int = 0) -> Sandwiches:
         """Under two-way clustering, a pass for each way costs less than holding the scores of all the cells."""
         rows = self.blocks
@@ -184,12 +199,8 @@ class RowSample(TableSample):
             return rows.sandwiches(sides, within, keep)
         if not isinstance(self.dependence, TwoWay):
             return super().sandwiches(sides, within=within, keep=keep)
+        by_way = [replace(rows, clusters=way).sandwiches(sides, within, 0) for way in self._ways()]
         cells = rows.clusters
-        ways = [
-            Partition(by_cell.take(cells.codes), count)
-            for by_cell, count in zip(self.dependence.groupings, self.dependence.counts, strict=True)
-        ]
-        by_way = [replace(rows, clusters=way).sandwiches(sides, within, 0) for way in ways]
         if cells.count == self.nobs and not keep:
             rows = replace(rows, clusters=each_row(cells.count))
         by_side = zip(*by_way, rows.sandwiches(sides, within, keep), strict=True)

@@ -5,6 +5,7 @@ by one side, and the other side is applied to those sums. The kernel gets the si
 residual of a lone outcome, or the influence that several outcomes have in common.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -87,8 +88,10 @@ def _bundles(sides: dict[int, tuple[np.ndarray, np.ndarray]], columns: int, *, w
     return list(by_left.values())
 
 
-def _edges(matrices: list[np.ndarray]) -> np.ndarray:
-    return np.cumsum([matrix.shape[1] for matrix in matrices[:-1]], dtype=int)
+def _places(matrices: list[np.ndarray]) -> list[slice]:
+    """Return the columns of each matrix once they stand side by side."""
+    edges = [0, *itertools.accumulate(matrix.shape[1] for matrix in matrices)]
+    return list(map(slice, edges, edges[1:]))
 
 
 def _of_rows(view: RowView, clusters: Partition, sides: Sides) -> BlockScores:
@@ -96,12 +99,14 @@ def _of_rows(view: RowView, clusters: Partition, sides: Sides) -> BlockScores:
     bundles = _bundles(dict(enumerate(sides)), len(view.columns), within=False)
     matrices = [side for bundle in bundles for side in (bundle.left, bundle.rights)]
     combinations = np.hstack(matrices)
-    edges = _edges(matrices)
+    places = _places(matrices)
     spans = cluster_spans(clusters, combinations.shape[1])
 
     def scores(at: int) -> Iterator[tuple[int, np.ndarray]]:
-        combined = np.split(kernels.residuals(view, spans[at], combinations), edges)
-        for bundle, left, rights in zip(bundles, combined[::2], combined[1::2], strict=True):
+        combined = kernels.residuals(view, spans[at], combinations)
+        for bundle, of_left, of_rights in zip(bundles, places[::2], places[1::2], strict=True):
+            left = combined[of_left]
+            rights = combined[of_rights]
             if view.weights is not None:
                 rights *= view.weights[spans[at]]
             for place, right in bundle.members:
@@ -125,12 +130,13 @@ def block_scores(
     summing = []
     for view, bundles in passes:
         summed = [bundle.summed for bundle in bundles]
-        summing.append((bundles, _edges(summed), cluster_sums(view, clusters, spans, combinations=np.hstack(summed))))
+        summing.append((bundles, _places(summed), cluster_sums(view, clusters, spans, combinations=np.hstack(summed))))
 
     def scores(at: int) -> Iterator[tuple[int, np.ndarray]]:
-        for bundles, edges, sums_of in summing:
-            for bundle, sums in zip(bundles, np.split(sums_of(at), edges, axis=1), strict=True):
-                products = bundle.products(sums)
+        for bundles, places, sums_of in summing:
+            sums = sums_of(at)
+            for bundle, summed in zip(bundles, places, strict=True):
+                products = bundle.products(sums[:, summed])
                 yield from ((place, products[:, :, right]) for place, right in bundle.members)
 
     return BlockScores(len(spans), scores)

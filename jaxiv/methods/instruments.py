@@ -29,10 +29,12 @@ def sample_instruments(solution: Solution) -> Regressions:
     """Return the regressions on the sample's instruments, which are not the formula's if a factor was absorbed."""
     if solution not in _KNOWN_REGRESSIONS:
         layout = solution.sample.layout
-        shares_a_pass = layout.treatments == 1 and layout.instruments <= lone_treatment.MOST_INSTRUMENTS
-        kind = lone_treatment.LoneTreatment if shares_a_pass else Regressions
-        choice = solution.context.choice
-        _KNOWN_REGRESSIONS[solution] = kind(solution.sample, solution.procedure, solution.fitted, choice)
+        arguments = solution.sample, solution.procedure, solution.fitted, solution.context.choice
+        if layout.treatments == 1 and layout.instruments <= lone_treatment.MOST_INSTRUMENTS:
+            is_alone = not solution.context.comparing  # the summary of a comparison has no test of endogeneity
+            _KNOWN_REGRESSIONS[solution] = lone_treatment.LoneTreatment(*arguments, tests_endogeneity=is_alone)
+        else:
+            _KNOWN_REGRESSIONS[solution] = Regressions(*arguments)
     return _KNOWN_REGRESSIONS[solution]
 
 

@@ -68,12 +68,11 @@ def _two_way(estimation: Estimation, stage: SecondStage) -> tuple[np.ndarray, np
     sample = estimation.sample
     clustering = estimation.context.clustering
     score_weights = stage.basis @ stage.contrasts
-    blocks = sample.squares(score_weights / abs(score_weights).max(axis=0), within=False)
-    squares = np.hstack([by_cell for by_cell, _ in blocks])
-    shares = [_by_way(clustering, column / column.sum()) for column in squares]
-    effective = np.array([min(1 / (way @ way) for way in ways) for ways in shares])
+    by_way = sample.squares_by_way(score_weights / abs(score_weights).max(axis=0))
+    shares = [squares / squares.sum(axis=0) for squares in by_way]
+    effective = np.min([1 / (way**2).sum(axis=0) for way in shares], axis=0)
     fewest = clustering.count / 2 if clustering.count < FEW_CLUSTERS else _FEW_INFORMATIVE
-    return effective < fewest, np.array([max(way.max() for way in ways) for ways in shares])
+    return effective < fewest, np.max([way.max(axis=0) for way in shares], axis=0)
 
 
 def _is_plainly_even(estimation: Estimation, rho: float, harmless: float) -> bool:

@@ -5,6 +5,7 @@ import pytest
 
 import jaxiv
 from jaxiv import kernels, tuning
+from jaxiv.execution import building
 from tests.closeness import assert_close
 from tests.textbook import panel
 
@@ -64,3 +65,58 @@ def test_small_blocks_and_any_order_give_the_same_answers(sizes, monkeypatch):
             weights = found["far"].decomposition().clusters.weight
         assert_close(found.tidy().iloc[:, :2], expected.tidy().iloc[:, :2], rtol=1e-8)
         assert_close(weights, expected["far"].decomposition().clusters.weight, rtol=1e-6, atol=1e-12)
+
+
+def many_outcomes(count=11):
+    data = panel().sort_values("g")
+    noise = np.random.default_rng(0).normal(size=(count, len(data)))
+    outcomes = {f"y{at}": (data.y * at + noise[at] + 1e4 * data.g) * 10.0**at for at in range(count)}
+    return data.assign(**outcomes), list(outcomes)
+
+
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("x1 + x2 | g | d ~ z", {"cluster": "g", "weights": "w"}),
+        ("x1 + x2 | d ~ z + z2", {"cluster": "g", "estimator": "liml"}),
+        ("x1 | d ~ z", {"weights": "w"}),
+        ("x1 | g | d ~ z", {"cluster": ["g", "year"]}),
+    ],
+)
+@pytest.mark.parametrize("values_per_moment", [0, 10**6], ids=["moments", "rows"])
+def test_groups_of_outcomes_share_passes_and_keep_their_answers(
+    right, options, values_per_moment, monkeypatch, backend
+):
+    if backend == "jax":
+        pytest.skip("The other forms cover how outcomes share passes, without compiling for each width.")
+    monkeypatch.setattr(building, "VALUES_PER_MOMENT", values_per_moment)
+    data, names = many_outcomes()
+    together = jaxiv.fit(f"{' + '.join(names)} ~ {right}", data, **options)
+    for name in names[::5]:
+        alone = jaxiv.fit(f"{name} ~ {right}", data, **options)
+        assert_close(together[name].coef(), alone.coef(), rtol=RTOL)
+        assert_close(together[name].vcov(), alone.vcov(), rtol=RTOL)
+
+
+def test_one_pass_gives_the_scores_of_all_outcomes_and_one_more_a_summary(monkeypatch):
+    monkeypatch.setattr(tuning, "WIDEST_MOMENTS", 0)
+    calls, run = [], kernels.level_sums
+
+    def counted(*given, **options):
+        calls.append(options.get("squared", False))
+        return run(*given, **options)
+
+    monkeypatch.setattr(kernels, "level_sums", counted)
+    fits = jaxiv.fit("y + large + d2 ~ x1 + x2 | d ~ z", DATA, "g", "w")
+    assert calls == [False]
+    fits["y"].identification()
+    fits["y"].endogeneity()
+    assert calls == [False, False]
+
+
+def test_a_far_last_row_of_little_weight_costs_no_digits(monkeypatch):
+    monkeypatch.setattr(tuning, "WIDEST_MOMENTS", 0)
+    is_last = ~DATA.g.duplicated(keep="last")
+    data = DATA.assign(x1=DATA.x1 + 1e6 * is_last, w=DATA.w * np.where(is_last, 1e-12, 1))
+    found, expected = (jaxiv.fit("y ~ x1 | g | d ~ z", table, "g", "w") for table in (data, data[::-1]))
+    assert_close(found.coef(), expected.coef(), rtol=RTOL)

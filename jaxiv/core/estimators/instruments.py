@@ -133,6 +133,30 @@ class Instruments:
         covariance = self.sample.covariance(self.excluded, residuals, within=self.procedure.within)
         return covariance.transpose(1, 0, 3, 2)
 
+    def orthonormal(self, variables: Array, rounding_ss: Array = 0.0) -> Array:
+        """Make variables orthonormal. One that the others span becomes zero."""
+        gram = quadratic(self.gram, variables)
+        floor = namespace(gram).zeros_like(gram[0]) + rounding_ss
+        return dot(variables, orthogonalize(gram, floor).orthonormal())
+
+    @cached_property
+    def exogenous(self) -> tuple[Float[Array, "columns moments"], Float[Array, " columns"]]:
+        """The orthonormal instruments and the residual of OLS, which takes the treatments to be instruments too."""
+        treatments = self.endogenous[:, 1:]
+        initial = self.partial(self.fitted.initial)
+        regressors = self.orthonormal(self.partial(treatments))
+        residual = initial - dot(regressors, dot(regressors.T, dot(self.gram, initial)))
+
+        # As instruments, the treatments add just what the others leave of them.
+        unexplained = self.residuals(treatments)
+        added = self.orthonormal(unexplained, dot(self.error(), unexplained**2))
+        return namespace(added).concatenate([self.excluded, added], axis=1), residual
+
+    def exogenous_covariance(self) -> Float[Array, "moments moments"]:
+        """Return the covariance of the products of `exogenous`, with no small-sample factor."""
+        instruments, residual = self.exogenous
+        return self.sample.covariance(instruments, residual[:, None], within=self.procedure.within)[:, 0, :, 0]
+
     def fits_exactly(self, residual: Float[Array, " columns"]) -> Bool[Array, ""]:
         """Say whether a residual is nothing but rounding."""
         return dot(residual, dot(self.gram, residual)) <= dot(residual**2, self.error())

@@ -15,7 +15,6 @@ from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.numerics.algebra import (
     as_float,
-    orthogonalize,
     quadratic,
     safe_reciprocal,
 )
@@ -68,13 +67,6 @@ class RankTests(NamedTuple):
     status: Int[Array, ""]  # of `kp_F`
 
 
-def _orthonormal(instruments: Instruments, variables: Array, rounding_ss: Array = 0.0) -> Array:
-    """Make variables orthonormal. One that the others span becomes zero."""
-    gram = quadratic(instruments.gram, variables)
-    floor = namespace(gram).zeros_like(gram[0]) + rounding_ss
-    return dot(variables, orthogonalize(gram, floor).orthonormal())
-
-
 def rank_tests(regressions: Regressions) -> RankTests:
     """Test the rank of the first stage (Kleibergen and Paap 2006; Cragg and Donald 1993).
 
@@ -89,7 +81,7 @@ def rank_tests(regressions: Regressions) -> RankTests:
     xp = namespace(regressions.gram)
     sample = regressions.sample
     count = regressions.count
-    treatments = _orthonormal(regressions, regressions.partial(regressions.endogenous[:, 1:]))
+    treatments = regressions.orthonormal(regressions.partial(regressions.endogenous[:, 1:]))
     slopes = regressions.coefficients(treatments)
     shares, vectors = eigh(dot(slopes.T, slopes))
     weakest = dot(treatments, vectors[:, 0])
@@ -139,21 +131,12 @@ def endogeneity_test(instruments: Instruments) -> ChiSquareTest:
     Both take S at the OLS residuals. C is referred to chi-square, with a degree of freedom for each added instrument.
     """
     xp = namespace(instruments.gram)
-    sample = instruments.sample
     gram = instruments.gram
     treatments = instruments.endogenous[:, 1:]
-    initial = instruments.partial(instruments.fitted.initial)
-    regressors = _orthonormal(instruments, instruments.partial(treatments))
-    residual = initial - dot(regressors, dot(regressors.T, dot(gram, initial)))  # of OLS
-
-    # As instruments, the treatments add just what the others leave of them.
-    unexplained = instruments.residuals(treatments)
-    added = _orthonormal(instruments, unexplained, dot(instruments.error(), unexplained**2))
-    df = (added != 0).any(axis=0).sum(dtype=np.int32)
-
-    all_instruments = xp.concatenate([instruments.excluded, added], axis=1)
+    all_instruments, residual = instruments.exogenous
     size = instruments.excluded.shape[1]
-    covariance = sample.covariance(all_instruments, residual[:, None], within=instruments.procedure.within)[:, 0, :, 0]
+    df = (all_instruments[:, size:] != 0).any(axis=0).sum(dtype=np.int32)
+    covariance = instruments.exogenous_covariance()
     moments = dot(all_instruments.T, dot(gram, xp.concatenate([residual[:, None], treatments], axis=1)))
     if_exogenous = instruments.whiten(covariance, residual, instruments.count + df)
     if_endogenous = instruments.whiten(covariance[:size, :size], residual)

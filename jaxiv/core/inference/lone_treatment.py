@@ -3,6 +3,7 @@
 Net of the covariates the treatment is v + Q p, where Q holds the orthonormal instruments and v is the first stage's
 residual. The first-stage F needs the covariance of Q'v, and the rank test that of Q'(v + Q p). Cluster g's leverage
 on the 2SLS estimate is h_g = p'Q_g'Q_g p / p'p. So all three follow from the joint covariance of Q'v and Q'Q p.
+A fit's summary also tests endogeneity, whose scores are then further columns of that pass.
 """
 
 import math
@@ -22,17 +23,32 @@ MOST_INSTRUMENTS = 8  # with more, a covariance of twice the size costs more tha
 class LoneTreatment(Regressions):
     """The regressions of a model with one treatment, on the host."""
 
+    tests_endogeneity: bool = False
+
     @cached_property
     def _slopes(self) -> Float[Array, " instruments"]:
         return self.coefficients(self.endogenous[:, 1])
 
     @cached_property
-    def _joint_covariance(self) -> Float[Array, "2 instruments 2 instruments"]:
+    def _covariances(self) -> list[Array]:
         parts = np.column_stack([self.residuals(self.endogenous[:, 1]), self.excluded @ self._slopes])
-        if len(self._slopes) > 1:
-            return self.covariance(parts)
-        # A pass takes longer for each combination on its right, so a lone instrument goes there.
-        return self.sample.covariance(parts, self.excluded, within=self.procedure.within)
+        sides = [(parts, self.excluded)]
+        if self.tests_endogeneity:
+            instruments, residual = self.exogenous
+            sides.append((instruments, residual[:, None]))
+        within = self.procedure.within
+        if self.sample.classical:
+            return [self.sample.covariance(*pair, within=within) for pair in sides]
+        return [covariance for covariance, _ in self.sample.sandwiches(sides, within=(within,) * len(sides))]
+
+    @property
+    def _joint_covariance(self) -> Float[Array, "2 instruments 2 instruments"]:
+        return self._covariances[0].reshape(2 * (2, len(self._slopes)))
+
+    def exogenous_covariance(self) -> Float[Array, "moments moments"]:
+        if not self.tests_endogeneity:
+            return super().exogenous_covariance()
+        return self._covariances[1].reshape(len(self._slopes) + 1, -1)
 
     @cached_property
     def conditional_covariance(self) -> Float[Array, "1 instruments 1 instruments"]:
