@@ -42,9 +42,11 @@ def test_outcomes_that_are_held_as_rows_in_several_blocks(monkeypatch):
     assert_close(together["large"]["2sfe-x"].jackknife(), last["2sfe-x"].jackknife(), rtol=1e-6)
 
 
-def test_the_other_columns_are_reduced_once(monkeypatch):
-    calls, run = [], kernels.level_moments
-    monkeypatch.setattr(kernels, "level_moments", lambda *given: calls.append(1) or run(*given))
+@pytest.mark.parametrize(("kernel", "values_per_moment"), [("level_moments", 0.5), ("level_means", 10**6)])
+def test_the_other_columns_are_reduced_once(kernel, values_per_moment, monkeypatch):
+    monkeypatch.setattr(building, "VALUES_PER_MOMENT", values_per_moment)
+    calls, run = [], getattr(kernels, kernel)
+    monkeypatch.setattr(kernels, kernel, lambda *given, **options: calls.append(1) or run(*given, **options))
     fits = jaxiv.fit("y + large + d2 ~ x1 + x2 | d ~ z", DATA, "g", "w")
     assert (len(fits), len(calls)) == (3, 1)
     assert np.isfinite(fits.tidy()).all(axis=None)
@@ -83,7 +85,7 @@ def many_outcomes(count=11):
         ("x1 | g | d ~ z", {"cluster": ["g", "year"]}),
     ],
 )
-@pytest.mark.parametrize("values_per_moment", [0, 10**6], ids=["moments", "rows"])
+@pytest.mark.parametrize("values_per_moment", [0.5, 10**6], ids=["moments", "rows"])
 def test_groups_of_outcomes_share_passes_and_keep_their_answers(
     right, options, values_per_moment, monkeypatch, backend
 ):
