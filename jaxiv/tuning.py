@@ -58,6 +58,6 @@ REPLICATIONS_AT_ONCE = 250  # in one call of a compiled program
 OUTCOME_VALUES = 1 << 23  # values of several outcomes that are worked on at a time
 UNTILED_VALUES = 1 << 20  # in a block's rows, past which fresh copies cost more than the products
 PRODUCT_TILE = 1 << 17  # products formed at a time: enough to hide the loop, few enough to stay in a CPU's cache
-NARROW_ELIMINATION = 24  # columns, up to which compiled elementwise updates batch better than products do
+ELIMINATION_PANEL = 32  # columns that compiled code eliminates one by one, before a product updates the other rows
 MOST_WITHOUT_SCIPY = 64  # quantiles or tail areas; each takes some dozens of microseconds
 CONTRAST_NUMBERS = 1 << 21  # in the vectors of the contrasts whose degrees of freedom are found together

@@ -11,9 +11,9 @@ from jaxiv.execution.effects.absorption.inverse import generalized_inverse
 from tests.closeness import assert_close
 
 
-@pytest.mark.parametrize(("narrow", "run"), [(0, jax.jit), (100, jax.jit), (0, lambda function: function)])
-def test_dependent_and_unwanted_columns_are_skipped(narrow, run, monkeypatch, x64):
-    monkeypatch.setattr(tuning, "NARROW_ELIMINATION", narrow)
+@pytest.mark.parametrize(("panel", "run"), [(4, jax.jit), (100, jax.jit), (4, lambda function: function)])
+def test_dependent_and_unwanted_columns_are_skipped(panel, run, monkeypatch, x64):
+    monkeypatch.setattr(tuning, "ELIMINATION_PANEL", panel)
     values = np.random.default_rng(0).normal(size=(50, 7)) * 10.0 ** np.arange(-3, 4)
     values[:, 2] = 1e3 * values[:, 5] - values[:, 6]
     gram, order, use = values.T @ values, np.array([5, 6, 4, 2, 3, 1]), np.arange(7) % 4 > 0

@@ -4,8 +4,8 @@ A formula is written against `ClusterSample`, and so runs wherever a sample can 
 blocks of a large table, and inside `jit` on a caller's arrays, a bootstrap draw or a simulated replication.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxiv.core.clusters.dependence import INDEPENDENT, Dependence
@@ -46,6 +46,7 @@ class ClusterSample:
     absorbed_levels: float | Array = 0  # of effects that were taken out of the columns, less those that repeat
     classical: bool = False  # errors are taken to have one variance
     refines: bool = False  # `moments_of` reads the rows, which give more digits than the totals
+    solvers: Mapping[Any, Any] = field(default_factory=dict)  # a `Solver` that outcomes share, by its procedures
     # A sample that is too large for one step brings its own `resampling.replicates.leave_one_out`.
     leave_one_out: Callable[..., Any] | None = None
 

@@ -27,7 +27,7 @@ from jaxiv.core.numerics.algebra import (
     safe_reciprocal,
     vecmat,
 )
-from jaxiv.core.numerics.namespace import Array, Float, Int, dot, namespace, stack, stop_gradient, take
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, stack, stop_gradient, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 
@@ -53,6 +53,16 @@ class Fitted(NamedTuple):
         coef = self.coef + step
         residual = self.residual - _as_combination(step[..., :-1], layout)
         return self._replace(coef=coef, residual=residual)
+
+
+class Solver(NamedTuple):
+    """The parts of a `Fitted` that do not depend on the outcome, and so serve any number of outcomes."""
+
+    influence: Float[Array, "*batch columns+1 coefficients"]
+    bread: Float[Array, "*batch coefficients coefficients"]
+    factor: Orthogonal
+    finite: Bool[Array, "*batch"]  # the cross-products are
+    status: Int[Array, "*batch"]
 
 
 class Roles(NamedTuple):
@@ -92,7 +102,7 @@ def cross_products(sample: ClusterSample, procedures: Procedures) -> tuple[Array
     return gram, rounding_ss, roles
 
 
-def factorize(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> Orthogonal:
+def _factorize(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> Orthogonal:
     """Orthogonalize the covariates and then the instruments, and skip those that are collinear."""
     used = roles.covariates | roles.instruments
     used_by_any = used.reshape(-1, layout.columns).any(axis=0)
@@ -112,9 +122,10 @@ def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Rol
     d = layout.d
     x = layout.x
     tolerance = rank_tolerance(gram.dtype)
-    factor = factorize(gram, rounding_ss, layout, roles)
-    covariates_inverse = factor.inverse(roles.covariates)  # (X'X)^-1
-    on_covariates = dot(covariates_inverse, gram[..., d])  # (X'X)^-1 X'D
+    factor = _factorize(gram, rounding_ss, layout, roles)
+    covariates = factor.directions[..., x]
+    on_covariates = dot(covariates, factor.loadings[..., x, d])  # (X'X)^-1 X'D
+    covariates_inverse = dot(covariates * safe_reciprocal(factor.pivots)[..., None, x], covariates[..., x, :].mT)
 
     # The first stage: each treatment's loadings on the instruments, once those are orthogonal to the covariates.
     loadings = xp.where(roles.instruments[..., None], factor.loadings[..., d], 0)
@@ -128,7 +139,7 @@ def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Rol
 
     predicted = dot(factor.directions, loadings)  # F, as combinations of the columns
     of_treatments = dot(predicted, second_stage.inverse())
-    of_covariates = covariates_inverse[..., x] - dot(of_treatments, on_covariates[..., x, :].mT)
+    of_covariates = covariates_inverse - dot(of_treatments, on_covariates[..., x, :].mT)
     influence = xp.concatenate([of_treatments, of_covariates], axis=-1)
 
     # A treatment does not vary if the covariates leave no more of it than rounding would.
@@ -144,6 +155,37 @@ def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Rol
     return influence, factor, status
 
 
+def _centre(sample: ClusterSample, roles: Roles, finite: Array) -> Array:
+    """Return the columns' means for each procedure that has an intercept, and zeros for the others."""
+    means = batched(sample.origin, sample.totals.mean.ndim) + sample.totals.mean
+    return namespace(means).where(~roles.within & finite[..., None], means[..., None, :], 0)
+
+
+def solver_of(sample: ClusterSample, procedures: Procedures) -> Solver:
+    """Do all of `two_stage` that the outcome has no part in."""
+    totals = sample.totals
+    xp = namespace(*totals)
+    gram, rounding_ss, roles = cross_products(sample, procedures)
+    finite = xp.isfinite(gram).all(axis=(-2, -1))
+    gram = xp.where(finite[..., None, None], gram, 0)
+    influence, factor, status = _slope_influence(gram, rounding_ss, sample.layout, roles)
+
+    # A row moves the intercept through the slopes, and by its share of the mean residual.
+    through_slopes = xp.zeros_like(influence[..., :1])
+    if not roles.within.all():
+        through_slopes = -dot(influence, _centre(sample, roles, finite)[..., sample.layout.regressors, None])
+    share = xp.where(roles.within, 0, safe_reciprocal(totals.weight)[..., None, None])
+    constant = xp.concatenate([xp.zeros_like(influence[..., 0, :]), share], axis=-1)
+    influence = xp.concatenate([influence, through_slopes], axis=-1)
+    return Solver(
+        influence=xp.concatenate([influence, constant[..., None, :]], axis=-2),
+        bread=quadratic(gram, influence) + outer(constant, constant * totals.weight[..., None, None]),
+        factor=factor,
+        finite=finite,
+        status=status,
+    )
+
+
 def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
     """Solve every procedure by two-stage least squares (Definition 1), from the sample's totals alone.
 
@@ -155,37 +197,26 @@ def two_stage(sample: ClusterSample, procedures: Procedures) -> Fitted:
     Centring the columns takes out the intercept (Definition 2, Theorem S1) or the effects (Definition 3, Theorem S2).
     """
     layout = sample.layout
-    totals = sample.totals
-    xp = namespace(*totals)
-    gram, rounding_ss, roles = cross_products(sample, procedures)
-    finite = xp.isfinite(gram).all(axis=(-2, -1))
-    gram = xp.where(finite[..., None, None], gram, 0)
-    influence, factor, status = _slope_influence(gram, rounding_ss, layout, roles)
-
-    slopes = vecmat(gram[..., 0, :], influence)
-    outcome = batched(np.eye(1, layout.columns, 0, gram.dtype), slopes.ndim)
+    xp = namespace(*sample.totals)
+    solver = sample.solvers.get(procedures) or solver_of(sample, procedures)
+    roles = roles_of(layout, procedures, sample.totals.mean.ndim + 1)
+    with_outcome = xp.where(roles.within, sample.totals.within[..., :1, :], sample.totals.pooled[..., :1, :])
+    with_outcome = xp.where(solver.finite[..., None], with_outcome, 0)
+    slopes = vecmat(with_outcome, solver.influence[..., :-1, :-1])
+    outcome = batched(np.eye(1, layout.columns, 0, slopes.dtype), slopes.ndim)
     residual = outcome - _as_combination(slopes, layout)
 
     # The intercept makes the residuals sum to zero. Under fixed effects there is none.
-    means = batched(sample.origin, totals.mean.ndim) + totals.mean
-    centre = xp.where(roles.within, 0, means[..., None, :])
-    centre = xp.where(finite[..., None], centre, 0)
-    intercept = (centre * residual).sum(axis=-1, keepdims=True)
-
-    # A row moves the intercept through the slopes, and by its share of the mean residual.
-    through_slopes = -dot(influence, centre[..., layout.regressors, None])
-    influence = xp.concatenate([influence, through_slopes], axis=-1)
-    share = xp.where(roles.within, 0, safe_reciprocal(totals.weight)[..., None, None])
-    constant = xp.concatenate([xp.zeros_like(slopes), share], axis=-1)
+    intercept = (_centre(sample, roles, solver.finite) * residual).sum(axis=-1, keepdims=True)
     return Fitted(
         coef=xp.concatenate([slopes, intercept], axis=-1),
         residual=residual,
-        influence=xp.concatenate([influence, constant[..., None, :]], axis=-2),
-        bread=quadratic(gram, influence) + outer(constant, constant * totals.weight[..., None, None]),
+        influence=solver.influence,
+        bread=solver.bread,
         initial=residual,
-        kappa=xp.ones(status.shape, gram.dtype),
-        factor=factor,
-        status=first_failure(inherited(sample.status), (~finite, Status.NOT_FINITE), inherited(status)),
+        kappa=xp.ones(solver.status.shape, slopes.dtype),
+        factor=solver.factor,
+        status=first_failure(inherited(sample.status), (~solver.finite, Status.NOT_FINITE), inherited(solver.status)),
     )
 
 

@@ -1,42 +1,29 @@
-"""A caller's arguments on their way into compiled code: converted, checked, and brought to a common size about zero.
+"""A caller's arguments on their way into compiled code: converted and checked.
 
-Bad types and shapes raise, where JAX would round or wrap them without a word. Bad values set a status, as does a dtype
-that has lost their variation.
+Bad types and shapes raise, where JAX would round or wrap them without a word. Bad values set a status.
 """
 
 import math
 import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
-from jaxiv import tuning
 from jaxiv.core.choices import Choice, choose
-from jaxiv.core.clusters.conditioning import inexact_in_float32
 from jaxiv.core.clusters.layout import Layout
-from jaxiv.core.clusters.segments import Segments, group
-from jaxiv.core.numerics.algebra import Orthogonal, cross, power_of_two
-from jaxiv.core.numerics.namespace import dot
+from jaxiv.core.clusters.segments import Segments, count_rows, group, group_unweighted
+from jaxiv.core.interface.columns import Columns, standardize
+from jaxiv.core.numerics.algebra import power_of_two
+from jaxiv.core.numerics.products import reduce_together
 from jaxiv.core.numerics.status import Status, first_failure, inherited
-from jaxiv.core.numerics.varying import alike, cond
+from jaxiv.core.numerics.varying import alike
 from jaxiv.errors import JaxivError, check_integer, check_switch
 
-T = TypeVar("T")
-
 _INT32 = np.iinfo(np.int32)
-
-_FEWEST_STEPS = 100  # a column must vary by this many rounding steps, in standard deviation, to be believed
-_FEWEST_STEPS_16_BIT = 8  # a hundred steps are more than most such columns have
-_REAL_REMAINDER = 1e-9  # of a sum of squares: more than the coefficients leave of a collinear column
-_FLOAT32_STEP = float(np.finfo(np.float32).eps)
-
-_MOST_CHUNKS = 16  # the reverse derivative of each chunk passes over all of y
 
 
 class Arrays(NamedTuple):
@@ -150,6 +137,11 @@ def _as_array(name: str, value: Any) -> Any:
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise JaxivError(f"{name} must hold real numbers; got {array.dtype}. Convert it, or use jaxiv.fit for a table.")
+    if any(map(jax.export.is_symbolic_dim, array.shape)):
+        raise JaxivError(
+            f"{name} has the symbolic shape {array.shape}, and sums are planned for a fixed size. Export a fixed "
+            "number of rows, and pad smaller samples with rows of weight zero."
+        )
     return array
 
 
@@ -190,49 +182,6 @@ def _jax_would_narrow(array: Any) -> bool:
     return not isinstance(array, jax.core.Tracer) and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
 
 
-class Columns(NamedTuple):
-    """Standardized columns: the caller's are (values + origin) * scale. One that is not finite is held as zeros."""
-
-    values: Float[Array, "rows columns"]
-    origin: Float[Array, " columns"]
-    scale: Float[Array, " columns"]  # powers of two, which change no digit
-    finite: Bool[Array, " columns"]  # in the rows of positive weight
-    spread: Float[Array, " columns"]  # the weighted sum of squares about the mean
-    squares: Float[Array, " columns"]  # and about zero
-    step: Float[Array, " columns"]  # the relative rounding step of the dtype in which each column arrived
-    rounded: Bool[Array, " columns"]  # it arrived in float32 beside float64, and its values are not exact there
-
-    @property
-    def rounding_ss(self) -> Float[Array, "*columns"]:
-        """The sum of squares of each column's rounding error."""
-        working_error = float(4 * jnp.finfo(self.values.dtype).eps)
-        return jnp.where(self.rounded, self.step / 2, working_error) ** 2 * self.squares
-
-    @property
-    def step_at_mean(self) -> Float[Array, "*columns"]:
-        """The rounding step at each column's mean, in the caller's units."""
-        return jnp.abs(self.origin) * self.scale * self.step
-
-    def lost(self, spread: Float[Array, "*columns"]) -> Bool[Array, "*columns"]:
-        """Say whether rounding is a sizeable part of a column's variation: overall, or the `spread` that a fit uses.
-
-        Rounding may also leave a column exactly constant. That cannot be told from an honest constant, and is
-        suspected only where a step exceeds 1. In float64, variation of a few tiny steps counts as none.
-        """
-        has_tiny_steps = (self.step < _FLOAT32_STEP) & (self.step_at_mean < 1 / _FEWEST_STEPS)
-        negligible_ss = jnp.where(has_tiny_steps, self.rounding_ss, 0)
-        least = jnp.where(self.step > _FLOAT32_STEP, _FEWEST_STEPS_16_BIT * self.step, _FEWEST_STEPS * self.step)
-
-        def is_faint(sum_of_squares: Array) -> Array:
-            return (negligible_ss < sum_of_squares) & (sum_of_squares < least**2 * self.squares)
-
-        return is_faint(self.spread) | is_faint(spread) | self.flattened(self.spread)
-
-    def flattened(self, spread: Float[Array, "*columns"]) -> Bool[Array, "*columns"]:
-        """Say whether rounding may be why a column's `spread` is exactly zero."""
-        return (spread == 0) & (self.step_at_mean > 1)
-
-
 class Checked(NamedTuple):
     """All of a caller's arrays but the outcomes, with the status of their values."""
 
@@ -260,106 +209,35 @@ def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Che
     segments, codes, status = checked_segments(arrays, num_clusters)
     columns = standardize([parts[name] for name in "dzx" if name in parts], segments)
     present = (segments.row_weight > 0).astype(jnp.int32)
-    nobs = jnp.sum(present)
-    nclusters = jnp.sum(segments.weight > 0)
+    sizes = segments.accumulators.sum(present) if segments.is_weighted else count_rows(codes, num_clusters)
+    nobs, nclusters = reduce_together(jax.lax.add, 0, sizes, (segments.weight > 0).astype(jnp.int32))
     status = first_failure(
         inherited(status),
         (~jnp.all(columns.finite), Status.NOT_FINITE),
         ((nobs if independent else nclusters) < 2, Status.TOO_FEW_CLUSTERS),
     )
-    return Checked(segments, codes, segments.accumulators.sum(present), columns, layout, nobs, nclusters, status)
+    return Checked(segments, codes, sizes, columns, layout, nobs, nclusters, status)
 
 
 def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
     """Group the rows by cluster, and return the groups, the rows' codes and a status.
 
-    Weights are scaled to about 1. A row with a bad weight or code has weight zero.
+    Weights are scaled to about 1. A row with a bad weight or code has the code 0, and weight zero if there are weights.
     """
     dtype = _working_dtype(arrays)
     codes = _without_folding(arrays.cluster).astype(int)
-    weight = _without_folding(jnp.ones(codes.shape, dtype) if arrays.weights is None else arrays.weights).astype(dtype)
-    valid_weight = jnp.isfinite(weight) & (weight >= 0)
     valid_code = (codes >= 0) & (codes < num_clusters)
-    status = first_failure(
-        (~jnp.all(valid_weight), Status.BAD_WEIGHT), (jnp.any(~valid_code & (weight > 0)), Status.BAD_CLUSTER)
-    )
+    codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
+    if arrays.weights is None:
+        status = first_failure((~jnp.all(valid_code), Status.BAD_CLUSTER))
+        return group_unweighted(codes, num_clusters, dtype), codes, status
+    weight = _without_folding(arrays.weights).astype(dtype)
+    valid_weight = jnp.isfinite(weight) & (weight >= 0)
+    bad_weight, bad_code = reduce_together(jax.lax.bitwise_or, False, ~valid_weight, ~valid_code & (weight > 0))
+    status = first_failure((bad_weight, Status.BAD_WEIGHT), (bad_code, Status.BAD_CLUSTER))
     weight = jnp.where(valid_weight & valid_code, weight, 0)
     weight = weight / power_of_two(jnp.max(jax.lax.stop_gradient(weight)))
-    codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
     return group(weight, codes, num_clusters), codes, status
-
-
-def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments) -> T:
-    """Apply `function` to the standardized outcomes. Its results lead with an outcome axis, which a vector `y` loses.
-
-    A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
-    """
-    if y.ndim == 1:
-        return jax.tree.map(lambda leaf: leaf[0], map_outcomes(function, y[:, None], segments))
-    rows, outcomes = y.shape
-    chunks = min(math.ceil(outcomes / max(tuning.OUTCOME_VALUES // rows, 1)), _MOST_CHUNKS)
-    if chunks == 1:
-        return function(standardize([_without_folding(y)], segments))
-    width = math.ceil(outcomes / chunks)
-    starts = np.minimum(np.arange(0, outcomes, width), outcomes - width)  # the last chunk overlaps the one before
-
-    @jax.checkpoint
-    def run_chunk(start: Array) -> T:
-        # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
-        take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
-        stored = cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))
-        return function(standardize([stored], segments))
-
-    chunk = np.arange(outcomes) // width
-    position = np.arange(outcomes) - starts[chunk]
-    return jax.tree.map(lambda leaf: leaf[chunk, position], jax.lax.map(run_chunk, starts))
-
-
-def standardize(parts: list[Array], segments: Segments) -> Columns:
-    """Put matrices side by side, and scale and centre them by their rows of positive weight."""
-    dtype = segments.row_weight.dtype
-    present = (segments.row_weight > 0)[:, None]
-    raw = jnp.concatenate([part.astype(dtype) for part in parts], axis=1)
-    fixed, fixed_segments = jax.lax.stop_gradient((raw, segments))
-    magnitude = jnp.where(jnp.isnan(fixed), jnp.inf, jnp.abs(fixed))
-    size = jnp.max(jnp.where(present, magnitude, 0), axis=0)
-    finite = jnp.isfinite(size)
-    scale = power_of_two(size)
-
-    # A weightless row keeps its values, for the derivative in its weight, unless their products could overflow.
-    scaled = raw * (1 / scale)[None, :]
-    limit = jnp.where(finite, float(jnp.finfo(dtype).max) ** 0.25, 0).astype(dtype)
-    scaled = jnp.where(jnp.abs(scaled) < limit[None, :], scaled, 0)
-    fixed = jax.lax.stop_gradient(scaled)
-    pivot = fixed[segments.anchor[jnp.argmax(fixed_segments.weight)]]  # which makes the mean of a constant exact
-    origin = pivot + fixed_segments.mean(fixed - pivot[None, :])
-    spread = fixed_segments.mean((fixed - origin[None, :]) ** 2) * fixed_segments.total
-
-    steps = [jnp.finfo(part.dtype if jnp.issubdtype(part.dtype, jnp.floating) else dtype).eps for part in parts]
-    step = jnp.asarray(np.repeat(steps, [part.shape[1] for part in parts]), dtype)
-    rounded = jnp.concatenate([_is_rounded(part, present, dtype) for part in parts])
-    squares = spread + fixed_segments.total * origin**2
-    return Columns(scaled - origin[None, :], origin, scale, finite, spread, squares, step, rounded)
-
-
-def dropped_in_error(
-    factor: Orthogonal, centred: Float[Array, "rows columns"], weights: Array, spread: Array, columns: Columns
-) -> Bool[Array, ""]:
-    """Say whether a column that float32 cross-products make out to be collinear has, in the rows, a part of its own.
-
-    `factor` has the outcome as its column 0, and the other arguments do not.
-    """
-    rounding = (columns.step / 2) ** 2 * columns.squares
-    suspects = (factor.ill_conditioned & ~factor.kept)[1:]
-    combinations, centred, weights, tolerance = jax.lax.stop_gradient(
-        (factor.remainders[1:, 1:], centred, weights, _REAL_REMAINDER * spread + rounding)
-    )
-
-    def check_rows() -> Array:
-        remainder_ss = cross(weights[:, None], dot(centred, combinations) ** 2)[0]
-        return jnp.any(suspects & (remainder_ss > dot(tolerance, combinations**2)))
-
-    return cond(jnp.any(suspects), check_rows, lambda: jnp.zeros((), bool))
 
 
 def as_matrix(array: Array) -> Array:
@@ -375,9 +253,3 @@ def _working_dtype(arrays: Arrays) -> np.dtype:
     """Return the widest float among the columns, and at least float32; JAX's default if they are all integers."""
     sizes = [part.dtype.itemsize for part in arrays.columns.values() if jnp.issubdtype(part.dtype, jnp.floating)]
     return np.dtype(f"float{8 * max(4, *sizes)}") if sizes else jnp.result_type(float)
-
-
-def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
-    if part.dtype != jnp.float32 or dtype != jnp.float64:
-        return jnp.zeros(part.shape[1], bool)
-    return jnp.any(inexact_in_float32(jax.lax.stop_gradient(part)) & present, axis=0)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxiv.core.choices import Choice, choose
+from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
 from jaxiv.core.estimators.two_stage import fit
 from jaxiv.core.inference.heterogeneity import (
@@ -27,10 +28,13 @@ from jaxiv.core.interface.arguments import (
     static_switch,
 )
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
-from jaxiv.core.numerics.algebra import safe_sqrt
+from jaxiv.core.numerics.algebra import diagonal, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.covariance import Inference, infer
+from jaxiv.errors import check_choice
+
+_TERMS = ("all", "treatments")
 
 
 class Estimate(NamedTuple):
@@ -97,6 +101,7 @@ def estimate(
     vcov: str = "CR0",
     estimator: str = "2sls",
     fuller: float = 1.0,
+    terms: str = "all",
 ) -> Estimate:
     """Fit canonical 2SLS (Definition 2 of Zhao, Ding and Li) or, with `within`, 2SFE (Definition 3).
 
@@ -111,13 +116,14 @@ def estimate(
         z: At least as many instruments. For OLS, pass `d`.
         cluster: Integer codes from 0 to `num_clusters` - 1, in any order. Clusters may be empty. None for
             independent rows.
-        num_clusters: Static under `jit`, as are `within`, `vcov`, `estimator` and `fuller`.
+        num_clusters: Static under `jit`, as are `within`, `vcov`, `estimator`, `fuller` and `terms`.
         x: Covariates, without a constant. One that is collinear is dropped: see `Estimate.kept`.
         weights: Analytic weights. A row of weight zero is absent, whatever it holds.
         within: Whether to include cluster fixed effects.
         vcov: "CR0", as above, or any other variance of `jaxiv.fit`. Under the HC and iid ones the errors are
             independent, and `cluster` serves `within` alone. `reliability` gives CR2's degrees of freedom.
         estimator, fuller: As in `jaxiv.fit`.
+        terms: "all", or "treatments" to report those alone, which spares the scores of every covariate.
 
     Returns:
         An `Estimate`. Bad values in the data give NaN and a nonzero `Status`; bad shapes raise `JaxivError`.
@@ -133,7 +139,8 @@ def estimate(
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
     within = static_switch("within", within)
-    return _estimate(arrays, count, within, static_choice(cluster, within, vcov, estimator, fuller))
+    terms = check_choice("terms", terms, _TERMS)
+    return _estimate(arrays, count, within, static_choice(cluster, within, vcov, estimator, fuller), terms)
 
 
 def compare(
@@ -176,12 +183,12 @@ def compare(
     return _compare(arrays, count, static_switch("ols", ols), choose(estimator, vcov, fuller))
 
 
-@partial(jax.jit, static_argnames=("num_clusters", "within", "choice"))
-def _estimate(arrays: Arrays, num_clusters: int, within: bool, choice: Choice) -> Estimate:
+@partial(jax.jit, static_argnames=("num_clusters", "within", "choice", "terms"))
+def _estimate(arrays: Arrays, num_clusters: int, within: bool, choice: Choice, terms: str) -> Estimate:
     procedures = (Procedure(within=within, adjusted=True, ols=False),)
 
     def of_sample(sample: ArraySample) -> Estimate:
-        estimates, _ = _fit(sample, procedures, choice)
+        estimates, _ = _fit(sample, procedures, choice, terms=terms)
         return estimates[0]
 
     return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice)
@@ -209,27 +216,38 @@ def _compare(arrays: Arrays, num_clusters: int, ols: bool, choice: Choice) -> Ar
     return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice)
 
 
+def _reported(layout: Layout, procedure: Procedure, terms: str) -> list[int]:
+    """Return the places of a procedure's terms among the coefficients: treatments, covariates and the intercept."""
+    treatments = list(range(layout.treatments))
+    if terms == "treatments":
+        return treatments
+    slopes = layout.treatments + layout.covariates
+    covariates = list(range(layout.treatments, slopes)) if procedure.adjusted else []
+    return treatments + covariates + ([] if procedure.within else [slopes])
+
+
 def _fit(
-    sample: ArraySample, procedures: Procedures, choice: Choice, keep: int = 0
+    sample: ArraySample, procedures: Procedures, choice: Choice, *, terms: str = "all", keep: int = 0
 ) -> tuple[list[Estimate], Inference]:
     """Return each procedure's estimate in the caller's units, and the inference of all in the sample's units."""
     layout = sample.layout
     fitted = fit(sample, procedures, choice)
-    inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis(), keep=keep)
+    places = [_reported(layout, procedure, terms) for procedure in procedures]
+    count = 1 + max(map(max, places))
+    inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:count], keep=keep)
     estimates = []
-    for index, procedure in enumerate(procedures):
-        slopes = layout.treatments + layout.covariates if procedure.adjusted else layout.treatments
-        intercept = [] if procedure.within else [-1]
-        reported = np.array([*range(slopes), *intercept])
+    for index, reported in enumerate(places):
+        pick = slice(len(reported)) if reported[-1] < len(reported) else np.array(reported)
         kept = jnp.pad(fitted.factor.kept[index, layout.x], (layout.treatments, 1), constant_values=True)
-        units, status = units_and_status(sample, kept.at[-1].set(not procedure.within), fitted.status[index])
-        units = units[reported]
-        kept = kept[reported]
-        covariance = inference.covariance[index][reported][:, reported]
-        coef = inference.coef[index, reported] * units
-        se = safe_sqrt(jnp.diagonal(covariance)) * units
+        is_reported = np.isin(np.arange(len(kept)), reported)
+        units, status = units_and_status(sample, kept & is_reported, fitted.status[index])
+        units = units[pick]
+        kept = kept[pick]
+        covariance = inference.covariance[index][pick][:, pick]
+        coef = inference.coef[index, pick] * units
+        se = safe_sqrt(diagonal(covariance)) * units
         status = first_failure(inherited(status), (~jnp.all(jnp.isfinite(coef) & jnp.isfinite(se)), Status.NOT_FINITE))
-        has_se = (status == Status.SUCCESS) & ((inference.missing_se[index, reported] == 0) | ~kept)
+        has_se = (status == Status.SUCCESS) & ((inference.missing_se[index, pick] == 0) | ~kept)
         vcov = jnp.where(has_se[:, None] & has_se[None, :], covariance * units[:, None] * units[None, :], jnp.nan)
         estimates.append(Estimate(nan_unless_success(status, coef), jnp.where(has_se, se, jnp.nan), vcov, kept, status))
     return estimates, inference

@@ -15,8 +15,8 @@ from jaxiv.core.interface.arguments import (
     admit,
     as_matrix,
     checked_segments,
-    standardize,
 )
+from jaxiv.core.interface.columns import standardize
 from jaxiv.core.numerics.namespace import Array
 from jaxiv.core.numerics.status import Status
 from jaxiv.errors import JaxivError

@@ -14,10 +14,12 @@ from jaxiv.core.clusters.moments import Clusters, IndependentRows, Totals, affin
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.clusters.segments import Segments, group_rows
 from jaxiv.core.estimators.procedures import Procedures
-from jaxiv.core.estimators.two_stage import factorize, roles_of
-from jaxiv.core.interface.arguments import Arrays, Checked, Columns, check_arrays, dropped_in_error, map_outcomes
-from jaxiv.core.numerics.algebra import cross, outer, safe_reciprocal
+from jaxiv.core.estimators.two_stage import roles_of, solver_of
+from jaxiv.core.interface.arguments import Arrays, Checked, as_matrix, check_arrays
+from jaxiv.core.interface.columns import Columns, Rounding, dropped_in_error, map_outcomes
+from jaxiv.core.numerics.algebra import cross, diagonal, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient, take
+from jaxiv.core.numerics.products import reduce_together, weighted_gram
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.core.numerics.varying import cond, while_loop
 
@@ -57,6 +59,10 @@ class ArraySample(ClusterSample):
         shared = self.shared[within]
         if self.by_row:
             return outer(affine(shared, left), weighted)
+        if 2 * left.shape[1] <= shared.shape[1]:  # sum whichever is cheaper: the combinations, or the columns
+            return self.segments.accumulators.sum_products(
+                affine(shared, left[: shared.shape[1] + 1 - within]), weighted
+            )
         with_constant = shared if within else jnp.pad(shared, [(0, 0), (0, 1)], constant_values=1)
         sums = self.segments.accumulators.sum_products(with_constant, weighted)
         size = min(len(left), with_constant.shape[1])
@@ -64,7 +70,7 @@ class ArraySample(ClusterSample):
 
     def moments_of(self, residual: Array, *, within: bool) -> Array:
         weighted = self._weighted(residual[:, None], within)
-        return jnp.pad(cross(self.shared[within], weighted)[:, 0], (1, 1))
+        return jnp.pad(cross(weighted, self.shared[within])[0], (1, 1))
 
     @property
     def units(self) -> Float[Array, " coefficients"]:
@@ -72,20 +78,30 @@ class ArraySample(ClusterSample):
         return self.scale[0] / jnp.pad(self.scale[self.layout.regressors], (0, 1), constant_values=1)
 
 
+class _Centred(NamedTuple):
+    """Standardized columns less their means."""
+
+    values: ByCentring
+    mean: Float[Array, " columns"]  # the overall mean, or zero if no procedure is centred there
+    between_ss: Float[Array, " columns"] | None  # of the clusters' means, if no procedure is centred overall
+
+    def spread(self, squares: ByCentring) -> Array:
+        """Return the sums of squares about the overall mean, given those of `values`."""
+        return squares[False] if self.between_ss is None else squares[True] + self.between_ss
+
+
 class _Shared(NamedTuple):
     """What (D, Z, X) decide, for all outcomes."""
 
     centred: ByCentring
-    mean: Float[Array, " columns"]
-    grams: ByCentring  # with a first row and column of zeros, in the place of an outcome
-    basis: Float[Array, "columns columns"] | None
-    lost: Bool[Array, " procedures"]  # rounding has spoilt a column that the procedure uses
+    sample: ClusterSample  # whose outcome is zero
 
 
 class _OutcomeSums(NamedTuple):
     """One outcome's part in a sample, or several outcomes' along a leading axis."""
 
     columns: Columns
+    rounding: Rounding
     centred: ByCentring
     mean: Array
     borders: ByCentring  # its products with itself and with (D, Z, X): the first row of the Gram matrix
@@ -102,8 +118,7 @@ def for_each_outcome(
 ) -> T:
     """Apply `function` to each outcome's sample, side by side or `in_turn`. A matrix `y` gives a leading axis."""
     checked = check_arrays(arrays, num_clusters, independent=not choice.variance.clustered)
-    centrings = sorted({procedure.within for procedure in procedures})
-    shared = _share(checked, procedures, centrings)
+    shared = _share(checked, procedures, choice)
 
     def of_one(outcome: _OutcomeSums) -> T:
         return function(_sample(checked, shared, procedures, choice, outcome))
@@ -114,7 +129,9 @@ def for_each_outcome(
             return jax.tree.map(lambda leaf: leaf[None], of_one(take(sums, 0)))
         return jax.lax.map(of_one, sums) if in_turn else jax.vmap(of_one)(sums)
 
-    return map_outcomes(of_several, arrays.columns["y"], checked.segments)
+    y = arrays.columns["y"]
+    results = map_outcomes(of_several, as_matrix(y), checked.segments)
+    return jax.tree.map(lambda leaf: leaf[0], results) if y.ndim == 1 else results
 
 
 def units_and_status(sample: ArraySample, kept: Bool[Array, " coefficients"], status: Array) -> tuple[Array, Array]:
@@ -129,18 +146,24 @@ def units_and_status(sample: ArraySample, kept: Bool[Array, " coefficients"], st
     return jnp.where(jnp.isinf(units), 1, units), status
 
 
-def _centre(values: Array, segments: Segments, centrings: list[bool]) -> tuple[ByCentring, Array]:
-    """Return the centred values, and their overall mean if some procedure is centred there."""
-    mean = jnp.zeros_like(values[0]) if all(centrings) else segments.mean(values)
-    centred = {within: segments.deviations(values) if within else values - mean[None, :] for within in centrings}
-    return centred, mean
+def _centre(values: Array, segments: Segments, centrings: list[bool]) -> _Centred:
+    if not all(centrings):
+        mean = segments.mean(values)
+        centred = {within: segments.deviations(values) if within else values - mean[None, :] for within in centrings}
+        return _Centred(centred, mean, None)
+    means = segments.cluster_means(values)
+    weighted = means * segments.weight[:, None]
+    sums, squares = reduce_together(jax.lax.add, 0, weighted, weighted * means)  # they serve thresholds alone
+    between_ss = jnp.maximum(squares - sums**2 * safe_reciprocal(segments.total), 0)
+    return _Centred({True: segments.deviations(values, means)}, jnp.zeros_like(sums), between_ss)
 
 
 def _grams(centred: ByCentring, weights: Array, basis: Array = None) -> ByCentring:
+    """Return the cross-products, with a first row and column of zeros in the place of an outcome."""
     grams = {}
     for within, values in centred.items():
         rebased = values if basis is None else dot(values, basis[1:, 1:])
-        grams[within] = jnp.pad(cross(rebased * weights[:, None], rebased), [(1, 0), (1, 0)])
+        grams[within] = jnp.pad(weighted_gram(rebased, weights), [(1, 0), (1, 0)])
     return grams
 
 
@@ -148,111 +171,127 @@ def _rebase(checked: Checked, centred: ByCentring, grams: ByCentring, rounding_s
     """Return the basis of `reorthogonalize` and the cross-products in it. Well-conditioned columns cost no pass."""
     weights = checked.segments.row_weight
     fixed = stop_gradient((centred, weights))
-
-    def next_step(basis: Array, grams: ByCentring) -> tuple[Array, Array]:
-        steps, needed = reorthogonalize(jnp.stack(list(grams.values())), dot(rounding_ss, basis**2), checked.layout)
-        return steps[jnp.argmax(needed)], needed.any()
+    first_grams = stop_gradient(grams)
 
     def is_unfinished(state: tuple[Array, ...]) -> Array:
-        _, _, needed, rounds = state
+        _, needed, rounds = state
         return needed & (rounds < MOST_REBASINGS * len(grams))
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis, step, _, rounds = state
-        basis = dot(basis, step)
-        return basis, *next_step(basis, _grams(*fixed, basis)), rounds + 1
+        basis, _, rounds = state
+        latest = cond(rounds > 0, lambda: _grams(*fixed, basis), lambda: first_grams)
+        steps, needed = reorthogonalize(jnp.stack(list(latest.values())), dot(rounding_ss, basis**2), checked.layout)
+        step = steps[jnp.argmax(needed)]
+        needed = needed.any()
+        return cond(needed, lambda: dot(basis, step), lambda: basis), needed, rounds + needed.astype(jnp.int32)
 
-    identity = jnp.eye(len(rounding_ss), dtype=rounding_ss.dtype)
-    start = identity, *next_step(identity, stop_gradient(grams)), jnp.int32(0)
-    basis, _, _, rounds = while_loop(is_unfinished, advance, start)
+    start = jnp.eye(len(rounding_ss), dtype=rounding_ss.dtype), jnp.ones((), bool), jnp.int32(0)
+    basis, _, rounds = while_loop(is_unfinished, advance, start)
     rebased_grams = jax.checkpoint(lambda: _grams(centred, weights, basis))
     return basis, cond(rounds > 0, rebased_grams, lambda: grams)
 
 
-def _share(checked: Checked, procedures: Procedures, centrings: list[bool]) -> _Shared:
+def _rebased(values: Array, basis: Array, power: int = 1) -> Array:
+    return values if basis is None else dot(values, basis**power)
+
+
+def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
     layout = checked.layout
     columns = checked.columns
-    weights = checked.segments.row_weight
-    centred, mean = _centre(columns.values, checked.segments, centrings)
-    grams = _grams(centred, weights)
-    rounding_ss = jnp.pad(columns.rounding_ss, (1, 0))
-    roles = roles_of(layout, procedures, 2)
-    withins = [procedure.within for procedure in procedures]
-    spreads = {within: jnp.diagonal(gram)[1:] for within, gram in grams.items()}
-    used = (roles.covariates | roles.instruments | layout.mask(layout.d))[:, 1:]
-    lost = jnp.stack([jnp.any(columns.lost(spreads[within]) & used[index]) for index, within in enumerate(withins)])
+    segments = checked.segments
+    centrings = sorted({procedure.within for procedure in procedures})
+    centred = _centre(columns.values, segments, centrings)
+    grams = _grams(centred.values, segments.row_weight)
+    squares = {within: diagonal(gram)[1:] for within, gram in grams.items()}
+    rounding = columns.rounding(centred.spread(squares), segments.total)
+    rounding_ss = jnp.pad(rounding.error_ss, (1, 0))
+
+    # float32 has no digits to win back in another basis, so it can only tell when it has too few.
+    is_float32 = segments.row_weight.dtype != jnp.float64
     basis = None
-    if weights.dtype != jnp.float64:  # float32 has no digits to win back, so it can only tell when it has too few
-        factors = factorize(jnp.stack([grams[within] for within in withins]), rounding_ss, layout, roles)
-        wrongly_dropped = [
-            dropped_in_error(take(factors, index), centred[within], weights, spreads[within], columns)
-            for index, within in enumerate(withins)
-        ]
-        lost |= jnp.stack(wrongly_dropped)
-    elif max(layout.covariates, layout.instruments) > 1:
-        basis, grams = _rebase(checked, centred, grams, rounding_ss)
-    return _Shared(centred, mean, grams, basis, lost)
+    if not is_float32 and max(layout.covariates, layout.instruments) > 1:
+        basis, grams = _rebase(checked, centred.values, grams, rounding_ss)
+
+    by_row = not choice.variance.clustered
+    levels = checked.nclusters if by_row and any(centrings) else 0
+    mean = _rebased(jnp.pad(centred.mean, (1, 0)), basis)
+    sample = ClusterSample(
+        layout=layout,
+        totals=Totals(segments.total, mean, grams[centrings[0]], grams[centrings[-1]]),
+        origin=_rebased(jnp.pad(columns.origin, (1, 0)), basis),
+        rounding_ss=_rebased(rounding_ss, basis, power=2),
+        nobs=checked.nobs,
+        nclusters=checked.nobs if by_row else checked.nclusters,
+        basis=basis,
+        sizes=checked.sizes,
+        effect_parameters=jnp.maximum(levels - 1, 0),
+        absorbed_levels=levels,
+        classical=choice.variance.classical,
+        refines=is_float32,
+    )
+    solver = solver_of(sample, procedures)
+
+    roles = roles_of(layout, procedures, 2)
+    used = (roles.covariates | roles.instruments | layout.mask(layout.d))[:, 1:]
+    lost = []
+    for index, procedure in enumerate(procedures):
+        spread = squares[procedure.within]
+        is_lost = jnp.any(rounding.lost(spread) & used[index])
+        if is_float32:
+            factor = take(solver.factor, index)
+            is_lost |= dropped_in_error(factor, centred.values[procedure.within], segments, spread, rounding)
+        lost.append(is_lost)
+    status = first_failure(inherited(checked.status), (jnp.stack(lost), Status.PRECISION_LOST))
+    return _Shared(centred.values, replace(sample, status=status, solvers={procedures: solver}))
 
 
 def _sum_outcomes(outcomes: Columns, segments: Segments, shared: _Shared) -> _OutcomeSums:
-    weights = segments.row_weight[:, None]
-    centred, mean = _centre(outcomes.values, segments, sorted(shared.centred))
+    centred = _centre(outcomes.values, segments, sorted(shared.centred))
+    squares = {}
     borders = {}
-    for within, values in centred.items():
-        squares = cross(weights, values**2).T
-        borders[within] = jnp.concatenate([squares, cross(values * weights, shared.centred[within])], axis=1)
-    by_outcome = {within: values.T for within, values in centred.items()}
-    return _OutcomeSums(outcomes._replace(values=outcomes.values.T), by_outcome, mean, borders)
+    for within, values in centred.values.items():
+        squares[within] = segments.sum(values**2)
+        with_others = cross(values * segments.row_weight[:, None], shared.centred[within])
+        borders[within] = _rebased(
+            jnp.concatenate([squares[within][:, None], with_others], axis=1), shared.sample.basis
+        )
+    rounding = outcomes.rounding(centred.spread(squares), segments.total)
+    by_outcome = {within: values.T for within, values in centred.values.items()}
+    return _OutcomeSums(outcomes._replace(values=outcomes.values.T), rounding, by_outcome, centred.mean, borders)
 
 
 def _sample(
     checked: Checked, shared: _Shared, procedures: Procedures, choice: Choice, outcome: _OutcomeSums
 ) -> ArraySample:
+    """Put an outcome in its place in the shared sample."""
     y = outcome.columns
-    columns = checked.columns
-    segments = checked.segments
+    others = shared.sample
     centrings = sorted(outcome.centred)
-    by_row = not choice.variance.clustered
-
-    def joined(of_y: Array, of_others: Array) -> Array:
-        return jnp.concatenate([of_y[None], of_others])
-
-    def rebased(values: Array, power: int = 1) -> Array:
-        return values if shared.basis is None else dot(values, shared.basis**power)
+    is_outcome = np.arange(others.layout.columns) == 0
 
     def gram(within: bool) -> Array:
-        border = rebased(outcome.borders[within])
-        return shared.grams[within].at[0].set(border).at[:, 0].set(border)
+        border = outcome.borders[within]
+        with_column = jnp.where(is_outcome[None, :], border[:, None], others.gram(within))
+        return jnp.where(is_outcome[:, None], border[None, :], with_column)
 
-    spreads = [outcome.borders[True][0] if procedure.within else y.spread for procedure in procedures]
-    y_lost = jnp.stack([y.lost(spread) | y.flattened(spread) for spread in spreads])
-    status = first_failure(
-        inherited(checked.status),
-        (shared.lost, Status.PRECISION_LOST),
-        (~y.finite, Status.NOT_FINITE),
-        (y_lost, Status.PRECISION_LOST),
-    )
-    mean = rebased(joined(outcome.mean, shared.mean))
-    levels = checked.nclusters if by_row and any(centrings) else 0
+    spreads = [outcome.borders[procedure.within][0] for procedure in procedures]
+    y_lost = jnp.stack([outcome.rounding.lost(spread) | outcome.rounding.flattened(spread) for spread in spreads])
+    mean = jnp.where(is_outcome, outcome.mean, others.totals.mean)
+    changes = {
+        "totals": Totals(others.totals.weight, mean, gram(centrings[0]), gram(centrings[-1])),
+        "origin": jnp.where(is_outcome, y.origin, others.origin),
+        "rounding_ss": jnp.where(is_outcome, outcome.rounding.error_ss, others.rounding_ss),
+        "status": first_failure(
+            inherited(others.status), (~y.finite, Status.NOT_FINITE), (y_lost, Status.PRECISION_LOST)
+        ),
+    }
     sample = ArraySample(
-        layout=checked.layout,
-        totals=Totals(segments.total, mean, gram(centrings[0]), gram(centrings[-1])),
-        origin=rebased(joined(y.origin, columns.origin)),
-        rounding_ss=rebased(joined(y.rounding_ss, columns.rounding_ss), power=2),
-        nobs=checked.nobs,
-        nclusters=checked.nobs if by_row else checked.nclusters,
-        basis=shared.basis,
-        status=status,
-        sizes=checked.sizes,
-        effect_parameters=jnp.maximum(levels - 1, 0),
-        absorbed_levels=levels,
-        classical=choice.variance.classical,
-        refines=segments.total.dtype != jnp.float64,
-        segments=segments,
+        **vars(others) | changes,
+        segments=checked.segments,
         outcome=outcome.centred,
         shared=shared.centred,
-        scale=joined(y.scale, columns.scale),
-        by_row=by_row,
+        scale=jnp.concatenate([y.scale[None], checked.columns.scale]),
+        by_row=not choice.variance.clustered,
     )
     return replace(sample, blocks=(_block(checked, sample, y.values, within=centrings[0]),))
 

@@ -9,10 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxiv import tuning
-from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_blocks, namespace, scan, set_at, stop_gradient
-
-_BLOCK = 1024  # terms of a float32 product that are added one after another
+from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, namespace, scan, set_at, stop_gradient
 
 
 def vecmat(vector: Float[Array, "*batch a"], matrix: Float[Array, "*batch a b"]) -> Float[Array, "*batch b"]:
@@ -44,9 +41,11 @@ def as_float(count: Array, like: Array) -> Array:
 
 def cross(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "a b"]:
     """Return left' right. A float32 sum is taken block by block, since a long one stops taking in its small terms."""
-    if left.dtype == np.float64 or len(left) <= _BLOCK:
+    if namespace(left, right) is np:
         return dot(left.T, right)
-    return dot(in_blocks(left, _BLOCK).mT, in_blocks(right, _BLOCK)).sum(axis=0)
+    from jaxiv.core.numerics import products
+
+    return products.cross(left, right)
 
 
 def safe_reciprocal(value: Array) -> Array:
@@ -105,52 +104,15 @@ class Orthogonal(NamedTuple):
         return self.directions * safe_reciprocal(safe_sqrt(self.pivots))[..., None, :]
 
 
-def _eliminate_at_once(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
-    """Each column is taken out of all the later ones in its turn. Row j of both matrices is final after j's."""
-    xp = namespace(gram)
-    index = batched(np.arange(gram.shape[-1], dtype=np.int32), wanted.ndim)
-
-    def step(state: tuple[Array, ...], column: Array) -> tuple[Array, ...]:
-        left, combinations, pending, kept = state
-        row = left[..., column, :]
-        combination = combinations[..., column, :]
-        is_wanted = wanted[..., column, None]
-        keep = is_wanted & (row[..., column, None] > (combination**2 * error).sum(axis=-1, keepdims=True))
-        pending = pending & ((index != column) | ~is_wanted)
-        loading = xp.where(pending & keep, row, 0) / xp.where(keep, row[..., column, None], 1)
-        kept = kept | ((index == column) & keep)
-        return left - outer(loading, row), combinations - outer(loading, combination), pending, kept
-
-    left, combinations, _, kept = scan(step, (gram, identity, xp.ones_like(wanted), xp.zeros_like(wanted)), steps)
-    return left, combinations, kept
-
-
-def _eliminate_on_demand(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
-    """The updates of a column are put off until its turn. A step then reads a matrix, where it would rewrite two."""
-    xp = namespace(gram)
+def _eliminate_on_host(order: tuple[int, ...], gram: Array, error: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """This is `elimination.eliminate` where shapes may vary, so a row's updates are put off until its turn."""
     size = gram.shape[-1]
-    original = xp.concatenate([gram, identity], axis=-1)
-
-    def step(state: tuple[Array, Array], column: Array) -> tuple[Array, Array]:
-        rows, inverses = state
-        row = original[..., column, :] - vecmat(rows[..., column] * inverses, rows)
-        keep = wanted[..., column] & (row[..., column] > (row[..., size:] ** 2 * error).sum(axis=-1))
-        inverse = 1 / xp.where(keep, row[..., column], np.inf)
-        return set_at(rows, (..., column, slice(None)), row), set_at(inverses, (..., column), inverse)
-
-    rows, inverses = scan(step, (xp.zeros_like(original), xp.zeros_like(error)), steps)
-    had_turn = batched(set_at(np.zeros(size, bool), steps, True), wanted.ndim) & wanted
-    rows = xp.where(had_turn[..., None], rows, original - dot(rows[..., :size].mT * inverses[..., None, :], rows))
-    return rows[..., :size], rows[..., size:], inverses > 0
-
-
-def _eliminate_on_host(gram: Array, identity: Array, error: Array, wanted: Array, steps: Array) -> tuple[Array, ...]:
-    """This is `_eliminate_on_demand` where shapes may vary, so a step reads only the rows that have had their turn."""
-    size = gram.shape[-1]
-    rows = np.concatenate([gram, identity], axis=-1)
+    steps = np.array(order, np.intp)
+    wanted = np.zeros_like(error, bool) | wanted
+    rows = np.concatenate([gram, np.zeros_like(gram) + np.eye(size, dtype=gram.dtype)], axis=-1)
     done = np.empty_like(rows, shape=(*rows.shape[:-2], len(steps), 2 * size))
     inverses = np.empty_like(error, shape=done.shape[:-1])
-    for turn, column in enumerate(steps.tolist()):
+    for turn, column in enumerate(order):
         row = rows[..., column, :]
         if turn:
             row = row - vecmat(done[..., :turn, column] * inverses[..., :turn], done[..., :turn, :])
@@ -165,9 +127,9 @@ def _eliminate_on_host(gram: Array, identity: Array, error: Array, wanted: Array
     late_rows = rows[..., late, :] - dot(done[..., late].mT * inverses[..., None, :], done)
     rows[..., steps, :] = done
     rows[..., late, :] = np.where(is_final[..., late, None], rows[..., late, :], late_rows)
-    kept = np.zeros_like(wanted)
-    kept[..., steps] = inverses > 0
-    return rows[..., :size], rows[..., size:], kept
+    by_column = np.zeros_like(error)
+    by_column[..., steps] = inverses
+    return rows[..., :size], rows[..., size:], by_column
 
 
 def orthogonalize(
@@ -189,16 +151,15 @@ def orthogonalize(
     gram = xp.asarray(gram)
     arithmetic = tolerance * abs(diagonal(gram))
     rounding_ss = batched(rounding_ss, gram.ndim - 1)
-    wanted = xp.ones_like(arithmetic, bool)
-    if use is not None:
-        wanted &= batched(use, wanted.ndim)
-    identity = xp.zeros_like(gram) + batched(np.eye(size, dtype=gram.dtype), gram.ndim)
-    eliminate = _eliminate_at_once if size <= tuning.NARROW_ELIMINATION else _eliminate_on_demand
+    wanted = batched(np.ones(size, bool) if use is None else use, gram.ndim - 1)
     if xp is np:
         eliminate = _eliminate_on_host
-    steps = np.array(range(size) if order is None else order, np.int32)
-    left, combinations, kept = eliminate(gram, identity, arithmetic + rounding_ss, wanted, steps)
+    else:
+        from jaxiv.core.numerics.elimination import eliminate
+    steps = tuple(range(size) if order is None else order)
+    left, combinations, inverses = eliminate(steps, gram, arithmetic + rounding_ss, wanted)
 
+    kept = inverses > 0
     pivots = xp.where(kept, diagonal(left), 0)
     squares = combinations**2
     error = (squares * arithmetic[..., None, :]).sum(axis=-1)
@@ -206,7 +167,7 @@ def orthogonalize(
     return Orthogonal(
         directions=xp.where(kept[..., None, :], combinations.mT, 0),
         pivots=pivots,
-        loadings=left * safe_reciprocal(pivots)[..., None],
+        loadings=left * inverses[..., None],
         kept=kept,
         remainders=combinations.mT,
         ill_conditioned=wanted & xp.where(kept, pivots * tolerance**0.4 < error, ~resolved),

@@ -222,14 +222,17 @@ def add_at(table: Array, codes: Array, values: Array) -> Array:
 
 def rows_at(values: Array, codes: Array) -> Array:
     """Return values[codes]. NumPy's result is held column by column, like the columns that it will meet."""
-    return values.T.take(codes, axis=-1).T if namespace(values, codes) is np else values[codes]
+    xp = namespace(values, codes)
+    if xp is np:
+        return values.T.take(codes, axis=-1).T
+    return xp.asarray(values).at[codes].get(wrap_negative_indices=False)
 
 
 def segment_min(values: Array, codes: Array, count: int, *, initial: int) -> Array:
     xp = namespace(values, codes)
     least = xp.full(count, initial, values.dtype)
     if xp is not np:
-        return least.at[codes].min(values)
+        return least.at[codes].min(values, wrap_negative_indices=False)
     np.minimum.at(least, codes, values)
     return least
 
@@ -259,7 +262,7 @@ def segment_products(left: Array, right: Array, codes: Array, count: int) -> Arr
 
     def add(sums: Array, part: tuple[Array, ...]) -> Array:
         part_codes, part_left, part_right = part
-        return sums.at[part_codes].add(part_left[:, :, None] * part_right[:, None, :])
+        return sums.at[part_codes].add(part_left[:, :, None] * part_right[:, None, :], wrap_negative_indices=False)
 
     start = xp.zeros(shape, left.dtype)
     rows = (codes, left, right)
