@@ -218,6 +218,34 @@ def test_derivatives_equal_finite_differences(x64):
     assert_close(second, hessian, rtol=0, atol=1e-5 * np.abs(hessian).max())
 
 
+def test_held_out_rows_enter_as_they_do_among_dummies(x64):
+    """Rows 0 and 9 are ordinary, 28 is of a weightless worker, and 50 would link two sets of firms."""
+    values, (worker, firm), weights = panel("disconnected")
+    firm[50] = firm[0]
+    held_out = [0, 9, 28, 50]
+    weights[held_out] = 0
+    values[-1] = np.nan
+    cotangent = np.random.default_rng(1).normal(size=values.shape)
+    cotangent[weights == 0] = 0
+    cotangent[[0, 9]] = 1
+
+    def total(weights):
+        residuals = public_absorb(values, (worker, firm), LEVELS, weights, held_out=True)
+        return (residuals * cotangent).sum(), residuals
+
+    def dense(weights):
+        dummies, root, known = dummies_of((worker, firm)), np.sqrt(weights)[:, None], np.nan_to_num(values)
+        return known - dummies @ np.linalg.lstsq(root * dummies, root * known, rcond=1e-11)[0]
+
+    gradient, residuals = jax.device_get(jax.jit(jax.grad(total, has_aux=True))(weights))
+    assert_close(residuals[weights > 0], dense(weights)[weights > 0], atol=1e-10)
+    assert_close(residuals[[0, 9]], dense(weights)[[0, 9]])
+    assert not residuals[[28, 50, -1]].any()
+    for row in [*held_out, 100]:
+        here, near, far = ((dense(weights + k * 1e-4 * np.eye(ROWS)[row]) * cotangent).sum() for k in range(3))
+        assert_close(gradient[row], (4 * near - 3 * here - far) / 2e-4, rtol=1e-5, atol=1e-6)
+
+
 def test_the_public_function_takes_vectors_and_transformations(x64):
     values, effects, weights = panel("chain")
     function = jax.jit(public_absorb, static_argnames="levels")

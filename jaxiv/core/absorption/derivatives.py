@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxiv.core.absorption.effects import (
     MAX_ITERATIONS,
@@ -13,12 +14,16 @@ from jaxiv.core.absorption.effects import (
     Effect,
     EffectDesign,
     GroupTerms,
+    expand,
+    look_up,
     orthogonal_slope,
+    stacked_totals,
     terms_by_group,
 )
 from jaxiv.core.absorption.projection import Absorbed, project
 from jaxiv.core.numerics.algebra import power_of_two, safe_reciprocal
-from jaxiv.core.numerics.namespace import Array, Float, Int
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int
+from jaxiv.core.numerics.varying import alike
 from jaxiv.errors import JaxivError
 
 
@@ -31,11 +36,14 @@ def absorb(
     slopes: Sequence[tuple[Array, Array]] = (),
     tolerance: float | Float[Array, ""] = TOLERANCE,
     max_iterations: int | Int[Array, ""] = MAX_ITERATIONS,
+    held_out: bool = False,
 ) -> Absorbed:
     """Return the residuals r = v - D (D'WD)^+ D'W v of each column v on the dummies D of all the effects.
 
     Effect j has codes from 0 to `levels[j]` - 1. Effects may be nested, repeated or disconnected, and levels empty.
-    A row of weight 0 is absent: its residual is 0, and nothing has a derivative in its values or its weight.
+    A row of weight 0 is absent: its residual is 0, and nothing has a derivative in its values or its weight. With
+    `held_out`, which takes no slopes, it has the residual that it tends to as its weight falls to 0, and the derivative
+    in that weight is the effect of letting it in. That residual is still 0 if the others do not determine its fit.
 
     Each of `slopes` is a pair of codes and values, and gives every level its own slope on the values. Their counts of
     levels follow those of the effects in `levels`. Terms whose codes are the same object are eliminated together and
@@ -54,7 +62,9 @@ def absorb(
     first_terms = [group.effects[0] if group.effects else len(effects) + group.slopes[0] for group in terms]
     counts = tuple(levels[at] for at in first_terms)
     variables = tuple(variable for _, variable in slopes)
-    return _absorb(values, codes, variables, weights, tolerance, max_iterations, levels=counts, terms=terms)
+    assert not (held_out and slopes)
+    traced = alike((values, codes, variables, weights, tolerance, max_iterations))
+    return _absorb(*traced, levels=counts, terms=terms, held_out=held_out and weights is not None)
 
 
 @contextlib.contextmanager
@@ -64,7 +74,7 @@ def _numpy_promotion() -> Iterator[None]:
         yield
 
 
-@functools.partial(jax.jit, static_argnames=("levels", "terms"))
+@functools.partial(jax.jit, static_argnames=("levels", "terms", "held_out"))
 def _absorb(
     values: Array,
     effects: tuple[Array, ...],
@@ -75,6 +85,7 @@ def _absorb(
     *,
     levels: tuple[int, ...],
     terms: tuple[GroupTerms, ...],
+    held_out: bool,
 ) -> Absorbed:
     values = values.astype(jnp.promote_types(jnp.result_type(values, float), jnp.float32))
     weights = jnp.ones(len(values), values.dtype) if weights is None else weights.astype(values.dtype)
@@ -89,31 +100,63 @@ def _absorb(
         valid &= jnp.isfinite(variable).all()
     with _numpy_promotion():
         design = _design(fixed, effects, variables, levels, terms)
+    present = fixed > 0
+    measure = jnp.where(present, fixed, 1) if held_out else fixed  # in which the projection is self-adjoint
 
     def solve(_: object, columns: Array) -> tuple[Array, tuple[Array, ...]]:
         with _numpy_promotion():
             known = jnp.where(valid, columns, jnp.nan)
-            absorbed = project(known, design, tolerance=tolerance, max_iterations=max_iterations)
+            absorbed = project(known, design, tolerance=tolerance, max_iterations=max_iterations, held_out=held_out)
         report = absorbed.converged & valid, absorbed.iterations, absorbed.vanished
         return jnp.where(valid, absorbed.values, jnp.nan), report
 
     def solve_transposed(_: object, columns: Array) -> tuple[Array, tuple[Array, ...]]:
-        residuals, report = solve(None, columns * safe_reciprocal(fixed))
-        return residuals * fixed, report
+        residuals, report = solve(None, columns * safe_reciprocal(measure))
+        return residuals * measure, report
 
     def at_fixed_weights(columns: Array) -> tuple[Array, tuple[Array, ...]]:
         # Declares the projection R linear, with the transpose W R / W, so that no loop is differentiated.
         return jax.lax.custom_linear_solve(lambda same: same, columns, solve, solve_transposed, has_aux=True)
 
     def reweighted(residuals: Array) -> Array:
-        moved = (weights - fixed) * safe_reciprocal(fixed) * residuals
-        return residuals + moved - at_fixed_weights(moved)[0]
+        moved = jnp.where(determined, (weights - fixed) * safe_reciprocal(measure) * residuals, 0)
+        return residuals + jnp.where(present, moved, 0) - jnp.where(determined, at_fixed_weights(moved)[0], 0)
+
+    if held_out:
+        residuals, determined, report = _with_held_out_rows(at_fixed_weights, values, design, in_range.all(axis=0))
+    else:
+        determined = present
+        residuals, report = at_fixed_weights(values)
 
     # At weights W + E the residuals solve r + (I - R) (E / W) r = R v. Here E is 0, so there is nothing to solve,
     # but differentiating the equation gives the derivatives of every order in the weights.
-    residuals, report = at_fixed_weights(values)
     residuals = jax.lax.custom_linear_solve(reweighted, residuals, lambda _, same: same, lambda _, same: same)
     return Absorbed(residuals, *report)
+
+
+def _with_held_out_rows(
+    solve: Callable[[Array], tuple[Array, tuple[Array, ...]]], values: Array, design: EffectDesign, in_range: Array
+) -> tuple[Array, Bool[Array, "rows 1"], tuple[Array, ...]]:
+    """Return every row's residual, whether the weighted rows determine its fit, and the solver's report.
+
+    They do not if the row has a level to itself, or links two sets of levels that nothing else links. A column made of
+    arbitrary effects finds the latter, since it leaves a residual in just those rows.
+    """
+    assert design.weights is not None
+    present = design.weights > 0
+    count = values.shape[1]
+    if design.others:
+        unknowns = len(stacked_totals(design.others))
+        arbitrary = np.random.default_rng(0).standard_normal((unknowns, 1)).astype(values.dtype)
+        values = jnp.concatenate([values, jnp.where(present.all(), 0, expand(design.others, arbitrary))], axis=1)
+    solved, (converged, iterations, vanished) = solve(jnp.where(present, values, 0))
+    residuals = solved + jnp.where(present, 0, values)
+    is_linked = (jnp.abs(residuals[:, count:]) < jnp.finfo(values.dtype).eps ** 0.4).all(axis=1, keepdims=True)
+    determined = in_range[:, None] & is_linked
+    for effect in design.effects:
+        determined &= look_up(effect.totals, effect.codes) > 0
+    usable = present | (determined & jnp.isfinite(values))
+    return jnp.where(usable, residuals, 0)[:, :count], present | determined, (converged, iterations, vanished[:count])
 
 
 def _design(

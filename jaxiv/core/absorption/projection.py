@@ -205,23 +205,37 @@ def project(
     *,
     tolerance: float | Float[Array, ""],
     max_iterations: int | Int[Array, ""],
+    held_out: bool = False,
 ) -> Absorbed:
-    """Return the weighted residuals of `values` on the effects. The design must have weights."""
+    """Return the weighted residuals of `values` on the effects. The design must have weights.
+
+    With `held_out`, the values u of the weightless rows are added to the normal equations, D'(W r + u) = 0, and those
+    rows give minus their fit. The weighted rows must determine the fit wherever u is not zero.
+    """
     weights, largest, others = design
     assert weights is not None
     xp = namespace(values, weights)
     epsilon = xp.finfo(values.dtype).eps
     tolerance = xp.maximum(tolerance, 4 * ROUNDING * epsilon).astype(values.dtype)
-    root_weight = xp.sqrt(weights.sum())
+    root_weight = xp.sqrt((xp.where(weights > 0, weights, 1) if held_out else weights).sum())
     system = implicit_system(design) if others else None
+    present = weights > 0
+    values = values if held_out else xp.where(present, values, 0)
+    units = power_of_two(xp.max(xp.abs(values), axis=0, initial=0))  # keeps squares within range
+    values = values / units
+    loads = xp.where(present, 0, values)
+    load_size = xp.linalg.norm(loads, axis=0) if held_out else 0
+
+    def weighted(residuals: Array) -> Array:
+        return weights * residuals + loads if held_out else weights * residuals
 
     def refine(state: _Round) -> _Round:
         residuals = state.values
-        before = weighted_norm(state.values, weights)
+        before = weighted_norm(state.values, weights) + load_size
         bound = root_weight * before  # on sums of weighted absolute values, by Cauchy and Schwarz
         for effect in largest:
-            residuals -= effect.spread(effect.careful_sums(weights * residuals, bound) * safe_reciprocal(effect.totals))
-        size = weighted_norm(residuals, weights)
+            residuals -= effect.spread(effect.careful_sums(weighted(residuals), bound) * safe_reciprocal(effect.totals))
+        size = weighted_norm(residuals, weights) + load_size
         noise = xp.maximum(state.noise, ROUNDING * epsilon * before)
         vanished = (size <= noise) & xp.isfinite(noise)
         slack = tolerance * size - epsilon * before  # large means leave an error that the next round removes
@@ -229,7 +243,7 @@ def project(
             return _Round(residuals, noise, vanished | (slack >= 0), vanished, state.iterations, state.rounds + 1)
 
         totals = stacked_totals(others)
-        right_side = xp.concatenate([effect.careful_sums(weights * residuals, bound) for effect in others])
+        right_side = xp.concatenate([effect.careful_sums(weighted(residuals), bound) for effect in others])
         converged = vanished | (weighted_norm(right_side, safe_reciprocal(totals)) <= slack)
         target = xp.where(converged, xp.inf, xp.maximum(tolerance * size / 16, ROUNDING * epsilon * before))
         search = conjugate_gradients(
@@ -247,11 +261,9 @@ def project(
     def unfinished(state: _Round) -> Array:
         return xp.any(~state.converged & xp.isfinite(state.noise)) & (state.rounds < MAX_ROUNDS)
 
-    values = xp.where(weights > 0, values, 0)
-    units = power_of_two(xp.max(xp.abs(values), axis=0, initial=0))  # keeps squares within range
     no_column = xp.zeros(units.shape, bool)
     zero = xp.zeros((), xp.int32)
-    start = _Round(values / units, xp.zeros_like(units), no_column, no_column, iterations=zero, rounds=zero)
+    start = _Round(values - loads, xp.zeros_like(units), no_column, no_column, iterations=zero, rounds=zero)
     end = repeat_while(unfinished, refine, start)
-    residuals = xp.where((weights > 0) & ~end.vanished, end.values * units, 0)
+    residuals = xp.where(xp.where(present, ~end.vanished, held_out), end.values * units, 0)
     return Absorbed(xp.where(end.converged, residuals, xp.nan), end.converged.all(), end.iterations, end.vanished)

@@ -15,6 +15,7 @@ from jaxiv.core.interface.arguments import (
     admit,
     as_matrix,
     checked_segments,
+    static_switch,
 )
 from jaxiv.core.interface.columns import standardize
 from jaxiv.core.numerics.namespace import Array
@@ -53,11 +54,16 @@ def _demean(arrays: Arrays, num_clusters: int) -> Array:
     return jnp.where(valid[None, :], deviations, jnp.nan).reshape(values.shape)
 
 
-def absorb(values: Any, codes: Sequence[Any], levels: Sequence[int], weights: Any = None) -> jax.Array:
+def absorb(
+    values: Any, codes: Sequence[Any], levels: Sequence[int], weights: Any = None, *, held_out: bool = False
+) -> jax.Array:
     """Subtract from a vector or a matrix its weighted fit on several fixed effects: v - D (D'WD)^+ D'W v.
 
     D holds the dummies of all the effects. By the theorem of Frisch, Waugh and Lovell, a regression on these residuals
     has the slopes of one that includes D. Effects may be nested, repeated or disconnected, and levels may be empty.
+
+    A function that is given these residuals cannot count the levels in its small-sample factor, so its CR1, HC1 and
+    classical errors are too small, and CR2, CR3, HC2 and HC3 miss the effects' leverage. CR0 and HC0 are exact.
 
     It works under `jit`, `vmap` and `grad`. Derivatives of every order in `values` and `weights` are those of the
     exact projection, and do not go through the iterations.
@@ -66,7 +72,10 @@ def absorb(values: Any, codes: Sequence[Any], levels: Sequence[int], weights: An
         values: Shape (rows,) or (rows, columns).
         codes: For each effect, a vector with each row's level as an integer from 0.
         levels: For each effect, the number of its levels. It sets the size of arrays, so it is static under `jit`.
-        weights: Analytic weights. A row of weight 0 is absent, and its residual is 0.
+        weights: Analytic weights. A row of weight 0 is absent, and its residual is 0. So at a weight of 0 the
+            derivative is 0 as well, unless `held_out` is set.
+        held_out: Give a row of weight 0 its residual from the fit to the others, or 0 if they do not determine that.
+            The derivative in its weight is then the effect of letting it in, here and in what follows. It is static.
 
     Returns:
         The residuals, in the shape of `values`. A column that the effects explain is exact zeros. A column is NaN if
@@ -98,7 +107,13 @@ def absorb(values: Any, codes: Sequence[Any], levels: Sequence[int], weights: An
         arrays, _ = admit(effects[0], levels[0], weights, values=values)
     given = arrays.columns["values"]
     matrix = given[:, None] if given.ndim == 1 else given
-    absorbed = derivatives.absorb(matrix, tuple(effects), levels=tuple(map(int, levels)), weights=arrays.weights)
+    absorbed = derivatives.absorb(
+        matrix,
+        tuple(effects),
+        levels=tuple(map(int, levels)),
+        weights=arrays.weights,
+        held_out=static_switch("held_out", held_out),
+    )
     return absorbed.values.reshape(given.shape)
 
 
