@@ -18,7 +18,7 @@ from jaxiv.execution.building import SampleBuilder
 from jaxiv.execution.partition import Partition, each_row
 from jaxiv.execution.scale import SINGLE_PRECISION, Scale, measure
 from jaxiv.execution.solving import BuildSample
-from jaxiv.kernels import RowView
+from jaxiv.kernels import RowView, last_rows
 from jaxiv.pipeline.effect_counts import CountEffects, EffectCounter
 from jaxiv.pipeline.estimation import INTERCEPT, Clustering
 
@@ -107,9 +107,9 @@ def group_clusters(model: ModelData, choice: Choice) -> tuple[Clustering, Partit
         labels = model.clusters[0].labels if names else row_labels(model)
         return Clustering(names, labels, partition.sizes), partition
     cells = interact(*model.clusters)
-    groupings = (np.empty(cells.size, np.int32), np.empty(cells.size, np.int32))
-    for by_cell, way in zip(groupings, model.clusters, strict=True):
-        by_cell[cells.codes] = way.codes
+    one_row = last_rows(cells.codes, cells.size)
+    first, second = model.clusters
+    groupings = first.codes.take(one_row), second.codes.take(one_row)
     partition = Partition(cells.codes, cells.size)
     return Clustering(names, cells.labels, partition.sizes, TwoWay(names, groupings)), partition
 
