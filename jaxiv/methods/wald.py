@@ -15,7 +15,7 @@ from jaxiv.methods.coefficients import coefficient_table, interval_labels
 from jaxiv.methods.printable import Finding
 from jaxiv.methods.restrictions import Restrictions, as_equations, parse_combination, parse_restrictions
 from jaxiv.pipeline.estimation import Estimation, SharedSample
-from jaxiv.pipeline.replicating import resampling_samples
+from jaxiv.pipeline.replicating import resampling_samples, with_effect_rows
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue, plain
 
@@ -187,7 +187,9 @@ def _inferred_anew(estimation: Estimation, given: Restrictions) -> tuple[np.ndar
     """Return `_discrepancies` from the clusters themselves, for equivalent and nearly uncorrelated restrictions."""
     choice = estimation.context.choice
     shared = SharedSample([estimation], estimation.sample)
-    if choice.variance.needs_effect_rows or choice.estimator_row.leaves_out:
+    if choice.variance.leverage_power:
+        (shared,) = with_effect_rows([estimation])
+    elif choice.variance.needs_effect_rows or choice.estimator_row.leaves_out:
         (shared,) = resampling_samples([estimation], choice.vcov)
     fitted = shared.fitted
     contrasts = given.matrix @ shared.members[0].transform

@@ -174,3 +174,10 @@ def test_each_spelling_finds_its_own_term():
     assert fit.wald("lag(x1, 1:2)").statistic == fit.wald(["lag(x1)", "lag(x1, 2)"]).statistic
     with pytest.raises(JaxivError, match="Spell it exactly"):
         fit.wald("area[T.bc]")
+
+
+@pytest.mark.parametrize("vcov", ["HC2", "HC3"])
+def test_nearly_collinear_covariates_keep_the_leverage_of_the_effects(vcov):
+    data = panel().assign(close=lambda data: data.x1 + 1e-6 * data.x2)
+    fit = jaxiv.fit("y ~ x1 + close | g + year | d ~ z", data, vcov=vcov)
+    assert_close(fit.contrast("d").std_error, fit.se()["d"])
