@@ -6,6 +6,7 @@ JAX on its device. For JAX, blocks and tables are padded to a few sizes, since e
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ import numpy as np
 from jaxiv import tuning
 from jaxiv.core.clusters.moments import triangle
 from jaxiv.core.numerics.device import widening
-from jaxiv.core.numerics.namespace import Array, add_at, dot, namespace, tree_map
-from jaxiv.core.numerics.padding import aligned_empty, aligned_zeros, bucket, pad
+from jaxiv.core.numerics.namespace import Array, add_at, dot, namespace, scan, tree_map
+from jaxiv.core.numerics.padding import aligned_empty, aligned_zeros, bucket, pad, round_down
 from jaxiv.kernels.extension import slices
 from jaxiv.kernels.ids import last_rows
 from jaxiv.kernels.view import FittedEffect, RowView
@@ -219,12 +220,30 @@ def _blocks_with_weight(view: RowView, width: int, *more: np.ndarray | None, spa
             yield _block(view, rows.start + present, next(buffers), *more, spare=spare)
 
 
+def _in_tiles(step: Callable[..., Any], state: Any, block: _Block, *shared: Any) -> Any:
+    """Run a step on each tile of a block. XLA would take fresh memory for the temporaries of a whole one."""
+    from jax import lax
+
+    rows = len(block.weights)
+    most = max(round_down(tuning.PRODUCT_TILE * widening() // len(block.columns)), _FEWEST_ROWS)
+    if rows <= most:
+        return step(state, block, *shared)
+    size = math.gcd(rows, most)
+
+    def of_tile(state: Any, start: Array) -> Any:
+        return step(state, tree_map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, -1), block), *shared)
+
+    return scan(of_tile, state, namespace(block.weights).arange(0, rows, size))
+
+
 @functools.lru_cache(maxsize=64)
 def _jitted(step: Callable[..., Any], settings: tuple, shapes: str) -> Callable[..., Any]:
     """Each set of shapes has a function of its own, so that JAX lets go of its code when it leaves this cache."""
     import jax
 
-    return jax.jit(functools.partial(step, **dict(settings)), donate_argnums=() if step is _residuals_step else 0)
+    if step is _residuals_step:
+        return jax.jit(step)
+    return jax.jit(functools.partial(_in_tiles, functools.partial(step, **dict(settings))), donate_argnums=0)
 
 
 def _shapes(*trees: Any) -> str:

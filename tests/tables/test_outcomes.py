@@ -122,3 +122,10 @@ def test_a_far_last_row_of_little_weight_costs_no_digits(monkeypatch):
     data = DATA.assign(x1=DATA.x1 + 1e6 * is_last, w=DATA.w * np.where(is_last, 1e-12, 1))
     found, expected = (jaxiv.fit("y ~ x1 | g | d ~ z", table, "g", "w") for table in (data, data[::-1]))
     assert_close(found.coef(), expected.coef(), rtol=RTOL)
+
+
+def test_a_table_of_several_tiles_gives_the_same_answers_in_every_form(monkeypatch):
+    monkeypatch.setattr(tuning, "WIDEST_MOMENTS", 0)
+    data = panel().sample(20_000, replace=True, random_state=0)
+    found, expected = (jaxiv.fit("y ~ x1 | g | d ~ z", data, "g", "w", backend=form) for form in (None, "numpy"))
+    assert_close(found.tidy(), expected.tidy(), rtol=RTOL)
