@@ -373,7 +373,7 @@ METHODS = {
 
 # The manual's further conditions: the words of a refusal, and where it is right.
 REFUSALS = {
-    "stream": lambda case: case.stream and bool(case.dense.effects),
+    "stream": lambda case: case.stream and (bool(case.dense.effects) or "twice" in case.formula),
     "varying slopes|without their own effect": lambda case: "[" in case.formula,
     "no standard error|not positive|negative": lambda case: len(case.dense.cluster) == 2,
 }
