@@ -180,8 +180,10 @@ class RowSample(TableSample):
     def _ways(self) -> list[Partition]:
         """Divide the rows by each variable of two-way clustering."""
         dependence = self.dependence
+        cells = self.blocks.clusters.codes
         assert isinstance(dependence, TwoWay)
-        by_row = [by_cell.take(self.blocks.clusters.codes) for by_cell in dependence.groupings]
+        assert cells is not None
+        by_row = [by_cell.take(cells) for by_cell in dependence.groupings]
         return list(map(Partition, by_row, dependence.counts))
 
     def squares_by_way(self, directions: np.ndarray) -> list[np.ndarray]:
