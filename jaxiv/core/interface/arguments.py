@@ -17,6 +17,7 @@ from jaxiv.core.choices import Choice, choose
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.segments import Segments, count_rows, group, group_unweighted
 from jaxiv.core.interface.columns import Columns, standardize
+from jaxiv.core.interface.effects import Effects
 from jaxiv.core.numerics.algebra import power_of_two
 from jaxiv.core.numerics.products import reduce_together
 from jaxiv.core.numerics.status import Status, first_failure, inherited
@@ -32,6 +33,7 @@ class Arrays(NamedTuple):
     cluster: Any
     weights: Any
     columns: dict[str, Any]
+    effects: Effects | None = None
 
     @property
     def has_covariates(self) -> bool:
@@ -49,15 +51,12 @@ def admit(
 
     Independent rows, which have no `cluster`, are all given the code 0.
     """
-    if isinstance(num_clusters, jax.core.Tracer):
-        raise JaxivError("num_clusters sets the size of arrays and cannot be traced. Name it in static_argnames.")
     if cluster is None:
         name, first = next(iter(columns.items()))
         cluster = np.zeros(_as_array(name, first).shape[:1], np.int32)
         num_clusters = 1
-    given = num_clusters.tolist() if isinstance(num_clusters, jax.Array) else num_clusters
-    count = check_integer("num_clusters", given, 1, _INT32.max // 2)
-    codes = _admit_codes(cluster, count)
+    count = _admit_count("num_clusters", num_clusters)
+    codes = _admit_codes("cluster", cluster, count)
     arrays = {}
     rounded = []
     for name, value in {**columns, "weights": weights}.items():
@@ -75,6 +74,28 @@ def admit(
         )
     row_weights = arrays.pop("weights", None)
     return alike(Arrays(codes, row_weights, arrays)), count
+
+
+def admit_effects(effects: Any, rows: int, choice: Choice) -> Effects | None:
+    """Check the codes and the numbers of levels of fixed effects, and that absorbing them serves this choice."""
+    is_pair = isinstance(effects, tuple | list) and len(effects) == 2
+    if not (is_pair and all(isinstance(part, tuple | list) for part in effects) and len(set(map(len, effects))) == 1):
+        raise JaxivError(
+            "effects must be a tuple of codes and a tuple of their numbers of levels, as in effects=((unit, year), "
+            f"(units, years)) or effects=((unit,), (units,)); got {jax.tree.map(np.shape, effects)} as its shapes."
+        )
+    levels = tuple(_admit_count(f"effects[1][{at}]", count) for at, count in enumerate(effects[1]))
+    codes = tuple(_admit_codes(f"effects[0][{at}]", effects[0][at], count) for at, count in enumerate(levels))
+    for at, effect in enumerate(codes):
+        if len(effect) != rows:
+            raise JaxivError(f"effects[0][{at}] must have a code for each of the {rows} rows; got {len(effect)}.")
+    if codes and (choice.variance.needs_effect_rows or choice.estimator_row.leaves_out):
+        method = choice.vcov if choice.variance.needs_effect_rows else choice.estimator_row.label
+        raise JaxivError(
+            f"{method} leaves out or reweights rows, which moves the effects, so it does not take `effects`. "
+            "Put their dummies in x, or use jaxiv.fit."
+        )
+    return Effects(codes, levels) if codes else None
 
 
 def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
@@ -153,17 +174,24 @@ def _check_shape(name: str, shape: tuple[int, ...], rows: int) -> None:
     raise JaxivError(f"{name} must have shape ({rows},){matrix} to match cluster; got {shape}.")
 
 
-def _admit_codes(cluster: ArrayLike, num_clusters: int) -> Any:
-    codes = _as_array("cluster", cluster)
+def _admit_count(name: str, count: Any) -> int:
+    if isinstance(count, jax.core.Tracer):
+        remedy = "Name it in static_argnames" if name.isidentifier() else "Close over it, and pass in the codes alone"
+        raise JaxivError(f"{name} sets the size of arrays and cannot be traced. {remedy}.")
+    return check_integer(name, count.tolist() if isinstance(count, jax.Array) else count, 1, _INT32.max // 2)
+
+
+def _admit_codes(name: str, given: ArrayLike, count: int) -> Any:
+    codes = _as_array(name, given)
     if codes.ndim != 1 or codes.size == 0 or not jnp.issubdtype(codes.dtype, jnp.integer):
         raise JaxivError(
-            f"cluster must be a vector of integer codes; got {codes.dtype} of shape {codes.shape}. "
+            f"{name} must be a vector of integer codes; got {codes.dtype} of shape {codes.shape}. "
             "np.unique(labels, return_inverse=True) makes them."
         )
     if not _jax_would_narrow(codes):
         return codes
     codes = np.asarray(codes)  # cut to 32 bits, 2^32 + 1 would pass for cluster 1
-    return np.where((codes >= 0) & (codes < num_clusters), codes.astype(np.int32), np.int32(-1))
+    return np.where((codes >= 0) & (codes < count), codes.astype(np.int32), np.int32(-1))
 
 
 def _to_jax_dtype(array: Any) -> tuple[Any, bool]:
@@ -188,6 +216,7 @@ class Checked(NamedTuple):
     segments: Segments
     cluster: Int[Array, " rows"]
     sizes: Int[Array, " clusters"]  # rows of positive weight
+    effects: Effects | None  # with every code in range
     columns: Columns  # (D, Z, X): the columns of `layout` from 1 on
     layout: Layout
     nobs: Int[Array, ""]  # rows and clusters of positive weight
@@ -216,7 +245,10 @@ def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Che
         (~jnp.all(columns.finite), Status.NOT_FINITE),
         ((nobs if independent else nclusters) < 2, Status.TOO_FEW_CLUSTERS),
     )
-    return Checked(segments, codes, sizes, columns, layout, nobs, nclusters, status)
+    effects = _without_folding(arrays.effects)
+    if effects is not None:
+        effects = effects.where(effects.in_range())
+    return Checked(segments, codes, sizes, effects, columns, layout, nobs, nclusters, status)
 
 
 def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
@@ -227,6 +259,8 @@ def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[A
     dtype = _working_dtype(arrays)
     codes = _without_folding(arrays.cluster).astype(int)
     valid_code = (codes >= 0) & (codes < num_clusters)
+    if arrays.effects is not None:
+        valid_code &= _without_folding(arrays.effects).in_range()
     codes = jnp.where(valid_code, codes, 0).astype(jnp.int32)
     if arrays.weights is None:
         status = first_failure((~jnp.all(valid_code), Status.BAD_CLUSTER))
@@ -244,7 +278,7 @@ def as_matrix(array: Array) -> Array:
     return _without_folding(array[:, None] if array.ndim == 1 else array)
 
 
-def _without_folding(array: Array) -> Array:
+def _without_folding(array: Any) -> Any:
     """Keep XLA from working slowly, as it compiles, through data that a caller's function closes over."""
     return jax.lax.optimization_barrier(array)
 

@@ -1,5 +1,6 @@
 """Canonical 2SLS, 2SFE and their comparison, as pure functions of arrays."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from jaxiv.core.inference.heterogeneity import (
 from jaxiv.core.interface.arguments import (
     Arrays,
     admit,
+    admit_effects,
     require_cluster,
     static_choice,
     static_switch,
@@ -31,6 +33,7 @@ from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_an
 from jaxiv.core.numerics.algebra import diagonal, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
+from jaxiv.core.numerics.varying import alike
 from jaxiv.core.variances.covariance import Inference, infer
 from jaxiv.errors import check_choice
 
@@ -102,6 +105,7 @@ def estimate(
     estimator: str = "2sls",
     fuller: float = 1.0,
     terms: str = "all",
+    effects: tuple[Sequence[ArrayLike], Sequence[int]] | None = None,
 ) -> Estimate:
     """Fit canonical 2SLS (Definition 2 of Zhao, Ding and Li) or, with `within`, 2SFE (Definition 3).
 
@@ -124,6 +128,8 @@ def estimate(
             independent, and `cluster` serves `within` alone. `reliability` gives CR2's degrees of freedom.
         estimator, fuller: As in `jaxiv.fit`.
         terms: "all", or "treatments" to report those alone, which spares the scores of every covariate.
+        effects: Further fixed effects, as `((unit, year), (units, years))`: each one's codes, and then its static
+            number of levels. They are absorbed, and the small-sample factors count them as `jaxiv.fit` does.
 
     Returns:
         An `Estimate`. Bad values in the data give NaN and a nonzero `Status`; bad shapes raise `JaxivError`.
@@ -140,7 +146,10 @@ def estimate(
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
     within = static_switch("within", within)
     terms = check_choice("terms", terms, _TERMS)
-    return _estimate(arrays, count, within, static_choice(cluster, within, vcov, estimator, fuller), terms)
+    choice = static_choice(cluster, within, vcov, estimator, fuller)
+    if effects is not None:
+        arrays = alike(arrays._replace(effects=admit_effects(effects, len(arrays.cluster), choice)))
+    return _estimate(arrays, count, within, choice, terms)
 
 
 def compare(
@@ -188,7 +197,7 @@ def _estimate(arrays: Arrays, num_clusters: int, within: bool, choice: Choice, t
     procedures = (Procedure(within=within, adjusted=True, ols=False),)
 
     def of_sample(sample: ArraySample) -> Estimate:
-        estimates, _ = _fit(sample, procedures, choice, terms=terms)
+        estimates, _ = _fit(sample, procedures, choice, terms="slopes" if terms == "all" and arrays.effects else terms)
         return estimates[0]
 
     return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice)
@@ -223,7 +232,7 @@ def _reported(layout: Layout, procedure: Procedure, terms: str) -> list[int]:
         return treatments
     slopes = layout.treatments + layout.covariates
     covariates = list(range(layout.treatments, slopes)) if procedure.adjusted else []
-    return treatments + covariates + ([] if procedure.within else [slopes])
+    return treatments + covariates + ([] if procedure.within or terms == "slopes" else [slopes])
 
 
 def _fit(

@@ -17,6 +17,7 @@ from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.two_stage import roles_of, solver_of
 from jaxiv.core.interface.arguments import Arrays, Checked, as_matrix, check_arrays
 from jaxiv.core.interface.columns import Columns, Rounding, dropped_in_error, map_outcomes
+from jaxiv.core.interface.effects import Effects, count_levels, count_parameters
 from jaxiv.core.numerics.algebra import cross, diagonal, outer, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient, take
 from jaxiv.core.numerics.products import reduce_together, weighted_gram
@@ -83,11 +84,12 @@ class _Centred(NamedTuple):
 
     values: ByCentring
     mean: Float[Array, " columns"]  # the overall mean, or zero if no procedure is centred there
-    between_ss: Float[Array, " columns"] | None  # of the clusters' means, if no procedure is centred overall
+    removed_ss: Float[Array, " columns"] | None  # what fixed effects took out, if no procedure is centred overall
+    converged: Bool[Array, " columns"]
 
     def spread(self, squares: ByCentring) -> Array:
         """Return the sums of squares about the overall mean, given those of `values`."""
-        return squares[False] if self.between_ss is None else squares[True] + self.between_ss
+        return squares[min(squares)] + (0 if self.removed_ss is None else self.removed_ss)
 
 
 class _Shared(NamedTuple):
@@ -102,8 +104,7 @@ class _OutcomeSums(NamedTuple):
 
     columns: Columns
     rounding: Rounding
-    centred: ByCentring
-    mean: Array
+    centred: _Centred
     borders: ByCentring  # its products with itself and with (D, Z, X): the first row of the Gram matrix
 
 
@@ -124,8 +125,8 @@ def for_each_outcome(
         return function(_sample(checked, shared, procedures, choice, outcome))
 
     def of_several(outcomes: Columns) -> T:
-        sums = _sum_outcomes(outcomes, checked.segments, shared)
-        if len(sums.mean) == 1:
+        sums = _sum_outcomes(outcomes, checked, shared)
+        if len(outcomes.scale) == 1:
             return jax.tree.map(lambda leaf: leaf[None], of_one(take(sums, 0)))
         return jax.lax.map(of_one, sums) if in_turn else jax.vmap(of_one)(sums)
 
@@ -146,16 +147,49 @@ def units_and_status(sample: ArraySample, kept: Bool[Array, " coefficients"], st
     return jnp.where(jnp.isinf(units), 1, units), status
 
 
-def _centre(values: Array, segments: Segments, centrings: list[bool]) -> _Centred:
-    if not all(centrings):
-        mean = segments.mean(values)
-        centred = {within: segments.deviations(values) if within else values - mean[None, :] for within in centrings}
-        return _Centred(centred, mean, None)
-    means = segments.cluster_means(values)
-    weighted = means * segments.weight[:, None]
-    sums, squares = reduce_together(jax.lax.add, 0, weighted, weighted * means)  # they serve thresholds alone
-    between_ss = jnp.maximum(squares - sums**2 * safe_reciprocal(segments.total), 0)
-    return _Centred({True: segments.deviations(values, means)}, jnp.zeros_like(sums), between_ss)
+def _sum_of_squares(values: Array, weights: Array, total: Array) -> Array:
+    """Return the weighted sums of squares about the mean of columns that are nearly centred. They are rough."""
+    weighted = values * weights[:, None]
+    sums, squares = reduce_together(jax.lax.add, 0, weighted, weighted * values)
+    return jnp.maximum(squares - sums**2 * safe_reciprocal(total), 0)
+
+
+def _absorbed(checked: Checked, within: bool) -> Effects:
+    assert checked.effects is not None
+    return checked.effects.joined(checked.cluster, len(checked.sizes)) if within else checked.effects
+
+
+def _centre(values: Array, checked: Checked, centrings: list[bool]) -> _Centred:
+    segments = checked.segments
+    zeros = jnp.zeros(values.shape[1], values.dtype)
+    converged = jnp.ones(values.shape[1], bool)
+    if checked.effects is not None:
+        (within,) = centrings
+        residuals, converged = _absorbed(checked, within).take_out(values, segments)
+        removed_ss = _sum_of_squares(values - residuals, segments.row_weight, segments.total)
+        return _Centred({within: residuals}, zeros, removed_ss, converged)
+    if all(centrings):
+        means = segments.cluster_means(values)
+        removed_ss = _sum_of_squares(means, segments.weight, segments.total)
+        return _Centred({True: segments.deviations(values, means)}, zeros, removed_ss, converged)
+    mean = segments.mean(values)
+    centred = {within: segments.deviations(values) if within else values - mean[None, :] for within in centrings}
+    return _Centred(centred, mean, None, converged)
+
+
+def _count_effects(checked: Checked, choice: Choice, *, within: bool) -> tuple[Array, Array]:
+    """Return a sample's `effect_parameters` and `absorbed_levels`. Only a formula that reads one has it counted."""
+    clustered = choice.variance.clustered
+    if checked.effects is None:
+        levels = checked.nclusters if within and not clustered else 0
+        return jnp.maximum(levels - 1, 0), levels
+    effects = _absorbed(checked, within)
+    parameters = levels = 0
+    if choice.variance.factor:
+        parameters = count_parameters(effects, checked.segments, checked.cluster if clustered else None)
+    if choice.fuller:
+        levels = count_levels(effects, checked.segments)
+    return parameters, levels
 
 
 def _grams(centred: ByCentring, weights: Array, basis: Array = None) -> ByCentring:
@@ -200,7 +234,7 @@ def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
     columns = checked.columns
     segments = checked.segments
     centrings = sorted({procedure.within for procedure in procedures})
-    centred = _centre(columns.values, segments, centrings)
+    centred = _centre(columns.values, checked, centrings)
     grams = _grams(centred.values, segments.row_weight)
     squares = {within: diagonal(gram)[1:] for within, gram in grams.items()}
     rounding = columns.rounding(centred.spread(squares), segments.total)
@@ -213,7 +247,7 @@ def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
         basis, grams = _rebase(checked, centred.values, grams, rounding_ss)
 
     by_row = not choice.variance.clustered
-    levels = checked.nclusters if by_row and any(centrings) else 0
+    parameters, levels = _count_effects(checked, choice, within=any(centrings))
     mean = _rebased(jnp.pad(centred.mean, (1, 0)), basis)
     sample = ClusterSample(
         layout=layout,
@@ -224,7 +258,7 @@ def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
         nclusters=checked.nobs if by_row else checked.nclusters,
         basis=basis,
         sizes=checked.sizes,
-        effect_parameters=jnp.maximum(levels - 1, 0),
+        effect_parameters=parameters,
         absorbed_levels=levels,
         classical=choice.variance.classical,
         refines=is_float32,
@@ -241,12 +275,17 @@ def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
             factor = take(solver.factor, index)
             is_lost |= dropped_in_error(factor, centred.values[procedure.within], segments, spread, rounding)
         lost.append(is_lost)
-    status = first_failure(inherited(checked.status), (jnp.stack(lost), Status.PRECISION_LOST))
+    status = first_failure(
+        inherited(checked.status),
+        (~centred.converged.all(), Status.NOT_CONVERGED),
+        (jnp.stack(lost), Status.PRECISION_LOST),
+    )
     return _Shared(centred.values, replace(sample, status=status, solvers={procedures: solver}))
 
 
-def _sum_outcomes(outcomes: Columns, segments: Segments, shared: _Shared) -> _OutcomeSums:
-    centred = _centre(outcomes.values, segments, sorted(shared.centred))
+def _sum_outcomes(outcomes: Columns, checked: Checked, shared: _Shared) -> _OutcomeSums:
+    segments = checked.segments
+    centred = _centre(outcomes.values, checked, sorted(shared.centred))
     squares = {}
     borders = {}
     for within, values in centred.values.items():
@@ -256,8 +295,8 @@ def _sum_outcomes(outcomes: Columns, segments: Segments, shared: _Shared) -> _Ou
             jnp.concatenate([squares[within][:, None], with_others], axis=1), shared.sample.basis
         )
     rounding = outcomes.rounding(centred.spread(squares), segments.total)
-    by_outcome = {within: values.T for within, values in centred.values.items()}
-    return _OutcomeSums(outcomes._replace(values=outcomes.values.T), rounding, by_outcome, centred.mean, borders)
+    by_outcome = centred._replace(values={within: values.T for within, values in centred.values.items()})
+    return _OutcomeSums(outcomes._replace(values=outcomes.values.T), rounding, by_outcome, borders)
 
 
 def _sample(
@@ -266,7 +305,7 @@ def _sample(
     """Put an outcome in its place in the shared sample."""
     y = outcome.columns
     others = shared.sample
-    centrings = sorted(outcome.centred)
+    centrings = sorted(shared.centred)
     is_outcome = np.arange(others.layout.columns) == 0
 
     def gram(within: bool) -> Array:
@@ -276,19 +315,22 @@ def _sample(
 
     spreads = [outcome.borders[procedure.within][0] for procedure in procedures]
     y_lost = jnp.stack([outcome.rounding.lost(spread) | outcome.rounding.flattened(spread) for spread in spreads])
-    mean = jnp.where(is_outcome, outcome.mean, others.totals.mean)
+    mean = jnp.where(is_outcome, outcome.centred.mean, others.totals.mean)
     changes = {
         "totals": Totals(others.totals.weight, mean, gram(centrings[0]), gram(centrings[-1])),
         "origin": jnp.where(is_outcome, y.origin, others.origin),
         "rounding_ss": jnp.where(is_outcome, outcome.rounding.error_ss, others.rounding_ss),
         "status": first_failure(
-            inherited(others.status), (~y.finite, Status.NOT_FINITE), (y_lost, Status.PRECISION_LOST)
+            inherited(others.status),
+            (~y.finite, Status.NOT_FINITE),
+            (~outcome.centred.converged, Status.NOT_CONVERGED),
+            (y_lost, Status.PRECISION_LOST),
         ),
     }
     sample = ArraySample(
         **vars(others) | changes,
         segments=checked.segments,
-        outcome=outcome.centred,
+        outcome=outcome.centred.values,
         shared=shared.centred,
         scale=jnp.concatenate([y.scale[None], checked.columns.scale]),
         by_row=not choice.variance.clustered,
@@ -299,7 +341,8 @@ def _sample(
 def _block(checked: Checked, sample: ArraySample, y: Array, *, within: bool) -> Clusters:
     """Gather the rows for the methods that read each cluster. Where none does, the compiler drops this."""
     segments = checked.segments
-    parts = [sample.outcome[within], sample.shared[within]] if sample.by_row else [y, checked.columns.values]
+    is_centred = sample.by_row or checked.effects is not None
+    parts = [sample.outcome[within], sample.shared[within]] if is_centred else [y, checked.columns.values]
     values = jnp.column_stack(parts)
     if sample.basis is not None:
         values = dot(values, sample.basis)

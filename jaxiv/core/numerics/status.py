@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     SUCCESS = 0
     NOT_FINITE = 1  # NaN or infinity in a row of positive weight, or an overflow
     BAD_WEIGHT = 2  # a negative, NaN or infinite weight
-    BAD_CLUSTER = 3  # a row of positive weight with a code outside 0..num_clusters-1
+    BAD_CLUSTER = 3  # a row of positive weight with a cluster's or an effect's code out of range
     TOO_FEW_CLUSTERS = 4  # fewer than two clusters have weight
     PRECISION_LOST = 5  # the dtype cannot resolve the variation in a column
     NO_TREATMENT_VARIATION = 6  # a treatment is constant, or is explained by the covariates or effects
@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     SINGULAR_COVARIANCE = 13  # as when an instrument varies in too few clusters
     JUST_IDENTIFIED = 14  # there is no over-identifying restriction to test
     CONFINED_INSTRUMENTS = 15  # each lies within about one cluster, over which its residuals cancel
+    NOT_CONVERGED = 16  # the iterations that absorb fixed effects
 
 
 def first_failure(*checks: tuple[Array, Array]) -> Array:
