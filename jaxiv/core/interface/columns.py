@@ -14,7 +14,7 @@ from jaxiv import tuning
 from jaxiv.core.clusters.conditioning import inexact_in_float32
 from jaxiv.core.clusters.segments import Segments
 from jaxiv.core.numerics.algebra import Orthogonal, power_of_two
-from jaxiv.core.numerics.namespace import dot
+from jaxiv.core.numerics.namespace import dot, widened
 from jaxiv.core.numerics.products import reduce_together
 from jaxiv.core.numerics.varying import cond
 
@@ -25,6 +25,7 @@ _FEWEST_STEPS_16_BIT = 8  # a hundred steps are more than most such columns have
 _REAL_REMAINDER = 1e-9  # of a sum of squares: more than the coefficients leave of a collinear column
 _FLOAT32_STEP = float(np.finfo(np.float32).eps)
 
+_WIDEST_CHUNK = 256  # outcomes; more would share no further work, and would leave a CPU's cache
 _MOST_CHUNKS = 16  # the reverse derivative of each chunk passes over all of y
 
 
@@ -116,7 +117,8 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments)
     A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
     """
     rows, outcomes = y.shape
-    chunks = min(math.ceil(outcomes / max(tuning.OUTCOME_VALUES // rows, 1)), _MOST_CHUNKS)
+    at_once = min(max(tuning.OUTCOME_VALUES // rows, 1), widened(_WIDEST_CHUNK, y))
+    chunks = min(math.ceil(outcomes / at_once), _MOST_CHUNKS)
     if chunks == 1:
         return function(standardize([y], segments))
     width = math.ceil(outcomes / chunks)

@@ -21,7 +21,13 @@ def outer(left: Float[Array, "*batch a"], right: Float[Array, "*batch b"]) -> Fl
 
 
 def diagonal(matrix: Float[Array, "*batch a a"]) -> Float[Array, "*batch a"]:
-    return matrix.diagonal(0, -2, -1)
+    if namespace(matrix) is np:
+        return matrix.diagonal(0, -2, -1)
+    from jax import lax
+
+    # XLA fuses a strided slice with what reads it, where it would compile a gather and its indices apart.
+    size = matrix.shape[-1]
+    return lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], size * size), 0, None, size + 1, axis=-1)
 
 
 def quadratic(matrix: Float[Array, "*batch a a"], sides: Float[Array, "*batch a b"]) -> Float[Array, "*batch b b"]:
