@@ -25,6 +25,7 @@ DESIGNS = {
 
 
 def estimate(data, codes, **options):
+    codes = [effect.astype(np.int32) for effect in codes]
     return core.estimate(**data, cluster=CLUSTER, num_clusters=SLOTS, effects=(codes, LEVELS[: len(codes)]), **options)
 
 

@@ -4,6 +4,7 @@ Bad types and shapes raise, where JAX would round or wrap them without a word. B
 """
 
 import math
+import reprlib
 import warnings
 from typing import Any, NamedTuple
 
@@ -82,7 +83,7 @@ def admit_effects(effects: Any, rows: int, choice: Choice) -> Effects | None:
     if not (is_pair and all(isinstance(part, tuple | list) for part in effects) and len(set(map(len, effects))) == 1):
         raise JaxivError(
             "effects must be a tuple of codes and a tuple of their numbers of levels, as in effects=((unit, year), "
-            f"(units, years)) or effects=((unit,), (units,)); got {jax.tree.map(np.shape, effects)} as its shapes."
+            f"(units, years)) or effects=((unit,), (units,)); got {reprlib.repr(effects)}."
         )
     levels = tuple(_admit_count(f"effects[1][{at}]", count) for at, count in enumerate(effects[1]))
     codes = tuple(_admit_codes(f"effects[0][{at}]", effects[0][at], count) for at, count in enumerate(levels))

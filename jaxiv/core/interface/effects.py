@@ -38,7 +38,10 @@ class Effects:
     def take_out(self, values: Float[Array, "rows columns"], segments: Segments) -> tuple[Array, Array]:
         """Return the residuals, and whether each column's converged. Those that did not are zeros."""
         weights = segments.row_weight if segments.is_weighted else None
-        residuals = derivatives.absorb(values, self.codes, levels=self.levels, weights=weights, held_out=True).values
+        with jax.numpy_dtype_promotion("standard"):  # a caller's stricter rule is not for the solver
+            residuals = derivatives.absorb(
+                values, self.codes, levels=self.levels, weights=weights, held_out=True
+            ).values
         converged = ~jnp.isnan(residuals).any(axis=0)
         return jnp.where(converged[None, :], residuals, 0), converged
 
