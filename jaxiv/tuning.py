@@ -26,7 +26,7 @@ MOMENTS_WITH_DUMMIES = 1 << 28  # numbers, past which effects of few levels take
 
 # Solving for fixed effects
 SCHUR_PRODUCTS_PER_ROW = 200  # past this, forming S costs more than the iterations that it shortens
-DIAGONAL_PATIENCE = 1 << 25  # numbers read before the coarse preconditioner, which imports SciPy, is considered
+DIAGONAL_PATIENCE = 1 << 25  # numbers read before the coarse preconditioner is considered
 MOST_RANKED_LEVELS = 512  # beside those of the largest effect, up to which the eigenvalues of S count the parameters
 
 # Leverage under fixed effects, and leaving out clusters that they cross
