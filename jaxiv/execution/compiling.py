@@ -12,16 +12,16 @@ from jaxiv.runtime import devices, on_cpu
 class Effort(enum.Enum):
     """How hard a CPU's compiler tries. None of these allows it to reorder arithmetic."""
 
-    SOME = enum.auto()  # for small data
+    SOME = enum.auto()  # for small data, and for replications, which it runs as fast
     FULL = enum.auto()
     WIDE = enum.auto()  # with the widest vectors that the CPU has, which pay for long runs of a random generator
 
 
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    # The older loop emitter compiles these small programs in half the time, and one module is quicker than many.
+    # The older loop emitter compiles these small programs in half the time. Eight modules keep the cores busy.
     Effort.SOME: {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_cpu_parallel_codegen_split_count": 8,
         "xla_backend_optimization_level": 1,
     },
     Effort.FULL: {},
@@ -63,7 +63,10 @@ def _program(function: Callable[..., Any], effort: Effort, settings: tuple, *key
         return function(*arrays, **dict(settings))
 
     mortal.__name__ = function.__name__
-    return jax.jit(mortal, compiler_options=_options(effort) if on_cpu() else {})
+    options = dict(_options(effort)) if on_cpu() else {}
+    if jax.config.read("jax_disable_most_optimizations"):  # the caller's level would otherwise be overridden
+        options.pop("xla_backend_optimization_level", None)
+    return jax.jit(mortal, compiler_options=options)
 
 
 def compiled(function: Callable[..., Any], effort: Effort, **settings: Any) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxiv import tuning
 from jaxiv.core.numerics.device import widening
-from jaxiv.core.numerics.namespace import Array, take
+from jaxiv.core.numerics.namespace import Array, concatenate, take
 from jaxiv.core.numerics.padding import bucket, pad, padded, round_down
 from jaxiv.core.resampling.levels import EffectRows, LevelSystem
 from jaxiv.core.resampling.pairs import (
@@ -28,6 +28,7 @@ from jaxiv.core.resampling.pairs import (
     rounded,
 )
 from jaxiv.core.resampling.replicates import (
+    AdditiveTable,
     Replicate,
     ResampleArrays,
     ResampleSpec,
@@ -36,14 +37,16 @@ from jaxiv.core.resampling.replicates import (
     redo_unconverged,
     sums_of_others,
 )
+from jaxiv.core.resampling.weights import resampled_sums, seed_words
 from jaxiv.errors import JaxivError
 from jaxiv.execution.compiling import Effort, compiled, effort_for
 from jaxiv.execution.effects.absorption.design import orthogonal_variables
 from jaxiv.execution.replications import replicate
 from jaxiv.execution.samples import TableSample, Unabsorbed
 from jaxiv.execution.tabulation import Tabulator, cluster_slots, one_block, padded_sizes
+from jaxiv.kernels.extension import slices
 from jaxiv.memory import require_memory
-from jaxiv.runtime import in_float64
+from jaxiv.runtime import in_float64, map_in_threads, on_cpu
 
 PRECISIONS = ("float64", "float32")
 
@@ -51,6 +54,10 @@ PRECISIONS = ("float64", "float32")
 _TABLE_WORK = 1 << 34  # multiplications by the table
 _ROW_WORK = 1 << 26  # numbers reweighted
 _PASSES = {CrossedRows: 30, EffectRows: 10, LevelSystem: 2}  # over its numbers, in a replicate
+
+_HOST_SOLVES = 4  # batches of `solves_at_once`, which NumPy gets through in a twentieth of the time to compile them
+_THREADED_SUMS = 1 << 14  # numbers of a table, from which the default draws are worth cutting up for two threads
+_LONG_SUMS = 1 << 20  # and from which they repay optimising fully
 
 Job = tuple[TableSample, ResampleSpec, ResampleArrays]
 _Work = tuple[ResampleArrays, ResampleData]  # what is traced of a job
@@ -117,7 +124,7 @@ def _chunk_size(spec: ResampleSpec, data: ResampleData, count: int) -> int:
 def _draws(
     indices: Array,
     chosen: Array,
-    seed: Array,
+    words: Array,
     count: Array,
     sizes: Array,
     work: list[_Work],
@@ -126,10 +133,26 @@ def _draws(
     **settings: Any,
 ) -> list[Replicate]:
     """Make the draws with these indices; or, if some were `chosen`, those at these positions among them."""
-    key = jax.random.key(seed, impl="threefry2x32")
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
     indices = indices if chosen is None else chosen[indices]
     pairs = zip(specs, work, strict=True)
     return [draw(spec, arrays, data, sizes, key, indices, count, **settings) for spec, (arrays, data) in pairs]
+
+
+def _sums(indices: Array, words: Array, count: Array, tables: list[Array], *, scheme: str) -> list[Array]:
+    """Make the draws' sums of each table. The program is small, and serves every model of the same width."""
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return [resampled_sums(key, indices, table, count, scheme=scheme) for table in tables]
+
+
+def _solved_on_host(spec: ResampleSpec, work: _Work, sums: np.ndarray) -> Replicate:
+    arrays, table = work
+    assert isinstance(table, AdditiveTable)
+
+    def solve(some: slice) -> Replicate:
+        return from_sums(spec, arrays, np.asfortranarray(sums[some]), table.centre)  # NumPy then runs along the draws
+
+    return concatenate(list(map_in_threads(solve, slices(len(sums), spec.solves_at_once))))
 
 
 def run_bootstrap(
@@ -145,6 +168,8 @@ def run_bootstrap(
 ) -> list[Replicate]:
     """Return each job's draws, of the same resamples. There are fewer than `draws` after Ctrl-C."""
     first = jobs[0][0]
+    words = seed_words(seed)
+    clusters = np.int32(first.size)
 
     def run(specs: tuple[ResampleSpec, ...], work: list[_Work], chosen: np.ndarray | None = None) -> list[Replicate]:
         count = draws
@@ -152,20 +177,23 @@ def run_bootstrap(
             count = len(chosen)
             chosen = pad(chosen.astype(np.int32), bucket(count), chosen[-1])
         forms = [data for _, data in work]
-        effort = effort_for(_numbers(work) * (draws // tuning.DRAWS_AT_ONCE + 1))
+        chunk = min(_chunk_size(spec, data, count) for spec, data in zip(specs, forms, strict=True))
+        numbers = _numbers(work) * (draws // tuning.DRAWS_AT_ONCE + 1)
+        run_kernel = partial(replicate, count=count, unit="draws", progress=progress, client=client)
+        tables = [data.rows for data in forms if isinstance(data, AdditiveTable)]
+        few = draws <= _HOST_SOLVES * min(spec.solves_at_once for spec in specs)
+        if few and len(tables) == len(forms) and chosen is None and on_cpu():
+            if numbers > _THREADED_SUMS:
+                chunk = min(chunk, tuning.DRAWS_AT_ONCE // 2)
+            effort = Effort.WIDE if numbers > _LONG_SUMS else Effort.SOME
+            sums = run_kernel(_sums, (words, clusters, tables), {"scheme": scheme}, chunk=chunk, effort=effort).values
+            return list(map(_solved_on_host, specs, work, sums))
+        effort = effort_for(numbers)
         if effort is Effort.FULL and isinstance(forms[0], Table):
             effort = Effort.WIDE
-        return replicate(
-            _draws,
-            (chosen, np.int64(seed), np.int32(first.size), padded_sizes(first), work),
-            {"specs": specs, "scheme": scheme, "se": studentized},
-            count=count,
-            chunk=min(_chunk_size(spec, data, count) for spec, data in zip(specs, forms, strict=True)),
-            unit="draws",
-            effort=effort,
-            progress=progress,
-            client=client,
-        ).values
+        inputs = chosen, words, clusters, padded_sizes(first), work
+        settings = {"specs": specs, "scheme": scheme, "se": studentized}
+        return run_kernel(_draws, inputs, settings, chunk=chunk, effort=effort).values
 
     def fastest(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays) -> _Work:
         data = _fastest(sample, spec, studentized)

@@ -120,10 +120,11 @@ class PairsBootstrap(Finding):
         return [at for at, (procedure, _) in enumerate(self._keys) if procedure == name]
 
     def _index(self) -> pd.Index:
-        index = pd.MultiIndex.from_tuples(self._keys, names=["procedure", "term"])
         if not self._comparing:
-            return index.get_level_values("term")
-        return index.get_level_values("procedure") if len(index) == len(self._estimations) else index
+            return pd.Index([term for _, term in self._keys], name="term")
+        if len(self._keys) == len(self._estimations):
+            return pd.Index([procedure for procedure, _ in self._keys], name="procedure")
+        return pd.MultiIndex.from_tuples(self._keys, names=["procedure", "term"])
 
     def se(self, method: str = "sd") -> pd.Series:
         """Return the bootstrap standard errors.

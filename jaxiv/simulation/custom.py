@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxiv.core.resampling.weights import seed_words
 from jaxiv.errors import JaxivError
 from jaxiv.runtime import in_float64
-from jaxiv.simulation.design import Design, DrawingRule, Sampler, seed_words
+from jaxiv.simulation.design import Design, DrawingRule, Sampler
 
 
 class Custom(Design):
@@ -104,7 +105,7 @@ def _trace(sampler: Sampler, parameters: dict[str, Any]) -> tuple[str, int]:
     try:
         # A new lambda defeats JAX's cache of traces, which would hide a change in a global that the function reads.
         trace = jax.make_jaxpr(lambda *inputs: sampler.draw(*inputs), return_shape=True)
-        jaxpr, shapes = trace(seed_words(0), 0, parameters)
+        jaxpr, shapes = trace(seed_words(0), parameters)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise JaxivError(
             f"JAX cannot trace the design: {str(error).splitlines()[0].rstrip('.')}. Use jax.numpy, with jnp.where in "

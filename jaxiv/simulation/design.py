@@ -12,7 +12,9 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxiv.core.clusters.layout import Layout
+from jaxiv.core.resampling.weights import seed_words, threefry
 from jaxiv.errors import JaxivError, check_integer, suggest
+from jaxiv.execution.compiling import Effort, compiled
 from jaxiv.limits import MAX_DRAWS, MAX_ROWS, MAX_SEED
 from jaxiv.runtime import in_float64
 
@@ -82,8 +84,9 @@ class Sampler:
     identity: str
     settings: tuple[tuple[str, Any], ...]
 
-    def draw(self, seed: UInt32[Array, "2"], replication: ArrayLike, parameters: dict[str, Any]) -> Drawn:
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), replication)
+    def draw(self, words: UInt32[Array, "2"], parameters: dict[str, Any]) -> Drawn:
+        """Draw the sample whose key has these words."""
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
         return check_sample(self.function(key, **dict(self.settings), **parameters))
 
 
@@ -101,12 +104,13 @@ def builtin_rule(function: Callable[..., Any], rows: int, settings: dict[str, An
     return DrawingRule(sampler, {name: np.asarray(value) for name, value in parameters.items()}, rows)
 
 
-def seed_words(seed: int) -> np.ndarray:
-    """Return the data of `jax.random.key(seed)`, whatever JAX's settings."""
-    return np.array(divmod(check_integer("seed", seed, 0, MAX_SEED), 2**32), np.uint32)
+def replication_keys(seed: UInt32[Array, "2"], number: Int[Array, ""]) -> UInt32[Array, "2 2"]:
+    """Return the words of two keys: the design's, which is `fold_in(key, number)`, and that of its bootstrap."""
+    return jnp.stack(threefry(seed, jnp.arange(2, dtype=jnp.uint32), number.astype(jnp.uint32)), axis=1)
 
 
-_draw_one = jax.jit(Sampler.draw, static_argnums=0)
+def _draw_one(seed: Array, number: Array, parameters: dict[str, Any], *, sampler: Sampler) -> Drawn:
+    return sampler.draw(replication_keys(seed, number)[0], parameters)
 
 
 class Design(abc.ABC):
@@ -141,8 +145,9 @@ class Design(abc.ABC):
             ['y', 'd', 'z', 'cluster', 'x_cluster', 'x_unit']
         """
         index = np.int32(check_integer("replication", replication, 0, MAX_DRAWS - 1))
+        words = seed_words(check_integer("seed", seed, 0, MAX_SEED))
         sampler, parameters, rows = self._drawing_rule()
-        drawn = jax.device_get(_draw_one(sampler, seed_words(seed), index, parameters))
+        drawn = jax.device_get(compiled(_draw_one, Effort.SOME, sampler=sampler)(words, index, parameters))
         if drawn.overflowed:
             raise JaxivError(
                 f"Replication {replication} drew more rows than the {rows:,} that its design has room for."

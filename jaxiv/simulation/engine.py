@@ -1,6 +1,7 @@
 """The Monte Carlo loop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from jaxiv import tuning
 from jaxiv.core.choices import choose
 from jaxiv.core.estimators.reweighting import TARGETS
 from jaxiv.core.numerics.namespace import tree_map
+from jaxiv.core.resampling.weights import seed_words
 from jaxiv.core.resampling.wild import SCHEMES, TAILS
 from jaxiv.errors import JaxivError, check_choice, check_integer, check_probability, check_switch
+from jaxiv.execution.compiling import Effort
 from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.signatures import checked
 from jaxiv.simulation.checks import check_number
 from jaxiv.simulation.custom import Custom
-from jaxiv.simulation.design import Design, seed_words
+from jaxiv.simulation.design import Design
 from jaxiv.simulation.intervals import INTERVALS, WildOptions
 from jaxiv.simulation.kernel import Analysis, Outcome, run_replications
 from jaxiv.simulation.results import Simulation, SimulationRequest
@@ -102,12 +105,12 @@ def _run(request: SimulationRequest, progress: bool | None, client: Any) -> Outc
     # The sizes follow from the design alone, so that a new number of replications compiles nothing.
     batch = max((size for size in (2, 5, 10, 25, 50) if size * rows <= tuning.SIMULATED_ROWS), default=1)
     chunk = batch * max(1, min(_CHUNK_ROWS // rows, tuning.REPLICATIONS_AT_ONCE) // batch)
+    run = partial(replicate, run_replications, chunk=chunk, unit="replications", effort=Effort.SOME)
 
     def run_with(analysis: Analysis, count: int) -> Outcome:
         arrays = np.int32(count), seed_words(request.seed), parameters, np.float64(request.null)
         settings = {"sampler": sampler, "analysis": analysis, "batch": batch}
-        options: dict[str, Any] = {"unit": "replications", "progress": progress, "client": client}
-        return replicate(run_replications, arrays, settings, count=count, chunk=chunk, **options).values
+        return run(arrays, settings, count=count, progress=progress, client=client).values
 
     quick = run_with(request.analysis, request.replications)
     if not quick.ill_conditioned.any():

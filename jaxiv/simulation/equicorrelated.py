@@ -19,7 +19,7 @@ from jaxiv.simulation.checks import (
     check_rows,
 )
 from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_rule
-from jaxiv.simulation.variates import normals, uniforms
+from jaxiv.simulation.variates import variates
 
 ByCluster = float | Sequence[float]
 
@@ -156,26 +156,28 @@ class Equicorrelated(Design):
 def _draw(key: PRNGKeyArray, *, covariate: bool, cluster: Array, **given: Array) -> Sample:
     rows = cluster.shape[0]
     clusters = given["effect"].shape[0]
-    z = _draw_instrument(key, cluster, given)
-    reluctance, noise = normals(key, (4, 5), rows)
+    ranks, (reluctance, noise, x, unexplained, deviation) = variates(
+        key,
+        uniform={0: clusters, 1: clusters, 2: rows, 3: rows},
+        normal={4: rows, 5: rows, 6: clusters, 7: clusters, 8: clusters},
+    )
+    z = _draw_instrument(ranks, cluster, given)
     d = reluctance < jnp.where(z, given["encouraged_cutoff"][cluster], given["always_cutoff"][cluster])
     error = jnp.sqrt(1 - given["endogeneity"] ** 2) * noise - given["endogeneity"] * reluctance
-    x, unexplained, deviation = normals(key, (6, 7, 8), clusters)
     level = given["baseline"] + given["sigma_explained"] * x + given["sigma_unexplained"] * unexplained
     effect = given["effect"] + given["sigma_effect"] * deviation
     y = effect[cluster] * d + level[cluster] + given["sigma_unit"] * error
     return Sample(y, d, z, cluster, clusters, given["late"], x={"x_cluster": x[cluster]} if covariate else None)
 
 
-def _draw_instrument(key: PRNGKeyArray, cluster: Array, given: dict[str, Array]) -> Array:
+def _draw_instrument(ranks: list[Array], cluster: Array, given: dict[str, Array]) -> Array:
     """Draw a binary instrument with correlation rho between any two units of a cluster.
 
     For rho > 0 each unit copies its cluster's draw with probability sqrt(rho). For rho < 0 the cluster is stratified
     with probability -rho (n - 1); its units are exchangeable, so it is enough to encourage the first of them.
     """
     share = given["instrument_share"]
-    common, stratify = uniforms(key, (0, 1), share.shape[0])
-    individual, copy = uniforms(key, (2, 3), cluster.shape[0])
+    common, stratify, individual, copy = ranks
     copies = copy < given["copy_chance"][cluster]
     z = jnp.where(copies, (common < share)[cluster], individual < share[cluster])
     stratified = stratify < given["stratify_chance"]

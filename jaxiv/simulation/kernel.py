@@ -1,35 +1,33 @@
 """The compiled part of a simulation: draw samples, reduce each to cluster moments, and fit every procedure."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.moments import sum_clusters
+from jaxiv.core.clusters.moments import cluster_products, sum_clusters
 from jaxiv.core.clusters.reducing import cluster_moments
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.clusters.segments import group
 from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
 from jaxiv.core.estimators.reweighting import reweight_rows
-from jaxiv.core.estimators.two_stage import fit
-from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
+from jaxiv.core.estimators.two_stage import Fitted, fit
+from jaxiv.core.inference.heterogeneity import EstimateWithScores, estimate_with_scores, pair_test
 from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.interface.arguments import Arrays
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome
 from jaxiv.core.numerics.algebra import safe_sqrt
-from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, segment_sum, take
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, segment_sum, stack, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
-from jaxiv.core.resampling.weights import threefry
-from jaxiv.core.variances.covariance import infer
+from jaxiv.core.resampling.weights import stored
+from jaxiv.core.variances.covariance import Inference, infer
 from jaxiv.errors import JaxivError
-from jaxiv.simulation.design import Drawn, Sampler
+from jaxiv.simulation.design import Drawn, Sampler, replication_keys
 from jaxiv.simulation.intervals import INTERVALS, Replication, WildOptions
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 OVERFLOW = -1  # a status beside those of the core: the sample had more rows than its arrays
 
@@ -71,6 +69,12 @@ class Outcome(NamedTuple):
     ill_conditioned: Bool[Array, ""]  # it should be run again with care
 
 
+class _Tests(NamedTuple):
+    statistic: Array
+    pvalue: Array
+    status: Array
+
+
 def run_replications(
     indices: Array,
     count: Array,
@@ -84,33 +88,25 @@ def run_replications(
 ) -> Outcome:
     """Run the numbered replications, `batch` at a time so that their rows stay in cache and buffers are reused.
 
-    Batches from `count` on are skipped. Drawing and fitting have a branch each, which makes XLA store the columns:
-    otherwise it fuses the random numbers into the stacking, where they are made several times and not vectorised.
+    Batches from `count` on are skipped.
     """
 
-    def draw_one(number: Array) -> Drawn:
-        return sampler.draw(seed, number, parameters)
+    def run_one(number: Array) -> Outcome:
+        design_key, bootstrap_key = replication_keys(seed, number)
+        drawn = stored(lambda words: sampler.draw(words, parameters), design_key)
+        return _fit_all(drawn, analysis, Trial(jnp.asarray(null, float), bootstrap_key))
 
-    def fit_one(numbered: tuple[Drawn, Array]) -> Outcome:
-        drawn, number = numbered
-        # The design's key has a first counter of zero, so this one shares no numbers with it.
-        key_words = jnp.stack(threefry(seed, jnp.uint32(1), number.astype(jnp.uint32)))
-        return _fit_all(drawn, analysis, Trial(jnp.asarray(null, float), key_words))
+    batches = indices.reshape(-1, batch)
+    run_batch = jax.jit(jax.vmap(run_one))  # so that it is traced once, for its shapes and for the loop
 
-    def run_batch(numbers: Array) -> Outcome:
-        wanted = numbers[0] < count
-        drawn = _apply_if(wanted, jax.vmap(draw_one), numbers)
-        return _apply_if(wanted, jax.vmap(fit_one), (drawn, numbers))
+    def add_batch(at: Array, outcomes: Outcome) -> Outcome:
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=at, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, outcomes, run_batch(batches[at]))
 
-    outcomes = jax.lax.map(run_batch, indices.reshape(-1, batch))
+    shapes = run_batch.eval_shape(batches[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(batches), *leaf.shape), leaf.dtype), shapes)
+    outcomes = jax.lax.fori_loop(0, jnp.sum(batches[:, 0] < count), add_batch, empty)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)
-
-
-def _apply_if(condition: Array, function: Callable[[T], R], operand: T) -> R:
-    """Return `function(operand)`, or zeros if the condition is false."""
-    traced = jax.jit(function)
-    shapes = traced.eval_shape(operand)
-    return jax.lax.cond(condition, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), operand)
 
 
 def _fit_all(drawn: Drawn, analysis: Analysis, trial: Trial) -> Outcome:
@@ -156,6 +152,25 @@ def _fit(drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial)
     )
 
 
+class _MomentSample(ClusterSample):
+    """One block of moments, whose procedures have their scores made side by side so that these are compiled once."""
+
+    def sandwiches(
+        self, sides: list[tuple[Array, Array]], *, within: tuple[bool, ...], keep: int = 0
+    ) -> list[tuple[Array, Array]]:
+        if len(sides) == 1:
+            return super().sandwiches(sides, within=within, keep=keep)
+        (moments,) = self.blocks
+
+        def sandwich(side: tuple[Array, Array], is_within: Array) -> tuple[Array, Array]:
+            # The weight multiplies nothing but the part between clusters, which the effects take out.
+            clusters = moments._replace(weight=jnp.where(is_within, 0, moments.weight))
+            scores = cluster_products(clusters, *side, self.totals.mean, within=False).reshape(len(moments.weight), -1)
+            return self.covariance_of(scores), scores[:, :keep]
+
+        return list(zip(*jax.vmap(sandwich)(stack(sides), jnp.array(within)), strict=True))
+
+
 def _sample_in_one_pass(drawn: Drawn) -> ClusterSample:
     """Reduce the rows to cluster moments, without the further passes that nearly collinear columns need."""
     rows = drawn.cluster.shape[0]
@@ -166,7 +181,7 @@ def _sample_in_one_pass(drawn: Drawn) -> ClusterSample:
     index = jnp.where(drawn.present, jnp.arange(rows, dtype=jnp.int32), 0)
     last_row = jnp.zeros(count, jnp.int32).at[cluster].max(index)
     weights = drawn.row_weights
-    valid_weight = jnp.isfinite(weights) & (weights >= 0)
+    valid_weight = np.True_ if drawn.weights is None else jnp.isfinite(weights) & (weights >= 0)
     moments = cluster_moments(values, jnp.where(valid_weight, weights, 0), cluster, values[last_row])
     sizes = moments.weight if drawn.weights is None else segment_sum(drawn.present.astype(float), cluster, count)
     totals = sum_clusters(moments)
@@ -178,7 +193,7 @@ def _sample_in_one_pass(drawn: Drawn) -> ClusterSample:
         (nclusters < 2, Status.TOO_FEW_CLUSTERS),
     )
     rounding_ss = (4 * jnp.finfo(float).eps) ** 2 * (jnp.diagonal(totals.pooled) + totals.weight * totals.mean**2)
-    return ClusterSample(
+    return _MomentSample(
         layout=drawn.layout,
         totals=totals,
         origin=jnp.zeros_like(rounding_ss),
@@ -191,6 +206,29 @@ def _sample_in_one_pass(drawn: Drawn) -> ClusterSample:
     )
 
 
+def _test_pairs(
+    sample: ClusterSample,
+    procedures: Procedures,
+    analysis: Analysis,
+    fitted: Fitted,
+    inference: Inference,
+    status: Array,
+) -> _Tests:
+    """Compare each canonical 2SLS with the next procedure, which adds the cluster effects to it."""
+    firsts = [at for at, procedure in enumerate(procedures) if not (procedure.ols or procedure.within)]
+    if not firsts:
+        return _Tests(*jnp.zeros((3, 0)))
+
+    def test_pair(sides: list[EstimateWithScores], pair: slice = slice(0)) -> _Tests:
+        test = pair_test(sample, procedures[pair], analysis.choice, take(fitted, pair), sides, analysis.method)
+        return _Tests(test.statistic, test.pvalue, test.status)
+
+    sides = [[estimate_with_scores(inference, status, at) for at in (first, first + 1)] for first in firsts]
+    if analysis.method == "sandwich":  # it reads the sides alone, so the pairs share their compiled code
+        return jax.vmap(test_pair)(stack(sides))
+    return stack([test_pair(pair, slice(first, first + 2)) for pair, first in zip(sides, firsts, strict=True)])
+
+
 def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
     choice = analysis.choice
     unit = sample.units[0] if isinstance(sample, ArraySample) else 1.0  # only that kind is standardized
@@ -200,13 +238,7 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
         (drawn.overflowed, OVERFLOW), (~jnp.isfinite(drawn.effect), Status.NOT_FINITE), inherited(fitted.status)
     )
 
-    def test_pair(pooled: int) -> HeterogeneityFTest:
-        """Compare a procedure with the next, which adds the cluster effects to it."""
-        sides = [estimate_with_scores(inference, status, index) for index in (pooled, pooled + 1)]
-        pair = slice(pooled, pooled + 2)
-        return pair_test(sample, procedures[pair], choice, take(fitted, pair), sides, analysis.method)
-
-    tests = [test_pair(index) for index, procedure in enumerate(procedures) if not (procedure.ols or procedure.within)]
+    tests = _test_pairs(sample, procedures, analysis, fitted, inference, status)
     replication = Replication(unit, jnp.stack([drawn.effect, trial.null]), trial.key_words, analysis.wild)
     forms = []
     for index, procedure in enumerate(procedures):
@@ -219,9 +251,9 @@ def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analys
         df=inference.df[:, 0],
         status=status,
         forms=forms,
-        statistic=jnp.array([test.statistic for test in tests]),
-        pvalue=jnp.array([test.pvalue for test in tests]),
-        test_status=jnp.array([test.status for test in tests]),
+        statistic=tests.statistic,
+        pvalue=tests.pvalue,
+        test_status=tests.status,
         effect=drawn.effect,
         nobs=jnp.asarray(sample.nobs).astype(int),
         nclusters=sample.nclusters,

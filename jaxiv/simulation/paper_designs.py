@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.simulation.checks import MAX_SAMPLE_ROWS, check_compliance, check_number, check_positive, check_rows
 from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_rule
-from jaxiv.simulation.variates import normals, poisson_quantile, uniforms
+from jaxiv.simulation.variates import poisson_table, variates
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -80,27 +80,29 @@ class Homogeneous(Design):
         parameters: dict[str, Any] = dict(vars(self))
         capacity = parameters.pop("capacity") or _room_for(self.clusters * self.mean_size)
         settings = {"clusters": parameters.pop("clusters"), "capacity": capacity}
-        return builtin_rule(_draw_homogeneous, capacity, settings, **parameters)
+        size_table = poisson_table(parameters.pop("mean_size"), largest_mean=capacity / self.clusters)
+        return builtin_rule(_draw_homogeneous, capacity, settings, size_table=size_table, **parameters)
 
 
 def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **given: Array) -> Sample:
-    size_rank, share_rank = uniforms(key, (0, 1), clusters)
-    sizes = poisson_quantile(size_rank, given["mean_size"], largest_mean=capacity / clusters)
+    (size_rank, share_rank, type_rank, assignment), (x_cluster, eta, x_unit, noise) = variates(
+        key,
+        uniform={0: clusters, 1: clusters, 4: capacity, 5: capacity},
+        normal={2: clusters, 3: clusters, 6: capacity, 7: capacity},
+    )
+    sizes = jnp.searchsorted(given["size_table"], size_rank)
     ends = jnp.cumsum(sizes)
     clusters_starting = jnp.zeros(capacity, jnp.int32).at[ends[:-1]].add(1, mode="drop")
     cluster = jnp.cumsum(clusters_starting)
 
     share = given["share_low"] + (given["share_high"] - given["share_low"]) * share_rank
-    x_cluster, eta = normals(key, (2, 3), clusters)
     x_cluster = given["sigma_x"] * x_cluster
     level = (given["slope_cluster"] + given["loading"]) * x_cluster + given["sigma_eta"] * eta
 
-    type_rank, assignment = uniforms(key, (4, 5), capacity)
     always = type_rank < given["always_share"]
     taker = type_rank < given["always_share"] + given["complier_share"]
     z = assignment < share[cluster]
     d = always | (z & taker)
-    x_unit, noise = normals(key, (6, 7), capacity)
     x_unit = given["sigma_x_unit"] * x_unit
     error = jnp.where(always, given["mean_always"], jnp.where(taker, given["mean_complier"], given["mean_never"]))
     error = error + given["sigma_error"] * noise
@@ -177,9 +179,8 @@ def _draw_heterogeneous(key: PRNGKeyArray, *, size: int, level: Array, **given: 
     clusters = level.shape[0]
     rows = clusters * size
     cluster = jnp.arange(rows, dtype=jnp.int32) // size
-    type_rank, assignment = uniforms(key, (0, 1), rows)
+    (type_rank, assignment), (noise,) = variates(key, uniform={0: rows, 1: rows}, normal={2: rows})
     z = assignment < jax.nn.sigmoid(given["selection"] * level)[cluster]
     d = z & (type_rank < given["complier_share"])
-    (noise,) = normals(key, (2,), rows)
     y = given["effect"] * d + level[cluster] + given["sigma_error"] * noise
     return Sample(y, d, z, cluster, clusters, given["effect"])

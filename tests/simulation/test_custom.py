@@ -10,6 +10,8 @@ from jaxiv import JaxivError
 from jaxiv.designs import Custom, Sample
 from tests.closeness import assert_close
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 ROWS, CLUSTERS = 300, 25
 
 
@@ -28,7 +30,7 @@ def run(**changes):
     return jaxiv.simulate(Custom(survey, **parameters), 20, ols=True)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def study():
     return run()
 

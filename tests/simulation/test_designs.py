@@ -1,7 +1,6 @@
 """The built-in designs draw what they say they do."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +8,9 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 from jaxiv import JaxivError
-from jaxiv.designs import Equicorrelated, Heterogeneous, Homogeneous
+from jaxiv.designs import Custom, Equicorrelated, Heterogeneous, Homogeneous, Sample
 from jaxiv.simulation.paper_designs import _room_for
-from jaxiv.simulation.variates import normals, poisson_quantile, uniforms
+from jaxiv.simulation.variates import poisson_table, variates
 from tests.closeness import assert_close
 
 
@@ -21,18 +20,27 @@ def pooled(design, count=50):
 
 
 def test_variates_have_their_laws_and_streams_are_independent(x64):
-    key = jax.random.key(0)
-    flat, bell = map(np.asarray, jax.jit(lambda: (uniforms(key, (0, 1), 50_000), normals(key, (2, 3), 50_000)))())
+    draw = jax.jit(lambda key: variates(key, uniform={0: 50_000, 1: 50_000}, normal={2: 50_000, 3: 50_000}))
+    flat, bell = map(np.array, draw(jax.random.key(0)))
     assert stats.kstest(flat.ravel(), "uniform").pvalue > 0.001
     assert stats.kstest(bell.ravel(), "norm").pvalue > 0.001
     assert_close(np.corrcoef(np.vstack([flat, bell])), np.eye(4), atol=4 / 50_000**0.5)
 
 
-def test_poisson_counts_are_exact_quantiles(x64):
+def test_poisson_counts_are_exact_quantiles():
     probability = np.r_[1e-12, np.linspace(0.001, 0.999, 500), 1 - 1e-9]
-    quantile = jax.jit(lambda mean: poisson_quantile(jnp.asarray(probability), mean, largest_mean=900))
     for mean in (0.05, 10.0, 900.0):
-        assert_array_equal(quantile(mean), stats.poisson.ppf(probability, mean))
+        counts = np.searchsorted(poisson_table(mean, largest_mean=900), probability)
+        assert_array_equal(counts, stats.poisson.ppf(probability, mean))
+
+
+def test_a_design_s_key_is_the_seed_s_with_the_replication_folded_in(x64):
+    def draw(key):
+        words = jax.random.key_data(key)
+        return Sample(words, words, words, np.arange(2), 2, effect=0)
+
+    key = jax.random.fold_in(jax.random.key(2**40 + 3), 7)
+    assert_array_equal(Custom(draw).sample(2**40 + 3, replication=7).y, jax.random.key_data(key))
 
 
 def test_the_default_padding_is_almost_never_too_small():

@@ -24,8 +24,8 @@ def study():
     return jaxiv.simulate(DESIGN, 600, seed=3)
 
 
-@pytest.fixture(scope="module")
-def cramped():
+@pytest.fixture
+def cramped(unoptimized):
     """The same study in chunks of another size, with room for only the mean number of rows."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "SIMULATED_ROWS", 4000)
@@ -33,11 +33,11 @@ def cramped():
         return jaxiv.simulate(Homogeneous(capacity=2000), 75, seed=3)
 
 
-@pytest.mark.parametrize(("replication", "vcov"), [(0, "CR0"), (599, "CR1")])
-def test_a_replication_is_compare_on_its_sample(replication, vcov):
-    result = jaxiv.simulate(DESIGN, replication + 1, seed=3, vcov=vcov)
+@pytest.mark.parametrize("replication", [0, 599])
+def test_a_replication_is_compare_on_its_sample(replication):
+    result = jaxiv.simulate(DESIGN, replication + 1, seed=3)
     data = DESIGN.sample(3, replication=replication)
-    comparison = jaxiv.compare("y ~ x_cluster + x_unit | d ~ z", data, cluster="cluster", vcov=vcov)
+    comparison = jaxiv.compare("y ~ x_cluster + x_unit | d ~ z", data, cluster="cluster")
     table = comparison.tidy().droplevel("term").loc[result.estimates.columns]
     assert_close(result.estimates.iloc[-1], table["estimate"], rtol=RTOL)
     assert_close(result.std_errors.iloc[-1], table["std_error"], rtol=RTOL)
@@ -74,7 +74,7 @@ def test_a_sample_without_room_fails_and_is_never_cut_short(study, cramped):
 def test_sweeping_compiles_nothing(study, no_compiling):
     with no_compiling():
         design = Homogeneous(sigma_x=np.float32(0.5), sigma_eta=2, effect=3, mean_size=9.9, complier_share=0.6)
-        swept = jaxiv.simulate(design, 33, seed=1, alpha=0.1, null=1, vcov="CR1")
+        swept = jaxiv.simulate(design, 33, seed=1, alpha=0.1, null=1)
     assert_close(swept.tidy()["mean"], 3, atol=0.2)
 
 
@@ -98,6 +98,8 @@ def test_progress_is_shown_on_request_and_not_in_a_pipe(capsys):
 @pytest.mark.parametrize(("vcov", "reference"), [("CR0", stats.norm()), ("CR1", stats.t(99))])
 def test_measures_follow_their_definitions(vcov, reference):
     result = jaxiv.simulate(Heterogeneous(effect=0.3), 200, alpha=0.1, null=0.2, vcov=vcov)
+    comparison = jaxiv.compare("y ~ 1 | d ~ z", result.design.sample(replication=199), "cluster", vcov=vcov)
+    assert_close(result.std_errors.loc[199], comparison.tidy()["std_error"].to_numpy(), rtol=RTOL)
     estimate, margin = result.estimates, reference.ppf(0.95) * result.std_errors
     terms = {
         "mean": estimate,

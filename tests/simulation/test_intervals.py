@@ -60,7 +60,7 @@ def test_choices_that_do_not_go_together(options, message):
         jaxiv.simulate(DESIGN, **options)
 
 
-def test_cr3_and_the_wald_form_of_anderson_rubin_are_those_of_a_fit():
+def test_cr3_and_the_wald_form_of_anderson_rubin_are_those_of_a_fit(unoptimized):
     study = jaxiv.simulate(DESIGN, 4, alpha=0.4, vcov="CR3", interval="anderson_rubin")
     fits = [
         jaxiv.fit("y ~ 1 | cluster | d ~ z", DESIGN.sample(replication=at), "cluster", "weight", "CR3")

@@ -6,7 +6,6 @@ import pickle
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxiv
@@ -17,6 +16,8 @@ from jaxiv.pipeline import replicating as jobs
 from tests import textbook
 from tests.closeness import assert_close
 from tests.textbook import FORMULA, panel
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 RTOL = 1e-8
 DATA = panel()
@@ -32,12 +33,15 @@ def counts(seed, draws, scheme="multinomial"):
 def resampled(data, times):
     """A cluster that is drawn twice becomes two clusters, with units of their own."""
     drawn = np.repeat(np.arange(len(times)), times.astype(int))
-    copies = [data[data.g == old].assign(g=new, unit=data.unit % 2 + 2 * new) for new, old in enumerate(drawn)]
-    return pd.concat([copy.dropna(subset="y") for copy in copies], ignore_index=True)
+    members = [np.flatnonzero(data.g == old) for old in drawn]
+    rows = data.iloc[np.concatenate(members)].reset_index(drop=True)
+    new = np.repeat(np.arange(len(drawn)), list(map(len, members)))
+    return rows.assign(g=new, unit=rows.unit % 2 + 2 * new)
 
 
 def refits(data, times, names, **model):
-    answers = [textbook.procedure(name, resampled(data, times), weights="w", **model) for name in names]
+    rows = resampled(data, times)
+    answers = [textbook.procedure(name, rows, weights="w", **model) for name in names]
     return [answer.coef[0] for answer in answers], [answer.se[0] for answer in answers]
 
 
@@ -197,7 +201,9 @@ def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
 def test_forty_thousand_draws_finish_time_after_time():
     """Batched LAPACK solves of this shape deadlock JAX's thread pool."""
     result = jaxiv.compare(FORMULA, DATA, "g")
-    assert [result.bootstrap(40_000, seed).draws.count().min() for seed in range(3)] == [40_000] * 3
+    runs = [result.bootstrap(40_000, seed).draws for seed in range(3)]
+    assert [draws.count().min() for draws in runs] == [40_000] * 3
+    assert_close(runs[0][:20], result.bootstrap(20).draws, rtol=1e-12)  # so few are solved in NumPy
 
 
 def test_a_progress_bar_on_request(capsys):

@@ -14,6 +14,8 @@ Everything is in 32-bit integers, so the numbers are the same with and without x
 
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,9 @@ from jaxiv.core.numerics.device import widening
 from jaxiv.core.numerics.namespace import dot, in_batches
 from jaxiv.core.numerics.varying import cond, scan
 from jaxiv.errors import check_choice
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -46,6 +51,11 @@ _STRIPS = 16  # of Poisson counts, which are at most 12 and so can be added up w
 _UNTILED_SLOTS = 8192  # up to here all of a draw's weights are one tile
 
 
+def seed_words(seed: int) -> np.ndarray:
+    """Return the data of `jax.random.key(seed)`, whatever JAX's settings."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
 def key_words(key: PRNGKeyArray) -> UInt32[Array, "2"]:
     """Return the 64 bits of a typed or raw JAX key that key the generator."""
     return jax.random.key_data(key)[-2:]
@@ -65,6 +75,18 @@ def threefry(
         left = left + schedule[group % 3]
         right = right + (schedule[(group + 1) % 3] + group)
     return left, right
+
+
+def stored(function: Callable[[T], R], operand: T) -> R:
+    """Return `function(operand)` from a branch that is always taken, so that XLA stores both ends.
+
+    On a CPU it would otherwise work out a chain of cheap steps, such as the generator, again for each use and without
+    vector instructions. It drops an `optimization_barrier` before it decides that.
+    """
+    traced = jax.jit(function)
+    shapes = traced.eval_shape(operand)
+    always = jax.lax.optimization_barrier(np.True_)
+    return cond(always, lambda: traced(operand), lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def high_product(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -282,13 +304,20 @@ def _top_up(
     slots: int,
 ) -> tuple[Int[Array, "draws positions"], Bool[Array, "draws positions"]]:
     """Draw clusters uniformly, and tell which of them are among the G - M that each draw still needs."""
-    positions = jnp.arange(_top_up_capacity(slots), dtype=jnp.int32)[None, :]
-    high, low = threefry(words, _stream(draws)[:, None], _TOP_UP_START + positions.astype(jnp.uint32))
-    return uniform_index(high, low, size), positions < (size - totals)[:, None]
+    positions = np.arange(_top_up_capacity(slots), dtype=np.int32)[None, :]
+    counters = jnp.asarray(_TOP_UP_START + positions.astype(np.uint32))
+
+    def clusters(streams: Array) -> Array:
+        return uniform_index(*threefry(words, streams[:, None], counters), size)
+
+    return stored(clusters, _stream(draws)), (size - totals)[:, None] > positions
 
 
 def _added(counts: Array, places: Int[Array, "draws positions"], amounts: Array) -> Array:
-    return jax.vmap(lambda row, at, amount: row.at[at].add(amount))(counts, places, amounts)
+    def add(row: Array, at: Array, amount: Array) -> Array:
+        return row.at[at].add(amount, wrap_negative_indices=False)
+
+    return jax.vmap(add)(counts, places, amounts)
 
 
 def _unit_thresholds() -> UInt32[Array, " counts"]:
