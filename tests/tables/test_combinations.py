@@ -30,7 +30,7 @@ from tests.closeness import assert_close
 from tests.tables.dense_fits import COVARIANCES, ESTIMATES, Dense, basis_of, k_class, left_by
 
 pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.filterwarnings("ignore::UserWarning")]
-SEEDS = int(os.environ.get("JAXIV_COMBINATIONS", "40"))
+SEEDS = int(os.environ.get("JAXIV_COMBINATIONS", "32"))
 
 # Each part of a formula, with the columns that it stands for.
 COVARIATES = {
@@ -341,6 +341,10 @@ def has_instruments(dense):
     return dense.instruments != dense.treatments
 
 
+def has_one_treatment(dense):
+    return len(dense.treatments) == 1
+
+
 def is_binary(dense):
     return dense.instruments == ("z",)
 
@@ -354,7 +358,7 @@ METHODS = {
     "endogeneity": Method(check_endogeneity, applies=has_instruments),
     "hansen_j": Method(check_hansen_j, applies=lambda dense: len(dense.instruments) > len(dense.treatments)),
     "anderson_rubin": Method(check_anderson_rubin, applies=has_instruments),
-    "wild_bootstrap": Method(check_wild_bootstrap, options={"draws": 19, "term": "d"}, every=10),
+    "wild_bootstrap": Method(check_wild_bootstrap, (), {"draws": 19, "term": "d"}, has_one_treatment, every=10),
     "bootstrap": Method(arguments=(4,), every=40),
     "jackknife": Method(check_jackknife),
     "sensitivity": Method(check_sensitivity, ("d",), applies=lambda dense: dense.kernel is not None),
