@@ -51,6 +51,7 @@ def works(attempt):
 def drawn_table(data, path):
     data.to_parquet(path)
     settings = {f"`{name}`": {"estimator": name} for name in ESTIMATORS}
+    settings["`ujive-manyiv`"]["cluster"] = None
     settings |= {"No clusters": {"cluster": None}, "Two-way": {"cluster": ["g", "h"]}}
     settings |= {"Streamed": {"data": path, "stream": True}}
 

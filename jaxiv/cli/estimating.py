@@ -78,6 +78,7 @@ def _add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool
     parser.add_argument("--weights", metavar="COL", help="analytic weights")
     add_choices(parser, CLUSTERED if needs_cluster else VARIANCES)
     parser.add_argument("--panel", nargs=2, metavar=("UNIT", "TIME"), help="the columns that lag, lead and diff go by")
+    parser.add_argument("--subset", metavar="CONDITION", help="rows to fit, once lags are taken: 'year >= 1990'")
     parser.add_argument("--drop-singletons", action="store_true", help="as pyfixest does")
     parser.add_argument(
         "--backend",
@@ -155,6 +156,7 @@ def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: d
         estimator=args.estimator,
         fuller=args.fuller,
         panel=args.panel and tuple(args.panel),
+        subset=args.subset,
         backend=args.backend,
         drop_singletons=args.drop_singletons,
         read_options=read_options,

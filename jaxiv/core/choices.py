@@ -70,6 +70,7 @@ class Estimator(NamedTuple):
     from_totals: bool = True  # False if it reads each cluster's moments
     two_step: bool = False  # its scores are at the 2SLS residuals
     leaves_out: bool = False  # it leaves clusters out, which moves the effects that cross them
+    in_rows: bool = False  # it needs a table's independent, unweighted rows, and one treatment; it has no `adjust`
     shifted: bool = False  # it takes Fuller's constant
     refuses: Callable[[Variance], bool] = lambda variance: False  # whether a variance is undefined for it
     why: str = ""  # the reason that the refusal gives
@@ -190,6 +191,15 @@ ESTIMATORS = {
         refuses=lambda variance: not variance.is_sandwich or variance.dependence is not None,
         why="its variance is a sandwich over independent clusters, with a further term for many instruments",
     ),
+    "ujive-manyiv": Estimator(
+        "ManyIV's UJIVE",
+        "many_iv",
+        from_totals=False,
+        leaves_out=True,
+        in_rows=True,
+        refuses=lambda variance: variance != VARIANCES["HC0"],
+        why="it has one variance, for independent rows",
+    ),
 }
 
 CLUSTERED = tuple(name for name, row in VARIANCES.items() if row.clustered and row.dependence is None)
@@ -258,6 +268,8 @@ def _find_variance(vcov: object) -> tuple[str, Any]:
 def check_clustering(choice: Choice, ways: int | None) -> None:
     """Refuse an estimator or a variance that does not go with this many cluster variables."""
     variance = choice.variance
+    if ways and choice.estimator_row.in_rows:
+        raise JaxivError(f'{choice.estimator_row.label} has no clusters. Leave cluster out, or use estimator="ujive".')
     if ways and not variance.clustered:
         assumes = "takes the rows to be independent" if variance.dependence is None else "groups the rows itself"
         raise JaxivError(
@@ -311,6 +323,8 @@ def choose(
             f"{name} ({choice.variance.description}) applies to a table in jaxiv.fit and jaxiv.compare. Here clusters "
             f"are taken to be independent, so use one of {', '.join(CLUSTERED)}."
         )
+    if choice.estimator_row.in_rows and not any_dependence:
+        raise JaxivError(f'{choice.estimator_row.label} applies to a table in jaxiv.fit. Here use estimator="ujive".')
     check_clustering(choice, ways)
     _check_defined(choice)
     return choice._replace(fuller=_check_fuller(fuller, choice.estimator_row))

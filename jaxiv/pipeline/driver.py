@@ -146,6 +146,7 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
             backend=backend,
             notes=model.notes,
             comparing=request.comparing,
+            subset=request.subset,
             files=request.files,
             rows=keep_rows(single, needs_rows),
             recipe=model.recipe,

@@ -39,6 +39,7 @@ class Request(NamedTuple):
     comparing: bool
     ols: bool = False  # add the OLS counterparts to a comparison
     panel: Sequence[str] | None = None
+    subset: str | None = None
     files: tuple[Path, ...] = ()
 
     @property
@@ -59,6 +60,8 @@ class Request(NamedTuple):
         estimator_row = self.choice.estimator_row
         if not terms.treatments and not estimator_row.is_2sls:
             raise JaxivError(f"{estimator_row.label} needs instruments, as in 'y ~ x | d ~ z'; got {self.formula!r}.")
+        if estimator_row.in_rows and (self.weights is not None or len(terms.treatments) > 1):
+            raise JaxivError(f'{estimator_row.label} takes one treatment and no weights. Use estimator="ujive".')
         wanted = Procedure(within=cluster_effects, adjusted=bool(terms.covariates), ols=not terms.treatments)
         return tuple(name for name, procedure in PROCEDURES.items() if procedure == wanted)
 
@@ -146,6 +149,7 @@ class ModelContext:
     backend: str
     notes: tuple[str, ...]
     comparing: bool = False
+    subset: str | None = None
     files: tuple[Path, ...] = ()  # that the data came from, which no output may replace
     rows: RowSource = field(default_factory=RowSource)
     recipe: ModelRecipe | None = None  # makes the model's columns of other rows
@@ -252,6 +256,7 @@ class Estimation(Solution):
     missing_se: np.ndarray
     kept_scores: np.ndarray | None  # the treatments', unless there are no clusters
     scoring: "Estimation | None" = None  # UJIVE from the rows: the just-identified model that has its scores
+    every_score: np.ndarray | None = None  # (rows, terms), for an estimator whose scores no sample gives
 
     @property
     def std_error(self) -> np.ndarray:
@@ -259,6 +264,8 @@ class Estimation(Solution):
 
     def scores_of(self, terms: slice | list[int]) -> np.ndarray:
         """Return each cluster's score for these terms. The plain sandwich is their meat."""
+        if self.every_score is not None:
+            return self.every_score[:, terms]
         if self.scoring is not None:
             return self.scoring.scores_of(terms)
         contrasts = self.transform[terms]

@@ -30,6 +30,7 @@ def _spec_of(request: Request, table: Table) -> ModelSpec:
         weights=request.weights,
         panel=request.panel,
         variance_columns=request.variance_columns,
+        subset=request.subset,
     )
 
 
@@ -43,6 +44,7 @@ def _read_models(request: Request, table: Table) -> list[ModelData]:
         weights=request.weights,
         panel=request.panel,
         variance_columns=request.variance_columns,
+        subset=request.subset,
         drop_singletons=request.drop_singletons,
         cluster_effects=request.comparing,
     )

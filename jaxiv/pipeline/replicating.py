@@ -166,6 +166,10 @@ def _for_resampling(solutions: Sequence[Solution], method: str, *, drawn: bool) 
     context = solutions[0].context
     estimator_row = context.choice.estimator_row
     context.require_independent(method)
+    if estimator_row.in_rows:
+        raise JaxivError(
+            f'{method} does not apply to {estimator_row.label}, which reads each row. Use estimator="ujive".'
+        )
     ready: list[Solution] = []
     for members, _ in group_by_sample(solutions):
         first = members[0]

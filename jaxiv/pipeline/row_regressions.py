@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from jaxiv.data.model.arrays import Grouping, ModelData
-from jaxiv.execution.effects.absorption import solve_effects
+from jaxiv.execution.effects.absorption import SolvedEffects, solve_effects
 from jaxiv.execution.effects.absorption.design import Slopes
 from jaxiv.execution.effects.leverage.cluster_blocks import ClusteredHat
 from jaxiv.execution.effects.leverage.hat_matrix import effect_hat
@@ -90,6 +90,16 @@ class RowRegression:
         hat = effect_hat([effect.codes for effect in self.effects], model.weights, _slopes_of(model))
         return ClusteredHat(hat, self.basis, self.rows.clusters)
 
+    def residuals_of(self, scaled: np.ndarray) -> np.ndarray:
+        """Return what the same regression leaves of another column."""
+        columns = [self.rows.unscaled(scaled)]
+        (left,) = self.rows.scaled(_solve(self.rows.model, self.effects, columns).residuals(columns))
+        return left - (self.basis @ left) @ self.basis
+
+
+def _solve(model: ModelData, effects: list[Grouping], columns: Sequence[np.ndarray]) -> SolvedEffects:
+    return solve_effects(columns, [effect.codes for effect in effects], model.weights, slopes=_slopes_of(model))
+
 
 def _regress(
     rows: SortedRows, effects: list[Grouping], columns: Sequence[np.ndarray], share: np.ndarray
@@ -97,8 +107,7 @@ def _regress(
     """Regress the leading columns on the effects and on the others, `share` of each of which may be error."""
     model = rows.model
     count = len(columns) - len(share)
-    codes = [effect.codes for effect in effects]
-    solved = solve_effects(columns, codes, model.weights, slopes=_slopes_of(model))
+    solved = _solve(model, effects, columns)
     left = rows.scaled(solved.residuals(columns))
     spread = np.sqrt(solved.variance[count:])
     origin = abs(solved.origin[count:])

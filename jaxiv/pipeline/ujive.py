@@ -19,6 +19,7 @@ from jaxiv.data.model.arrays import ModelData
 from jaxiv.errors import JaxivError
 from jaxiv.execution.effects.leverage.cluster_blocks import pair_sums
 from jaxiv.execution.effects.leverage.hat_matrix import TooManyLevels
+from jaxiv.pipeline import many_iv
 from jaxiv.pipeline.estimation import ByProcedure, Estimation, ModelContext, Solution
 from jaxiv.pipeline.inferring import estimate_plans, with_errors, without_errors
 from jaxiv.pipeline.messages import explain_lost_instrument
@@ -61,6 +62,8 @@ def _leave_out(start: Solution, short: RowRegression, long: RowRegression) -> Es
     except TooManyLevels as error:
         failure = f"{context.choice.estimator_row.label} needs {error}. Use LIML, or fewer effects."
         return without_errors(as_failure(start, failure))
+    if context.choice.estimator_row.in_rows:
+        return many_iv.from_two_stage(start, short, long)
     outcome = short.residuals[0]
     treatments = short.residuals[1:]
     pairs = zip(treatments, long.residuals[1:], strict=True)
@@ -178,7 +181,10 @@ def without_unpredictable(model: ModelData, estimations: ByProcedure) -> ModelDa
             cause = f"their level of {'the instrument' if factor is None else factor.name} is in no other cluster"
 
     count = int(dropped.sum())
-    if not 0 < count <= most * model.nobs:
+    if context.choice.estimator_row.in_rows:  # ManyIV drops them however many they are
+        most = 1
+        cause = "an instrument or a control rests on their row alone, as when an examiner has one case"
+    if not 0 < count <= most * model.nobs or count == model.nobs:
         return None
     fewer = take_rows(model, np.flatnonzero(~dropped))
     if any(way.size < 2 for way in fewer.clusters):

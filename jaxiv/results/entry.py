@@ -40,6 +40,7 @@ def fit(
     estimator: str = "2sls",
     fuller: float = 1.0,
     panel: Sequence[str] | None = None,
+    subset: str | None = None,
     drop_singletons: bool = False,
     read_options: Mapping[str, Any] | None = None,
     stream: bool | None = None,
@@ -62,9 +63,10 @@ def fit(
         vcov: "CR0" (the paper's, against the normal), "CR1" (fixest's), "CR2" (bias-reduced, with each term's own
             degrees of freedom) or "CR3" (the jackknife). With no cluster these mean "HC0" to "HC3", and "iid" and
             "iid0" give classical errors with and without N / (N - K).
-        estimator: "2sls", "liml", "fuller", "gmm" (two-step) or "ujive".
+        estimator: "2sls", "liml", "fuller", "gmm" (two-step), "ujive", or "ujive-manyiv" for that of R's ManyIV.
         fuller: The constant of Fuller's estimator.
         panel: The columns (unit, time) by which `lag`, `lead` and `diff` go.
+        subset: A condition, such as "year >= 1990", that chooses rows after lags are taken, as Stata's `if` does.
         drop_singletons: Drop rows that are alone in a fixed effect's level, as pyfixest does.
         read_options: How to read a file: `sep`, `decimal`, `encoding`, `na`, `sheet`.
         stream: Whether to read the data in batches, in memory that grows with the clusters and not the rows. By default
@@ -89,7 +91,15 @@ def fit(
     choice = choose(estimator, vcov, fuller, ways=_ways(cluster), any_dependence=True)
     singletons = check_switch("drop_singletons", drop_singletons)
     request = Request(
-        formula, cluster, weights, choice, check_backend(backend), singletons, comparing=False, panel=panel
+        formula,
+        cluster,
+        weights,
+        choice,
+        check_backend(backend),
+        singletons,
+        comparing=False,
+        panel=panel,
+        subset=subset,
     )
     by_outcome = run_request(request, data, read_options, stream)
     return _one_or_many({outcome: Fit(*estimations.values()) for outcome, estimations in by_outcome.items()})
@@ -106,6 +116,7 @@ def compare(
     estimator: str = "2sls",
     fuller: float = 1.0,
     panel: Sequence[str] | None = None,
+    subset: str | None = None,
     drop_singletons: bool = False,
     read_options: Mapping[str, Any] | None = None,
     stream: bool | None = None,
@@ -151,6 +162,7 @@ def compare(
         comparing=True,
         ols=check_switch("ols", ols),
         panel=panel,
+        subset=subset,
     )
     by_outcome = run_request(request, data, read_options, stream)
     return _one_or_many({outcome: Comparison(estimations) for outcome, estimations in by_outcome.items()})

@@ -68,6 +68,7 @@ def result_record(
         "effects": context.effects,
         "cluster": context.clustering.names,
         "weights": context.weights,
+        "subset": context.subset,
         "labels": context.labels,
         "nobs": context.nobs,
         "nclusters": context.clustering.count,

@@ -115,7 +115,8 @@ def test_columns_of_an_expression(term, columns):
 def test_only_known_operations_count_as_row_wise():
     own = "a*C(g) + np.log(a + 1) + I(-a**2 > b) + np.where(a > 0, a, np.pi) + I(g.isin([1, 2])) + C(t.dt.year)"
     others = ["scale(a)", "poly(a, 2)", "I(a - a.mean())", "np.cumsum(a)", "I(a.isin(b))", "I(a[::-1])", "I(a @ b)"]
-    assert parse_formula(f"y ~ {own} + {' + '.join(others)}").not_row_wise == tuple(others)
+    variables = parse_formula(f"y ~ {own} + {' + '.join(others)}").right_side
+    assert [variable.name for variable in variables if not variable.row_wise] == others
 
 
 @pytest.mark.parametrize("terms", ["(a + b)^2", "a/b"])

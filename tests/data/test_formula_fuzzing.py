@@ -143,7 +143,8 @@ def check(formula, cluster="g"):
         for column in model.columns:
             assert column.shape == (model.nobs,) and column.dtype.kind in "biuf" and np.isfinite(column).all()
     # A term that counts as row-wise gives a batch the values that it gives the whole.
-    first = 0 if parse_formula(formula).not_row_wise else 19
+    parsed = parse_formula(formula)
+    first = 19 if all(variable.row_wise for variable in parsed.outcomes + parsed.right_side) else 0
     positions = np.arange(len(DATA)) if model.positions is None else model.positions
     try:
         again = evaluate_new_rows(model.recipe, open_table(DATA[first:]))

@@ -412,7 +412,7 @@ def assert_same(result, expected):
 
 
 def test_everything_that_is_offered_is_drawn():
-    assert set(ESTIMATES) == set(choices.ESTIMATORS)
+    assert {*ESTIMATES, "ujive-manyiv"} == set(choices.ESTIMATORS)  # test_many_iv.py has the little that it takes
     assert set(COVARIANCES) == set(choices.VARIANCES)
     assert {*METHODS, *COVARIANCES} == set(SUPPORT)
 

@@ -39,11 +39,6 @@ class Formula:
         """The distinct variables of the regressors and the varying slopes."""
         return tuple(dict.fromkeys((*self.regressors, *(slope.variable for slope in self.slopes))))
 
-    @property
-    def not_row_wise(self) -> tuple[str, ...]:
-        """The variables, such as `scale(x)`, that may look at other rows and so cannot be evaluated in batches."""
-        return tuple(variable.name for variable in self.outcomes + self.right_side if not variable.row_wise)
-
 
 def parse_formula(text: str) -> Formula:
     """Split a formula into its parts and expand its operators. No data are needed, and no code is run."""

@@ -89,7 +89,7 @@ class LevelCounts:
 
 def rows_of(spec: ModelSpec, batch: Batch) -> UsedRows:
     """Return the complete rows of a batch, for a model with one outcome. There may be none."""
-    used = {*spec.columns_of(spec.formula.outcomes + spec.formula.right_side), *spec.ids, spec.weights}
+    used = {*spec.columns_of(spec.variables), *spec.ids, spec.weights}
     values = {name: column for name, column in batch.columns.values.items() if name in used}
     (rows,) = complete_rows(spec, replace(batch.columns, values=values), batch.labels)
     return rows

@@ -36,6 +36,7 @@ def prepare(
     cluster_effects: bool = False,
     panel: Sequence[str] | None = None,
     variance_columns: Sequence[VarianceColumn] = (),
+    subset: str | None = None,
     absorb_instrument: bool = False,
 ) -> list[ModelData]:
     """Return a model for each set of outcomes with the same complete rows, in the order of their first outcomes.
@@ -46,10 +47,15 @@ def prepare(
     `absorb_instrument` says that the caller can absorb an `instrument_factor`.
     """
     spec = make_spec(
-        formula, table.names, cluster=cluster, weights=weights, panel=panel, variance_columns=variance_columns
+        formula,
+        table.names,
+        cluster=cluster,
+        weights=weights,
+        panel=panel,
+        variance_columns=variance_columns,
+        subset=subset,
     )
-    variables = spec.formula.outcomes + spec.formula.right_side
-    columns, labels = read_twice(table, spec.roles, spec.relabelled, variables, spec.spelling)
+    columns, labels = read_twice(table, spec.roles, spec.relabelled, spec.variables, spec.spelling)
     size = len(next(iter(columns.values.values())))
     if size > MAX_ROWS:
         raise JaxivError(f"The data have {size:,} rows, and the limit in memory is {MAX_ROWS:,}. Read them in batches.")
@@ -70,7 +76,7 @@ def prepare(
         for grouping in clusters:
             require_clusters(grouping)
         design = evaluate_terms(spec, rows, absorb_instrument=absorb_instrument)
-        notes = spec.notes + columns.notes + labels.notes + rows.drops.notes() + design.notes
+        notes = spec.notes + columns.notes + labels.notes + rows.notes + rows.drops.notes() + design.notes
         notes += (*lookalike_notes(clusters + effects + sloped), *continuous_notes(spec, effects))
         if panel_index is not None:
             notes += panel_index.notes

@@ -31,8 +31,9 @@ class Drops:
     """Counts of the rows that were read and dropped. Those of several batches add up with +."""
 
     read: int = 0
-    zero_weight: int = 0
-    incomplete: int = 0  # of the rows whose weight is not zero
+    outside_subset: int = 0
+    zero_weight: int = 0  # of the rows in the subset
+    incomplete: int = 0  # of those whose weight is not zero
     missing: Counter[str] = field(default_factory=Counter)  # per column or term; a row may count in several
     singletons: int = 0
 
@@ -42,6 +43,7 @@ class Drops:
     def notes(self) -> tuple[str, ...]:
         columns = ", ".join(f"{name}: {number:,}" for name, number in sorted(self.missing.items()))
         reasons = {
+            "outside the subset": self.outside_subset,
             f"with missing values ({columns})": self.incomplete,
             "of weight zero": self.zero_weight,
             "in singleton groups": self.singletons,
@@ -51,7 +53,7 @@ class Drops:
     def require_rows(self, advice: str = "") -> None:
         if not self.read:
             raise JaxivError("The data have no rows. Check the file, or the filter that made the table.")
-        if self.read == self.zero_weight + self.incomplete + self.singletons:
+        if self.read == self.outside_subset + self.zero_weight + self.incomplete + self.singletons:
             raise JaxivError(
                 f"No rows are left of {self.read:,}. {' '.join(self.notes())} Mend the data, or change the model."
                 + advice
@@ -69,6 +71,7 @@ class UsedRows:
     drops: Drops
     locate_source: Callable[[int], str]
     checksums: Mapping[int, int | None]  # of columns in `source`, by their `id`, where the scan for gaps gave one
+    notes: tuple[str, ...]  # on the subset's condition; true of these rows, and so not of one batch among others
 
     @property
     def source(self) -> Mapping[str, Values]:
@@ -116,7 +119,7 @@ class UsedRows:
 
 
 def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns | None = None) -> list[UsedRows]:
-    """Return the complete rows of positive weight, for each set of outcomes that have the same ones.
+    """Return the complete rows of positive weight in the subset, for each set of outcomes that have the same ones.
 
     `labels` has the second reading of the columns in `spec.relabelled`. An infinite value or a negative weight is an
     error if it is in a row that would be used.
@@ -143,12 +146,23 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
     for variable, result in evaluated.items():
         if result.column.missing is not None:
             missing[variable] = result.column.missing
+    shared = needs_of(spec.formula.right_side) | set(spec.required)
+    excluded = None
+    notes: tuple[str, ...] = ()
+    if spec.subset is not None and size:
+        from jaxiv.data.model.subset import excluded_rows
+
+        excluded, undecided, notes = excluded_rows(spec.subset, inputs)
+        if undecided is not None:
+            missing[spec.subset] = undecided
+            shared.add(spec.subset)
     weightless = None
     if spec.weights is not None and size and not np.asarray(source[spec.weights]).min() > 0:
         weightless = np.asarray(source[spec.weights] == 0)
-        missing = {need: mask & ~weightless for need, mask in missing.items()}
+    absent = union([excluded, weightless])
+    if absent is not None:
+        missing = {need: mask & ~absent for need, mask in missing.items()}
 
-    shared = needs_of(spec.formula.right_side) | set(spec.required)
     shared_missing = union(mask for need, mask in missing.items() if need in shared)
     outcome_sets: dict[bytes, list[Variable]] = {}
     for outcome in spec.formula.outcomes:
@@ -160,7 +174,7 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
         needs = shared | needs_of(outcomes)
         masks = {_name_of(need): mask for need, mask in missing.items() if need in needs}
         incomplete = union(masks.values())
-        unused = union([incomplete, weightless])
+        unused = union([incomplete, absent])
         for name in infinite:
             if name in needs:
                 values = np.asarray(source[name])
@@ -169,9 +183,11 @@ def complete_rows(spec: ModelSpec, columns: TableColumns, labels: TableColumns |
             values = np.asarray(source[spec.weights])
             _refuse(values < 0, unused, spec.weights, values, columns, "Weights cannot be negative: correct it.")
         counts = Counter({name: count(mask) for name, mask in masks.items() if mask.any()})
-        drops = Drops(size, count(weightless), count(incomplete), counts)
+        drops = Drops(size, count(excluded), count(absent) - count(excluded), count(incomplete), counts)
         positions = None if unused is None else np.flatnonzero(~unused)
-        row_sets.append(UsedRows(tuple(outcomes), inputs, evaluated, positions, drops, columns.locate, checksums))
+        row_sets.append(
+            UsedRows(tuple(outcomes), inputs, evaluated, positions, drops, columns.locate, checksums, notes)
+        )
     return row_sets
 
 

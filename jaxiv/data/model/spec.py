@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from jaxiv.core.choices import VarianceColumn
 from jaxiv.data.formula.expansion import Cells, parse_clusters
 from jaxiv.data.formula.parsing import Formula, parse_formula
-from jaxiv.data.formula.variables import Term
+from jaxiv.data.formula.variables import Term, Variable
 from jaxiv.data.model.inputs import choose_roles, needs_panel, uses_of
 from jaxiv.data.model.roles import check_roles, slip_notes
 from jaxiv.data.table import Role, find_column
 from jaxiv.errors import JaxivError
+from jaxiv.limits import MAX_FORMULA_LENGTH
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class ModelSpec:
     notes: tuple[str, ...]
     panel: tuple[str, str] | None = None  # the unit and the time, if a term needs them
     variance_columns: tuple[VarianceColumn, ...] = ()  # the further columns that the variance reads
+    subset: Variable | None = None  # the condition that a row must meet
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The operands of the terms, and the subset's condition."""
+        return _variables(self.formula, self.subset)
 
     def columns_of(self, term: Term) -> tuple[str, ...]:
         """Return the table's names for the columns that a term reads, each once."""
@@ -64,12 +71,14 @@ def make_spec(
     weights: str | None = None,
     panel: Sequence[str] | None = None,
     variance_columns: Sequence[VarianceColumn] = (),
+    subset: str | None = None,
 ) -> ModelSpec:
     """Find a model's columns among a table's names, and refuse a column in two roles that exclude each other."""
     parsed = parse_formula(formula)
     ways = _ways_of_clustering(cluster, names)
     weighting = _weighting(weights, names)
-    variables = parsed.outcomes + parsed.right_side
+    condition = _condition(subset, names)
+    variables = _variables(parsed, condition)
     groups = (*ways, *parsed.effects, *(slope.cells for slope in parsed.slopes))
     ids = [name for cells in groups for name in cells]
     written = [*(name for variable in variables for name in variable.columns), *ids, *weighting]
@@ -106,6 +115,7 @@ def make_spec(
         notes=(*parsed.notes, *notes, *slip_notes(parsed, spelling, has_units=bool(ids) or panel is not None)),
         panel=unit_and_time,
         variance_columns=tuple(column._replace(name=spelling[column.name]) for column in variance_columns),
+        subset=condition,
     )
     check_roles(parsed, spelling, spec.cluster_cells, spec.weights)
     return spec
@@ -169,3 +179,26 @@ def _weighting(weights: object, names: Sequence[str]) -> list[str]:
     if weights.startswith("~") and not is_column(weights, names):  # as R writes it
         return [weights[1:].strip()]
     return [weights]
+
+
+def _variables(formula: Formula, condition: Variable | None) -> tuple[Variable, ...]:
+    of_terms = formula.outcomes + formula.right_side
+    return of_terms if condition is None else (*of_terms, condition)
+
+
+def _condition(subset: object, names: Sequence[str]) -> Variable | None:
+    if subset is None:
+        return None
+    if not isinstance(subset, str) or not subset.strip() or len(subset) > MAX_FORMULA_LENGTH:
+        shown = f"{subset!r:.60}" if isinstance(subset, str) else f"a {type(subset).__name__}"
+        raise JaxivError(
+            f'subset must be a condition as text, such as "year >= 1990", or a column\'s name; got {shown}.'
+        )
+    if subset in names:
+        return Variable(subset, (subset,))
+    from jaxiv.data.formula.expressions import parse_expression
+
+    try:
+        return parse_expression(f"{{{subset}}}")
+    except JaxivError as error:
+        raise JaxivError(f"subset cannot be read. {error}") from None

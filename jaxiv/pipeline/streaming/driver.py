@@ -149,6 +149,7 @@ def estimate_stream(
         raise NeedsAllRows("varying slopes are fitted to the rows themselves")
     if request.drop_singletons:
         raise NeedsAllRows("singletons are known only once all rows are")
-    if spec.formula.not_row_wise:
-        raise NeedsAllRows(f"the term {spec.formula.not_row_wise[0]} may depend on other rows than its own")
+    for variable in spec.variables:
+        if not variable.row_wise:
+            raise NeedsAllRows(f"the term {variable.name} may depend on other rows than its own")
     return stream.surely(partial(_estimate, request, stream, spec, read))

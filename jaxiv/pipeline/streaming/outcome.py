@@ -117,6 +117,7 @@ def streamed_context(
         backend=recipe.backend,
         notes=tuple(dict.fromkeys(notes)),
         comparing=request.comparing,
+        subset=request.subset,
         files=request.files,
         labels=spec.in_both_spellings(recipe.labels),
     )

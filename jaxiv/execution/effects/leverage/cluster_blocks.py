@@ -31,7 +31,7 @@ from jaxiv.execution.partition import Partition
 from jaxiv.kernels.extension import slices
 
 _FEW_ROWS = 24  # in a cluster, up to which its block is written out
-_LEAST_GAP = 1e-8  # an eigenvalue of I - H_gg under this is zero
+LEAST_GAP = 1e-8  # an eigenvalue of I - H_gg under this is zero
 _TOLERANCE = 1e-11
 _UNSOLVED = 1e10  # times the square of the tolerance: more than rounding can leave in a direction that has no inverse
 _MOST_STEPS = 300
@@ -85,7 +85,7 @@ class ClusteredHat:
         return sparse.csr_array((first, *self._pattern), (len(self.clusters.sizes), len(first))) @ second
 
     @cached_property
-    def _leverage(self) -> np.ndarray:
+    def leverage(self) -> np.ndarray:
         return self.effects.leverage() + np.einsum("cr,cr->r", self.basis, self.basis)
 
     @cached_property
@@ -141,7 +141,7 @@ class ClusteredHat:
     def own(self, values: np.ndarray) -> np.ndarray:
         """Return H_gg times each cluster's values."""
         if self.clusters.each_row:
-            return self._leverage * values
+            return self.leverage * values
         total = self._cells @ (self._cells.T @ values)
         for column in self.basis:
             total += column * self.sums(column, values).take(self._cluster)
@@ -158,8 +158,8 @@ class ClusteredHat:
         """
         noise = _TOLERANCE**2 * (residuals @ residuals) / len(residuals) * self.clusters.sizes
         if self.clusters.each_row:
-            alone = 1 - self._leverage < _LEAST_GAP
-            solved = np.where(alone, 0, residuals) / np.where(alone, 1, 1 - self._leverage)
+            alone = 1 - self.leverage < LEAST_GAP
+            solved = np.where(alone, 0, residuals) / np.where(alone, 1, 1 - self.leverage)
             return solved, alone & (residuals**2 > _UNSOLVED * noise)
         solved = np.zeros_like(residuals)
         left = residuals.copy()
@@ -173,7 +173,7 @@ class ClusteredHat:
                 break
             image = direction - self.own(direction)
             curvature = self.sums(direction, image)
-            flat = active & (curvature < _LEAST_GAP * self.sums(direction, direction))
+            flat = active & (curvature < LEAST_GAP * self.sums(direction, direction))
             lost = lost | (flat & (size > _UNSOLVED * noise))
             active = active & ~flat
             step = (active * size * safe_reciprocal(curvature)).take(self._cluster)
