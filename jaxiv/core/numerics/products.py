@@ -1,5 +1,6 @@
 """Sums over the rows of JAX arrays: in blocks where float32 needs it, with the derivatives of plain products."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxiv.core.numerics.device import widening
-from jaxiv.core.numerics.namespace import Array
+from jaxiv.core.numerics.namespace import Array, in_blocks
 
-_BLOCK = 8192  # rows of a float32 product that are taken in one sum
+_BLOCK = 1024  # terms of a long float32 product that are added one after another
+_SLICE = 32 * _BLOCK  # rows that stay in a CPU's cache
 
 
 def reduce_together(combine: Callable[[Array, Array], Array], start: Any, *arrays: Array) -> tuple[Array, ...]:
@@ -32,25 +34,31 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def cross(left: Array, right: Array) -> Array:
-    if left.dtype == jnp.float64 or len(left) <= _BLOCK:
+    if left.dtype == jnp.float64 or len(left) <= 2 * _BLOCK:
         return _product(left, right)
     return _cross_in_blocks(left, right)
 
 
+def _by_block(*sides: Array) -> Array:
+    """Return the product of each of several blocks of one length."""
+    rows = len(sides[0])
+    length = math.ceil(rows / math.ceil(rows / _BLOCK))
+    return _product(*(in_blocks(side, length) for side in sides))
+
+
 @jax.custom_jvp
 def _cross_in_blocks(left: Array, right: Array) -> Array:
-    """Slice the operands in a loop, since padding them to whole blocks would copy them."""
-    side_by_side = min(widening(), len(left) // _BLOCK)
-    size = side_by_side * _BLOCK
-    steps = len(left) // size
+    """Slice long operands in a loop, since padding them to whole blocks would copy them."""
+    size = _SLICE * widening()
+    steps, remaining = divmod(len(left), size)
+    if steps < 2:
+        return _by_block(left, right).sum(axis=0)
 
     def of_slice(step: Array) -> Array:
-        sides = (jax.lax.dynamic_slice_in_dim(side, step * size, size) for side in (left, right))
-        return _product(*(side.reshape(side_by_side, _BLOCK, side.shape[1]) for side in sides))
+        return _by_block(*(jax.lax.dynamic_slice_in_dim(side, step * size, size) for side in (left, right)))
 
     total = jax.lax.map(of_slice, jnp.arange(steps)).sum(axis=(0, 1))
-    done = steps * size
-    return total if done == len(left) else total + cross(left[done:], right[done:])
+    return total + cross(left[-remaining:], right[-remaining:]) if remaining else total
 
 
 def _cross_derivative(sides: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
