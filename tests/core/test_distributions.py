@@ -4,6 +4,7 @@ import itertools
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from scipy import special
@@ -89,3 +90,24 @@ fit.tidy(), fit.anderson_rubin()
 assert "scipy" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+def test_f_under_jax_keeps_its_digits_at_any_degrees_of_freedom(x64, dtype, rtol):
+    grid = list(itertools.product(LEVELS[2:], RESTRICTIONS[:5], DEGREES[:-1]))
+    wald = np.array([wald_critical(*point) for point in grid], dtype)
+    _, restrictions, df = np.array(grid, dtype).T
+    expected = f_tail(*(values.astype(float) for values in (wald, restrictions, df)))
+    assert_close(jax.jit(wald_pvalue)(wald, restrictions, df), expected, rtol=rtol)
+
+
+def test_f_under_jax_has_two_derivatives_in_both_arguments(x64):
+    def along(distance, tail):
+        return tail(np.array([0.5, 6]) + distance, 2, np.array([3.0, 40]) + 5 * distance)
+
+    def with_slope(distance):
+        return jax.jvp(lambda at: along(at, wald_pvalue), (distance,), (1.0,))
+
+    _, found = jax.jit(lambda at: jax.jvp(with_slope, (at,), (1.0,)))(0.0)
+    below, here, above = (along(distance, f_tail) for distance in (-1e-4, 0, 1e-4))
+    assert_close(found, [(above - below) / 2e-4, (above - 2 * here + below) / 1e-8], rtol=1e-5)

@@ -17,10 +17,10 @@ from jaxiv.core.estimators.instruments import Instruments
 from jaxiv.core.estimators.second_stage import covariate_basis
 from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.numerics.algebra import as_float, cross, outer, safe_reciprocal, safe_sqrt
-from jaxiv.core.numerics.distributions import chi_square_pvalue
+from jaxiv.core.numerics.distributions import chi_square_pvalue, wald_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, cond, dot, namespace, stop_gradient, tree_map
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
-from jaxiv.core.variances.bias_reduced import corrected_scores, satterthwaite_pvalue
+from jaxiv.core.variances.bias_reduced import corrected_scores
 
 METHODS = ("wald", "jackknife")
 
@@ -215,7 +215,7 @@ def _test(terms: JackknifeTerms, count: Array, status: Array, combination: Array
     t_squared = signal * safe_reciprocal(variance)
     chi_square = k + safe_sqrt(2 * k) * signal * safe_reciprocal(safe_sqrt(pairs))
     statistic = xp.where(lone, t_squared, chi_square)
-    t_pvalue = satterthwaite_pvalue(statistic, 1, xp.where(lone, terms.df, 1))
+    t_pvalue = wald_pvalue(statistic, 1, xp.where(lone, terms.df, 1))
     pvalue = xp.where(lone, t_pvalue, chi_square_pvalue(statistic, count))
     singular = (xp.where(lone, variance, pairs) <= 0) & ~terms.essential
     status = first_failure(inherited(status), (singular, Status.SINGULAR_COVARIANCE))

@@ -12,10 +12,10 @@ from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.algebra import as_float, cross, diagonal, orthogonalize, safe_reciprocal, safe_sqrt
-from jaxiv.core.numerics.distributions import chi_square_pvalue, normal_pvalue
+from jaxiv.core.numerics.distributions import chi_square_pvalue, normal_pvalue, wald_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
-from jaxiv.core.variances.bias_reduced import bias_reduced, satterthwaite_pvalue
+from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.core.variances.covariance import Inference, MissingSE
 from jaxiv.core.variances.jackknife import changes
 
@@ -202,7 +202,7 @@ def jackknife_heterogeneity(
     wald = xp.where(test.status == 0, test.statistic, 0)
     if len(share) == 1:  # the statistic is a signed t
         wald = wald**2
-    pvalue = nan_unless_success(test.status, satterthwaite_pvalue(wald * denominator / df, test.df, denominator))
+    pvalue = nan_unless_success(test.status, wald_pvalue(wald * denominator / df, test.df, denominator))
     return HeterogeneityFTest(*test._replace(pvalue=pvalue), nan_unless_success(test.status, denominator))
 
 

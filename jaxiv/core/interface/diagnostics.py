@@ -31,11 +31,11 @@ from jaxiv.core.interface.arguments import (
     static_switch,
 )
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome
-from jaxiv.core.numerics.distributions import t_critical
+from jaxiv.core.numerics.distributions import t_critical, wald_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, stack, take
 from jaxiv.core.numerics.status import nan_unless_success
 from jaxiv.core.resampling.wild import SCHEMES, TAILS, WildScheme, WildTest, wild_test
-from jaxiv.core.variances.bias_reduced import bias_reduced, satterthwaite_pvalue
+from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.core.variances.covariance import infer
 from jaxiv.errors import JaxivError, check_choice, check_integer
 from jaxiv.limits import MAX_DRAWS
@@ -380,7 +380,7 @@ def _reliability(arrays: Arrays, num_clusters: int, within: bool, choice: Choice
         with_both_totals = replace(sample, totals=sum_clusters(sample.blocks[0]))
         rho = cluster_variance(with_both_totals, fitted.residual, within=within)
         law = sandwich_law(sample, stage, rho, within=within)
-        coverage = 1 - satterthwaite_pvalue((law.scale * t_critical(0.05)) ** 2, np.int32(1), law.df)
+        coverage = 1 - wald_pvalue((law.scale * t_critical(0.05)) ** 2, np.int32(1), law.df)
         df = bias_reduced(sample, procedure, fitted, contrasts).df
         leverage = shares(sample, stage, rho, within=within).leverage
         kept = jnp.pad(fitted.factor.kept[sample.layout.x], (sample.layout.treatments, 0), constant_values=True)

@@ -13,21 +13,26 @@ import numpy as np
 
 from jaxiv import tuning
 from jaxiv.core.numerics.algebra import as_float, safe_sqrt
-from jaxiv.core.numerics.namespace import Array, namespace, special
+from jaxiv.core.numerics.namespace import Array, namespace, scan, special
 
 _ENDLESS = 1e30  # degrees of freedom, at which F is its limit to the last digit
 _LARGEST_LOG = math.log(sys.float_info.max)
+_FRACTION_STEPS = 128  # enough for float64 with ten thousand restrictions
 _STIRLING_FROM = 15  # from here the series below is exact to rounding
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 _erfc = np.frompyfunc(math.erfc, 1, 1)
 
 
+def _stirling_series(z: Array) -> Array:
+    return sum(term * (1 / z) ** (2 * order + 1) for order, term in enumerate(_STIRLING_SERIES))
+
+
 def _stirling_error(z: float) -> float:
     """Return what Stirling's formula leaves of log Gamma(z)."""
     if z < _STIRLING_FROM:
         return math.lgamma(z) - (z - 0.5) * math.log(z) + z - math.log(2 * math.pi) / 2
-    return sum(term / z ** (2 * order + 1) for order, term in enumerate(_STIRLING_SERIES))
+    return _stirling_series(z)
 
 
 def _log_beta_kernel(a: float, b: float, x: float, y: float) -> float:
@@ -39,18 +44,22 @@ def _log_beta_kernel(a: float, b: float, x: float, y: float) -> float:
     return a * log_x + b * log_y + math.log(a * b / (a + b) / (2 * math.pi)) / 2 + correction
 
 
+def _fraction_terms(a: Array, b: Array, x: Array, y: Array, step: Array) -> tuple[Array, Array]:
+    """Return a numerator and a denominator of DiDonato and Morris's (1992) continued fraction, from step 1 on."""
+    middle = step * (b - step) * x / (a + 2 * step - 1)
+    numerator = middle * (a + step - 1) * (a + b + step - 1) * x / (a + 2 * step - 1)
+    return numerator, step + middle + (a + step) * (a * y - b * x + 1 + step * (1 + y)) / (a + 2 * step + 1)
+
+
 def _beta_fraction(a: float, b: float, x: float, y: float) -> float:
-    """Return the beta kernel over I_x(a, b), by DiDonato and Morris's (1992) continued fraction and Lentz's method."""
-    shift = a * y - b * x + 1
-    value = upper = a * shift / (a + 1)
+    """Return the beta kernel over I_x(a, b), by the continued fraction and Lentz's method."""
+    value = upper = a * (a * y - b * x + 1) / (a + 1)
     lower = 0.0
     change = 0.0
     step = 0
     while abs(change - 1) > 1e-15:
         step += 1
-        middle = step * (b - step) * x / (a + 2 * step - 1)
-        numerator = middle * (a + step - 1) * (a + b + step - 1) * x / (a + 2 * step - 1)
-        denominator = step + middle + (a + step) * (shift + step * (1 + y)) / (a + 2 * step + 1)
+        numerator, denominator = _fraction_terms(a, b, x, y, step)
         lower = 1 / (denominator + numerator * lower)
         upper = denominator + numerator / upper
         change = upper * lower
@@ -71,6 +80,36 @@ def _log_tail(wald: float, restrictions: float, df: float) -> tuple[float, float
         return log_kernel - math.log(fraction), fraction
     log_tail = math.log1p(-math.exp(log_kernel) / _beta_fraction(b, a, y, x))
     return log_tail, math.exp(log_kernel - log_tail)
+
+
+def _traced_tail(wald: Array, restrictions: Array, df: Array) -> Array:
+    """Return the p-value of `_log_tail` under JAX, from a fixed number of steps.
+
+    JAX's `betainc` has no derivative in `df`, loses float32's digits as `df` grows, and fails under `shard_map`.
+    """
+    xp = namespace(wald, restrictions, df)
+    wald, restrictions, df = xp.broadcast_arrays(wald, restrictions, as_float(df, wald))
+    wald = xp.minimum(wald, np.finfo(wald.dtype).max / 2)
+    df = xp.minimum(df, _ENDLESS**0.5)  # its square fits in float32
+    a = df / 2
+    b = restrictions / 2
+    x = df / (df + wald)
+    y = wald / (df + wald)
+
+    z = xp.stack([a + b, a, b])
+    small = xp.minimum(z, _STIRLING_FROM)
+    direct = special(z).gammaln(small) - (small - 0.5) * xp.log(small) + small - math.log(2 * math.pi) / 2
+    errors = xp.where(z < _STIRLING_FROM, direct, _stirling_series(xp.maximum(z, _STIRLING_FROM - 1)))
+    log_powers = a * (xp.log1p(b / a) - xp.log1p(wald / df)) + b * xp.log(y * (1 + a / b))
+    kernel = xp.exp(log_powers + errors[0] - errors[1] - errors[2]) * xp.sqrt(a * b / (a + b) / (2 * math.pi))
+
+    is_upper = a * y - b * x > xp.minimum(a / 2, 0.9)
+    a, b, x, y = (xp.where(is_upper, mine, other) for mine, other in ((a, b), (b, a), (x, y), (y, x)))
+    steps = np.arange(_FRACTION_STEPS, 0, -1, dtype=a.dtype).reshape((-1,) + (1,) * a.ndim)
+    fractions = _fraction_terms(a[None], b[None], x[None], y[None], steps)
+    rest = scan(lambda later, fraction: fraction[0] / (fraction[1] + later), xp.zeros_like(a), fractions)
+    tail = kernel / (a * (a * y - b * x + 1) / (a + 1) + rest)
+    return xp.where(is_upper, tail, 1 - tail)
 
 
 def _one_pvalue(wald: float, restrictions: float, df: float) -> float:
@@ -129,8 +168,10 @@ def wald_pvalue(wald: Array, restrictions: Array, df: Array | None) -> Array:
         pvalue = _for_each(_one_pvalue, wald, restrictions, math.inf if df is None else df)
     elif df is None:
         pvalue = special(wald, restrictions).gammaincc(restrictions / 2, wald / 2)
+    elif xp is np:
+        pvalue = special().betainc(df / 2, restrictions / 2, df / (df + wald))
     else:
-        pvalue = special(wald, restrictions, df).betainc(df / 2, restrictions / 2, df / (df + wald))
+        pvalue = _traced_tail(wald, restrictions, df)
     return xp.where(positive, pvalue, 1)
 
 

@@ -9,8 +9,6 @@ their squares has the mean tr B and (tr B)^2 / tr B^2 degrees of freedom (Satter
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxiv import tuning
 from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.leverage import INVERSE_ROOT, Power, least_gap, leverage_of
@@ -20,7 +18,6 @@ from jaxiv.core.estimators.procedures import Procedure, Procedures
 from jaxiv.core.estimators.second_stage import second_stage
 from jaxiv.core.estimators.two_stage import Fitted
 from jaxiv.core.numerics.algebra import cross, safe_reciprocal, safe_sqrt
-from jaxiv.core.numerics.distributions import wald_pvalue
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, in_batches, namespace, stack, stop_gradient, take
 from jaxiv.core.variances.covariance import RawCovariance
 from jaxiv.errors import JaxivError
@@ -101,19 +98,6 @@ def corrected_scores(
         bias=sums.trace * safe_reciprocal(squares),
         essential=dropped > least_gap(basis.dtype) ** 0.5,
     )
-
-
-def satterthwaite_pvalue(wald: Array, restrictions: Array, df: Array) -> Array:
-    """Return `wald_pvalue` for degrees of freedom that depend on the data.
-
-    JAX has no derivative of the distribution in them, so a central difference supplies it.
-    """
-    if namespace(wald, df) is np:
-        return wald_pvalue(wald, restrictions, df)
-    fixed = stop_gradient(df)
-    step = float(np.finfo(df.dtype).eps) ** (1 / 3)
-    above, below = (wald_pvalue(stop_gradient(wald), restrictions, fixed * (1 + side * step)) for side in (1, -1))
-    return wald_pvalue(wald, restrictions, fixed) + (above - below) / (2 * step * fixed) * (df - fixed)
 
 
 def bias_reduced(sample: ClusterSample, procedure: Procedure, fitted: Fitted, contrasts: Array) -> CorrectedScores:
