@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxiv.core.clusters.leverage import INVERSE, INVERSE_ROOT, Power, leverage_of
+from jaxiv.core.clusters.leverage import INVERSE, INVERSE_ROOT, Power, _decomposed, leverage_of
 from jaxiv.core.clusters.moments import IndependentRows
 from jaxiv.core.clusters.segments import group, group_rows
+from jaxiv.core.numerics.spectral import without_negative_part
 from tests.closeness import assert_close
 
 
@@ -68,7 +69,7 @@ def test_every_form_equals_the_decomposition(shape, within, power):
 
 
 @pytest.mark.parametrize(("sizes", "columns"), [([20] + [2] * 80, 2), ([30] + [1, 2] * 1000, 5)])
-def test_compiled_values_and_gradients_with_repeated_eigenvalues(x64, unoptimized, sizes, columns):
+def test_compiled_values_and_gradients_with_repeated_eigenvalues(x64, sizes, columns):
     values, weights, cluster = draw(sizes, columns)
     _, basis, centre = orthonormal(values, weights, cluster, False)
     vectors = np.random.default_rng(1).normal(size=(len(sizes), len(basis), 1))
@@ -84,3 +85,33 @@ def test_compiled_values_and_gradients_with_repeated_eigenvalues(x64, unoptimize
     assert_close(value[0], total(values, weights, cluster), rtol=1e-11)
     assert np.isfinite(gradient).all()
     assert_close((np.asarray(gradient[0]) * step).sum(), (ahead - behind) / 2e-5, rtol=1e-5)
+
+
+def test_two_derivatives_where_eigenvalues_repeat(x64):
+    """The path keeps the two eigenvalues of one, and splits the other pairs."""
+    rng = np.random.default_rng(0)
+    start, turn = rng.normal(size=(2, 6))
+    change = rng.normal(size=(4, 4)) / 4
+    change = np.pad(change + change.T, (0, 2))
+    identity = np.eye(6)
+
+    def functions(at, positive_part):
+        normal = start + at * turn
+        mirror = identity - 2 * normal[:, None] * normal[None, :] / (normal @ normal)
+        matrix = mirror @ (np.diag([0, 0, 0.4, 0.4, 1, 1]) + at * change) @ mirror
+        powers = INVERSE, INVERSE_ROOT, Power(1, excess=True), Power(0.5, excess=True)
+        found = [_decomposed(matrix[None], power)(identity[None])[0] for power in powers]
+        return [*found, positive_part(matrix - 0.2 * identity)]
+
+    def by_numpy(matrix):
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(values, 0) @ vectors.T
+
+    def with_slopes(at):
+        return jax.jvp(lambda at: jnp.stack(functions(at, without_negative_part)), (at,), (1.0,))
+
+    (value, slope), (_, curvature) = jax.jit(lambda at: jax.jvp(with_slopes, (at,), (1.0,)))(0.0)
+    points = np.linspace(-0.04, 0.04, 11)
+    heights = np.array([functions(at, by_numpy) for at in points])
+    taylor = np.polynomial.polynomial.polyfit(points, heights.reshape(11, -1), 10).reshape(heights.shape)
+    assert_close([value, slope, curvature], [taylor[0], taylor[1], 2 * taylor[2]], rtol=1e-6, atol=1e-7)

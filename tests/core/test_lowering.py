@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
 
 from jaxiv import core
 from tests.core.cases import strict_float64  # noqa: F401
@@ -57,7 +59,14 @@ def test_every_public_function_is_listed():
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_float32_lowers_for_cuda_at_full_precision_without_leaving_the_device(name):
-    traced = jax.jit(ENTRY_POINTS[name]).trace(*ARGUMENTS)
+    """It is traced under `shard_map`, whose checks see every loop and branch of the routes for large data."""
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(AxisType.Auto,))
+
+    def with_leading_axis(data, cluster):
+        return jax.tree.map(lambda leaf: leaf[None], ENTRY_POINTS[name](data, cluster))
+
+    shared = jax.shard_map(with_leading_axis, mesh=mesh, in_specs=(P("i"), P()), out_specs=P("i"))
+    traced = jax.jit(shared).trace(*ARGUMENTS)
     products = [it for it in equations(traced.jaxpr.jaxpr) if it.primitive.name == "dot_general"]
     expected = set() if name == "absorb" else {(jax.lax.Precision.HIGHEST,) * 2}  # absorbing has sums alone
     assert {it.params["precision"] for it in products} == expected

@@ -87,7 +87,8 @@ def _absorb(
     terms: tuple[GroupTerms, ...],
     held_out: bool,
 ) -> Absorbed:
-    values = values.astype(jnp.promote_types(jnp.result_type(values, float), jnp.float32))
+    with _numpy_promotion():
+        values = values.astype(jnp.promote_types(jnp.result_type(values, float), jnp.float32))
     weights = jnp.ones(len(values), values.dtype) if weights is None else weights.astype(values.dtype)
     weights = (weights / power_of_two(jax.lax.stop_gradient(weights).max(initial=0)))[:, None]
     fixed = jax.lax.stop_gradient(weights)

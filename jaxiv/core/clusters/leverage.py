@@ -59,6 +59,16 @@ class Power(NamedTuple):
         excess = power if self.exponent == 1 else power / (1 + xp.sqrt(gap))
         return xp.where(kept, excess, -1)
 
+    def chord(self, values: Array) -> Array:
+        """Return (f(x) - f(0)) / x, in a form that does not cancel at small x."""
+        if not self.excess:
+            return self._replace(excess=True)(values)
+        xp = namespace(values)
+        kept = 1 - values > least_gap(values.dtype)
+        root = xp.sqrt(xp.where(kept, 1 - values, 1))
+        chord = root**-2 if self.exponent == 1 else (2 + root) / (2 * root * (1 + root) ** 2)
+        return xp.where(kept, chord, -1 - self.exponent)
+
     def series(self, terms: int) -> list[float]:
         """Return the leading coefficients of the power series."""
         ratios = [(self.exponent + order) / (order + 1) for order in range(terms)]
@@ -79,9 +89,28 @@ def _product(left: Array, right: Array) -> Array:
     return total
 
 
-def _low_rank(directions: Array, scales: Array, start: float) -> Operator:
-    """Return the operator start x I + directions diag(scales) directions'."""
+def _low_rank(directions: Array, scales: Array, power: Power) -> Operator:
+    """Return the operator f(0) I + directions diag(scales) directions'."""
+    (start,) = power.series(1)
     return lambda vectors: start * vectors + _product(directions, scales[:, :, None] * _product(directions.mT, vectors))
+
+
+def _differentiable_power(matrices: Array, power: Power) -> Array:
+    """Build the power from inverse roots, with the directions that it drops set apart."""
+    from jaxiv.core.numerics.spectral import identity_like, inverse_root, projector, spectrum_of
+
+    spectrum = spectrum_of(matrices)
+    is_dropped = 1 - spectrum.values <= least_gap(matrices.dtype)
+    gaps = namespace(matrices).where(is_dropped, 1, 1 - spectrum.values)
+    identity = identity_like(matrices)
+    dropped = projector(matrices, spectrum, is_dropped)
+    root = inverse_root(identity - dot(identity - dropped, matrices), spectrum.with_values(gaps))
+    if power.exponent == 1:
+        return dot(root, root) - (2 if power.excess else 1) * dropped
+    if not power.excess:
+        return root - dropped
+    factor = dot(root, inverse_root(identity + root, spectrum.with_values(1 + gaps**-0.5)))
+    return dot(factor, factor) - 1.5 * dropped  # the product is 1/2 in those directions
 
 
 def _decomposed(matrices: Array, power: Power) -> Operator:
@@ -89,9 +118,7 @@ def _decomposed(matrices: Array, power: Power) -> Operator:
         values, vectors = np.linalg.eigh(matrices)
         powered = (vectors * power(values)[:, None, :]) @ vectors.mT
     else:
-        from jaxiv.core.numerics.spectral import matrix_function
-
-        powered = matrix_function(power, matrices)
+        powered = _differentiable_power(matrices, power)
     return lambda vectors: _product(powered, vectors)
 
 
@@ -169,8 +196,24 @@ class _Matrices(Leverage):
         return _decomposed(_of_clusters(self.matrices, chosen), power)
 
 
+class _Single(Leverage):
+    """Clusters of one row, held apart from its weight: a square root would have no derivative at a weight of zero."""
+
+    def __init__(self, rows: Float[Array, "clusters size"], weight: Float[Array, " clusters"]) -> None:
+        self.rows = rows[:, :, None]
+        self.weight = weight[:, None]
+        self.trace = (rows**2).sum(axis=1) * weight
+        self.size = rows.shape[1]
+
+    def times(self, vectors: Array) -> Array:
+        return _product(self.rows, self.weight[:, :, None] * _product(self.rows.mT, vectors))
+
+    def function(self, power: Power) -> Operator:
+        return _low_rank(self.rows, self.weight * power.chord(self.trace[:, None]), power)
+
+
 class _Short(Leverage):
-    """Clusters with fewer rows than U has columns, held as those rows. With several rows it needs NumPy."""
+    """Clusters with fewer rows than U has columns, held as those rows. This needs NumPy."""
 
     def __init__(self, rows: Float[Array, "clusters rows size"]) -> None:
         self.rows = rows
@@ -180,23 +223,10 @@ class _Short(Leverage):
     def times(self, vectors: Array) -> Array:
         return _product(self.rows.mT, _product(self.rows, vectors))
 
-    @staticmethod
-    def _along(directions: Array, values: Array, power: Power) -> Operator:
-        """The directions are orthogonal, and their squared lengths are the eigenvalues."""
-        start, slope = power.series(2)
-        xp = namespace(values)
-        tiny = values < np.finfo(values.dtype).eps ** 0.5
-        return _low_rank(directions, xp.where(tiny, slope, (power(values) - start) / xp.where(tiny, 1, values)), start)
-
     def _exact(self, chosen: Array, power: Power) -> Operator:
         rows = self.rows[chosen]
         values, vectors = np.linalg.eigh(rows @ rows.mT)
-        return self._along(rows.mT @ vectors, values, power)
-
-    def function(self, power: Power) -> Operator:
-        if self.rows.shape[1] > 1:
-            return super().function(power)
-        return self._along(self.rows.mT, self.trace[:, None], power)
+        return _low_rank(rows.mT @ vectors, power.chord(values), power)
 
 
 class _BySize(Leverage):
@@ -226,21 +256,22 @@ class _BySize(Leverage):
 class _Scattered(Leverage):
     """Many small clusters under `jit`, held as the rows of U in any order."""
 
-    def __init__(self, rows: Float[Array, "rows size"], cluster: Int[Array, " rows"], count: int) -> None:
+    def __init__(self, rows: Array, weights: Float[Array, " rows"], cluster: Int[Array, " rows"], count: int) -> None:
         self.rows = rows
+        self.weighted = rows * weights[:, None]
         self.cluster = cluster
         self.size = rows.shape[1]
-        self.trace = segment_sum((rows**2).sum(axis=1), cluster, count)
+        self.trace = segment_sum((self.weighted * rows).sum(axis=1), cluster, count)
 
     def times(self, vectors: Array) -> Array:
         fitted = (self.rows[:, :, None] * _of_clusters(vectors, self.cluster)).sum(axis=1)
-        return segment_products(self.rows, fitted, self.cluster, len(self.trace))
+        return segment_products(self.weighted, fitted, self.cluster, len(self.trace))
 
     def _exact(self, chosen: Array, power: Power) -> Operator:
         xp = namespace(self.rows)
         count = len(chosen)
         slots = set_at(xp.full(len(self.trace), count, np.int32), chosen, xp.arange(count, dtype=np.int32))
-        return _decomposed(segment_products(self.rows, self.rows, slots[self.cluster], count + 1)[:count], power)
+        return _decomposed(segment_products(self.weighted, self.rows, slots[self.cluster], count + 1)[:count], power)
 
 
 def _by_size(rows: np.ndarray, cluster: np.ndarray, count: int) -> Leverage:
@@ -260,7 +291,8 @@ def _by_size(rows: np.ndarray, cluster: np.ndarray, count: int) -> Leverage:
         if length < size:
             steps = np.arange(length)
             places = np.where(steps < sizes[members, None], starts[members, None] + steps, -1)
-            groups.append((members, _Short(rows[order[places]])))
+            short = rows[order[places]]
+            groups.append((members, _Short(short) if length > 1 else _Single(short[:, 0], np.ones(len(short)))))
         else:
             inside = np.flatnonzero(lengths[cluster] == length)
             their_rows = rows[inside]
@@ -280,15 +312,15 @@ def leverage_of(
     count = len(block.weight)
     size = basis.shape[1]
     if isinstance(block, IndependentRows):
-        rows = affine(block.mean - centre[None, :], basis) * safe_sqrt(block.weight)[:, None]
-        return _Short(rows[:, None, :])
+        return _Single(affine(block.mean - centre[None, :], basis), block.weight)
     if not isinstance(block, Rows) or size <= 4 or count * size**2 <= max(_SMALL, 2 * block.deviations.size):
         return _Matrices(cluster_products(block, basis, basis, centre, within=within))
     rows = dot(block.deviations, basis[: len(centre)])
     if not within:
         rows = rows + affine(block.mean - centre[None, :], basis)[block.cluster]
-    rows = rows * safe_sqrt(block.row_weight)[:, None]
-    return _by_size(rows, block.cluster, count) if xp is np else _Scattered(rows, block.cluster, count)
+    if xp is np:
+        return _by_size(rows * safe_sqrt(block.row_weight)[:, None], block.cluster, count)
+    return _Scattered(rows, block.row_weight, block.cluster, count)
 
 
 def with_constant(directions: Float[Array, "columns size"], sample: ClusterSample, *, within: bool) -> Array:

@@ -35,10 +35,10 @@ from jaxiv.core.numerics.namespace import (
     Float,
     concatenate,
     dot,
-    eigh,
     namespace,
     set_at,
     stop_gradient,
+    without_negative_part,
 )
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError
@@ -212,9 +212,7 @@ def positive_part(second: Float[Array, "treatments treatments"], first: Array) -
     if len(second) == 1:
         return xp.maximum(second, 0)
     whitening = orthogonalize(first, np.zeros(1, first.dtype)).orthonormal()
-    values, vectors = eigh(quadratic((second + second.T) / 2, whitening))
-    sides = dot(dot(first, whitening), vectors)
-    return dot(sides * xp.maximum(values, 0)[None, :], sides.T)
+    return quadratic(without_negative_part(quadratic((second + second.T) / 2, whitening)), dot(first, whitening).T)
 
 
 def _step(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Fitted:

@@ -139,10 +139,10 @@ def _complier_outcomes(arrays: Arrays) -> tuple[Array, Array]:
     z = arrays.columns["z"].reshape(-1, 1)
     matrix = values.reshape(len(values), -1).astype(jnp.result_type(values.dtype, float))
     weights = (jnp.ones_like(d) if arrays.weights is None else arrays.weights[:, None]).astype(matrix.dtype)
-    matrix = jnp.where(weights > 0, matrix, 0)
+    matrix = jnp.where((weights > 0) | jnp.isfinite(matrix), matrix, 0)  # a weightless row has a derivative too
     mean = (matrix * weights).sum(axis=0, keepdims=True) / weights.sum()
     binary = ((d == 0) | (d == 1)) & ((z == 0) | (z == 1))
-    outcomes = jnp.where(binary, (matrix - mean) * d.astype(matrix.dtype), jnp.nan)
+    outcomes = jnp.where(binary, jnp.where(d == 1, matrix - mean, 0), jnp.nan)
     return outcomes.reshape(values.shape), mean.reshape(values.shape[1:])
 
 

@@ -65,7 +65,10 @@ def _decompose(matrix: Array) -> tuple[Array, Array]:
 def jacobi_eigh(
     matrices: Float[Array, "*batch size size"],
 ) -> tuple[Float[Array, "*batch size"], Float[Array, "*batch size size"]]:
-    """Return what `numpy.linalg.eigh` does. Eigenvectors of a repeated eigenvalue are held still in the derivative."""
+    """Return what `numpy.linalg.eigh` does. Eigenvectors of a repeated eigenvalue are held still in the derivative.
+
+    That is right for two derivatives of a simple eigenvalue. A function of the whole matrix needs `spectral`.
+    """
     return jnp.vectorize(_decompose, signature="(n,n)->(n),(n,n)")((matrices + matrices.mT) / 2)
 
 

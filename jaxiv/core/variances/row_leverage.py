@@ -13,7 +13,7 @@ from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.second_stage import SecondStage, second_stage
 from jaxiv.core.estimators.two_stage import Fitted
-from jaxiv.core.numerics.algebra import cross, safe_sqrt
+from jaxiv.core.numerics.algebra import cross
 from jaxiv.core.numerics.namespace import Array, dot, namespace, stack, take
 from jaxiv.core.variances.covariance import RawCovariance
 
@@ -21,20 +21,21 @@ from jaxiv.core.variances.covariance import RawCovariance
 def _rows(block: IndependentRows, stage: SecondStage, centre: Array) -> tuple[Array, Array, Array]:
     """Return each row's weight in every term, 1 - its leverage or else 0, and the terms that need that row."""
     xp = namespace(block.weight, centre)
-    scale = safe_sqrt(block.weight)[:, None]
-    rows = affine(block.mean - centre[None, :], stage.basis) * scale
-    least = least_gap(scale.dtype)
+    weight = block.weight  # its square root would have no derivative at zero
+    rows = affine(block.mean - centre[None, :], stage.basis)
+    least = least_gap(weight.dtype)
     if block.leverage is None:
-        gap = 1 - (rows**2).sum(axis=1)
+        gap = 1 - weight * (rows**2).sum(axis=1)
     else:  # the effects span the constant, and their leverage may come from an iteration
         constants = len(stage.basis) - len(centre)
         slopes = rows[:, : rows.shape[1] - constants]
-        gap = 1 - block.leverage - (slopes**2).sum(axis=1)
+        gap = 1 - block.leverage - weight * (slopes**2).sum(axis=1)
         least = max(least, 1e-8)
-    score_weights = dot(rows, stage.contrasts)
-    matters = score_weights**2 > least * (stage.contrasts**2).sum(axis=0)[None, :]
+    unweighted = dot(rows, stage.contrasts)
+    score_weights = unweighted * weight[:, None]
+    matters = score_weights * unweighted > least * (stage.contrasts**2).sum(axis=0)[None, :]
     lost = (gap <= least)[:, None] & matters
-    return score_weights * scale, xp.where(gap > least, gap, 0), lost
+    return score_weights, xp.where(gap > least, gap, 0), lost
 
 
 def _sandwich(
