@@ -77,6 +77,8 @@ def _in_panels(rows: Array, turns: Array, error: Array, order: np.ndarray) -> tu
 def eliminate(order: tuple[int, ...], gram: Array, error: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """Return L, C, and the reciprocal of each pivot, which is 0 for a column that is not kept."""
     size = gram.shape[-1]
+    if not size:  # as for the treatments of OLS; even a loop of no steps would index its rows
+        return gram, gram, gram.sum(axis=-1)
     identity = jnp.broadcast_to(np.eye(size, dtype=gram.dtype), gram.shape)
     rows = jnp.concatenate([gram, identity], axis=-1)
     turns = _turns(order, wanted)
