@@ -12,6 +12,7 @@ from jaxiv.errors import JaxivError
 
 if TYPE_CHECKING:
     from jaxiv import core, designs, theory
+    from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest
     from jaxiv.results.comparison import Comparison
     from jaxiv.results.entry import compare, fit
     from jaxiv.results.fit import Fit
@@ -23,8 +24,11 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "Comparison",
+    "Conley",
+    "DriscollKraay",
     "Fit",
     "JaxivError",
+    "NeweyWest",
     "compare",
     "core",
     "designs",
@@ -38,7 +42,10 @@ __all__ = [
 
 _HOMES = {
     "Comparison": "jaxiv.results.comparison",
+    "Conley": "jaxiv.core.variance_options",
+    "DriscollKraay": "jaxiv.core.variance_options",
     "Fit": "jaxiv.results.fit",
+    "NeweyWest": "jaxiv.core.variance_options",
     "compare": "jaxiv.results.entry",
     "fit": "jaxiv.results.entry",
     "plan": "jaxiv.simulation.planning",

@@ -99,7 +99,7 @@ def test_only_their_table_branches_on_the_names_of_estimators_and_variances():
         (module, node.lineno)
         for module, tree in TREES.items()
         for node in ast.walk(tree)
-        if isinstance(node, ast.Compare | ast.MatchValue | ast.Dict) and module != "jaxiv.core.choices"
+        if isinstance(node, ast.Compare | ast.MatchValue | ast.Dict) and module not in ("jaxiv", "jaxiv.core.choices")
         for part in (node.keys if isinstance(node, ast.Dict) else ast.walk(node))
         if isinstance(part, ast.Constant) and part.value in names
     ]

@@ -25,6 +25,7 @@ METHODS = (
     *("anderson_rubin", "wild_bootstrap", "bootstrap", "jackknife", "sensitivity", "compliers"),
     *("resid", "predict", "fixef"),
 )
+RECORDS = (jaxiv.Conley("lat", "lon", 500), jaxiv.NeweyWest(2), jaxiv.DriscollKraay(2))
 COMPARING = (
     *("heterogeneity", "recommendation", "efficiency", "decomposition", "compliance", "cluster_sizes"),
     "reweighted",
@@ -37,6 +38,7 @@ def experiment():
     x, error = rng.normal(size=(2, 800))
     d = (2 * z + other + error > 1.5) * 1
     ids = {"g": np.arange(800) // 20, "h": rng.integers(30, size=800)}
+    ids |= {"t": np.arange(800) % 20, "lat": rng.uniform(0, 60, 800), "lon": rng.uniform(0, 60, 800)}
     return pd.DataFrame({"y": d + x + error, "d": d, "z": z, "other": other, "x": x, **ids})
 
 
@@ -67,7 +69,10 @@ def drawn_table(data, path):
     rows = {
         f'`vcov="{name}"`': partial(fit, vcov=name, cluster="g" if row.clustered else None)
         for name, row in VARIANCES.items()
+        if row.options is None
     }
+    for options in RECORDS:
+        rows[f"`vcov={type(options).__name__}(...)`"] = partial(fit, vcov=options, cluster=None, panel=("g", "t"))
     rows |= {f"`{name}()`": partial(method, name) for name in (*METHODS, *COMPARING)}
     lines = [["", *settings], ["---"] * (1 + len(settings))]
     for name, attempt in rows.items():

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     unprintable = set_up_streams()
     try:
-        args = _parser(arguments).parse_args(arguments)
+        args = _parser(arguments).parse_args(_with_panel_unit(arguments))
         args.run(args)
         sys.stdout.flush()
         explain_unprintable(unprintable)
@@ -62,6 +62,16 @@ def run_process() -> int:
         return main()
     finally:
         gc.freeze()
+
+
+def _with_panel_unit(arguments: Sequence[str]) -> list[str]:
+    """Give `--panel TIME` an empty unit. A flag that took any number of words would take a FILE that follows it."""
+    completed = list(arguments)
+    if "--panel" in completed:
+        start = completed.index("--panel") + 1
+        if len(completed) > start and all(word.startswith("--") for word in completed[start + 1 : start + 2]):
+            completed.insert(start, "")
+    return completed
 
 
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:

@@ -6,7 +6,8 @@ from typing import Any
 
 import jaxiv
 from jaxiv.cli.console import add_alpha, add_choices, add_format, add_method, add_seed, number_or_text, print_notes
-from jaxiv.core.choices import CLUSTERED, VARIANCES
+from jaxiv.cli.variances import describe_variances, read_variance
+from jaxiv.core.choices import CLUSTERED
 from jaxiv.errors import JaxivError, check_integer, check_probability
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 
@@ -73,11 +74,13 @@ def _add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool
         required=needs_cluster,
         action="append",
         metavar="COL",
-        help="cluster ids; give it twice for two-way",
+        help="cluster ids; repeat it to cluster in several ways",
     )
     parser.add_argument("--weights", metavar="COL", help="analytic weights")
-    add_choices(parser, CLUSTERED if needs_cluster else VARIANCES)
-    parser.add_argument("--panel", nargs=2, metavar=("UNIT", "TIME"), help="the columns that lag, lead and diff go by")
+    add_choices(parser, CLUSTERED if needs_cluster else describe_variances())
+    parser.add_argument(
+        "--panel", nargs=2, metavar=("[UNIT]", "TIME"), help="the columns that lags go by; one series has no unit"
+    )
     parser.add_argument("--subset", metavar="CONDITION", help="rows to fit, once lags are taken: 'year >= 1990'")
     parser.add_argument("--drop-singletons", action="store_true", help="as pyfixest does")
     parser.add_argument(
@@ -152,10 +155,10 @@ def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: d
         args.file,
         cluster=args.cluster[0] if args.cluster and len(args.cluster) == 1 else args.cluster,
         weights=args.weights,
-        vcov=args.vcov,
+        vcov=read_variance(args.vcov),
         estimator=args.estimator,
         fuller=args.fuller,
-        panel=args.panel and tuple(args.panel),
+        panel=args.panel and tuple(filter(None, args.panel)),
         subset=args.subset,
         backend=args.backend,
         drop_singletons=args.drop_singletons,

@@ -5,43 +5,68 @@ holds its formula, which is imported when it is needed, so reading the tables lo
 """
 
 import importlib
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest
 from jaxiv.errors import JaxivError, check_choice
 
 Count = Callable[[Any, Any, Any], Any]  # of N rows, G clusters and K parameters, as numbers or arrays
 
 
 class VarianceColumn(NamedTuple):
-    """A column of the table that a variance reads. Rows in which it is missing are dropped."""
+    """A column of the table that a variance reads. Unless it has bounds, rows in which it is missing are dropped."""
 
     name: str
     is_label: bool = False  # it arrives as integer codes in the order of its labels, and otherwise as float64
+    is_time: bool = False  # it is the time of `panel`, and arrives as periods on the clock of `lag`
+    bounds: tuple[float, float] | None = None  # a value outside them is an error, and so is a missing one
+    meaning: str = ""  # what that error calls the values
 
 
 def _no_columns(options: Any, panel: Sequence[str] | None) -> Sequence[VarianceColumn]:
     return ()
 
 
+def _time_and_unit(options: Any, panel: Sequence[str] | None) -> Sequence[VarianceColumn]:
+    names = [panel] if isinstance(panel, str) else panel
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise JaxivError(
+            f'{options} needs the time. Give panel=("unit", "year") (--panel unit year), or panel="year" for one '
+            f"series; got panel={panel!r:.60}."
+        )
+    *units, time = names
+    return [VarianceColumn(time, is_label=True, is_time=True), *(VarianceColumn(unit, is_label=True) for unit in units)]
+
+
+def _coordinates(options: Conley, panel: Sequence[str] | None) -> Sequence[VarianceColumn]:
+    return [
+        VarianceColumn(options.lat, bounds=(-90, 90), meaning="latitudes in degrees"),
+        VarianceColumn(options.lon, bounds=(-180, 360), meaning="longitudes in degrees"),
+        *(() if options.lags is None else _time_and_unit(options, panel)),
+    ]
+
+
 class Variance(NamedTuple):
-    """A row of `VARIANCES`. It may name a `dependence` or a `module` in core/variances, and never both.
+    """A row of `VARIANCES`. It may name a `dependence` or a `module`, and never both.
 
     With neither it is the sandwich over the clusters. A `dependence` changes the meat, and so every statistic. A
     `module` changes the coefficients' covariance alone, and other statistics use the `auxiliary` variance.
     """
 
     description: str
-    module: str | None = None  # a file with a function `covariance`
-    dependence: str | None = None  # a file with a function `dependence`
+    module: str | None = None  # a file in core/variances with a function `covariance`
+    dependence: str | None = None  # the path from `jaxiv` to a module with a function `dependence`
     options: type | None = None  # a hashable record, which is passed as `vcov` in the place of the name
     columns: Callable[[Any, Sequence[str] | None], Sequence[VarianceColumn]] = _no_columns  # of the options and `panel`
     factor: Count | None = None  # the small-sample factor
     factor_text: str = ""  # how a summary writes it
     df: Count | None = None  # of the reference t; None for the normal, unless the module gives each term its own
     clustered: bool = True  # False if it takes no cluster variable
+    by_period: bool = False  # it takes none, but its G counts the periods
     classical: bool = False  # errors have one variance
     by_row: str | None = None  # what this name means where there are no clusters
     auxiliary: str | None = None  # what regressions on the instruments use in its place
@@ -98,6 +123,16 @@ def _residual_rows(rows: Any, clusters: Any, parameters: Any) -> Any:
 
 def _row_factor(rows: Any, clusters: Any, parameters: Any) -> Any:
     return rows / (rows - parameters)
+
+
+def _places_factor(rows: Any, clusters: Any, parameters: Any) -> Any:
+    return (rows - 1) / (rows - parameters)
+
+
+def _and_small(name: str, variance: Variance, factor: Count, factor_text: str, df: Count) -> dict[str, Variance]:
+    """Return the rows of a variance whose options have the switch `small`."""
+    variance = variance._replace(clustered=False)
+    return {name: variance, f"{name}-small": variance._replace(factor=factor, factor_text=factor_text, df=df)}
 
 
 VARIANCES = {
@@ -162,6 +197,29 @@ VARIANCES = {
         classical=True,
     ),
     "iid0": Variance("classical", "classical", clustered=False, classical=True),
+    **_and_small(
+        "Conley",
+        Variance("robust to spatial correlation", None, "execution.spatial", Conley, _coordinates),
+        _places_factor,
+        "(N-1)/(N-K)",
+        _residual_rows,
+    ),
+    **_and_small(
+        "Newey-West",
+        Variance("robust to serial correlation", None, "core.variances.serial", NeweyWest, _time_and_unit),
+        _row_factor,
+        "N/(N-K)",
+        _residual_rows,
+    ),
+    **_and_small(
+        "Driscoll-Kraay",
+        Variance(
+            "robust to common shocks", None, "core.variances.serial", DriscollKraay, _time_and_unit, by_period=True
+        ),
+        _cluster_factor,
+        "T/(T-1) x (N-1)/(N-K)",
+        _clusters_less_one,
+    ),
 }
 
 _NO_HAT = "it has no second-stage regression, whose leverages that variance corrects for"
@@ -203,6 +261,7 @@ ESTIMATORS = {
 }
 
 CLUSTERED = tuple(name for name, row in VARIANCES.items() if row.clustered and row.dependence is None)
+RECORDS = {row.options.__name__: row.options for row in VARIANCES.values() if row.options is not None}
 
 
 class Choice(NamedTuple):
@@ -222,6 +281,11 @@ class Choice(NamedTuple):
         return VARIANCES[self.vcov]
 
     @property
+    def label(self) -> str:
+        """The variance's name, with its options."""
+        return self.vcov if self.options is None else str(self.options)
+
+    @property
     def auxiliary(self) -> str:
         """The name of the variance that the regressions and tests on the instruments use."""
         variance = self.variance
@@ -235,9 +299,14 @@ class Choice(NamedTuple):
         return self._replace(estimator="2sls", fuller=0.0)
 
 
+def plain_variances() -> list[str]:
+    """Return the names of the variances that take no options."""
+    return [name for name, row in VARIANCES.items() if row.options is None]
+
+
 def corrected(variance: Variance) -> Variance:
     """Return the plain variance of the same kind of errors, with Stata's small-sample factor."""
-    return VARIANCES["CR1" if variance.clustered else "HC1"]
+    return VARIANCES["CR1" if variance.clustered or variance.by_period else "HC1"]
 
 
 def load(folder: str, module: str, function: str) -> Callable[..., Any]:
@@ -253,38 +322,55 @@ def _check_fuller(fuller: object, estimator_row: Estimator) -> float:
     return float(fuller) if estimator_row.shifted else 0.0
 
 
+def spell_record(options: type) -> str:
+    """Return a call of a record of options, with the arguments that it requires."""
+    parameters = inspect.signature(options).parameters.values()
+    required = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+    return f"{options.__name__}({', '.join(f'{name}=...' for name in required)})"
+
+
 def _find_variance(vcov: object) -> tuple[str, Any]:
     """Return the name of the row that a name or a record of options stands for, and that record."""
     for name, variance in VARIANCES.items():
-        if variance.options is not None and isinstance(vcov, variance.options):
-            return name, vcov
-    name = check_choice("vcov", vcov, VARIANCES)
-    options = VARIANCES[name].options
-    if options is not None:
-        raise JaxivError(f"{name} takes options. Give them as vcov={options.__name__}(...).")
-    return name, None
+        if variance.options is None:
+            continue
+        if isinstance(vcov, variance.options):
+            return f"{name}-small" if getattr(vcov, "small", False) else name, vcov
+        record = variance.options.__name__
+        if vcov is variance.options or (isinstance(vcov, str) and vcov.lower() in (name.lower(), record.lower())):
+            call = spell_record(variance.options)
+            raise JaxivError(f'{name} takes options. Give them as vcov=jaxiv.{call} (--vcov "{call}").')
+    try:
+        return check_choice("vcov", vcov, plain_variances()), None
+    except JaxivError as error:
+        raise JaxivError(f"{error} For dependent errors there are {', '.join(RECORDS)}, which take options.") from None
 
 
 def check_clustering(choice: Choice, ways: int | None) -> None:
     """Refuse an estimator or a variance that does not go with this many cluster variables."""
     variance = choice.variance
-    if ways and choice.estimator_row.in_rows:
+    if not ways:
+        return
+    if choice.estimator_row.in_rows:
         raise JaxivError(f'{choice.estimator_row.label} has no clusters. Leave cluster out, or use estimator="ujive".')
-    if ways and not variance.clustered:
-        assumes = "takes the rows to be independent" if variance.dependence is None else "groups the rows itself"
+    if not variance.clustered:
+        assumes = f'vcov="{choice.vcov}" takes the rows to be independent'
+        if variance.dependence is not None:
+            assumes = f"{choice.label} says itself which rows are correlated"
         raise JaxivError(
-            f'vcov="{choice.vcov}" {assumes}, and so ignores clusters. Use it in fit with no cluster, '
+            f"{assumes}, and so ignores clusters. Use it in fit with no cluster, "
             f"or cluster with one of {', '.join(CLUSTERED)}."
         )
-    if ways == 2 and not variance.two_way:
-        allowed = [name for name in CLUSTERED if VARIANCES[name].two_way]
+    clustering = "two-way clustering" if ways == 2 else "multiway clustering"
+    if ways > 1 and (not variance.two_way or (ways > 2 and variance.refits)):
+        allowed = [name for name in CLUSTERED if VARIANCES[name].two_way and name != choice.vcov]
         raise JaxivError(
-            f"{choice.vcov} ({variance.description}) does not apply to two-way clustering. Cluster one way, or use "
+            f"{choice.vcov} ({variance.description}) does not apply to {clustering}. Cluster one way, or use "
             f"one of {', '.join(allowed)}."
         )
-    if ways == 2 and choice.estimator_row.leaves_out:
+    if ways > 1 and choice.estimator_row.leaves_out:
         raise JaxivError(
-            f"{choice.estimator_row.label} predicts each cluster from the others, and under two-way clustering those "
+            f"{choice.estimator_row.label} predicts each cluster from the others, and under {clustering} those "
             "share its errors through the other variable. Cluster one way, or use LIML."
         )
 
@@ -293,7 +379,7 @@ def _check_defined(choice: Choice) -> None:
     estimator_row = choice.estimator_row
     if not estimator_row.refuses(choice.variance):
         return
-    alike = [name for name, row in VARIANCES.items() if row.clustered == choice.variance.clustered]
+    alike = [name for name in plain_variances() if VARIANCES[name].clustered == choice.variance.clustered]
     defined = [name for name in alike if not estimator_row.refuses(VARIANCES[name])]
     raise JaxivError(
         f"{choice.vcov} is not defined for {estimator_row.label}: {estimator_row.why}. Use one of {', '.join(defined)}."
@@ -320,7 +406,7 @@ def choose(
     choice = Choice(estimator, name, options=options)
     if choice.variance.dependence is not None and not any_dependence:
         raise JaxivError(
-            f"{name} ({choice.variance.description}) applies to a table in jaxiv.fit and jaxiv.compare. Here clusters "
+            f"{name} ({choice.variance.description}) applies to a table, in jaxiv.fit. Here clusters "
             f"are taken to be independent, so use one of {', '.join(CLUSTERED)}."
         )
     if choice.estimator_row.in_rows and not any_dependence:

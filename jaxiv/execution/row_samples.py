@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxiv import kernels, tuning
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.dependence import MultiWay, TwoWay
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_offsets
 from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.execution.checksums import Checksums
@@ -178,10 +178,10 @@ class RowSample(TableSample):
         return block_scores(self.blocks.centred, self.blocks.clusters, sides, within)
 
     def _ways(self) -> list[Partition]:
-        """Divide the rows by each variable of two-way clustering."""
+        """Divide the rows by each cluster variable."""
         dependence = self.dependence
         cells = self.blocks.clusters.codes
-        assert isinstance(dependence, TwoWay)
+        assert isinstance(dependence, MultiWay)
         assert cells is not None
         by_row = [by_cell.take(cells) for by_cell in dependence.groupings]
         return list(map(Partition, by_row, dependence.counts))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiv import kernels, tuning
-from jaxiv.core.clusters.dependence import INDEPENDENT, TwoWay
+from jaxiv.core.clusters.dependence import INDEPENDENT, MultiWay
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.clusters.moments import Clusters, Moments, Totals, cluster_products, unpack
 from jaxiv.core.clusters.sample import ClusterSample
@@ -106,10 +106,10 @@ class TableSample(ClusterSample):
         return independent_sandwiches(partial(self.block_scores, within=within), sides, self.size, keep)
 
     def squares_by_way(self, directions: np.ndarray) -> list[np.ndarray]:
-        """Return the directions' weighted sums of squares in the clusters of each of two ways, a row for each."""
-        assert isinstance(self.dependence, TwoWay)
+        """Return the directions' weighted sums of squares in the clusters of each way, a row for each."""
+        assert isinstance(self.dependence, MultiWay)
         squares = np.hstack([by_cell for by_cell, _ in self.squares(directions, within=False)])
-        return [self.dependence.sums(squares.T, way) for way in range(2)]
+        return [self.dependence.sums(squares.T, way) for way in range(len(self.dependence.groupings))]
 
     def cluster_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each cluster's weight and mean."""

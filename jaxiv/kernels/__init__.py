@@ -1,8 +1,9 @@
 """The loops over a table's rows. They hold no statistics, and every route through a table calls them.
 
-`rows` has the passes over numeric columns, `ids` the work on integer codes, and `sparse` the products behind the
-effects' normal equations. Each kernel has a reference form in array operations, and a form in C that is used where
-it was built. The C form gives the same bits for any number of threads.
+`rows` has the passes over numeric columns, `ids` the work on integer codes, `sparse` the products behind the
+effects' normal equations, and `neighbours` the sums over nearby places. Each kernel has a reference form in array
+operations, and a form in C that is used where it was built. The C form gives the same bits for any number of
+threads.
 """
 
 from jaxiv.kernels.ids import (

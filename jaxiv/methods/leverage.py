@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.dependence import MultiWay
 from jaxiv.core.estimators.second_stage import SecondStage, second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.inference.lone_treatment import LoneTreatment
@@ -130,10 +130,11 @@ def _judge(estimation: Estimation) -> ClusterWarnings:
     variance = context.choice.variance
     few = clustering.count < (FEW_FOR_ANY_METHOD if variance.own_df else FEW_CLUSTERS)
     causes = [f"there are only {clustering.count} {clustering.unit}s"] if few else []
-    # Leverage says nothing of classical errors, and there are rules for it under one way of clustering or two alone.
-    has_rules = clustering.independent or isinstance(clustering.dependence, TwoWay)
+    causes = causes or clustering.dependence.doubts()
+    # Leverage says nothing of classical errors, and there are rules for it under clustering alone.
+    has_rules = clustering.independent or isinstance(clustering.dependence, MultiWay)
     if variance.classical or not has_rules or not len(places):
-        return ClusterWarnings(tuple(causes), tuple(places.tolist()) if few else ())
+        return ClusterWarnings(tuple(causes), tuple(places.tolist()) if causes else ())
     dominant = None if variance.own_df else _dominant(estimation)
     stage = second_stage(estimation.sample, estimation.procedure, estimation.fitted, estimation.transform[places])
     uneven, leverage = _one_way(estimation, stage, places) if clustering.independent else _two_way(estimation, stage)

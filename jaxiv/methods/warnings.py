@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxiv.core.choices import VARIANCES
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.dependence import MultiWay
 from jaxiv.core.inference.reliability import FEW_CLUSTERS, WEAK_F
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.errors import ClusterWarning, StrengthWarning, quoted
@@ -45,7 +45,7 @@ def _robust_test(estimation: Estimation) -> str:
 def _remedy(estimation: Estimation) -> str:
     context = estimation.context
     choice = context.choice
-    if isinstance(context.clustering.dependence, TwoWay):
+    if isinstance(context.clustering.dependence, MultiWay):
         return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
     if not context.clustering.independent:
         return "Read the interval as too short."

@@ -86,7 +86,7 @@ def _estimate_columns(
 
 
 def _estimate_again(context: ModelContext, model: ModelData, names: Sequence[str]) -> ByProcedure:
-    clustering, partition = group_clusters(model, context.choice)
+    clustering, partition = group_clusters(model, context.choice, context.backend)
     context = replace(
         context,
         terms=model.terms,
@@ -130,10 +130,14 @@ def _without_lost_rows(model: ModelData, request: Request, estimations: ByProced
 def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[str, ByProcedure]:
     """Return the finished estimations of each of a model's outcomes, which share the work on their other columns."""
     choice = request.choice
+    if getattr(choice.options, "lags", None) == "auto":
+        from jaxiv.pipeline.bandwidth import estimate_with_chosen_lags
+
+        return estimate_with_chosen_lags(model, request, partial(estimate, keep_rows=keep_rows))
     effects = effect_names(model)
     names = request.procedures(model.terms, cluster_effects=has_cluster_effects(model), any_effects=bool(effects))
-    clustering, partition = group_clusters(model, choice)
     backend = choose_backend(request.backend, model.nobs * len(model.columns))
+    clustering, partition = group_clusters(model, choice, backend)
 
     def context_of(single: ModelData, needs_rows: bool) -> ModelContext:
         return ModelContext(
@@ -144,7 +148,7 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
             effects=effects,
             choice=choice,
             backend=backend,
-            notes=model.notes,
+            notes=model.notes + clustering.dependence.notes,
             comparing=request.comparing,
             subset=request.subset,
             files=request.files,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.dependence import MultiWay
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.data.model.grouping import is_nested
 from jaxiv.pipeline.estimation import Clustering, ModelContext
@@ -64,7 +64,7 @@ class EffectCounter:
 
     def _ways(self, clustering: Clustering) -> Sequence[Grouping]:
         """Return the groupings within which errors may be correlated."""
-        if clustering.independent or isinstance(clustering.dependence, TwoWay):
+        if clustering.independent or isinstance(clustering.dependence, MultiWay):
             return self.clusters
         return [Grouping("", codes, pd.RangeIndex(codes.max() + 1)) for codes in clustering.dependence.groupings]
 

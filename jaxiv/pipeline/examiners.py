@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.dependence import MultiWay
 from jaxiv.core.estimators.instruments import MOST_CONFINED
 from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.data.model.arrays import ModelData
@@ -70,7 +70,7 @@ def _first_stage(context: ModelContext, short: RowRegression, long: RowRegressio
         return stage
     dependence = context.clustering.dependence
     if not dependence.independent:
-        kind = "two-way clustering" if isinstance(dependence, TwoWay) else f"{dependence.name} errors"
+        kind = f"{dependence.name} {'clustering' if isinstance(dependence, MultiWay) else 'errors'}"
         return stage._replace(obstacle=f"an absorbed instrument has none under {kind}")
     if _is_confined(short.rows.model):
         obstacle = "each level lies within about one cluster, over which its residuals cancel"

@@ -1,15 +1,16 @@
 """From a model's rows to the plans of its samples: what the clusters are, and which effects each procedure absorbs."""
 
+import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxiv.core.choices import Choice, load
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.choices import Choice
+from jaxiv.core.clusters.dependence import MultiWay, TwoWay
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.data.model.arrays import Grouping, ModelData, Terms, VaryingSlope
@@ -94,24 +95,24 @@ def partition_rows(model: ModelData) -> Partition:
     return Partition(model.clusters[0].codes, model.clusters[0].size) if model.clusters else each_row(model.nobs)
 
 
-def group_clusters(model: ModelData, choice: Choice) -> tuple[Clustering, Partition]:
+def group_clusters(model: ModelData, choice: Choice, backend: str = "numpy") -> tuple[Clustering, Partition]:
     """Return the clusters of the model's samples, with their dependence, and the cluster of each row."""
     names = tuple(way.name for way in model.clusters)
     if choice.variance.dependence is not None:
-        make_dependence = load("variances", choice.variance.dependence, "dependence")
-        dependence = make_dependence(choice.options, model.variance_columns, [way.codes for way in model.clusters])
+        module = importlib.import_module(f"jaxiv.{choice.variance.dependence}")
+        dependence = module.dependence(choice.options, model.variance_columns, backend)
         partition = each_row(model.nobs)
         return Clustering(names, row_labels(model), partition.sizes, dependence), partition
     if len(names) < 2:
         partition = partition_rows(model)
         labels = model.clusters[0].labels if names else row_labels(model)
         return Clustering(names, labels, partition.sizes), partition
-    cells = interact(*model.clusters)
+    cells = reduce(interact, model.clusters)
     one_row = last_rows(cells.codes, cells.size)
-    first, second = model.clusters
-    groupings = first.codes.take(one_row), second.codes.take(one_row)
+    groupings = tuple(way.codes.take(one_row) for way in model.clusters)
+    kind = TwoWay if len(names) == 2 else MultiWay
     partition = Partition(cells.codes, cells.size)
-    return Clustering(names, cells.labels, partition.sizes, TwoWay(names, groupings)), partition
+    return Clustering(names, cells.labels, partition.sizes, kind(names, groupings)), partition
 
 
 def _is_in_clusters(effect: Grouping, model: ModelData) -> bool:

@@ -125,7 +125,8 @@ def _describe_estimator(record: Record, names: Mapping[str, str]) -> str:
 
 
 def _describe_interval(conclusion: Conclusion) -> str:
-    return conclusion.method or f"Wald, from {conclusion.record['vcov']['kind']} standard errors"
+    vcov = conclusion.record["vcov"]
+    return conclusion.method or f"Wald, from {vcov.get('label', vcov['kind'])} standard errors"
 
 
 def _describe_sample(record: Record, names: Mapping[str, str]) -> str:
@@ -136,7 +137,8 @@ def _describe_sample(record: Record, names: Mapping[str, str]) -> str:
     if not clusters:
         return f"{record['nobs']:,} independent rows{weighted}"
     if len(clusters) > 1:
-        return f"{record['nobs']:,} rows, clustered two ways by {' and '.join(clusters)}{weighted}"
+        ways = "two" if len(clusters) == 2 else len(clusters)
+        return f"{record['nobs']:,} rows, clustered {ways} ways by {' and '.join(clusters)}{weighted}"
     return f"{record['nobs']:,} rows in {record['nclusters']:,} clusters by {clusters[0]}{weighted}"
 
 

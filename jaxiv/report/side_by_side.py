@@ -229,7 +229,9 @@ class SideBySide:
         if self._levels:
             legend = [f"{'*' * stars} p < {level:g}" for stars, level in enumerate(self._levels, start=1)]
             sentences.append(", ".join(legend) + ".")
-        if any(len(column.cluster) > 1 for column in self._columns):
+        if any(len(column.cluster) > 2 for column in self._columns):
+            sentences.append("With several ways of clustering, the smallest number of clusters is shown.")
+        elif any(len(column.cluster) > 1 for column in self._columns):
             sentences.append("With two-way clustering, the smaller number of clusters is shown.")
         if any(row and row["std_error"] is None for term in self._terms for row in self._estimates_of(term)):
             sentences.append("NaN marks what could not be estimated; the notes of that fit say why.")
@@ -266,7 +268,7 @@ def _column(record: Record, name: str, heading: str) -> FitColumn:
         has_covariates=procedure.adjusted and bool(record["covariates"]),
         estimates=[row for row in record["estimates"] if row["procedure"] == name],
         effects=effects,
-        vcov=record["vcov"]["kind"],
+        vcov=record["vcov"].get("label", record["vcov"]["kind"]),
         cluster=cluster,
         weights=record["weights"],
         nobs=record["nobs"],

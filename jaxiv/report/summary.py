@@ -187,6 +187,8 @@ def _model_facts(record: Record) -> list[Fact]:
     if record["weights"] is not None:
         facts.append(("Weights", f"{record['weights']} (analytic)"))
     facts.append(("Variance", _describe_variance(record["vcov"])))
+    if "options" in record["vcov"]:
+        facts.append(("Options", ", ".join(f"{name}={value}" for name, value in record["vcov"]["options"].items())))
     return facts
 
 
@@ -196,12 +198,18 @@ def _shared_facts(records: Sequence[Record]) -> list[Fact]:
 
 
 def _describe_sample(record: Record) -> str:
-    if VARIANCES[record["vcov"]["kind"]].dependence is not None:  # its G need not count clusters
+    variance = VARIANCES[record["vcov"]["kind"]]
+    if variance.by_period:
+        return f"N = {record['nobs']:,} rows, T = {record['nclusters']:,} periods"
+    if variance.dependence is not None:  # its G need not count clusters
         return f"N = {record['nobs']:,} rows"
     cluster = record["cluster"]
     if not cluster:
         return f"N = {record['nobs']:,} independent rows"
-    clustering = f"by {cluster[0]}" if len(cluster) == 1 else f"(the fewer; two-way by {' and '.join(cluster)})"
+    clustering = f"by {' and '.join(cluster)}"
+    if len(cluster) > 1:
+        ways = "the fewer; two-way" if len(cluster) == 2 else f"the fewest; {len(cluster)} ways"
+        clustering = f"({ways} {clustering})"
     return f"N = {record['nobs']:,} rows, G = {record['nclusters']:,} clusters {clustering}"
 
 
@@ -232,7 +240,7 @@ def _describe_variance(vcov: Record) -> str:
         reference = "normal reference"
     else:
         reference = f"t reference with {vcov['df']:,} df"
-    return f"{vcov['kind']}, {variance.description} {scaling}; {reference}"
+    return f"{vcov.get('label', vcov['kind'])}, {variance.description} {scaling}; {reference}"
 
 
 def _table_of(rows: Sequence[Mapping[str, Cell]], *, labels: int) -> TextTable:

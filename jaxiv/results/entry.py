@@ -11,6 +11,7 @@ from jaxiv.pipeline.reading import run_request
 from jaxiv.results.fit import Fit
 
 if TYPE_CHECKING:
+    from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest
     from jaxiv.results.comparison import Comparison
 
 
@@ -18,7 +19,7 @@ def _ways(cluster: object) -> int:
     """Count the cluster variables, to refuse a variance before any data are read. The data layer checks the names."""
     if cluster is None:
         return 0
-    return min(len(cluster), 2) if isinstance(cluster, list | tuple) else 1
+    return len(cluster) if isinstance(cluster, list | tuple) else 1
 
 
 def _one_or_many(results: dict[str, Any]) -> Any:
@@ -35,11 +36,11 @@ def fit(
     data: Any,
     cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
-    vcov: str = "CR0",
+    vcov: "str | Conley | NeweyWest | DriscollKraay" = "CR0",
     *,
     estimator: str = "2sls",
     fuller: float = 1.0,
-    panel: Sequence[str] | None = None,
+    panel: str | Sequence[str] | None = None,
     subset: str | None = None,
     drop_singletons: bool = False,
     read_options: Mapping[str, Any] | None = None,
@@ -57,15 +58,17 @@ def fit(
             2SFE (Definition 3), and without effects its canonical 2SLS (Definition 2).
         data: A table or a path. Tables are pandas, Polars, Arrow or Dask frames, DuckDB relations and other Arrow
             streams, and dicts of arrays. A path names a file, a folder or a glob.
-        cluster: The column of cluster ids, or two columns for two-way clustering. None takes the rows to be
+        cluster: The column of cluster ids, or several to cluster in several ways. None takes the rows to be
             independent.
         weights: A column of analytic weights. A row of weight zero is absent.
         vcov: "CR0" (the paper's, against the normal), "CR1" (fixest's), "CR2" (bias-reduced, with each term's own
             degrees of freedom) or "CR3" (the jackknife). With no cluster these mean "HC0" to "HC3", and "iid" and
-            "iid0" give classical errors with and without N / (N - K).
+            "iid0" give classical errors with and without N / (N - K). `Conley`, `NeweyWest` and `DriscollKraay`
+            allow for correlation over space or time, and take no cluster.
         estimator: "2sls", "liml", "fuller", "gmm" (two-step), "ujive", or "ujive-manyiv" for that of R's ManyIV.
         fuller: The constant of Fuller's estimator.
-        panel: The columns (unit, time) by which `lag`, `lead` and `diff` go.
+        panel: The columns (unit, time) by which `lag`, `lead`, `diff` and a variance's lags go; or the time of one
+            series.
         subset: A condition, such as "year >= 1990", that chooses rows after lags are taken, as Stata's `if` does.
         drop_singletons: Drop rows that are alone in a fixed effect's level, as pyfixest does.
         read_options: How to read a file: `sep`, `decimal`, `encoding`, `na`, `sheet`.
@@ -115,7 +118,7 @@ def compare(
     ols: bool = False,
     estimator: str = "2sls",
     fuller: float = 1.0,
-    panel: Sequence[str] | None = None,
+    panel: str | Sequence[str] | None = None,
     subset: str | None = None,
     drop_singletons: bool = False,
     read_options: Mapping[str, Any] | None = None,
@@ -129,7 +132,7 @@ def compare(
     Args:
         formula: As for `fit`, but without the cluster effects, which are added for 2SFE. Its own effects are controls
             in every procedure.
-        cluster: The column of cluster ids. With two columns, 2SFE has the effects of the first.
+        cluster: The column of cluster ids. With several, 2SFE has the effects of the first.
         ols: Also fit the OLS counterparts, which ignore the instruments.
 
     Returns:

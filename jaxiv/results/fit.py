@@ -647,7 +647,7 @@ class Fit(Presentation):
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
         context = self._estimation.context
-        return {"vcov_type": context.choice.vcov, "clustervar": "+".join(context.clustering.names)}
+        return {"vcov_type": context.choice.label, "clustervar": "+".join(context.clustering.names)}
 
     def __maketables_stat__(self, key: str) -> Any:
         if key in ("fstat_1st", "f_statistic"):

@@ -1,6 +1,8 @@
 """Results as plain values: what `to_dict` returns, `--format json` prints, and every report is drawn from."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -13,6 +15,13 @@ from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.values import SCHEMA_VERSION, Record, plain
 
 
+def _options(options: Any) -> dict[str, Any]:
+    """Return the fields of a variance's record, but for any that holds a table. JSON has no number for infinity."""
+    values = {field.name: getattr(options, field.name) for field in fields(options)}
+    shown = {name: value for name, value in values.items() if isinstance(value, str | int | float | tuple | None)}
+    return {name: "inf" if value == math.inf else value for name, value in shown.items()}
+
+
 def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
     choice = estimations[0].context.choice
     first = estimations[0]
@@ -22,6 +31,8 @@ def _variance(estimations: Sequence[Estimation]) -> dict[str, Any]:
         "df": int(first.df[0]) if choice.variance.df else None,
         "factor": factors,
     }
+    if choice.options is not None:
+        record |= {"label": choice.label, "options": _options(choice.options)}
     if choice.variance.own_df:
         record["df_by_term"] = {
             estimation.name: {} if estimation.failure else dict(zip(estimation.terms, estimation.df, strict=True))

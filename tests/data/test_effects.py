@@ -58,7 +58,7 @@ def test_cells_cluster_alike_in_memory_and_in_batches(tmp_path):
 
 @pytest.mark.parametrize(
     ("cluster", "message"),
-    [("g*t", "'a^b'"), ("g+t+k", "a list of two"), ("g^", "'a^b'"), ("g^b + b^g", "two different"), ("g^tt", "'tt'")],
+    [("g*t", "'a^b'"), ("g^", "'a^b'"), ("g^b + b^g", "two different"), ("g^tt", "'tt'")],
 )
 def test_refused_clusters(cluster, message):
     with pytest.raises(JaxivError, match=re.escape(message)):

@@ -171,7 +171,7 @@ def test_months_spelt_as_integers_are_noted():
     ("term", "keys", "message"),
     [
         ("lag(x)", None, 'panel=("unit", "year")'),
-        ("lag(x)", "g", "must name two columns"),
+        ("lag(x)", ("g", "t", "x"), "must name two columns"),
         ("x", ("g", "tt"), "no column 'tt'"),
         ("lag(x)", ("g", "G"), "two different columns"),
         ("lag(x)", ("g", "one"), "g 0 at one 1 is repeated, in row 0 and row 1"),

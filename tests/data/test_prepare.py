@@ -126,7 +126,7 @@ def test_singletons(data, formula, cluster_effects, dropped):
     ("formula", "options", "message"),
     [
         ("y ~ yaer", {}, "Did you mean 'year'?"),
-        (FORMULA, {"cluster": ["g", "year", "x"]}, "a list of two"),
+        (FORMULA, {"cluster": ["g", 3]}, "a list of them"),
         (FORMULA, {"cluster": ["g", "G"]}, "two different columns"),
         (FORMULA, {"weights": np.ones(24)}, "weights must be the name of a column"),
         (FORMULA, {"weights": "y"}, "'y' is both an outcome and the weights"),

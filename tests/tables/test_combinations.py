@@ -413,8 +413,8 @@ def assert_same(result, expected):
 
 def test_everything_that_is_offered_is_drawn():
     assert {*ESTIMATES, "ujive-manyiv"} == set(choices.ESTIMATORS)  # test_many_iv.py has the little that it takes
-    assert set(COVARIANCES) == set(choices.VARIANCES)
-    assert {*METHODS, *COVARIANCES} == set(SUPPORT)
+    assert set(COVARIANCES) == set(choices.plain_variances())  # test_dependent_errors.py has the others
+    assert {*METHODS, *COVARIANCES, *choices.RECORDS} == set(SUPPORT)
 
 
 @pytest.mark.parametrize("seed", range(SEEDS), ids="seed{:04}".format)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.dependence import TwoWay
+from jaxiv.core.clusters.dependence import MultiWay
 from jaxiv.core.clusters.moments import Clusters
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.procedures import Procedures
@@ -93,7 +93,7 @@ def variance_floor(pooled: EstimateWithScores, within: EstimateWithScores) -> Fl
 def covariance_of_difference(sample: ClusterSample, pooled: EstimateWithScores, within: EstimateWithScores) -> Array:
     """Return the meat of the differences of the scores: the sum of (v_g,2sls - v_g,2sfe)^2 in Theorem 3."""
     gaps = pooled.scores - within.scores
-    if isinstance(sample.dependence, TwoWay):
+    if isinstance(sample.dependence, MultiWay):
         # Identical estimators have the same scores in each cluster of the first variable, though not of the second.
         sums = sample.dependence.sums(gaps, 0)
         if np.all((sums**2).sum(axis=0) <= variance_floor(pooled, within)):

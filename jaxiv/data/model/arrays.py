@@ -40,7 +40,7 @@ class ModelRecipe:
     effects: tuple[KnownGroups, ...]
     slopes: tuple[tuple[KnownGroups, Variable], ...]
     spelling: Mapping[str, str]
-    panel: tuple[str, str] | None
+    panel: tuple[str, ...] | None
     clock: Clock | None
 
 
@@ -91,7 +91,7 @@ class ModelData:
     # Never write to them: those that `checksums` covers share memory with the user's table.
     columns: tuple[np.ndarray, ...]
     weights: np.ndarray | None
-    clusters: tuple[Grouping, ...]  # one; two for two-way clustering; none for independent rows
+    clusters: tuple[Grouping, ...]  # one for each way of clustering; none for independent rows
     effects: tuple[Grouping, ...]
     positions: np.ndarray | None  # where these rows are in the table; None if all of its rows are used
     notes: tuple[str, ...]  # what was dropped or reinterpreted, and why

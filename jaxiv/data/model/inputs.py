@@ -137,18 +137,18 @@ def gather_inputs(
     columns: TableColumns,
     labels: TableColumns | None,
     spelling: Mapping[str, str],
-    panel: tuple[str, str] | None,
+    panel: tuple[str, ...] | None,
     clock: Clock | None = None,
 ) -> TermInputs:
-    """Collect the two readings of the columns. `panel` names the unit and the time, if any term needs them."""
+    """Collect the two readings of the columns. `panel` names any unit and the time, if they are needed."""
     inputs = TermInputs(_arrays_of(columns), {} if labels is None else _arrays_of(labels), spelling)
     if panel is None:
         return inputs
     from jaxiv.data.model.expressions.columns import from_table
     from jaxiv.data.model.expressions.panel import make_panel
 
-    unit, time = (from_table(inputs.as_labels(name), name) for name in panel)
-    return inputs._replace(panel=make_panel(unit, time, columns.locate, clock))
+    *units, time = (from_table(inputs.as_labels(name), name) for name in panel)
+    return inputs._replace(panel=make_panel(units[0] if units else None, time, columns.locate, clock))
 
 
 def _arrays_of(columns: TableColumns) -> dict[str, Values]:

@@ -84,7 +84,7 @@ def evaluate_new_rows(recipe: ModelRecipe, table: Table, dropped: Collection[str
         raise JaxivError("The new data have no columns, so their rows cannot be counted.")
     columns, labels = read_twice(table, roles or {table.names[0]: Role.LABEL}, relabelled, variables, spelling)
     if panel is not None:
-        panel = (ids[panel[0]], ids[panel[1]])
+        panel = tuple(ids[name] for name in panel)
     inputs = gather_inputs(columns, labels, spelling, panel, recipe.clock)
     if not inputs.size:
         raise JaxivError("The new data have no rows. Check the file, or the filter that made the table.")

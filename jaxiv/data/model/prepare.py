@@ -12,7 +12,7 @@ from jaxiv.data.formula.expansion import Cells
 from jaxiv.data.model.arrays import Clock, Grouping, KnownGroups, ModelData, ModelRecipe, VaryingSlope
 from jaxiv.data.model.grouping import Values, find_singletons, group, interact, join_labels, lookalike_notes
 from jaxiv.data.model.inputs import read_twice
-from jaxiv.data.model.rows import UsedRows, complete_rows
+from jaxiv.data.model.rows import UsedRows, and_others, complete_rows
 from jaxiv.data.model.spec import ModelSpec, make_spec
 from jaxiv.data.model.terms import ModelMatrix, continuous_notes, evaluate_terms
 from jaxiv.data.table import Table
@@ -101,9 +101,23 @@ def prepare(
 
 
 def _variance_column(rows: UsedRows, column: VarianceColumn) -> np.ndarray:
+    if column.is_time:
+        assert rows.inputs.panel is not None
+        return np.asarray(rows.take(rows.inputs.panel.periods()))
     if column.is_label:
         return group(column.name, rows.take(rows.inputs.as_labels(column.name))).codes
-    return np.array(rows.take(rows.source[column.name]), np.float64)
+    values = np.array(rows.take(rows.source[column.name]), np.float64)
+    if column.bounds is not None:
+        low, high = column.bounds
+        bad = ~((low <= values) & (values <= high))
+        if bad.any():
+            row = int(bad.argmax())
+            raise JaxivError(
+                f"Column {column.name!r} is {'missing' if np.isnan(values[row]) else values[row]} in "
+                f"{rows.locate(row)}{and_others(bad)}. The variance needs {column.meaning}, from {low} to {high}. "
+                "Correct the column, or remove such rows from the data."
+            )
+    return values
 
 
 def _guarded(model: ModelData, rows: UsedRows, *, exposed: bool) -> ModelData:

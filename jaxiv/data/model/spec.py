@@ -28,7 +28,7 @@ class ModelSpec:
     # Columns that one use reads as numbers, which may round or recode them, and another needs again as labels.
     relabelled: tuple[str, ...]
     notes: tuple[str, ...]
-    panel: tuple[str, str] | None = None  # the unit and the time, if a term needs them
+    panel: tuple[str, ...] | None = None  # any unit, and the time, if a term or the variance needs them
     variance_columns: tuple[VarianceColumn, ...] = ()  # the further columns that the variance reads
     subset: Variable | None = None  # the condition that a row must meet
 
@@ -60,7 +60,7 @@ class ModelSpec:
     def required(self) -> tuple[str, ...]:
         """The columns, beside those of the terms, in which a row that is used must have a value."""
         weights = () if self.weights is None else (self.weights,)
-        return (*self.ids, *weights, *(column.name for column in self.variance_columns))
+        return (*self.ids, *weights, *(column.name for column in self.variance_columns if not column.bounds))
 
 
 def make_spec(
@@ -86,14 +86,14 @@ def make_spec(
     spelling = {name: locate_column(name, names) for name in dict.fromkeys(written)}
 
     unit_and_time = panel_columns(panel, names)  # a bad `panel` is refused even if no term needs it
-    if not needs_panel(variables):
+    if not needs_panel(variables) and not any(column.is_time for column in variance_columns):
         unit_and_time = None
     uses = [use for variable in variables for use in uses_of(variable, spelling)]
     numbers = [*(outcome.columns[0] for outcome in parsed.outcomes if outcome.is_column), *weighting]
     uses += [(spelling[name], Role.NUMBER) for name in numbers]
     uses += [(spelling[name], Role.LABEL) for name in ids]
     uses += [(name, Role.LABEL) for name in unit_and_time or ()]
-    uses += [(spelling[name], Role.LABEL if is_label else Role.NUMBER) for name, is_label in variance_columns]
+    uses += [(spelling[column.name], Role.LABEL if column.is_label else Role.NUMBER) for column in variance_columns]
     roles, relabelled = choose_roles(uses)
     orders: dict[frozenset[str], Cells] = {}
 
@@ -134,16 +134,19 @@ def locate_column(name: str, names: Sequence[str]) -> str:
         raise
 
 
-def panel_columns(panel: object, names: Sequence[str]) -> tuple[str, str] | None:
-    """Return the table's names for the unit and the time."""
+def panel_columns(panel: object, names: Sequence[str]) -> tuple[str, ...] | None:
+    """Return the table's names for the unit and the time, or for the time of one series."""
     if panel is None:
         return None
-    if not (isinstance(panel, list | tuple) and len(panel) == 2 and all(isinstance(name, str) for name in panel)):
-        raise JaxivError(f'panel must name two columns, as in panel=("unit", "year"); got {panel!r:.60}.')
-    unit, time = (locate_column(name, names) for name in panel)
-    if unit == time:
-        raise JaxivError(f"panel names {unit!r} as both the unit and the time. Give two different columns.")
-    return unit, time
+    given = panel if isinstance(panel, list | tuple) else [panel]
+    if len(given) not in (1, 2) or not all(isinstance(name, str) for name in given):
+        raise JaxivError(
+            f'panel must name two columns, as in panel=("unit", "year"), or the time of one series; got {panel!r:.60}.'
+        )
+    *units, time = (locate_column(name, names) for name in given)
+    if time in units:
+        raise JaxivError(f"panel names {time!r} as both the unit and the time. Give two different columns.")
+    return *units, time
 
 
 def is_column(name: str, names: Sequence[str]) -> bool:
@@ -164,10 +167,12 @@ def _ways_of_clustering(cluster: object, names: Sequence[str]) -> tuple[Cells, .
         for text in given:
             is_name = not set(text) & set("~+,^:#*(`") or is_column(text, names)
             ways += [(text,)] if is_name else parse_clusters(text)
-    if 1 <= len(ways) <= 2:
+    if ways:
         return tuple(ways)
     shown = repr(cluster) if len(repr(cluster)) < 60 else f"a {type(cluster).__name__}"
-    raise JaxivError(f"cluster must be the name of a column, or a list of two for two-way clustering; got {shown}.")
+    raise JaxivError(
+        f"cluster must be the name of a column, or a list of them to cluster in several ways; got {shown}."
+    )
 
 
 def _weighting(weights: object, names: Sequence[str]) -> list[str]:

@@ -75,7 +75,8 @@ typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define FOR_EACH_KERNEL(DO) \
     DO(residuals) DO(cross_products) DO(level_sums) DO(level_moments) \
     DO(survey) DO(code_range) DO(code_keys) DO(tabulate) DO(sort_by_level) DO(enclosing_levels) DO(last_rows) \
-    DO(sparse_product) DO(subtract_product) DO(add_transposed_product) DO(add_gram) DO(nearest_centres)
+    DO(sparse_product) DO(subtract_product) DO(add_transposed_product) DO(add_gram) DO(nearest_centres) \
+    DO(add_neighbours)
 #define AS_DECLARATION(name) PyObject *name(PyObject *module, PyObject *arguments);
 FOR_EACH_KERNEL(AS_DECLARATION)
 

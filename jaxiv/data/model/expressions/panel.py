@@ -47,6 +47,12 @@ class Panel:
         earlier_rows[self.rows[present]] = self.rows[matches[present]]
         return earlier_rows
 
+    def periods(self) -> np.ndarray:
+        """Return each row's time in periods since the first. It is a fraction where units differ in their dates."""
+        periods = np.full(self.size, np.nan)
+        periods[self.rows] = ((self.ticks - self.ticks[0]) / self.clock.step)[self.keys % len(self.ticks)]
+        return periods
+
     def explain_no_neighbours(self) -> str:
         """Return sentences, with a leading space, on how long a period is, if that may be why lags are missing."""
         if len(self.ticks) < 2:
@@ -68,10 +74,12 @@ def _search(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
     return places, ordered[places] == wanted
 
 
-def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: Clock | None = None) -> Panel:
+def make_panel(unit: Column | None, time: Column, locate: Callable[[int], str], clock: Clock | None = None) -> Panel:
     """Index the rows that have a unit and a time. `clock` is that of the data to which a model was fitted."""
+    size = len(time.values)
+    is_series = unit is None
+    unit = Column(np.zeros(size, np.int8)) if unit is None else unit
     missing = union([unit.missing, time.missing])
-    size = len(unit.values)
     name = str(time.origin)
     rows = np.arange(size) if missing is None else np.flatnonzero(~missing)
     if not len(rows):
@@ -90,9 +98,15 @@ def make_panel(unit: Column, time: Column, locate: Callable[[int], str], clock: 
     if len(repeats):
         first, second = order[repeats[0] : repeats[0] + 2]
         who, when = (grouping.labels[grouping.codes[[first]]].tolist()[0] for grouping in (units, times))
+        repeated = f"{name} {when} is repeated, in {locate(int(rows[first]))} and {locate(int(rows[second]))}"
+        if is_series:
+            raise JaxivError(
+                f"panel={name!r} is one series, with a row for each time, but {repeated}. Remove the duplicates, or "
+                f'name the unit too, as in panel=("unit", "{name}").'
+            )
         raise JaxivError(
-            f"panel= needs one row for each unit and time, but {unit.origin} {who!r} at {name} {when} is repeated, in "
-            f"{locate(int(rows[first]))} and {locate(int(rows[second]))}. Remove the duplicates, or name a finer unit."
+            f"panel= needs one row for each unit and time, but {unit.origin} {who!r} at {repeated}. Remove the "
+            "duplicates, or name a finer unit."
         )
     return Panel(name, clock, size, ticks, keys, rows[order], notes)
 
