@@ -12,7 +12,7 @@ from jaxiv.errors import JaxivError
 
 if TYPE_CHECKING:
     from jaxiv import core, designs, theory
-    from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest
+    from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest, ShiftShare
     from jaxiv.results.comparison import Comparison
     from jaxiv.results.entry import compare, fit
     from jaxiv.results.fit import Fit
@@ -29,6 +29,7 @@ __all__ = [
     "Fit",
     "JaxivError",
     "NeweyWest",
+    "ShiftShare",
     "compare",
     "core",
     "designs",
@@ -46,6 +47,7 @@ _HOMES = {
     "DriscollKraay": "jaxiv.core.variance_options",
     "Fit": "jaxiv.results.fit",
     "NeweyWest": "jaxiv.core.variance_options",
+    "ShiftShare": "jaxiv.core.variance_options",
     "compare": "jaxiv.results.entry",
     "fit": "jaxiv.results.entry",
     "plan": "jaxiv.simulation.planning",

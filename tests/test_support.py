@@ -25,7 +25,11 @@ METHODS = (
     *("anderson_rubin", "wild_bootstrap", "bootstrap", "jackknife", "sensitivity", "compliers"),
     *("resid", "predict", "fixef"),
 )
-RECORDS = (jaxiv.Conley("lat", "lon", 500), jaxiv.NeweyWest(2), jaxiv.DriscollKraay(2))
+SHARES = {"g": np.arange(40), "sector": np.arange(40) // 2, "share": np.ones(40)}
+RECORDS = (
+    *(jaxiv.Conley("lat", "lon", 500), jaxiv.NeweyWest(2), jaxiv.DriscollKraay(2)),
+    jaxiv.ShiftShare(SHARES, on="g", sector="sector", share="share"),
+)
 COMPARING = (
     *("heterogeneity", "recommendation", "efficiency", "decomposition", "compliance", "cluster_sizes"),
     "reweighted",

@@ -11,7 +11,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest
+from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest, ShiftShare
 from jaxiv.errors import JaxivError, check_choice
 
 Count = Callable[[Any, Any, Any], Any]  # of N rows, G clusters and K parameters, as numbers or arrays
@@ -22,6 +22,7 @@ class VarianceColumn(NamedTuple):
 
     name: str
     is_label: bool = False  # it arrives as integer codes in the order of its labels, and otherwise as float64
+    keeps_labels: bool = False  # it arrives as a Categorical, for matching to another table
     is_time: bool = False  # it is the time of `panel`, and arrives as periods on the clock of `lag`
     bounds: tuple[float, float] | None = None  # a value outside them is an error, and so is a missing one
     meaning: str = ""  # what that error calls the values
@@ -50,6 +51,10 @@ def _coordinates(options: Conley, panel: Sequence[str] | None) -> Sequence[Varia
     ]
 
 
+def _regions(options: ShiftShare, panel: Sequence[str] | None) -> Sequence[VarianceColumn]:
+    return [VarianceColumn(name, is_label=True, keeps_labels=True) for name in options.on]
+
+
 class Variance(NamedTuple):
     """A row of `VARIANCES`. It may name a `dependence` or a `module`, and never both.
 
@@ -73,6 +78,7 @@ class Variance(NamedTuple):
     two_way: bool = True  # False if it takes just one cluster variable
     needs_effect_rows: bool = False  # effects that cross the clusters cannot just be absorbed and forgotten
     refits: bool = False  # it fits the model again without each cluster
+    instrument_alone: bool = False  # it is for 2SLS of one treatment on one instrument, as its dependence says
     own_df: bool = False  # each term has Satterthwaite's degrees of freedom
     leverage_power: float = 0  # a row's residual is divided by this power of 1 - its leverage
 
@@ -219,6 +225,14 @@ VARIANCES = {
         _cluster_factor,
         "T/(T-1) x (N-1)/(N-K)",
         _clusters_less_one,
+    ),
+    "Shift-share": Variance(
+        "robust to shocks that regions share",
+        dependence="pipeline.shares",
+        options=ShiftShare,
+        columns=_regions,
+        clustered=False,
+        instrument_alone=True,
     ),
 }
 

@@ -2,8 +2,9 @@
 
 import math
 import numbers
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
 
 from jaxiv.errors import JaxivError, check_choice, check_switch
 
@@ -150,3 +151,51 @@ class DriscollKraay(_OverTime):
 
     def __str__(self) -> str:
         return self._label("Driscoll-Kraay")
+
+
+def _check_names(argument: str, names: object) -> tuple[str, ...]:
+    given = tuple(names) if isinstance(names, list | tuple) else (names,)
+    if not given or not all(isinstance(name, str) for name in given):
+        raise JaxivError(f"{argument} must be the name of a column, or a list of them; got {names!r:.60}.")
+    return given
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftShare:
+    """Errors for a shift-share instrument (Adao, Kolesar and Morales 2019). Pass it to `fit` as `vcov`.
+
+    The instrument is a region's sum of its shares times the sectors' shocks, and those shocks are taken to be random.
+    The model has one treatment and one instrument, and other coefficients get no error. `anderson_rubin()` gives their
+    AKM0 set.
+
+    Attributes:
+        shares: A table or a path, with a row for each region and sector. A pair that is absent has the share zero.
+        on: The columns that name a region, in both the shares and the data. In a panel they include the period.
+        sector: The columns of the shares that name a shock.
+        share: The column of shares.
+        cluster: A column of the shares that groups shocks which may be correlated.
+
+    Examples:
+        >>> import jaxiv
+        >>> print(jaxiv.ShiftShare("shares.csv", on="region", sector="industry", share="share", cluster="branch"))
+        Shift-share (by branch)
+    """
+
+    shares: Any = field(repr=False)
+    _: KW_ONLY
+    on: str | Sequence[str]
+    sector: str | Sequence[str]
+    share: str
+    cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        _settle(self, on=_check_names("on", self.on), sector=_check_names("sector", self.sector))
+        if self.shares is None or isinstance(self.shares, numbers.Number | list | tuple):
+            raise JaxivError(f"shares must be a table or a path; got {self.shares!r:.60}.")
+        if not isinstance(self.share, str) or self.share in (*self.on, *self.sector, self.cluster):
+            raise JaxivError(f"share must be the name of the column of shares; got {self.share!r:.60}.")
+        if not isinstance(self.cluster, str | None):
+            raise JaxivError(f"cluster must be the name of a column of the shares, or None; got {self.cluster!r:.60}.")
+
+    def __str__(self) -> str:
+        return "Shift-share" if self.cluster is None else f"Shift-share (by {self.cluster})"

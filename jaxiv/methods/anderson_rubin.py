@@ -20,7 +20,7 @@ from jaxiv.core.inference.anderson_rubin import (
     jackknife_test,
 )
 from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative
-from jaxiv.core.inference.regressions import Regressions
+from jaxiv.core.inference.regressions import Regressions, UnderTheNull
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding, by_treatment, check_null, describe_set, plain_set
@@ -143,6 +143,8 @@ def _is_indefinite_somewhere(regressions: Regressions, form: AndersonRubinForm) 
 
 def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Answer:
     regressions = regressions_of(estimation, _NAME)
+    if regressions.sample.dependence.instrument_alone:
+        regressions = UnderTheNull(regressions.sample, regressions.procedure, regressions.fitted, regressions.choice)
     intervals = None
     notes = []
     test = anderson_rubin_test(regressions, effects)

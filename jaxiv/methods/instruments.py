@@ -30,7 +30,8 @@ def sample_instruments(solution: Solution) -> Regressions:
     if solution not in _KNOWN_REGRESSIONS:
         layout = solution.sample.layout
         arguments = solution.sample, solution.procedure, solution.fitted, solution.context.choice
-        if layout.treatments == 1 and layout.instruments <= lone_treatment.MOST_INSTRUMENTS:
+        shares_a_pass = layout.treatments == 1 and layout.instruments <= lone_treatment.MOST_INSTRUMENTS
+        if shares_a_pass and not solution.sample.dependence.instrument_alone:
             is_alone = not solution.context.comparing  # the summary of a comparison has no test of endogeneity
             _KNOWN_REGRESSIONS[solution] = lone_treatment.LoneTreatment(*arguments, tests_endogeneity=is_alone)
         else:

@@ -90,7 +90,14 @@ class Endogeneity(Finding):
         return [self.reason] if self.reason else [Facts([describe_endogeneity(self.to_dict())])]
 
 
+def _require_any_moments(estimation: Estimation, method: str) -> None:
+    dependence = estimation.context.clustering.dependence
+    if dependence.instrument_alone:
+        raise JaxivError(f"{method} is not defined under {dependence.name} errors. first_stage() has their F.")
+
+
 def identification(estimation: Estimation) -> Identification:
+    _require_any_moments(estimation, "The rank test")
     estimation = estimation.expanded("The rank test")
     regressions = instruments_of(estimation, "The rank test")
     lm, kp_F, cd_F, status = rank_tests(regressions)
@@ -109,6 +116,7 @@ def identification(estimation: Estimation) -> Identification:
 
 
 def endogeneity(estimation: Estimation) -> Endogeneity:
+    _require_any_moments(estimation, "The endogeneity test")
     estimation = estimation.expanded("The endogeneity test")
     regressions = instruments_of(estimation, "The endogeneity test")
     test = endogeneity_test(regressions)

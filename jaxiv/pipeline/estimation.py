@@ -62,6 +62,12 @@ class Request(NamedTuple):
             raise JaxivError(f"{estimator_row.label} needs instruments, as in 'y ~ x | d ~ z'; got {self.formula!r}.")
         if estimator_row.in_rows and (self.weights is not None or len(terms.treatments) > 1):
             raise JaxivError(f'{estimator_row.label} takes one treatment and no weights. Use estimator="ujive".')
+        is_simple = estimator_row.is_2sls and len(terms.treatments) == len(terms.instruments) == 1
+        if self.choice.variance.instrument_alone and not is_simple:
+            raise JaxivError(
+                f"{self.choice.vcov} errors are for 2SLS with one treatment and one instrument, as in 'y ~ x | d ~ z'; "
+                f"got {estimator_row.label} of {self.formula!r}. Such a fit has reduced_form() too."
+            )
         wanted = Procedure(within=cluster_effects, adjusted=bool(terms.covariates), ols=not terms.treatments)
         return tuple(name for name, procedure in PROCEDURES.items() if procedure == wanted)
 

@@ -130,6 +130,8 @@ def explain_missing_se(
             f"No standard error for {zero}: every {unit}'s score is zero, because the model fits exactly or too few "
             f"{unit}s identify the coefficient."
         )
+    if terms_with(MissingSE.UNDEFINED):
+        notes.append(f"The {kind.name} variance gives no standard error but the treatment's.")
     if lost is not None and (needy := terms_with(MissingSE.LOST)):
         essential = np.flatnonzero(lost[:, missing_se == MissingSE.LOST].any(axis=1))
         labels = context.clustering.labels[essential].tolist()

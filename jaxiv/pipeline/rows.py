@@ -25,7 +25,8 @@ def _groupings_of(model: ModelData) -> list[Grouping]:
 
 
 def _arrays_of(model: ModelData) -> list[np.ndarray]:
-    arrays = [*model.columns, model.weights, model.positions, *model.variance_columns]
+    arrays = [*model.columns, model.weights, model.positions]
+    arrays += [column.codes if isinstance(column, pd.Categorical) else column for column in model.variance_columns]
     arrays += [slope.values for slope in model.slopes]
     arrays += [grouping.codes for grouping in _groupings_of(model)]
     return [array for array in arrays if array is not None]

@@ -11,7 +11,7 @@ from jaxiv.pipeline.reading import run_request
 from jaxiv.results.fit import Fit
 
 if TYPE_CHECKING:
-    from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest
+    from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest, ShiftShare
     from jaxiv.results.comparison import Comparison
 
 
@@ -36,7 +36,7 @@ def fit(
     data: Any,
     cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
-    vcov: "str | Conley | NeweyWest | DriscollKraay" = "CR0",
+    vcov: "str | Conley | NeweyWest | DriscollKraay | ShiftShare" = "CR0",
     *,
     estimator: str = "2sls",
     fuller: float = 1.0,
@@ -64,7 +64,7 @@ def fit(
         vcov: "CR0" (the paper's, against the normal), "CR1" (fixest's), "CR2" (bias-reduced, with each term's own
             degrees of freedom) or "CR3" (the jackknife). With no cluster these mean "HC0" to "HC3", and "iid" and
             "iid0" give classical errors with and without N / (N - K). `Conley`, `NeweyWest` and `DriscollKraay`
-            allow for correlation over space or time, and take no cluster.
+            allow for correlation over space or time, and `ShiftShare` through shared sectors. They take no cluster.
         estimator: "2sls", "liml", "fuller", "gmm" (two-step), "ujive", or "ujive-manyiv" for that of R's ManyIV.
         fuller: The constant of Fuller's estimator.
         panel: The columns (unit, time) by which `lag`, `lead`, `diff` and a variance's lags go; or the time of one

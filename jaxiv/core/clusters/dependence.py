@@ -10,6 +10,7 @@ A `Dependence` is the weights k_ij. The errors, the first stage, the tests and G
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from jaxiv.core.numerics.algebra import cross
 from jaxiv.core.numerics.namespace import Array, Float, segment_sum
 from jaxiv.errors import JaxivError
 
-_FEW_SPANS = 30  # as for clusters; docs/dependence.md has the coverage on either side
+FEW_SPANS = 30  # as for clusters; docs/dependence.md has the coverage on either side
 
 
 class Dependence:
@@ -34,6 +35,12 @@ class Dependence:
     # True only if k_ij is 0 for i != j. Then blocks of clusters may be summed apart, clusters may be resampled or left
     # out, and the meat is never negative.
     independent = False
+    # True if just the instrument's products with other variables have a covariance. The covariates then have no errors.
+    instrument_alone = False
+
+    def scores(self, sample: Any, left: Array, right: Array, *, within: bool) -> Float[Array, "clusters a b"]:
+        """Return the scores of which `meat` is taken. They are those of the sample's clusters, unless it has others."""
+        return sample.scores(left, right, within=within)
 
     def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
         """Return the covariance of the sum of all the scores, with no small-sample factor."""
@@ -46,7 +53,7 @@ class Dependence:
     def _few_spans(self, spans: str, rows: int) -> list[str]:
         """Doubt a kernel that is wide for its sample. N^2 / sum of k_ij is G for G equal clusters."""
         effective = rows**2 / self.meat(np.ones((rows, 1))).item()
-        if effective >= _FEW_SPANS:
+        if effective >= FEW_SPANS:
             return []
         return [f"the sample amounts to only {math.floor(10 * effective + 1e-6) / 10:g} independent {spans}"]
 

@@ -104,7 +104,7 @@ class ClusterSample:
         """Return, for each (left, right), the covariance of the flattened `scores`, and the first `keep` of them."""
         sandwiches = []
         for (left, right), is_within in zip(sides, within, strict=True):
-            scores = self.scores(left, right, within=is_within)
+            scores = self.dependence.scores(self, left, right, within=is_within)
             scores = scores.reshape(len(scores), left.shape[1] * right.shape[1])
             sandwiches.append((self.covariance_of(scores), scores[:, :keep]))
         return sandwiches

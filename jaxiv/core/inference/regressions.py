@@ -99,6 +99,13 @@ class Regressions(Instruments):
         return dot(to_user, self.coefficients(variable)), std_error
 
 
+class UnderTheNull(Regressions):
+    """Regressions whose tests impose the null on the covariance, as AKM0 does (Adao, Kolesar and Morales 2019)."""
+
+    def joint(self, variables: Float[Array, "columns v"]) -> Float[Array, "v instruments v instruments"]:
+        return self.factor * self.covariance(self.partial(variables))
+
+
 class Strength(NamedTuple):
     """The first-stage statistics, from a treatment's coefficients p on the k instruments and their covariance V.
 

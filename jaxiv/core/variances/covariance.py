@@ -22,6 +22,7 @@ class MissingSE(enum.IntEnum):
     NEGATIVE = 1  # as a two-way variance can be
     ZERO = 2  # every score is rounding: the model fits exactly, or too few clusters identify the coefficient
     LOST = 3  # the coefficient is not identified once a cluster is left out
+    UNDEFINED = 4  # the variance gives the treatment alone an error
 
 
 class RawCovariance(NamedTuple):
@@ -99,7 +100,9 @@ def infer(
     rounding = _rounding(sample, procedures, fitted, contrasts)
     squares = diagonal(raw.covariance if plain is None else plain)
     may_be_negative = not sample.dependence.independent
+    undefined = sample.dependence.instrument_alone and (contrasts[:, layout.treatments :] != 0).any(axis=1)
     missing_se = first_failure(
+        (undefined, MissingSE.UNDEFINED),
         ((squares < -rounding) & may_be_negative, MissingSE.NEGATIVE),
         (squares <= rounding, MissingSE.ZERO),
         (False if raw.lost is None else raw.lost.any(axis=0), MissingSE.LOST),

@@ -100,7 +100,7 @@ class ModelData:
     instrument_factor: Grouping | None = None  # stands for the instruments, of which `terms` then has none
     recipe: ModelRecipe | None = None  # for `evaluate_new_rows`; `prepare` always gives one
     labels: Mapping[str, str] = field(default_factory=dict)  # a file's variable labels, by column
-    variance_columns: tuple[np.ndarray, ...] = ()  # one for each `VarianceColumn` that the variance names
+    variance_columns: tuple[Any, ...] = ()  # one for each `VarianceColumn` that the variance names
     checksums: Checksums = field(default_factory=Checksums)  # to be verified before the rows are read again
 
     @property

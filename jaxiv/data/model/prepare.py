@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxiv import tuning
 from jaxiv.core.choices import VarianceColumn
@@ -100,12 +102,13 @@ def prepare(
     return models
 
 
-def _variance_column(rows: UsedRows, column: VarianceColumn) -> np.ndarray:
+def _variance_column(rows: UsedRows, column: VarianceColumn) -> Any:
     if column.is_time:
         assert rows.inputs.panel is not None
         return np.asarray(rows.take(rows.inputs.panel.periods()))
     if column.is_label:
-        return group(column.name, rows.take(rows.inputs.as_labels(column.name))).codes
+        grouping = group(column.name, rows.take(rows.inputs.as_labels(column.name)))
+        return pd.Categorical.from_codes(grouping.codes, grouping.labels) if column.keeps_labels else grouping.codes
     values = np.array(rows.take(rows.source[column.name]), np.float64)
     if column.bounds is not None:
         low, high = column.bounds
