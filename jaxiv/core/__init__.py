@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         wild_bootstrap,
     )
     from jaxiv.core.interface.estimates import Comparison, Estimate, compare, estimate
+    from jaxiv.core.interface.explaining import Explanation, explain
     from jaxiv.core.interface.residuals import absorb, demean
     from jaxiv.core.numerics.status import Status
 
@@ -26,6 +27,7 @@ __all__ = [
     "Bootstrap",
     "Comparison",
     "Estimate",
+    "Explanation",
     "HeterogeneityTest",
     "Status",
     "absorb",
@@ -35,6 +37,7 @@ __all__ = [
     "compliers",
     "demean",
     "estimate",
+    "explain",
     "first_stage",
     "hansen_j",
     "heterogeneity",
@@ -56,6 +59,7 @@ _HOMES = {
         "wild_bootstrap",
     ),
     "interface.estimates": ("Comparison", "Estimate", "compare", "estimate"),
+    "interface.explaining": ("Explanation", "explain"),
     "interface.residuals": ("absorb", "demean"),
     "numerics.status": ("Status",),
 }

@@ -27,6 +27,27 @@ def test_dependent_and_unwanted_columns_are_skipped(panel, run, monkeypatch, x64
     assert_close((values @ factor.remainders)[:, [0, 2, 4]], residuals[:, [0, 2, 4]], atol=1e-8)
 
 
+def test_two_derivatives_of_elimination_in_panels_are_those_of_an_inverse(monkeypatch, x64):
+    monkeypatch.setattr(tuning, "ELIMINATION_PANEL", 2)
+    values, along = np.random.default_rng(0).normal(size=(2, 20, 5))
+    gram, change = values.T @ values, along.T @ along
+
+    def inverse(distance):
+        return algebra.orthogonalize(gram + distance * change, np.zeros(5), order=[3, 0, 4, 1, 2]).inverse()
+
+    slope, curvature = jax.jit(lambda at: jax.jvp(jax.jacrev(inverse), (at,), (1.0,)))(0.0)
+    moved = np.linalg.solve(gram, change)
+    assert_close(slope, -moved @ np.linalg.inv(gram))
+    assert_close(curvature, 2 * moved @ moved @ np.linalg.inv(gram))
+
+
+def test_a_long_float32_product_and_its_gradient():
+    left, right = np.random.default_rng(0).random((2, 70_001, 2), np.float32)
+    total, gradient = jax.jit(jax.value_and_grad(lambda side: algebra.cross(side, right)[0, 1]))(left)
+    assert_close(total, left[:, 0].astype(float) @ right[:, 1], rtol=1e-6)
+    np.testing.assert_array_equal(gradient, right[:, 1:] * [1, 0])
+
+
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize(
     "shapes", [((3001, 40), (40, 9)), ((1024, 3), (3, 2)), ((200, 2, 4, 5), (1, 1, 5, 3)), ((1, 4, 5), (200, 5, 1))]

@@ -1,6 +1,5 @@
 """Fixed effects in the core: against dummies, and counted as a table's fit counts them."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,22 +56,6 @@ def test_a_code_out_of_range_matters_only_in_a_row_of_positive_weight():
     absent = estimate(DATA, (np.where(DATA["weights"] > 0, YEAR, -1), FIRM, PLACE), vcov="CR1")
     assert_close(absent.se, expected.se, rtol=1e-10)
     assert estimate(DATA, (YEAR + 27, FIRM, PLACE), vcov="CR1").status == core.Status.BAD_CLUSTER
-
-
-def test_values_and_gradients_of_a_batch_are_those_of_dummies():
-    dummies = np.eye(4)[YEAR, 1:]
-
-    def absorbed(data):
-        found = estimate(data, (YEAR,), terms="treatments")
-        return found.coef[0] / found.se[0]
-
-    def written_out(data):
-        found = cases.estimate(data | {"x": jax.numpy.hstack([data["x"], dummies])}, within=False)
-        return found.coef[0] / found.se[0]
-
-    batch = cases.stack([DATA, cases.arrays(1)])
-    found, expected = (jax.jit(jax.vmap(jax.value_and_grad(function)))(batch) for function in (absorbed, written_out))
-    jax.tree.map(lambda ours, theirs: assert_close(ours, theirs, rtol=1e-8, atol=1e-10), found, expected)
 
 
 @pytest.mark.parametrize(

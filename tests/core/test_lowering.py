@@ -20,6 +20,9 @@ ARGUMENTS = (
 )
 ENTRY_POINTS = {
     "estimate": lambda data, g: core.estimate(**data, cluster=g, num_clusters=CLUSTERS, vcov="CR1"),
+    "explain": lambda data, g: core.explain(
+        **data, cluster=g, num_clusters=CLUSTERS, vcov="CR1", effects=((g % 7, g % 5, g % 3), (7, 5, 3)), ridge=0.01
+    ),
     "compare": lambda data, g: core.compare(**data, cluster=g, num_clusters=CLUSTERS),
     "bootstrap": lambda data, g: core.bootstrap(**data, cluster=g, num_clusters=CLUSTERS, key=jax.random.key(0)),
     "demean": lambda data, g: core.demean(data["x"], g, CLUSTERS, weights=data["weights"]),

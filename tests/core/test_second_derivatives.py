@@ -53,6 +53,7 @@ FUNCTIONS = {
     ),
     "demean": lambda data: core.demean(data["x"], **CLUSTERS, weights=data["weights"]),
     "estimate": lambda data: core.estimate(**narrow(data), **CLUSTERS, vcov="HC2"),
+    "explain": lambda data: core.explain(**data, **CLUSTERS, effects=((PERIOD,), (3,)), ridge=data["weights"][1]),
     "first_stage": lambda data: core.first_stage(**without(narrow(data), "y"), **CLUSTERS),
     "hansen_j": lambda data: core.hansen_j(**without(data, "x"), **CLUSTERS),
     "heterogeneity": lambda data: core.heterogeneity(**without(narrow(data), "x"), **CLUSTERS),

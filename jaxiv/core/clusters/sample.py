@@ -44,6 +44,7 @@ class ClusterSample:
     dependence: Dependence = INDEPENDENT  # among the clusters' scores
     effect_parameters: int | Array = 0  # what effects add to K in the small-sample factors
     absorbed_levels: float | Array = 0  # of effects that were taken out of the columns, less those that repeat
+    penalty: Array = None  # what a ridge adds to the first stage's cross-products, for a sample of one procedure
     classical: bool = False  # errors are taken to have one variance
     refines: bool = False  # `moments_of` reads the rows, which give more digits than the totals
     solvers: Mapping[Any, Any] = field(default_factory=dict)  # a `Solver` that outcomes share, by its procedures

@@ -83,6 +83,7 @@ class Segments(NamedTuple):
     anchor: Int[Array, " clusters"]  # a row of positive weight, where the cluster has one
     accumulators: Accumulators
     occupied: Bool[Array, " rows"] | None  # the row's cluster has weight; None where every row has weight 1
+    unit: Array = 1.0  # the caller's weights are these times it
 
     @property
     def is_weighted(self) -> bool:

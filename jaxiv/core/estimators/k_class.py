@@ -20,7 +20,7 @@ from jaxiv.core.numerics.namespace import Array, dot, eigh, namespace
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 
 
-def _residual_rows(sample: ClusterSample, roles: Roles, fitted: Fitted) -> Array:
+def _residual_rows(sample: ClusterSample, procedures: Procedures, roles: Roles, fitted: Fitted) -> Array:
     """Return N - L, where L counts the instruments, the covariates and every level of the effects."""
     xp = namespace(fitted.coef)
     like = fitted.coef
@@ -29,6 +29,8 @@ def _residual_rows(sample: ClusterSample, roles: Roles, fitted: Fitted) -> Array
         for count in (sample.nobs, sample.nclusters, sample.absorbed_levels)
     )
     levels = xp.where(absorbed > 0, absorbed, xp.where(roles.within[..., 0], clusters, 1))
+    if all(procedure.about_zero for procedure in procedures):
+        levels = 0
     return rows - levels - as_float(fitted.factor.kept.sum(axis=-1), like)
 
 
@@ -65,7 +67,7 @@ def adjust(sample: ClusterSample, procedures: Procedures, choice: Choice, fitted
     least_share = shares[..., 0]
     excess = least_share * safe_reciprocal(1 - least_share)  # kappa - 1
     if choice.fuller:
-        excess = excess - choice.fuller * safe_reciprocal(_residual_rows(sample, roles, fitted))
+        excess = excess - choice.fuller * safe_reciprocal(_residual_rows(sample, procedures, roles, fitted))
 
     products = explained - excess[..., None, None] * (total - explained)  # (Y, D)'(I - kappa M)(Y, D)
     second_stage = orthogonalize(products[..., 1:, 1:], tolerance * diagonal(explained)[..., 1:])

@@ -13,6 +13,7 @@ class Procedure(NamedTuple):
     within: bool  # with cluster fixed effects
     adjusted: bool  # with the covariates
     ols: bool  # the treatments are their own instruments
+    about_zero: bool = False  # with no constant at all. It is solved as `within`, with every cluster's mean taken as 0
 
     def covariates(self, layout: Layout) -> np.ndarray:
         """Mark the covariates that it uses. Without adjustment they are just those that stand for effects."""

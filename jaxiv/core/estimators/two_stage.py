@@ -111,14 +111,20 @@ def _factorize(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) ->
     return orthogonalize(gram, rounding_ss, order=order, use=used)
 
 
-def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Roles) -> tuple[Array, Orthogonal, Array]:
+def _slope_influence(
+    gram: Array, rounding_ss: Array, layout: Layout, roles: Roles, penalty: Array
+) -> tuple[Array, Orthogonal, Array]:
     """Return the matrix L for which the slopes are L' V'Y, the factorisation behind it, and a status.
 
     With F the treatments' first-stage fit net of the covariates X, the Frisch-Waugh-Lovell theorem gives
 
-        b_D = (F'F)^-1 F'Y,    b_X = (X'X)^-1 X'(Y - D b_D).
+        b_D = (F'D)^-1 F'Y,    b_X = (X'X)^-1 X'(Y - D b_D).
+
+    With a ridge's penalty P, the fit is F = Z (Z'Z + P)^-1 Z'D (Carrasco 2012). Without one, F'D = F'F.
     """
     xp = namespace(gram)
+    if penalty is not None:
+        gram = gram + batched(penalty, gram.ndim)
     d = layout.d
     x = layout.x
     tolerance = rank_tolerance(gram.dtype)
@@ -129,30 +135,44 @@ def _slope_influence(gram: Array, rounding_ss: Array, layout: Layout, roles: Rol
 
     # The first stage: each treatment's loadings on the instruments, once those are orthogonal to the covariates.
     loadings = xp.where(roles.instruments[..., None], factor.loadings[..., d], 0)
-    explained = dot(loadings.mT * factor.pivots[..., None, :], loadings)  # F'F
+    explained = dot(loadings.mT * factor.pivots[..., None, :], loadings)  # F'D
+
+    # A treatment does not vary if the covariates leave no more of it than rounding would.
+    squares = abs(diagonal(gram))
+    treatments = batched(np.eye(layout.columns, layout.treatments, -1, gram.dtype), gram.ndim)
+    net_treatments = treatments - on_covariates
+    variation = (net_treatments * gram[..., d]).sum(axis=-2)
+    varies = variation > vecmat(tolerance * squares + rounding_ss, net_treatments**2)
 
     # What rounding alone would explain: the error in a covariance of Z and D, squared, over the variance of Z.
-    squares = abs(diagonal(gram))
     error = vecmat(tolerance**2 * squares + rounding_ss, factor.directions**2) * safe_reciprocal(factor.pivots)
     error = xp.where(roles.instruments, error, 0).sum(axis=-1, keepdims=True)
-    second_stage = orthogonalize(explained, error * squares[..., d] + rounding_ss[..., d])
+    second_stage = orthogonalize(
+        explained, error * squares[..., d] + rounding_ss[..., d], use=None if penalty is None else varies
+    )
 
     predicted = dot(factor.directions, loadings)  # F, as combinations of the columns
     of_treatments = dot(predicted, second_stage.inverse())
     of_covariates = covariates_inverse - dot(of_treatments, on_covariates[..., x, :].mT)
     influence = xp.concatenate([of_treatments, of_covariates], axis=-1)
 
-    # A treatment does not vary if the covariates leave no more of it than rounding would.
-    treatments = batched(np.eye(layout.columns, layout.treatments, -1, gram.dtype), gram.ndim)
-    net_treatments = treatments - on_covariates
-    variation = (net_treatments * gram[..., d]).sum(axis=-2)
-    is_constant = variation <= vecmat(tolerance * squares + rounding_ss, net_treatments**2)
+    # Under a ridge the treatments are features, of which some may be dead or repeat others. Those are dropped.
+    fewest = layout.treatments if penalty is None else xp.where((penalty != 0).any(), 1, layout.treatments)
+    varying = varies.sum(axis=-1)
     status = first_failure(
-        (is_constant.any(axis=-1), Status.NO_TREATMENT_VARIATION),
-        ((factor.kept & roles.instruments).sum(axis=-1) < layout.treatments, Status.NO_INSTRUMENT_VARIATION),
-        (~second_stage.kept.all(axis=-1), Status.ZERO_FIRST_STAGE),
+        (varying < fewest, Status.NO_TREATMENT_VARIATION),
+        ((factor.kept & roles.instruments).sum(axis=-1) < varying, Status.NO_INSTRUMENT_VARIATION),
+        (second_stage.kept.sum(axis=-1) < fewest, Status.ZERO_FIRST_STAGE),
     )
     return influence, factor, status
+
+
+def kept_treatments(sample: ClusterSample, fitted: Fitted) -> Bool[Array, "*batch treatments"]:
+    """Mark the treatments that have a coefficient: all of them, unless a ridge has dropped some."""
+    variances = diagonal(fitted.bread)[..., : sample.layout.treatments]
+    if sample.penalty is None:
+        return np.ones(variances.shape, bool)
+    return (variances > 0) | (fitted.status != 0)[..., None]
 
 
 def _centre(sample: ClusterSample, roles: Roles, finite: Array) -> Array:
@@ -168,7 +188,7 @@ def solver_of(sample: ClusterSample, procedures: Procedures) -> Solver:
     gram, rounding_ss, roles = cross_products(sample, procedures)
     finite = xp.isfinite(gram).all(axis=(-2, -1))
     gram = xp.where(finite[..., None, None], gram, 0)
-    influence, factor, status = _slope_influence(gram, rounding_ss, sample.layout, roles)
+    influence, factor, status = _slope_influence(gram, rounding_ss, sample.layout, roles, sample.penalty)
 
     # A row moves the intercept through the slopes, and by its share of the mean residual.
     through_slopes = xp.zeros_like(influence[..., :1])

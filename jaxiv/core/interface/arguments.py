@@ -35,6 +35,7 @@ class Arrays(NamedTuple):
     weights: Any
     columns: dict[str, Any]
     effects: Effects | None = None
+    ridge: Any = None  # a scalar
 
     @property
     def has_covariates(self) -> bool:
@@ -54,7 +55,7 @@ def admit(
     """
     if cluster is None:
         name, first = next(iter(columns.items()))
-        cluster = np.zeros(_as_array(name, first).shape[:1], np.int32)
+        cluster = np.zeros(as_array(name, first).shape[:1], np.int32)
         num_clusters = 1
     count = _admit_count("num_clusters", num_clusters)
     codes = _admit_codes("cluster", cluster, count)
@@ -63,7 +64,7 @@ def admit(
     for name, value in {**columns, "weights": weights}.items():
         if value is None and name in ("x", "weights"):
             continue
-        arrays[name], changed = _to_jax_dtype(_as_array(name, value))
+        arrays[name], changed = _to_jax_dtype(as_array(name, value))
         _check_shape(name, arrays[name].shape, len(codes))
         if changed:
             rounded.append(name)
@@ -101,7 +102,7 @@ def admit_effects(effects: Any, rows: int, choice: Choice) -> Effects | None:
 
 def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
     """Check the effects under test, and return one for each treatment."""
-    values = _as_array("null", null)
+    values = as_array("null", null)
     treatments = arrays.width("d")
     if values.shape not in ((), (treatments,)):
         raise JaxivError(
@@ -111,7 +112,7 @@ def admit_null(null: ArrayLike, arrays: Arrays) -> Array:
 
 
 def admit_probability(probability: ArrayLike, count: int) -> Array:
-    chances = _as_array("probability", probability)
+    chances = as_array("probability", probability)
     if chances.shape not in ((), (count,)):
         raise JaxivError(
             f"probability must be one number, or one for each of {count} clusters; got shape {chances.shape}."
@@ -151,7 +152,7 @@ def static_choice(
     return choose(estimator, vcov, fuller, ways=0 if cluster is None else None)
 
 
-def _as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         raise JaxivError(f"{name} is a masked array. Fill it, and give the masked rows a weight of zero.")
     if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
@@ -183,7 +184,7 @@ def _admit_count(name: str, count: Any) -> int:
 
 
 def _admit_codes(name: str, given: ArrayLike, count: int) -> Any:
-    codes = _as_array(name, given)
+    codes = as_array(name, given)
     if codes.ndim != 1 or codes.size == 0 or not jnp.issubdtype(codes.dtype, jnp.integer):
         raise JaxivError(
             f"{name} must be a vector of integer codes; got {codes.dtype} of shape {codes.shape}. "
@@ -218,6 +219,8 @@ class Checked(NamedTuple):
     cluster: Int[Array, " rows"]
     sizes: Int[Array, " clusters"]  # rows of positive weight
     effects: Effects | None  # with every code in range
+    ridge: Array | None
+    about_zero: bool  # the model has no constant, so nothing is centred
     columns: Columns  # (D, Z, X): the columns of `layout` from 1 on
     layout: Layout
     nobs: Int[Array, ""]  # rows and clusters of positive weight
@@ -225,7 +228,7 @@ class Checked(NamedTuple):
     status: Int[Array, ""]
 
 
-def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Checked:
+def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool, about_zero: bool) -> Checked:
     """Standardize (D, Z, X) and check their values. `independent` rows need not have two clusters."""
     parts = {name: as_matrix(array) for name, array in arrays.columns.items()}
     layout = Layout(*(parts[name].shape[1] if name in parts else 0 for name in "dzx"))
@@ -237,7 +240,13 @@ def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Che
             f"and {layout.instruments} in z."
         )
     segments, codes, status = checked_segments(arrays, num_clusters)
-    columns = standardize([parts[name] for name in "dzx" if name in parts], segments)
+    columns = standardize([parts[name] for name in "dzx" if name in parts], segments, about_zero=about_zero)
+    ridge = None
+    if arrays.ridge is not None:
+        ridge = arrays.ridge.astype(columns.values.dtype)
+        is_valid = jnp.isfinite(ridge) & (ridge >= 0)
+        status = first_failure(inherited(status), (~is_valid, Status.BAD_WEIGHT))
+        ridge = jnp.where(is_valid, ridge, 0)
     present = (segments.row_weight > 0).astype(jnp.int32)
     sizes = segments.accumulators.sum(present) if segments.is_weighted else count_rows(codes, num_clusters)
     nobs, nclusters = reduce_together(jax.lax.add, 0, sizes, (segments.weight > 0).astype(jnp.int32))
@@ -249,7 +258,7 @@ def check_arrays(arrays: Arrays, num_clusters: int, *, independent: bool) -> Che
     effects = _without_folding(arrays.effects)
     if effects is not None:
         effects = effects.where(effects.in_range())
-    return Checked(segments, codes, sizes, effects, columns, layout, nobs, nclusters, status)
+    return Checked(segments, codes, sizes, effects, ridge, about_zero, columns, layout, nobs, nclusters, status)
 
 
 def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[Array, " rows"], Int[Array, ""]]:
@@ -271,8 +280,8 @@ def checked_segments(arrays: Arrays, num_clusters: int) -> tuple[Segments, Int[A
     bad_weight, bad_code = reduce_together(jax.lax.bitwise_or, False, ~valid_weight, ~valid_code & (weight > 0))
     status = first_failure((bad_weight, Status.BAD_WEIGHT), (bad_code, Status.BAD_CLUSTER))
     weight = jnp.where(valid_weight & valid_code, weight, 0)
-    weight = weight / power_of_two(jnp.max(jax.lax.stop_gradient(weight)))
-    return group(weight, codes, num_clusters), codes, status
+    unit = power_of_two(jnp.max(jax.lax.stop_gradient(weight)))
+    return group(weight / unit, codes, num_clusters)._replace(unit=unit), codes, status
 
 
 def as_matrix(array: Array) -> Array:

@@ -77,8 +77,8 @@ class Rounding(NamedTuple):
         return (spread == 0) & (self.step_at_mean > 1)
 
 
-def standardize(parts: list[Array], segments: Segments) -> Columns:
-    """Put matrices side by side, and scale and centre them by their rows of positive weight."""
+def standardize(parts: list[Array], segments: Segments, *, about_zero: bool = False) -> Columns:
+    """Put matrices side by side, scale them by their rows of positive weight, and centre them unless `about_zero`."""
     dtype = segments.row_weight.dtype
     present = (segments.row_weight > 0)[:, None]
     raw = jnp.concatenate([part.astype(dtype) for part in parts], axis=1)
@@ -97,7 +97,7 @@ def standardize(parts: list[Array], segments: Segments) -> Columns:
 
     # Keeping the mean within the column's range makes that of a constant exact.
     mean = fixed_segments.mean(jax.lax.stop_gradient(scaled))
-    origin = jnp.where(jnp.isfinite(size), jnp.clip(mean, -low * shrink, high * shrink), 0)
+    origin = jnp.where(jnp.isfinite(size) & (not about_zero), jnp.clip(mean, -low * shrink, high * shrink), 0)
 
     steps = [jnp.finfo(part.dtype if jnp.issubdtype(part.dtype, jnp.floating) else dtype).eps for part in parts]
     step = jnp.asarray(np.repeat(steps, [part.shape[1] for part in parts]), dtype)
@@ -111,8 +111,8 @@ def _is_rounded(part: Array, present: Array, dtype: np.dtype) -> Array:
     return jnp.any(inexact_in_float32(jax.lax.stop_gradient(part)) & present, axis=0)
 
 
-def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments) -> T:
-    """Apply `function` to the standardized outcomes. Its results lead with an outcome axis.
+def map_outcomes(function: Callable[[Array], T], y: Array) -> T:
+    """Apply `function` to a matrix of outcomes. Its results lead with an outcome axis.
 
     A large `y` is taken a few columns at a time, so that the same buffers serve again and again.
     """
@@ -120,7 +120,7 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments)
     at_once = min(max(tuning.OUTCOME_VALUES // rows, 1), widened(_WIDEST_CHUNK, y))
     chunks = min(math.ceil(outcomes / at_once), _MOST_CHUNKS)
     if chunks == 1:
-        return function(standardize([y], segments))
+        return function(y)
     width = math.ceil(outcomes / chunks)
     starts = np.minimum(np.arange(0, outcomes, width), outcomes - width)  # the last chunk overlaps the one before
 
@@ -128,8 +128,7 @@ def map_outcomes(function: Callable[[Columns], T], y: Array, segments: Segments)
     def run_chunk(start: Array) -> T:
         # The branch makes XLA store the slice. Otherwise every later pass would pick it out of `y` again.
         take = partial(jax.lax.dynamic_slice_in_dim, y, start, width, axis=1)
-        stored = cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width]))
-        return function(standardize([stored], segments))
+        return function(cond(start >= 0, take, lambda: jnp.zeros_like(y[:, :width])))
 
     chunk = np.arange(outcomes) // width
     position = np.arange(outcomes) - starts[chunk]

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxiv.core.choices import Choice, choose
 from jaxiv.core.clusters.layout import Layout
 from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
-from jaxiv.core.estimators.two_stage import fit
+from jaxiv.core.estimators.two_stage import Fitted, fit, kept_treatments
 from jaxiv.core.inference.heterogeneity import (
     EstimateWithScores,
     HeterogeneityTest,
@@ -21,33 +21,23 @@ from jaxiv.core.inference.heterogeneity import (
     heterogeneity_test,
     is_stratified,
 )
-from jaxiv.core.interface.arguments import (
-    Arrays,
-    admit,
-    admit_effects,
-    require_cluster,
-    static_choice,
-    static_switch,
-)
+from jaxiv.core.interface.arguments import Arrays, admit, require_cluster, static_switch
+from jaxiv.core.interface.options import Model, admit_model
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome, units_and_status
 from jaxiv.core.numerics.algebra import diagonal, safe_sqrt
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
-from jaxiv.core.numerics.varying import alike
 from jaxiv.core.variances.covariance import Inference, infer
-from jaxiv.errors import check_choice
-
-_TERMS = ("all", "treatments")
 
 
 class Estimate(NamedTuple):
-    """One procedure's coefficients: treatments, then covariates, then the intercept unless there are effects.
+    """One procedure's coefficients: treatments, then covariates, then any intercept.
 
     Attributes:
         coef: The estimates.
         se: Their standard errors; NaN where they would be rounding alone, as in an exact fit.
         vcov: Their covariance.
-        kept: False for a collinear covariate, whose coefficient and error are zero.
+        kept: False for a collinear covariate, or a treatment that `ridge` dropped. Its coefficient and error are zero.
         status: A `Status`; 0 is success.
 
     Examples:
@@ -106,6 +96,8 @@ def estimate(
     fuller: float = 1.0,
     terms: str = "all",
     effects: tuple[Sequence[ArrayLike], Sequence[int]] | None = None,
+    intercept: bool = True,
+    ridge: ArrayLike = 0.0,
 ) -> Estimate:
     """Fit canonical 2SLS (Definition 2 of Zhao, Ding and Li) or, with `within`, 2SFE (Definition 3).
 
@@ -120,7 +112,7 @@ def estimate(
         z: At least as many instruments. For OLS, pass `d`.
         cluster: Integer codes from 0 to `num_clusters` - 1, in any order. Clusters may be empty. None for
             independent rows.
-        num_clusters: Static under `jit`, as are `within`, `vcov`, `estimator`, `fuller` and `terms`.
+        num_clusters: Static under `jit`, as are `within`, `vcov`, `estimator`, `fuller`, `terms` and `intercept`.
         x: Covariates, without a constant. One that is collinear is dropped: see `Estimate.kept`.
         weights: Analytic weights. A row of weight zero is absent, whatever it holds.
         within: Whether to include cluster fixed effects.
@@ -130,6 +122,11 @@ def estimate(
         terms: "all", or "treatments" to report those alone, which spares the scores of every covariate.
         effects: Further fixed effects, as `((unit, year), (units, years))`: each one's codes, and then its static
             number of levels. They are absorbed, and the small-sample factors count them as `jaxiv.fit` does.
+        intercept: False leaves out the 1, and centres nothing. With `within` or `effects` there is none to leave out.
+        ridge: The share of each instrument's own sum of squares, about its mean or net of the effects, that the first
+            stage adds to its diagonal. That fit F then instruments R, so F'WR stands for F'WF (Carrasco 2012). A
+            treatment that is constant, or whose fit repeats the earlier ones', is then dropped: see `Estimate.kept`.
+            It may be traced.
 
     Returns:
         An `Estimate`. Bad values in the data give NaN and a nonzero `Status`; bad shapes raise `JaxivError`.
@@ -144,12 +141,8 @@ def estimate(
         3.00 0.50
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
-    within = static_switch("within", within)
-    terms = check_choice("terms", terms, _TERMS)
-    choice = static_choice(cluster, within, vcov, estimator, fuller)
-    if effects is not None:
-        arrays = alike(arrays._replace(effects=admit_effects(effects, len(arrays.cluster), choice)))
-    return _estimate(arrays, count, within, choice, terms)
+    arrays, model = admit_model(arrays, cluster, within, vcov, estimator, fuller, terms, effects, intercept, ridge)
+    return _estimate(arrays, count, model)
 
 
 def compare(
@@ -192,15 +185,16 @@ def compare(
     return _compare(arrays, count, static_switch("ols", ols), choose(estimator, vcov, fuller))
 
 
-@partial(jax.jit, static_argnames=("num_clusters", "within", "choice", "terms"))
-def _estimate(arrays: Arrays, num_clusters: int, within: bool, choice: Choice, terms: str) -> Estimate:
-    procedures = (Procedure(within=within, adjusted=True, ols=False),)
+@partial(jax.jit, static_argnames=("num_clusters", "model"))
+def _estimate(arrays: Arrays, num_clusters: int, model: Model) -> Estimate:
+    procedures = (model.procedure,)
 
     def of_sample(sample: ArraySample) -> Estimate:
-        estimates, _ = _fit(sample, procedures, choice, terms="slopes" if terms == "all" and arrays.effects else terms)
-        return estimates[0]
+        fitted = fit(sample, procedures, model.choice)
+        (found,), _ = report(sample, procedures, model.choice, fitted, most=model.most_terms)
+        return found
 
-    return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice)
+    return for_each_outcome(of_sample, arrays, num_clusters, procedures, model.choice)
 
 
 @partial(jax.jit, static_argnames=("num_clusters", "ols", "choice"))
@@ -209,7 +203,8 @@ def _compare(arrays: Arrays, num_clusters: int, ols: bool, choice: Choice) -> Ar
     procedures = procedures_named(names)
 
     def of_sample(sample: ArraySample) -> ArrayComparison:
-        estimates, inference = _fit(sample, procedures, choice, keep=sample.layout.treatments)
+        fitted = fit(sample, procedures, choice)
+        estimates, inference = report(sample, procedures, choice, fitted, keep=sample.layout.treatments)
         status = jnp.stack([estimate.status for estimate in estimates])
 
         def test_pair(pooled: str, within: str) -> tuple[HeterogeneityTest, Array]:
@@ -225,29 +220,32 @@ def _compare(arrays: Arrays, num_clusters: int, ols: bool, choice: Choice) -> Ar
     return for_each_outcome(of_sample, arrays, num_clusters, procedures, choice)
 
 
-def _reported(layout: Layout, procedure: Procedure, terms: str) -> list[int]:
+def _reported(layout: Layout, procedure: Procedure) -> list[int]:
     """Return the places of a procedure's terms among the coefficients: treatments, covariates and the intercept."""
-    treatments = list(range(layout.treatments))
-    if terms == "treatments":
-        return treatments
     slopes = layout.treatments + layout.covariates
-    covariates = list(range(layout.treatments, slopes)) if procedure.adjusted else []
-    return treatments + covariates + ([] if procedure.within or terms == "slopes" else [slopes])
+    places = list(range(slopes if procedure.adjusted else layout.treatments))
+    return places if procedure.within else [*places, slopes]
 
 
-def _fit(
-    sample: ArraySample, procedures: Procedures, choice: Choice, *, terms: str = "all", keep: int = 0
+def report(
+    sample: ArraySample,
+    procedures: Procedures,
+    choice: Choice,
+    fitted: Fitted,
+    *,
+    most: int | None = None,
+    keep: int = 0,
 ) -> tuple[list[Estimate], Inference]:
-    """Return each procedure's estimate in the caller's units, and the inference of all in the sample's units."""
+    """Return each procedure's first `most` terms in the caller's units, and the inference of all in the sample's."""
     layout = sample.layout
-    fitted = fit(sample, procedures, choice)
-    places = [_reported(layout, procedure, terms) for procedure in procedures]
+    places = [_reported(layout, procedure)[:most] for procedure in procedures]
     count = 1 + max(map(max, places))
     inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:count], keep=keep)
+    treatments = kept_treatments(sample, fitted)
     estimates = []
     for index, reported in enumerate(places):
         pick = slice(len(reported)) if reported[-1] < len(reported) else np.array(reported)
-        kept = jnp.pad(fitted.factor.kept[index, layout.x], (layout.treatments, 1), constant_values=True)
+        kept = jnp.concatenate([treatments[index], fitted.factor.kept[index, layout.x], np.ones(1, bool)])
         is_reported = np.isin(np.arange(len(kept)), reported)
         units, status = units_and_status(sample, kept & is_reported, fitted.status[index])
         units = units[pick]

@@ -16,9 +16,9 @@ from jaxiv.core.clusters.segments import Segments, group_rows
 from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.two_stage import roles_of, solver_of
 from jaxiv.core.interface.arguments import Arrays, Checked, as_matrix, check_arrays
-from jaxiv.core.interface.columns import Columns, Rounding, dropped_in_error, map_outcomes
+from jaxiv.core.interface.columns import Columns, Rounding, dropped_in_error, map_outcomes, standardize
 from jaxiv.core.interface.effects import Effects, count_levels, count_parameters
-from jaxiv.core.numerics.algebra import cross, diagonal, outer, safe_reciprocal
+from jaxiv.core.numerics.algebra import cross, diagonal, outer, quadratic, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, dot, stop_gradient, take
 from jaxiv.core.numerics.products import reduce_together, weighted_gram
 from jaxiv.core.numerics.status import Status, first_failure, inherited
@@ -48,11 +48,13 @@ class ArraySample(ClusterSample):
         columns = len(self.basis)
         return jnp.concatenate([dot(self.basis, combinations[:columns]), combinations[columns:]])
 
-    def _weighted(self, combinations: Array, within: bool) -> Float[Array, "rows b"]:
-        """Evaluate combinations of the centred columns in each row, times the row's weight."""
+    def rows(self, combinations: Array, *, within: bool) -> Float[Array, "rows b"]:
+        """Evaluate combinations of the centred columns in each row."""
         combinations = self._before_rebasing(combinations)
-        values = self.outcome[within][:, None] * combinations[:1] + dot(self.shared[within], combinations[1:])
-        return values * self.segments.row_weight[:, None]
+        return self.outcome[within][:, None] * combinations[:1] + dot(self.shared[within], combinations[1:])
+
+    def _weighted(self, combinations: Array, within: bool) -> Float[Array, "rows b"]:
+        return self.rows(combinations, within=within) * self.segments.row_weight[:, None]
 
     def scores(self, left: Array, right: Array, *, within: bool) -> Array:
         left = self._before_rebasing(left)[1:]
@@ -71,7 +73,8 @@ class ArraySample(ClusterSample):
 
     def moments_of(self, residual: Array, *, within: bool) -> Array:
         weighted = self._weighted(residual[:, None], within)
-        return jnp.pad(cross(weighted, self.shared[within])[0], (1, 1))
+        moments = jnp.pad(cross(weighted, self.shared[within])[0], (1, 0))
+        return jnp.pad(_rebased(moments, self.basis), (0, 1))
 
     @property
     def units(self) -> Float[Array, " coefficients"]:
@@ -118,20 +121,22 @@ def for_each_outcome(
     in_turn: bool = False,
 ) -> T:
     """Apply `function` to each outcome's sample, side by side or `in_turn`. A matrix `y` gives a leading axis."""
-    checked = check_arrays(arrays, num_clusters, independent=not choice.variance.clustered)
+    about_zero = all(procedure.about_zero for procedure in procedures)
+    checked = check_arrays(arrays, num_clusters, independent=not choice.variance.clustered, about_zero=about_zero)
     shared = _share(checked, procedures, choice)
 
     def of_one(outcome: _OutcomeSums) -> T:
         return function(_sample(checked, shared, procedures, choice, outcome))
 
-    def of_several(outcomes: Columns) -> T:
+    def of_several(several: Array) -> T:
+        outcomes = standardize([several], checked.segments, about_zero=about_zero)
         sums = _sum_outcomes(outcomes, checked, shared)
         if len(outcomes.scale) == 1:
             return jax.tree.map(lambda leaf: leaf[None], of_one(take(sums, 0)))
         return jax.lax.map(of_one, sums) if in_turn else jax.vmap(of_one)(sums)
 
     y = arrays.columns["y"]
-    results = map_outcomes(of_several, as_matrix(y), checked.segments)
+    results = map_outcomes(of_several, as_matrix(y))
     return jax.tree.map(lambda leaf: leaf[0], results) if y.ndim == 1 else results
 
 
@@ -163,6 +168,8 @@ def _centre(values: Array, checked: Checked, centrings: list[bool]) -> _Centred:
     segments = checked.segments
     zeros = jnp.zeros(values.shape[1], values.dtype)
     converged = jnp.ones(values.shape[1], bool)
+    if checked.about_zero:
+        return _Centred({True: values}, zeros, None, converged)
     if checked.effects is not None:
         (within,) = centrings
         residuals, converged = _absorbed(checked, within).take_out(values, segments)
@@ -180,6 +187,8 @@ def _centre(values: Array, checked: Checked, centrings: list[bool]) -> _Centred:
 def _count_effects(checked: Checked, choice: Choice, *, within: bool) -> tuple[Array, Array]:
     """Return a sample's `effect_parameters` and `absorbed_levels`. Only a formula that reads one has it counted."""
     clustered = choice.variance.clustered
+    if checked.about_zero:
+        return -1, 0  # K counts a constant
     if checked.effects is None:
         levels = checked.nclusters if within and not clustered else 0
         return jnp.maximum(levels - 1, 0), levels
@@ -229,6 +238,15 @@ def _rebased(values: Array, basis: Array, power: int = 1) -> Array:
     return values if basis is None else dot(values, basis**power)
 
 
+def _penalty(checked: Checked, squares: ByCentring, basis: Array) -> Array:
+    """Return what a ridge adds to the cross-products: its share of each instrument's own sum of squares."""
+    if checked.ridge is None:
+        return None
+    (own_squares,) = squares.values()
+    added = jnp.diag(jnp.where(checked.layout.mask(checked.layout.z), checked.ridge * jnp.pad(own_squares, (1, 0)), 0))
+    return added if basis is None else quadratic(added, basis)
+
+
 def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
     layout = checked.layout
     columns = checked.columns
@@ -260,6 +278,7 @@ def _share(checked: Checked, procedures: Procedures, choice: Choice) -> _Shared:
         sizes=checked.sizes,
         effect_parameters=parameters,
         absorbed_levels=levels,
+        penalty=_penalty(checked, squares, basis),
         classical=choice.variance.classical,
         refines=is_float32,
     )
@@ -347,6 +366,8 @@ def _block(checked: Checked, sample: ArraySample, y: Array, *, within: bool) -> 
     if sample.basis is not None:
         values = dot(values, sample.basis)
     if not sample.by_row:
-        return group_rows(values, segments, checked.cluster)
-    leverage = segments.row_weight * safe_reciprocal(segments.weight)[checked.cluster] if within else None
+        rows = group_rows(values, segments, checked.cluster)
+        return rows._replace(mean=jnp.zeros_like(rows.mean), deviations=values) if checked.about_zero else rows
+    has_cluster_effects = within and not checked.about_zero
+    leverage = segments.row_weight * safe_reciprocal(segments.weight)[checked.cluster] if has_cluster_effects else None
     return IndependentRows(segments.row_weight, (values + sample.totals.mean[None, :]).T, leverage)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiv import tuning
-from jaxiv.core.numerics.algebra import batched, diagonal, outer
 from jaxiv.core.numerics.namespace import Array, dot, scan
 
 
@@ -24,7 +23,7 @@ def _turns(order: tuple[int, ...], wanted: Array) -> Array:
     size = wanted.shape[-1]
     turns = np.full(size, size, np.int32)
     turns[list(order)] = range(len(order))
-    return jnp.where(wanted, batched(turns, wanted.ndim), size)
+    return jnp.where(wanted, np.broadcast_to(turns, wanted.shape), size)
 
 
 def _take_turns(
@@ -45,7 +44,7 @@ def _take_turns(
         inverses = jax.lax.dynamic_update_index_in_dim(
             inverses, inverse, place, inverses.ndim - 1, allow_negative_indices=False
         )
-        return rows - outer(loadings, row), inverses
+        return rows - loadings[..., None] * row[..., None, :], inverses
 
     return scan(step, (rows, jnp.zeros_like(rows[..., 0])), np.arange(len(columns), dtype=np.int32))
 
@@ -105,5 +104,5 @@ def _derivative(
     moved = dot(combinations, changes[0])
     relative = dot(moved, combinations.mT) * inverses[..., None, :]
     mixing = jnp.where(turns[..., :, None] > turns[..., None, :], relative, 0)
-    of_outputs = moved - dot(mixing, left), -dot(mixing, combinations), -diagonal(relative) * inverses
+    of_outputs = moved - dot(mixing, left), -dot(mixing, combinations), -relative.diagonal(0, -2, -1) * inverses
     return (left, combinations, inverses), of_outputs

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
 
     SUCCESS = 0
     NOT_FINITE = 1  # NaN or infinity in a row of positive weight, or an overflow
-    BAD_WEIGHT = 2  # a negative, NaN or infinite weight
+    BAD_WEIGHT = 2  # a negative, NaN or infinite weight, or ridge
     BAD_CLUSTER = 3  # a row of positive weight with a cluster's or an effect's code out of range
     TOO_FEW_CLUSTERS = 4  # fewer than two clusters have weight
     PRECISION_LOST = 5  # the dtype cannot resolve the variation in a column

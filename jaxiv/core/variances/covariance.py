@@ -9,7 +9,7 @@ from jaxiv.core.choices import Choice, Variance, load
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.scores import sandwich
-from jaxiv.core.estimators.two_stage import Fitted, cross_products
+from jaxiv.core.estimators.two_stage import Fitted, cross_products, kept_treatments
 from jaxiv.core.numerics.algebra import as_float, diagonal, rank_tolerance, safe_reciprocal
 from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, dot, namespace
 from jaxiv.core.numerics.status import first_failure
@@ -107,7 +107,7 @@ def infer(
         (squares <= rounding, MissingSE.ZERO),
         (False if raw.lost is None else raw.lost.any(axis=0), MissingSE.LOST),
     )
-    slopes = layout.treatments + fitted.factor.kept[:, layout.named].sum(axis=1)
+    slopes = kept_treatments(sample, fitted).sum(axis=1) + fitted.factor.kept[:, layout.named].sum(axis=1)
     factor, df = small_sample(variance, sample, slopes, fitted.coef)
     return Inference(
         coef=dot(fitted.coef, contrasts.T),
