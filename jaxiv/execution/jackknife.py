@@ -1,7 +1,8 @@
 """Leaving out each cluster of a table's sample.
 
 The replicates come from sums of the other clusters' moments, a piece at a time. Where effects cross the clusters, they
-come from changes of low rank in the effects' system, or else from iterating on it.
+come from changes of low rank in the effects' system, or else from iterating on it. `downdating` is quicker for many
+clusters. Where it does not serve GMM, whose second step reads every cluster, each replicate is a fit of its own.
 """
 
 from collections.abc import Callable, Iterable
@@ -24,9 +25,10 @@ from jaxiv.core.resampling.replicates import (
 )
 from jaxiv.errors import JaxivError
 from jaxiv.execution.backends import can_start_jax
+from jaxiv.execution.downdating import can_downdate, downdated_replicates
 from jaxiv.execution.progress import progress_bar
 from jaxiv.execution.samples import TableSample, Unabsorbed
-from jaxiv.execution.tabulation import Tabulator, cluster_slots, padded_sizes
+from jaxiv.execution.tabulation import Tabulator, cluster_slots, one_block, padded_sizes
 from jaxiv.kernels.extension import slices
 from jaxiv.memory import room_on_accelerator
 from jaxiv.runtime import on_cpu
@@ -37,12 +39,18 @@ _TABLES_HELD = 5  # on an accelerator: the table, the sums before and after each
 
 
 def _require_few_refits(sample: TableSample, refits: int) -> None:
-    if refits > tuning.MOST_REFITS and refits * sample.nobs > tuning.FEW_REFITTED_ROWS:
-        raise JaxivError(
-            f"The jackknife, which CR3 uses too, would solve for the effects {refits:,} times over {sample.nobs:,} "
-            f"rows, and the limit is {tuning.MOST_REFITS:,} times. Their levels are too many or too faintly "
-            "linked to update one solution. Use bootstrap(), the default variance, or fewer and larger clusters."
-        )
+    if refits <= tuning.MOST_REFITS or refits * sample.nobs <= tuning.FEW_REFITTED_ROWS:
+        return
+    work = "solve for the effects"
+    cause = "Their levels are too many or too faintly linked"
+    if sample.crossed is None:
+        work = "fit the model"
+        cause = "Its columns are too many or too nearly collinear"
+    raise JaxivError(
+        f"The jackknife, which CR3 uses too, would {work} {refits:,} times over {sample.nobs:,} rows, and the limit "
+        f"is {tuning.MOST_REFITS:,} times. {cause} to update one solution. Use bootstrap(), the default variance, or "
+        "fewer and larger clusters."
+    )
 
 
 def _collect(pieces: Iterable[Replicate], clusters: int) -> Replicate:
@@ -77,6 +85,13 @@ def _one_by_one(refit: Callable[[np.ndarray], Replicate], slots: int, chosen: np
         return stack([refit((np.arange(slots) != cluster).astype(float))])
 
     return _collect(map(without, chosen), len(chosen))
+
+
+def _fitted_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays, chosen: np.ndarray) -> Replicate:
+    """Refit from the other clusters without each of the chosen ones."""
+    _require_few_refits(sample, len(chosen))
+    refit = partial(from_clusters, spec, arrays, one_block(sample), padded_sizes(sample), se=False)
+    return _one_by_one(refit, cluster_slots(sample.size), chosen)
 
 
 def _absorbed_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays, chosen: np.ndarray) -> Replicate:
@@ -138,9 +153,15 @@ def _require_complete(replicates: Replicate, sample: TableSample) -> Replicate:
 
 def run_jackknife(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
     """Return the replicate without each cluster, with the clusters as the leading axis."""
+    refit = partial(_fitted_again if sample.crossed is None else _absorbed_again, sample, spec, arrays)
+    from_totals = spec.choice.estimator_row.from_totals
+    if can_downdate(sample, spec) and not (from_totals and _fits_on_accelerator(sample)):
+        return _require_complete(redo_unconverged(downdated_replicates(sample, spec, arrays), refit), sample)
+    if not from_totals:
+        return _require_complete(refit(np.arange(sample.size)), sample)
     if sample.crossed is not None:
         replicates = _require_complete(_with_crossing_effects(sample, spec, arrays, sample.crossed), sample)
-        return _require_complete(redo_unconverged(replicates, partial(_absorbed_again, sample, spec, arrays)), sample)
+        return _require_complete(redo_unconverged(replicates, refit), sample)
     if not _fits_on_accelerator(sample):
         return _from_moments(sample, spec, arrays)
     from jaxiv.execution.resampling import leave_out_on_device

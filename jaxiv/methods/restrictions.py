@@ -67,6 +67,11 @@ def _with_names(text: str, terms: Sequence[str]) -> str:
     return _ANY_PLACE.sub(lambda match: terms[int(match[1])] if int(match[1]) < len(terms) else match[0], text)
 
 
+def is_term(text: str, terms: Sequence[str]) -> bool:
+    """Tell whether a text is the name of one term, in any spelling."""
+    return bool(_ANY_PLACE.fullmatch(_with_places(text, terms)))
+
+
 def _linear(node: ast.expr, terms: Sequence[str]) -> np.ndarray:
     """Return an expression's coefficient on each term, and then its constant."""
     coefficients = np.zeros(len(terms) + 1)

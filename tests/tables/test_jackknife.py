@@ -64,6 +64,6 @@ def test_an_instrument_that_varies_in_one_cluster():
     assert any("No CR3 standard error" in note for note in fit.notes)
 
 
-def test_two_way_clustering_is_refused():
-    with pytest.raises(jaxiv.JaxivError, match=r"CR3 .* does not apply to two-way"):
-        jaxiv.fit(FORMULA, DATA, ["g", "firm"], vcov="CR3")
+def test_three_ways_of_clustering_are_refused():
+    with pytest.raises(jaxiv.JaxivError, match=r"CR3 .* does not apply to multiway"):
+        jaxiv.fit(FORMULA, DATA, ["g", "firm", "year"], vcov="CR3")

@@ -6,9 +6,28 @@ from jaxiv.core.choices import Choice
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.procedures import Procedures
 from jaxiv.core.estimators.two_stage import Fitted
-from jaxiv.core.numerics.namespace import Array, Float, dot, namespace
-from jaxiv.core.resampling.replicates import ResampleSpec, leave_one_out, problem_of
+from jaxiv.core.numerics.namespace import Array, Float, dot, in_batches, namespace, stack
+from jaxiv.core.resampling.replicates import (
+    Replicate,
+    ResampleArrays,
+    ResampleSpec,
+    from_clusters,
+    leave_one_out,
+    problem_of,
+)
 from jaxiv.core.variances.covariance import RawCovariance
+
+
+def _refit_each(sample: ClusterSample, spec: ResampleSpec, arrays: ResampleArrays) -> Replicate:
+    """Leave out each cluster for an estimator that reads all the others, at the cost of one fit for each."""
+    (clusters,) = sample.blocks
+    codes = namespace(clusters.weight).arange(len(clusters.weight), dtype=np.int32)
+
+    def without(chosen: Array) -> Replicate:
+        counts = (codes != chosen[0]).astype(clusters.weight.dtype)
+        return stack([from_clusters(spec, arrays, clusters, sample.sizes, counts, se=False)])
+
+    return in_batches(without, codes, 1)
 
 
 def changes(
@@ -16,7 +35,7 @@ def changes(
 ) -> Float[Array, "clusters procedures terms"]:
     """Return b_(g) - b, where b_(g) leaves out cluster g. It is NaN where the others do not identify a term."""
     sample.dependence.require_independent("The jackknife")
-    refit = sample.leave_one_out or leave_one_out
+    refit = sample.leave_one_out or (leave_one_out if choice.estimator_row.from_totals else _refit_each)
     replicates = refit(sample, ResampleSpec(sample.layout, procedures, choice), problem_of(sample, fitted, contrasts))
     return replicates.coef - dot(fitted.coef, contrasts.T)[None]
 
