@@ -36,6 +36,7 @@ FEW_CLUSTERS = 4_096  # up to which the matrix of clusters by clusters may be th
 MOST_DENSE_SUMS = 1 << 23  # numbers in a table of clusters by levels
 PRODUCT_STRIP = 1 << 21  # entries of a product of clusters that are formed at a time
 MOST_LOW_RANK_LEVELS = 10_000  # up to which the jackknife updates a dense inverse of S
+DOWNDATED_CLUSTERS = 4_096  # from which the jackknife of 2SLS works in the coordinates of the fit
 MOST_REFITS = 5_000  # that each pass over the rows; more would make the time grow with the square of the table
 FEW_REFITTED_ROWS = 1 << 26  # refits times rows, up to which any number of them is soon done
 LOW_RANK_PIECE = 1 << 19  # entries of the clusters' blocks that it holds at a time

@@ -167,7 +167,6 @@ VARIANCES = {
         df=_clusters_less_one,
         by_row="HC3",
         auxiliary="CR1",
-        two_way=False,
         needs_effect_rows=True,
         refits=True,
     ),
@@ -252,7 +251,7 @@ ESTIMATORS = {
         "gmm",
         from_totals=False,
         two_step=True,
-        refuses=lambda variance: not variance.has_meat,
+        refuses=lambda variance: not variance.has_meat and not variance.refits,
         why="its weight is the fit's own covariance of the moments, and that variance gives none",
     ),
     "ujive": Estimator(
@@ -377,7 +376,8 @@ def check_clustering(choice: Choice, ways: int | None) -> None:
         )
     clustering = "two-way clustering" if ways == 2 else "multiway clustering"
     if ways > 1 and (not variance.two_way or (ways > 2 and variance.refits)):
-        allowed = [name for name in CLUSTERED if VARIANCES[name].two_way and name != choice.vcov]
+        allowed = [name for name in CLUSTERED if VARIANCES[name].two_way]
+        allowed = [name for name in allowed if ways == 2 or not VARIANCES[name].refits]
         raise JaxivError(
             f"{choice.vcov} ({variance.description}) does not apply to {clustering}. Cluster one way, or use "
             f"one of {', '.join(allowed)}."
@@ -386,6 +386,11 @@ def check_clustering(choice: Choice, ways: int | None) -> None:
         raise JaxivError(
             f"{choice.estimator_row.label} predicts each cluster from the others, and under {clustering} those "
             "share its errors through the other variable. Cluster one way, or use LIML."
+        )
+    if ways == 2 and variance.refits and choice.estimator_row.two_step:
+        raise JaxivError(
+            f"The two-way jackknife is made of fits that are clustered one way, and {choice.estimator_row.label} would "
+            "have another weight in each. Cluster one way, or use 2SLS."
         )
 
 

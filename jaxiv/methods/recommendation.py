@@ -10,6 +10,7 @@ from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.anderson_rubin import JACKKNIFE, anderson_rubin
 from jaxiv.methods.efficiency import efficiency
 from jaxiv.methods.heterogeneity import compare_estimations, heterogeneity
+from jaxiv.methods.jackknife import TWO_WAY, two_way_advice
 from jaxiv.methods.leverage import cluster_warnings
 from jaxiv.methods.partialling import has_controls, nonbinary_columns, sole_instrument, unabsorbed_sample
 from jaxiv.methods.printable import Finding, describe_set, plain_set
@@ -182,6 +183,8 @@ def _interpretation(chosen: Estimation, binary: bool | None, assignment: str | N
 def _interval(chosen: Estimation, alpha: float) -> tuple[Intervals | None, list[str]]:
     """Return the confidence set, and what to bear in mind of it."""
     try:
+        if two_way := two_way_advice(chosen, alpha, weak=bool(strength_warnings(chosen))):
+            return two_way, []
         test = anderson_rubin(chosen, alpha, 0.0, "jackknife")
         intervals = test.intervals
         caveats = list(test.notes)
@@ -218,5 +221,5 @@ def recommendation(
         alpha=alpha,
         assignment=assignment,
         interval=interval,
-        method=None if interval is None else JACKKNIFE,
+        method=None if interval is None else JACKKNIFE if chosen.context.clustering.independent else TWO_WAY,
     )

@@ -10,6 +10,7 @@ from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.errors import JaxivError
 from jaxiv.methods.anderson_rubin import JACKKNIFE, jackknife_form_of
+from jaxiv.methods.jackknife import two_way_records
 from jaxiv.methods.leverage import cluster_warnings
 from jaxiv.methods.printable import plain_set
 from jaxiv.methods.warnings import effect_warnings, strength_warnings
@@ -44,8 +45,10 @@ def _is_affordable(estimation: Estimation) -> bool:
 def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]:
     """Return a record for each term that is warned of, if a method holds its level here and is quick."""
     context = estimation.context
-    if estimation.failure is not None or not context.clustering.independent:
+    if estimation.failure is not None:
         return []
+    if not context.clustering.independent:
+        return two_way_records(estimation, alpha) if not strength_warnings(estimation) else []
     places = list(cluster_warnings(estimation).terms)
     weak = bool(strength_warnings(estimation))
     if weak or (not places and effect_warnings(estimation)):

@@ -17,6 +17,7 @@ from jaxiv.methods.instruments import (
     count_instruments,
     sample_instruments,
 )
+from jaxiv.methods.jackknife import jackknife_notes, multiway_remedy
 from jaxiv.methods.leverage import FEW_FOR_ANY_METHOD, auxiliary_warnings, cluster_warnings
 from jaxiv.methods.strength import strengths
 from jaxiv.pipeline.estimation import Clustering, Estimation
@@ -46,7 +47,7 @@ def _remedy(estimation: Estimation) -> str:
     context = estimation.context
     choice = context.choice
     if isinstance(context.clustering.dependence, MultiWay):
-        return "Cluster one way, by the variable with fewer clusters, for the jackknife and the bootstraps."
+        return multiway_remedy(estimation)
     if not context.clustering.independent:
         return "Read the interval as too short."
     candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
@@ -158,6 +159,7 @@ def fit_warnings(estimation: Estimation) -> list[str]:
         for cause in cluster_warnings(estimation).causes
     ]
     notes += effect_warnings(estimation)
+    notes += jackknife_notes(estimation)
     if estimation.procedure.ols:
         return notes
     if not choice.variance.has_meat and choice.variance.auxiliary is None:

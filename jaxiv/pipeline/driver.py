@@ -165,7 +165,7 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
         members = singles[group]
         if absorbs_instrument:
             return [_estimate_factor(context_of(single, True), single, partition, names) for single in members]
-        needs_rows = any(plan.absorbed for plan in plans[0])
+        needs_rows = any(plan.absorbed for plan in plans[0]) or (choice.variance.refits and not clustering.independent)
         return _estimate_columns([context_of(single, needs_rows) for single in members], members, plans[group])
 
     # With a group for each thread, one thread's Python runs beside another's kernel. Otherwise they share each pass.

@@ -263,6 +263,7 @@ class Estimation(Solution):
     kept_scores: np.ndarray | None  # the treatments', unless there are no clusters
     scoring: "Estimation | None" = None  # UJIVE from the rows: the just-identified model that has its scores
     every_score: np.ndarray | None = None  # (rows, terms), for an estimator whose scores no sample gives
+    candidates: np.ndarray | None = None  # the two-way jackknife's three covariances, of which it takes the largest
 
     @property
     def std_error(self) -> np.ndarray:

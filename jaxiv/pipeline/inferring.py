@@ -15,7 +15,7 @@ from jaxiv.pipeline.solving import full_contrasts, solve_plans
 
 
 def without_errors(solution: Solution) -> Estimation:
-    """Finish a solution that is not identified."""
+    """Finish a solution that is not identified, or whose errors come from other fits."""
     context = solution.context
     count = len(solution.terms)
     variance = VARIANCES[context.choice.auxiliary]
@@ -123,6 +123,11 @@ def _finish_outcomes(by_outcome: Sequence[Sequence[Solution]]) -> list[ByProcedu
 
 def with_errors(solutions: Sequence[Solution]) -> ByProcedure:
     """Finish the solutions of one outcome."""
+    contexts = (solution.context for solution in solutions)
+    if any(context.choice.variance.refits and not context.clustering.independent for context in contexts):
+        from jaxiv.pipeline.two_way import with_two_way_errors
+
+        return {solution.name: with_two_way_errors(without_errors(solution)) for solution in solutions}
     return _finish_outcomes([solutions])[0]
 
 

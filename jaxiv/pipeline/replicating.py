@@ -142,7 +142,8 @@ def _prefers_dummies(solution: Solution, drawn: bool) -> bool:
     if dummies <= _FEW_DUMMIES or choice.estimator_row.leaves_out:
         return True
     if not drawn:
-        return choice.variance.own_df
+        # GMM has no change of low rank, and passes over the rows for each cluster.
+        return choice.variance.own_df or (choice.estimator_row.two_step and dummies**2 < solution.sample.size)
     cost_with_dummies = dummies**2 * (solution.sample.size + 10 * dummies)
     return cost_with_dummies <= _ABSORPTION_COST * solution.context.nobs * solution.sample.layout.columns
 

@@ -186,7 +186,7 @@ def _model_facts(record: Record) -> list[Fact]:
         facts.append(("Estimator", _describe_estimator(record)))
     if record["weights"] is not None:
         facts.append(("Weights", f"{record['weights']} (analytic)"))
-    facts.append(("Variance", _describe_variance(record["vcov"])))
+    facts.append(("Variance", _describe_variance(record["vcov"], record["cluster"])))
     if "options" in record["vcov"]:
         facts.append(("Options", ", ".join(f"{name}={value}" for name, value in record["vcov"]["options"].items())))
     return facts
@@ -223,9 +223,11 @@ def _describe_estimator(record: Record) -> str:
     return f"{label}, kappa = {', '.join(kappas)}" if kappas else label
 
 
-def _describe_variance(vcov: Record) -> str:
+def _describe_variance(vcov: Record, cluster: Sequence[str]) -> str:
     variance = VARIANCES[vcov["kind"]]
-    if variance.factor:
+    if variance.refits and len(cluster) == 2:
+        scaling = f"by {cluster[0]}, by {cluster[1]}, or their sum less CR1 by cell, whichever is largest"
+    elif variance.factor:
         scaling = f"x {variance.factor_text}"
         factors = sorted({f"{factor:.4f}" for factor in vcov["factor"].values() if factor is not None})
         if factors:

@@ -198,7 +198,8 @@ class Fit(Presentation):
         """Return the covariance of the estimates.
 
         Under CR0 it is the paper's Definition 1: the sum over clusters of v_g v_g', where v_g = (F'WF)^-1 F_g' W_g e_g
-        and e holds the residuals. The summary names any other variance and its factor.
+        and e holds the residuals. The summary names any other variance and its factor. Two-way CR3 defines variances
+        alone, so its covariances are NaN; `contrast` and `wald` apply its rule to combinations of terms.
 
         Returns:
             A DataFrame with a row and a column per term.
@@ -477,10 +478,12 @@ class Fit(Presentation):
     def wald(self, restrictions: str | Sequence[str] | Mapping[str, float]) -> Wald:
         """Run the Wald test of R b = r: (R b - r)' (R V R')^-1 (R b - r), on the fit's own covariance V.
 
+        Under CR2 it is the HTZ test (Pustejovsky and Tipton 2018), which allows for few clusters.
+
         Args:
             restrictions: Equations in the terms, such as `"a = b, 2 * c = 1"`, or a list of them. A term or an
-                expression that stands alone is set to zero, and a dict sets each to its value. The text is parsed,
-                and never run.
+                expression that stands alone is set to zero, and a dict sets each to its value. A factor's name,
+                such as `"year"` or `"i(t, dose, ref=3)"`, tests all its levels. The text is parsed, and never run.
 
         Returns:
             The test, with `statistic` (the chi-square form), `F`, `df` and `pvalue`.

@@ -49,6 +49,8 @@ def _conclusion(fit: Result, alpha: float, reasons: Sequence[str], caveats: Sequ
 
 def _with_interval(conclusion: Conclusion, intervals: Sequence[tuple[float, float]], method: str) -> Conclusion:
     reason = _WHY_THIS_INTERVAL.format("cluster" if conclusion.record["cluster"] else "row")
+    if len(conclusion.record["cluster"]) == 2:
+        reason = 'The interval is the two-way jackknife\'s, as under vcov="CR3". It needs strong instruments.'
     return conclusion._replace(intervals=intervals, method=method, reasons=[*conclusion.reasons, reason])
 
 

@@ -108,7 +108,7 @@ def test_outside_the_paper_the_design_still_decides(formula, cluster, message):
     assert (found.procedure, result.recommendation().procedure) == result.heterogeneity().procedures
     assert "Theorem 1 predicts no precision" in words(found)
     missing = [found.interval is None, found.method is None, "No interval is recommended" in words(found)]
-    assert missing == [message != "has 1 and 2"] * 3
+    assert missing == [message not in ("has 1 and 2", "two-way clustering")] * 3
 
 
 def test_a_redundant_instrument_does_not_count():

@@ -151,6 +151,7 @@ def draw_case(rng, data):
         settings = {name for name, applies in columns.items() if applies}
         is_defined = settings <= SUPPORT[vcov] and not {"ujive", "Two-way"} <= settings
         is_defined &= not ("[[" in effects and choices.VARIANCES[vcov].own_df)
+        is_defined &= not (vcov == "CR3" and "Two-way" in settings)  # test_small_sample_tests.py has it
         if is_defined and (cluster or rng.random() < 0.3):
             break
     right_side = covariates if instrumented else f"d + {covariates}"
@@ -406,8 +407,11 @@ def numbers(result, path=""):
     return {path: result} if isinstance(result, int | float) and not np.isnan(result) else {}
 
 
-def assert_same(result, expected):
+def assert_same(result, expected, case):
     found, wanted = numbers(result), numbers(expected)
+    if {"Two-way", "Streamed"} <= case.settings:  # the two-way jackknife needs the rows
+        lacking = ("/robust_intervals/", "/interval/")
+        wanted = {place: value for place, value in wanted.items() if place in found or not place.startswith(lacking)}
     assert found == pytest.approx(wanted, rel=1e-6, abs=1e-8)
 
 
@@ -431,7 +435,7 @@ def test_a_combination(seed, tmp_path, monkeypatch):
     other = attempt(lambda: case.estimate(source, stream=case.stream), case, must_work=True)
     if other is None:
         other = case.estimate(source, stream=False)
-    assert_same(other, held)
+    assert_same(other, held, case)
     fits = [result[case.procedure] if case.procedure else result for result in (held, other)]
     dense = case.dense_of(case.procedure) if case.procedure else case.dense
     for fit in fits:
@@ -450,6 +454,6 @@ def test_a_combination(seed, tmp_path, monkeypatch):
             results.append(attempt(call, case._replace(stream=stream), must_work=must_work))
         expected, found = results
         if found is not None:
-            assert_same(found, expected)
+            assert_same(found, expected, case)
         if expected is not None and method.check:
             method.check(expected, *((dense, fits[0]) if of_fit else (case, held)))

@@ -114,7 +114,7 @@ def test_a_draw_is_a_refit_to_the_resample(estimator, cluster):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"estimator": "gmm", "vcov": "CR3"}, "CR3 is not defined for two-step GMM"),
+        ({"estimator": "gmm", "vcov": "CR2"}, "CR2 is not defined for two-step GMM"),
         ({"estimator": "lmil"}, "Did you mean 'liml'"),
         ({"estimator": "liml", "fuller": 4}, 'constant of estimator="fuller"'),
         ({"estimator": "fuller", "fuller": -1}, "fuller must be a number from 0"),

@@ -53,7 +53,7 @@ def test_the_advice_names_only_methods_that_apply(data):
     assert jaxiv.fit("y ~ 1 | d ~ z + z2", few, "g", estimator="liml").notes[0].endswith('or vcov="CR3".')
     note = jaxiv.fit("y ~ 1 | d ~ z", data.head(25)).notes[0]
     assert note.endswith('only 25 rows. Use anderson_rubin(method="jackknife") or vcov="HC3".')
-    assert "Cluster one way" in jaxiv.fit("y ~ x1 | g | d ~ z + z2", panel(), ["g", "firm"]).notes[0]
+    assert "two-way jackknife" in jaxiv.fit("y ~ x1 | g | d ~ z + z2", panel(), ["g", "firm"]).notes[0]
 
 
 def test_one_dominant_cluster(data):

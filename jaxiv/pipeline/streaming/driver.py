@@ -145,6 +145,8 @@ def estimate_stream(
     """
     if not spec.clusters:
         raise NeedsAllRows("with no cluster, each row has its own score")
+    if request.choice.variance.refits and len(spec.clusters) > 1:
+        raise NeedsAllRows("the two-way jackknife fits the rows again by each variable")
     if spec.slopes:
         raise NeedsAllRows("varying slopes are fitted to the rows themselves")
     if request.drop_singletons:
