@@ -29,21 +29,22 @@ from jaxiv.kernels.extension import slices
 
 _WIDEST = 48  # columns; a block holds their square for each cluster, and GMM their fourth power once
 _LEAST_PIVOT = 1e-5
-_PIECE = 1 << 16  # numbers in the products of the clusters that are solved together, which stay in cache
+_PIECE = 1 << 17  # numbers in the products of the clusters that are solved together, which stay in cache
 
 
 class _Coordinates(NamedTuple):
     """Combinations of the sample's columns, and of the constant unless `within`."""
 
-    instruments: np.ndarray  # U: the excluded instruments, and then the exogenous regressors
-    variables: np.ndarray  # U, the treatments and e, so that X and e are the last columns
+    instruments: np.ndarray  # U: the exogenous regressors, and then the excluded instruments
+    variables: np.ndarray  # U, the treatments and e
     contrasts: np.ndarray  # (regressors, terms)
+    exogenous: int  # regressors
     within: bool
 
     @property
-    def fitted(self) -> slice:
+    def fitted(self) -> np.ndarray:
         """Where X and e are among the variables."""
-        return slice(-len(self.contrasts) - 1, None)
+        return np.r_[: self.exogenous, self.instruments.shape[1] : self.variables.shape[1]]
 
     def products(self, block: Clusters, centre: np.ndarray) -> np.ndarray:
         return cluster_products(block, self.instruments, self.variables, centre, within=self.within)
@@ -59,30 +60,56 @@ def _coordinates(sample: TableSample, procedure: Procedure, fitted: Fitted, cont
     treatments = treatments @ np.linalg.inv(basis[:columns, :count].T @ instruments.gram @ treatments)
     exogenous = count + np.flatnonzero(basis[:, count:].any(axis=0))
     constant = [(0, len(basis) - columns), (0, 0)]
-    all_instruments = np.hstack([np.pad(instruments.excluded[:, instruments.kept], constant), basis[:, exogenous]])
+    all_instruments = np.hstack([basis[:, exogenous], np.pad(instruments.excluded[:, instruments.kept], constant)])
     variables = np.hstack([all_instruments, np.pad(np.column_stack([treatments, fitted.residual]), constant)])
-    return _Coordinates(all_instruments, variables, in_stage[[*exogenous, *range(count)]], procedure.within)
+    in_stage = in_stage[[*exogenous, *range(count)]]
+    return _Coordinates(all_instruments, variables, in_stage, len(exogenous), procedure.within)
 
 
-def _solve(matrices: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Solve positive definite systems by Gauss-Jordan elimination, and say which had no small pivot."""
-    size = len(matrices)
-    rows = np.concatenate([matrices, sides], axis=1)
+def _whiten(rows: np.ndarray) -> np.ndarray:
+    """Turn (W, B) into (C, C'^-1 B) in place, where W = C'C and C is upper triangular. Say where no pivot was small."""
     is_sound = np.ones(rows.shape[-1], bool)
-    for at in range(size):
-        is_sound &= rows[at, at] > _LEAST_PIVOT
-        row = rows[at, at + 1 :] * (is_sound / np.maximum(rows[at, at], _LEAST_PIVOT))
-        rows[:, at + 1 :] -= rows[:, at, None] * row
-        rows[at, at + 1 :] = row
-    return rows[:, size:], is_sound
+    for at in range(len(rows)):
+        row = rows[at, at:]
+        row -= np.einsum("ag,abg->bg", rows[:at, at], rows[:at, at:])
+        is_sound &= row[0] > _LEAST_PIVOT
+        row *= is_sound / np.sqrt(np.maximum(row[0], _LEAST_PIVOT))
+        row[0] += ~is_sound
+    return is_sound
 
 
-def _step(weight: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return (A'W^-1 A)^-1 A'W^-1 m for the moments (A, m), and whether it is sound."""
-    weighted, has_weight = _solve(weight, moments)
-    normal = np.einsum("lag,lbg->abg", moments[:, :-1], weighted)
-    step, is_identified = _solve(normal[:, :-1], normal[:, -1:])
-    return step[:, 0], has_weight & is_identified
+def _substitute(upper: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Solve upper triangular systems."""
+    size = len(side)
+    solution = np.empty_like(side)
+    for at in reversed(range(size)):
+        known = np.einsum("ag,ag->g", upper[at, at + 1 : size], solution[at + 1 :])
+        solution[at] = (side[at] - known) / upper[at, at]
+    return solution
+
+
+def _least_squares(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Regress the last column on the others, and say where that is sound."""
+    normal = np.einsum("lag,lbg->abg", moments[:, :-1], moments)
+    is_sound = _whiten(normal)
+    return _substitute(normal, normal[:, -1]), is_sound
+
+
+def _first_step(rows: np.ndarray, exogenous: int) -> tuple[np.ndarray, np.ndarray]:
+    """Solve 2SLS from U'(U, d, e), which is overwritten. The excluded instruments alone give the treatments' step."""
+    size = len(rows)
+    is_sound = _whiten(rows)
+    of_treatments, is_identified = _least_squares(rows[exogenous:, size:])
+    left = rows[:exogenous, -1] - np.einsum("lag,ag->lg", rows[:exogenous, size:-1], of_treatments)
+    return np.vstack([_substitute(rows, left), of_treatments]), is_sound & is_identified
+
+
+def _second_step(weight: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (A'W^-1 A)^-1 A'W^-1 m for the moments (A, m), and where it is sound."""
+    rows = np.concatenate([weight, moments], axis=1)
+    is_sound = _whiten(rows)
+    step, is_identified = _least_squares(rows[:, len(rows) :])
+    return step, is_sound & is_identified
 
 
 def _score_products(sample: TableSample, coordinates: _Coordinates) -> np.ndarray:
@@ -114,7 +141,7 @@ def _second_weight(products: np.ndarray, left_out: np.ndarray, others: np.ndarra
 
 def _changes(sample: TableSample, coordinates: _Coordinates, *, two_step: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return how far each replicate is from the whole sample's 2SLS, and whether that is sound."""
-    instruments, variables, contrasts, within = coordinates
+    instruments, variables, contrasts, exogenous, within = coordinates
     size = instruments.shape[1]
     gram = np.pad(sample.gram(within), (0, 0 if within else 1))
     if not within:
@@ -125,11 +152,11 @@ def _changes(sample: TableSample, coordinates: _Coordinates, *, two_step: bool) 
 
     def of_piece(by_cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         left_out = np.ascontiguousarray(by_cluster.transpose(1, 2, 0))
-        others = whole - left_out
-        step, is_sound = _step(others[:, :size], others[:, fitted])
+        step, is_sound = _first_step(whole - left_out, exogenous)
         if products is not None:
-            weight = _second_weight(products, left_out[:, fitted], others[:, fitted], step)
-            step, is_second_sound = _step(weight, others[:, fitted])
+            left_out = left_out[:, fitted]
+            others = whole[:, fitted] - left_out
+            step, is_second_sound = _second_step(_second_weight(products, left_out, others, step), others)
             is_sound &= is_second_sound
         return step.T @ contrasts, is_sound
 

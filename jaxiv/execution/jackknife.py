@@ -34,6 +34,7 @@ from jaxiv.memory import room_on_accelerator
 from jaxiv.runtime import on_cpu
 
 _HOST_WIDENING = 2  # NumPy pays for each call, so it solves more replicates at once than compiled code does
+_FEW_REFITS = 16  # clusters, up to which absorbing the effects again costs less than preparing any other route
 _SMALLEST_PIECE = 64  # clusters
 _TABLES_HELD = 5  # on an accelerator: the table, the sums before and after each cluster, their total, and a spare
 
@@ -157,7 +158,8 @@ def run_jackknife(sample: TableSample, spec: ResampleSpec, arrays: ResampleArray
     from_totals = spec.choice.estimator_row.from_totals
     if can_downdate(sample, spec) and not (from_totals and _fits_on_accelerator(sample)):
         return _require_complete(redo_unconverged(downdated_replicates(sample, spec, arrays), refit), sample)
-    if not from_totals:
+    is_few_and_large = sample.size <= _FEW_REFITS and sample.nobs * sample.layout.columns > tuning.SMALL_TABLE
+    if not from_totals or (sample.crossed is not None and is_few_and_large):
         return _require_complete(refit(np.arange(sample.size)), sample)
     if sample.crossed is not None:
         replicates = _require_complete(_with_crossing_effects(sample, spec, arrays, sample.crossed), sample)
