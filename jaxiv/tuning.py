@@ -16,6 +16,8 @@ MOST_COPIED = 1 << 20  # values, up to which copying the user's columns costs ne
 MOST_HELD = 1 << 21  # values of its own, up to which a fit keeps the model of a table that is not a file
 BLOCK_NUMBERS = 1 << 18  # in a block of clusters, which stays in cache
 WIDEST_MOMENTS = 12  # columns; beyond this, matrix products over a cluster's rows beat forming every pair
+PROBED_ROWS = 1 << 13  # from which the skewness of a large table is judged, before any pass over it
+MOST_REREAD_ROWS = 1 << 18  # of a table that is read again for that warning alone
 UNCHECKED_BYTES = 1 << 24  # an allocation up to this size is not compared with the free memory
 
 # Streamed files
@@ -51,6 +53,7 @@ EXPANDED_FOR_CLUSTERS = 1 << 27  # the same for clustered 2SLS, whose standard F
 # Resampling and simulation
 DRAWS_AT_ONCE = 1024  # resamples in one call of a compiled program
 WILD_DRAWS_AT_ONCE = 256  # draws in a tile of the wild bootstrap
+ASSIGNED_AT_ONCE = 1 << 16  # units times draws in a tile of the randomisation test
 WILD_ABSORBED_VALUES = 1 << 24  # in the wild bootstrap's columns that are absorbed together
 SIMULATED_ROWS = 25_000  # fitted at a time: enough to hide the cost of the small solves, few enough to stay in cache
 REPLICATIONS_AT_ONCE = 250  # in one call of a compiled program

@@ -23,9 +23,10 @@ CODES = np.int32(DATA.g)
 REQUIRED = {
     **{"formula": FORMULA, "data": DATA, "cluster": "g", "results": FIT, "path": "page.html", "columns": "x"},
     **{"restrictions": "d", "combination": "d", "clusters": 20, "size": 5, "complier_share": 0.5, "var_cluster": 1},
-    **{"design": jaxiv.designs.Homogeneous(), "unit": "g", "strata": None},
+    **{"design": jaxiv.designs.Homogeneous(), "unit": None, "strata": None},
 }
 ARRAYS = dict.fromkeys(["y", "d", "z", "values", "columns"], COLUMN)
+ARRAYS |= {"unit": CODES, "num_units": 20, "strata": None}
 ARRAYS |= {"cluster": CODES, "num_clusters": 20, "codes": [CODES], "levels": [20], "key": np.zeros(2, np.uint32)}
 OWNERS = {
     "Fit": lambda: FIT,
@@ -33,6 +34,7 @@ OWNERS = {
     "ByOutcome": lambda: jaxiv.fit("y + w ~ x", DATA),
     "PairsBootstrap": lambda: BOTH.bootstrap(20),
     "WildBootstrap": lambda: FIT.wild_bootstrap(draws=19),
+    "Randomization": lambda: FIT.randomization(unit=None, strata=None, draws=np.eye(FIT.nobs, 3)),
     "FirstStage": FIT.first_stage,
     "ReducedForm": FIT.reduced_form,
     "Contrast": lambda: FIT.contrast("d"),

@@ -20,9 +20,10 @@ CALLS = {
     "bootstrap": (2,),
     "wild_bootstrap": (0.0, 9),
 }
+OPTIONS = {"randomization": {"unit": None, "strata": "g", "draws": np.eye(800, 3)}}
 METHODS = (
     *("wald", "contrast", "first_stage", "reduced_form", "identification", "endogeneity", "hansen_j"),
-    *("anderson_rubin", "wild_bootstrap", "bootstrap", "jackknife", "sensitivity", "compliers"),
+    *("anderson_rubin", "wild_bootstrap", "randomization", "bootstrap", "jackknife", "sensitivity", "compliers"),
     *("resid", "predict", "fixef"),
 )
 SHARES = {"g": np.arange(40), "sector": np.arange(40) // 2, "share": np.ones(40)}
@@ -68,7 +69,7 @@ def drawn_table(data, path):
         if name in COMPARING:
             return getattr(fit(setting, "y ~ x | d ~ z", jaxiv.compare), name)()
         formula = "y ~ x | g | d ~ z + other" if name == "hansen_j" else "y ~ x | g | d ~ z"
-        return methodcaller(name, *CALLS.get(name, ()))(fit(setting, formula))
+        return methodcaller(name, *CALLS.get(name, ()), **OPTIONS.get(name, {}))(fit(setting, formula))
 
     rows = {
         f'`vcov="{name}"`': partial(fit, vcov=name, cluster="g" if row.clustered else None)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jaxiv
 from jaxiv.cli.console import add_alpha, add_choices, add_format, add_method, add_seed, number_or_text, print_notes
+from jaxiv.cli.randomization import add_randomization_arguments, randomization_options
 from jaxiv.cli.variances import describe_variances, read_variance
 from jaxiv.core.choices import CLUSTERED
 from jaxiv.errors import JaxivError, check_integer, check_probability
@@ -92,6 +93,7 @@ def _add_model_arguments(parser: argparse.ArgumentParser, *, needs_cluster: bool
     add_alpha(parser)
     _add_bootstrap_arguments(parser)
     _add_finding_arguments(parser)
+    add_randomization_arguments(parser)
     _add_output_arguments(parser)
     _add_reading_arguments(parser)
 
@@ -117,8 +119,8 @@ def _add_finding_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--wild-bootstrap", type=int, metavar="B", help="draws of the wild bootstrap, for few clusters")
     group.add_argument("--wild-scheme", type=str.lower, choices=("rademacher", "webb"), help="default: rademacher")
     group.add_argument("--tails", type=str.lower, choices=("symmetric", "equal"), help="default: symmetric")
-    group.add_argument("--term", help="the coefficient of an OLS fit that the wild bootstrap tests")
-    group.add_argument("--null", type=float, metavar="VALUE", help="the effect that these two test (default: 0)")
+    group.add_argument("--term", help="the coefficient of an OLS fit that the wild bootstrap or randomisation tests")
+    group.add_argument("--null", type=float, metavar="VALUE", help="the effect under the null (default: 0)")
     add_method(group)
     group.add_argument("--compliers", nargs="+", action="extend", default=[], metavar="COL", help="their means")
     group.add_argument("--wald", action="append", default=[], metavar="TEXT", help="test restrictions: 'a = b, c = 0'")
@@ -149,6 +151,7 @@ def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: d
     `advice` has the fields of `Extras` that a comparison alone takes.
     """
     _check_before_reading(args, advice)
+    randomization = randomization_options(args)
     read_options = {name: getattr(args, name) for name in _READ_OPTIONS if getattr(args, name) is not None}
     result = estimate(
         args.formula,
@@ -185,6 +188,7 @@ def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: d
         tails=args.tails or "symmetric",
         term=args.term,
         compliers=args.compliers,
+        randomization=randomization,
         **advice,
     )
     printout = Printout(result, extras)
@@ -210,15 +214,17 @@ def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> N
         check_integer("--wild-bootstrap", args.wild_bootstrap, 2, MAX_DRAWS)
     elif args.wild_scheme is not None:
         raise JaxivError("--wild-scheme chooses weights. Give the number of draws too, with --wild-bootstrap.")
-    elif args.tails is not None or args.term is not None:
+    elif args.tails is not None or (args.term is not None and args.randomization is None):
         raise JaxivError(
             "--tails and --term are the wild bootstrap's. Give the number of draws, with --wild-bootstrap."
         )
     if args.method is not None and not (args.anderson_rubin or advice):
         raise JaxivError("--method is the form of the Anderson-Rubin test. Give --anderson-rubin too.")
-    tests_null = args.anderson_rubin or args.wild_bootstrap is not None
+    tests_null = args.anderson_rubin or args.wild_bootstrap is not None or args.randomization is not None
     if args.null is not None and not tests_null:
-        raise JaxivError("--null is the effect that --anderson-rubin and --wild-bootstrap test. Give one of them too.")
+        raise JaxivError(
+            "--null is the effect that --anderson-rubin, --wild-bootstrap and --randomization test. Give one."
+        )
     findings = (tests_null, args.diagnostics, args.wald, args.contrast, args.method, args.compliers, *advice.values())
     if args.format == "csv" and any(findings):
         raise JaxivError("--format csv holds the table of estimates alone. For further findings use --format json.")

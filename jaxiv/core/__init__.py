@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     )
     from jaxiv.core.interface.estimates import Comparison, Estimate, compare, estimate
     from jaxiv.core.interface.explaining import Explanation, explain
+    from jaxiv.core.interface.randomization import randomization
     from jaxiv.core.interface.residuals import absorb, demean
     from jaxiv.core.numerics.status import Status
 
@@ -41,6 +42,7 @@ __all__ = [
     "first_stage",
     "hansen_j",
     "heterogeneity",
+    "randomization",
     "reliability",
     "reweighted",
     "wild_bootstrap",
@@ -60,6 +62,7 @@ _HOMES = {
     ),
     "interface.estimates": ("Comparison", "Estimate", "compare", "estimate"),
     "interface.explaining": ("Explanation", "explain"),
+    "interface.randomization": ("randomization",),
     "interface.residuals": ("absorb", "demean"),
     "numerics.status": ("Status",),
 }

@@ -18,6 +18,8 @@ from jaxiv.data.table import Table
 from jaxiv.errors import JaxivError
 from jaxiv.execution.checksums import Checksums, table_changed
 
+ReadTerms = Callable[..., dict[str, Any]]  # of a table, some terms, and the positions of the rows
+
 
 def _groupings_of(model: ModelData) -> list[Grouping]:
     groupings = [*model.clusters, *model.effects, *(slope.grouping for slope in model.slopes), model.instrument_factor]
@@ -71,7 +73,7 @@ class TableReader(NamedTuple):
 
     table: Table
     read_model: Callable[[Table], ModelData]
-    read_terms: Callable[..., dict[str, np.ndarray]]
+    read_terms: ReadTerms
     fitted: ModelData | Fingerprint  # a model that is held anyway spares the fit the work of its checksum
 
     def _fingerprint(self) -> Fingerprint:
@@ -95,12 +97,12 @@ class TableReader(NamedTuple):
         return self._verified(purpose)[1]
 
     def terms(
-        self, purpose: str, terms: str | Sequence[str], held: ModelData | None
-    ) -> tuple[ModelData, dict[str, np.ndarray]]:
+        self, purpose: str, terms: str | Sequence[str], held: ModelData | None, read: ReadTerms | None = None
+    ) -> tuple[ModelData, dict[str, Any]]:
         """Return the model, and these terms on its rows. A model that is `held` may have only some of the rows."""
         table, model = self._verified(purpose)
         model = held or model
-        values = self.read_terms(table, terms, model.positions)
+        values = (read or self.read_terms)(table, terms, model.positions)
         if is_evaluated(table):  # further columns take another evaluation, which need not give the same rows
             self._verified(purpose, table)
         return model, values
@@ -140,13 +142,16 @@ class RowSource:
         self.held.checksums.verify(purpose)
         return self.held
 
-    def model_with(self, purpose: str, terms: str | Sequence[str]) -> tuple[ModelData, dict[str, np.ndarray]]:
+    def model_with(
+        self, purpose: str, terms: str | Sequence[str], read: ReadTerms | None = None
+    ) -> tuple[ModelData, dict[str, Any]]:
         """Return the rows that were fitted, and further columns or terms of the table on those rows.
 
-        They are matched by position, so the table must still give the model, even where that is held.
+        They are matched by position, so the table must still give the model, even where that is held. They are
+        numbers, unless `read` makes something else of them.
         """
         reader = self._require_reader(purpose)
-        return reader.terms(purpose, terms, None if self.held is None else self.model(purpose))
+        return reader.terms(purpose, terms, None if self.held is None else self.model(purpose), read)
 
     def holding(self, model: ModelData) -> "RowSource":
         """Return the source of a model that was made of these rows: a part of them, or with other columns."""

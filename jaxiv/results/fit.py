@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxiv.methods.bootstrap import PairsBootstrap
     from jaxiv.methods.compliers import Compliers
     from jaxiv.methods.first_stage import FirstStage, ReducedForm
+    from jaxiv.methods.randomization import Randomization
     from jaxiv.methods.sensitivity import Sensitivity
     from jaxiv.methods.specification_tests import Endogeneity, HansenJ, Identification
     from jaxiv.methods.wald import Contrast, Wald
@@ -607,6 +608,51 @@ class Fit(Presentation):
         from jaxiv.methods.wild import wild_bootstrap
 
         return wild_bootstrap(self._estimation, null, draws, seed, scheme, alpha, tails, term)
+
+    @verified_once()
+    def randomization(
+        self,
+        *,
+        unit: str | Sequence[str] | None,
+        strata: str | Sequence[str] | None,
+        draws: Any = 9999,
+        seed: int = 0,
+        null: float = 0.0,
+        alpha: float = 0.05,
+        term: str | None = None,
+        progress: bool | None = None,
+    ) -> Randomization:
+        """Test an effect by assigning the instrument again, as the experiment did (Imbens and Rosenbaum 2005).
+
+        A draw permutes the units' instrument within each stratum, and takes the robust t of Y - D null on it. That is
+        exact for a constant effect, and suits rare outcomes and one or two treated clusters. It is worse than the
+        jackknife if few treated clusters are noisier than the rest. It needs the rows, so not streamed ones.
+
+        Args:
+            unit: The column of what was assigned whole, or None if each row was.
+            strata: The column of the blocks within which that was done, or None. A list stands for its cells.
+            draws: How many. If there are no more assignments than this, each is taken once. For another scheme give
+                its assignments, with a column for each draw and a row for each unit: a DataFrame indexed by the units'
+                ids, a file with those as a column, or an array in their sorted order.
+            seed: For the draws.
+            null: The effect that is tested.
+            alpha: One less the level of the set.
+            term: The regressor that was assigned, in an OLS fit with several.
+            progress: Whether to show a bar. By default a long run does, in a terminal or a notebook.
+
+        Returns:
+            The test, with `pvalue`, and `intervals` and `confint()` for the effects that it does not reject.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Heterogeneous(delta=1).sample(seed=0)
+            >>> fit = jaxiv.fit("y ~ 1 | cluster | d ~ z", data, "cluster")
+            >>> fit.randomization(unit=None, strata="cluster", draws=199, null=1).pvalue
+            0.005
+        """
+        from jaxiv.methods.randomization import randomization
+
+        return randomization(self._estimation, unit, strata, draws, seed, null, alpha, term, progress)
 
     @verified_once()
     def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> Sensitivity:

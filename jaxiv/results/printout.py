@@ -43,6 +43,7 @@ class Extras:
     assignment: str | None = None
     target: str | None = None  # of a reweighted fit, if one is wanted
     probability: float | str | None = None
+    randomization: dict[str, Any] | None = None  # its design and draws
 
 
 def _supplements(result: Result, extras: Extras) -> list[Supplement]:
@@ -63,6 +64,9 @@ def _supplements(result: Result, extras: Extras) -> list[Supplement]:
     if extras.wild_bootstrap is not None:
         options = {"scheme": extras.wild_scheme, "alpha": alpha, "tails": extras.tails, "term": extras.term}
         supplements += sections.wild_bootstrap(result, extras.null, extras.wild_bootstrap, extras.seed, **options)
+    if extras.randomization is not None:
+        shared = {"seed": extras.seed, "null": extras.null, "alpha": alpha, "term": extras.term}
+        supplements += sections.randomization(result, **extras.randomization, **shared)
     return supplements
 
 

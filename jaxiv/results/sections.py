@@ -87,6 +87,11 @@ def wild_bootstrap(result: Result, *arguments: Any, **options: Any) -> list[Supp
     return _for_each_fit(result, "wild_bootstrap", "Wild bootstrap", find, required=True)
 
 
+def randomization(result: Result, **options: Any) -> list[Supplement]:
+    find = methodcaller("randomization", **options)
+    return _for_each_fit(result, "randomization", "Randomisation", find, required=True)
+
+
 def compliers(result: Result, columns: Sequence[str]) -> list[Supplement]:
     return _for_each_fit(result, "compliers", "Compliers", methodcaller("compliers", columns), required=True)
 

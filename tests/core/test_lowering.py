@@ -40,6 +40,9 @@ ENTRY_POINTS = {
     "wild_bootstrap": lambda data, g: core.wild_bootstrap(
         **one(data), cluster=g, num_clusters=CLUSTERS, key=jax.random.key(0)
     ),
+    "randomization": lambda data, g: core.randomization(
+        **one(data), unit=g, num_units=CLUSTERS, strata=g % 2, cluster=g // 2, key=jax.random.key(0)
+    ),
     "gradient": jax.grad(lambda data, g: ENTRY_POINTS["estimate"](data, g).se.sum()),
 }
 

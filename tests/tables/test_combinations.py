@@ -360,6 +360,7 @@ METHODS = {
     "hansen_j": Method(check_hansen_j, applies=lambda dense: len(dense.instruments) > len(dense.treatments)),
     "anderson_rubin": Method(check_anderson_rubin, applies=has_instruments),
     "wild_bootstrap": Method(check_wild_bootstrap, (), {"draws": 19, "term": "d"}, has_one_treatment, every=10),
+    "randomization": Method(None, (), {"unit": None, "strata": None, "draws": 19, "term": "d"}, is_binary, every=10),
     "bootstrap": Method(arguments=(4,), every=40),
     "jackknife": Method(check_jackknife),
     "sensitivity": Method(check_sensitivity, ("d",), applies=lambda dense: dense.kernel is not None),

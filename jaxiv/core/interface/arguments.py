@@ -57,8 +57,8 @@ def admit(
         name, first = next(iter(columns.items()))
         cluster = np.zeros(as_array(name, first).shape[:1], np.int32)
         num_clusters = 1
-    count = _admit_count("num_clusters", num_clusters)
-    codes = _admit_codes("cluster", cluster, count)
+    count = admit_count("num_clusters", num_clusters)
+    codes = admit_codes("cluster", cluster, count)
     arrays = {}
     rounded = []
     for name, value in {**columns, "weights": weights}.items():
@@ -86,8 +86,8 @@ def admit_effects(effects: Any, rows: int, choice: Choice) -> Effects | None:
             "effects must be a tuple of codes and a tuple of their numbers of levels, as in effects=((unit, year), "
             f"(units, years)) or effects=((unit,), (units,)); got {reprlib.repr(effects)}."
         )
-    levels = tuple(_admit_count(f"effects[1][{at}]", count) for at, count in enumerate(effects[1]))
-    codes = tuple(_admit_codes(f"effects[0][{at}]", effects[0][at], count) for at, count in enumerate(levels))
+    levels = tuple(admit_count(f"effects[1][{at}]", count) for at, count in enumerate(effects[1]))
+    codes = tuple(admit_codes(f"effects[0][{at}]", effects[0][at], count) for at, count in enumerate(levels))
     for at, effect in enumerate(codes):
         if len(effect) != rows:
             raise JaxivError(f"effects[0][{at}] must have a code for each of the {rows} rows; got {len(effect)}.")
@@ -176,14 +176,14 @@ def _check_shape(name: str, shape: tuple[int, ...], rows: int) -> None:
     raise JaxivError(f"{name} must have shape ({rows},){matrix} to match cluster; got {shape}.")
 
 
-def _admit_count(name: str, count: Any) -> int:
+def admit_count(name: str, count: Any) -> int:
     if isinstance(count, jax.core.Tracer):
         remedy = "Name it in static_argnames" if name.isidentifier() else "Close over it, and pass in the codes alone"
         raise JaxivError(f"{name} sets the size of arrays and cannot be traced. {remedy}.")
     return check_integer(name, count.tolist() if isinstance(count, jax.Array) else count, 1, _INT32.max // 2)
 
 
-def _admit_codes(name: str, given: ArrayLike, count: int) -> Any:
+def admit_codes(name: str, given: ArrayLike, count: int) -> Any:
     codes = as_array(name, given)
     if codes.ndim != 1 or codes.size == 0 or not jnp.issubdtype(codes.dtype, jnp.integer):
         raise JaxivError(

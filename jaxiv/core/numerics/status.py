@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     JUST_IDENTIFIED = 14  # there is no over-identifying restriction to test
     CONFINED_INSTRUMENTS = 15  # each lies within about one cluster, over which its residuals cancel
     NOT_CONVERGED = 16  # the iterations that absorb fixed effects
+    SPLIT_UNIT = 17  # a unit of assignment has several values of the instrument, or lies in several strata or clusters
 
 
 def first_failure(*checks: tuple[Array, Array]) -> Array:
