@@ -34,6 +34,7 @@ class ClusterWarnings(NamedTuple):
     causes: tuple[str, ...] = ()
     terms: tuple[int, ...] = ()  # their places among the estimation's
     lone: tuple[int, ...] = ()  # the places of those that rest mostly on a single cluster
+    leverage: float = 0.0  # the largest of any cluster; zero if it cannot matter
 
 
 def _judged_terms(estimation: Estimation) -> np.ndarray:
@@ -147,7 +148,7 @@ def _judge(estimation: Estimation) -> ClusterWarnings:
         holders = f"one {clustering.unit} holds" if is_lone else f"few {clustering.unit}s hold"
         causes.append(f"{holders} most of the variation in {names if estimation.procedure.ols else 'the instrument'}")
     concerned = places if few or dominant else places[uneven]
-    return ClusterWarnings(tuple(causes), tuple(concerned.tolist()), lone)
+    return ClusterWarnings(tuple(causes), tuple(concerned.tolist()), lone, float(leverage.max()))
 
 
 # A summary asks twice, for its notes and for its further intervals, and each answer is a pass over the clusters.

@@ -19,6 +19,7 @@ from jaxiv.methods.instruments import (
 )
 from jaxiv.methods.jackknife import jackknife_notes, multiway_remedy
 from jaxiv.methods.leverage import FEW_FOR_ANY_METHOD, auxiliary_warnings, cluster_warnings
+from jaxiv.methods.randomization_notes import few_assigned_advice, skewness_warnings
 from jaxiv.methods.strength import strengths
 from jaxiv.pipeline.estimation import Clustering, Estimation
 from jaxiv.pipeline.messages import F_FOR_MANY, many_instruments_warning
@@ -155,11 +156,14 @@ def fit_warnings(estimation: Estimation) -> list[str]:
         return []
     choice = estimation.context.choice
     notes: list[str] = [
-        ClusterWarning(f"Large-sample inference is doubtful: {cause}. {_remedy(estimation)}")
+        ClusterWarning(
+            f"Large-sample inference is doubtful: {cause}. {_remedy(estimation)}{few_assigned_advice(estimation)}"
+        )
         for cause in cluster_warnings(estimation).causes
     ]
     notes += effect_warnings(estimation)
     notes += jackknife_notes(estimation)
+    notes += skewness_warnings(estimation)
     if estimation.procedure.ols:
         return notes
     if not choice.variance.has_meat and choice.variance.auxiliary is None:
