@@ -32,6 +32,7 @@ DIAGONAL_PATIENCE = 1 << 25  # numbers read before the coarse preconditioner is 
 MOST_RANKED_LEVELS = 512  # beside those of the largest effect, up to which the eigenvalues of S count the parameters
 
 # Leverage under fixed effects, and leaving out clusters that they cross
+QUICK_LEVERAGE = 1 << 28  # rows times columns squared, with effects as dummies: about a second's work
 MOST_DENSE = 1 << 24  # numbers in a table that is written out to save time
 MOST_LEVERAGE_LEVELS = 5_000  # beside those of the largest effect; their inverse is held as a dense matrix
 FEW_CLUSTERS = 4_096  # up to which the matrix of clusters by clusters may be the cheaper one

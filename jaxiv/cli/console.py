@@ -35,11 +35,11 @@ def add_choices(parser: argparse._ActionsContainer, variances: Iterable[str]) ->
     parser.add_argument("--fuller", type=float, default=1.0, metavar="A", help="Fuller's constant (default: 1)")
 
 
-def add_method(parser: argparse._ActionsContainer) -> None:
+def add_method(parser: argparse._ActionsContainer, *further: str) -> None:
     parser.add_argument(
         "--method",
         type=str.lower,
-        choices=("jackknife", "wald", "sandwich"),
+        choices=(*further, "jackknife", "wald", "sandwich"),
         help="of the Anderson-Rubin and heterogeneity tests; the last two name their default forms",
     )
 

@@ -121,7 +121,7 @@ def _add_finding_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--tails", type=str.lower, choices=("symmetric", "equal"), help="default: symmetric")
     group.add_argument("--term", help="the coefficient of an OLS fit that the wild bootstrap or randomisation tests")
     group.add_argument("--null", type=float, metavar="VALUE", help="the effect under the null (default: 0)")
-    add_method(group)
+    add_method(group, "score")
     group.add_argument("--compliers", nargs="+", action="extend", default=[], metavar="COL", help="their means")
     group.add_argument("--wald", action="append", default=[], metavar="TEXT", help="test restrictions: 'a = b, c = 0'")
     group.add_argument("--contrast", action="append", default=[], metavar="TEXT", help="estimate a sum: 'a + 2 * b'")
@@ -184,7 +184,7 @@ def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: d
         diagnostics=args.diagnostics,
         wald=args.wald,
         contrast=args.contrast,
-        jackknife=args.method == "jackknife",
+        method=args.method,
         tails=args.tails or "symmetric",
         term=args.term,
         compliers=args.compliers,
@@ -218,7 +218,7 @@ def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> N
         raise JaxivError(
             "--tails and --term are the wild bootstrap's. Give the number of draws, with --wild-bootstrap."
         )
-    if args.method is not None and not (args.anderson_rubin or advice):
+    if args.method is not None and not args.anderson_rubin and (args.method == "score" or not advice):
         raise JaxivError("--method is the form of the Anderson-Rubin test. Give --anderson-rubin too.")
     tests_null = args.anderson_rubin or args.wild_bootstrap is not None or args.randomization is not None
     if args.null is not None and not tests_null:

@@ -19,18 +19,22 @@ from jaxiv.core.inference.anderson_rubin import (
     jackknife_form,
     jackknife_test,
 )
-from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative
+from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, nonnegative, score_set
 from jaxiv.core.inference.regressions import Regressions, UnderTheNull
+from jaxiv.core.inference.score import score_test
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding, by_treatment, check_null, describe_set, plain_set
-from jaxiv.methods.warnings import anderson_rubin_warnings
+from jaxiv.methods.score import SCORE, SCORE_NAME, score_form_of
+from jaxiv.methods.warnings import anderson_rubin_warnings, has_several_instruments
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.replicating import with_explicit_effects
 from jaxiv.report.document import Facts, Part
 from jaxiv.report.values import format_number, format_pvalue
 
 JACKKNIFE = "jackknife Anderson-Rubin"
+ONE_EFFECT = "if all instruments identify one effect"
+LABELS = {"score": SCORE, "jackknife": JACKKNIFE}
 
 _NAME = "The Anderson-Rubin test"
 _JACKKNIFE_NAME = f"The {JACKKNIFE} test"
@@ -45,7 +49,8 @@ class AndersonRubin(Finding):
         null: The effect that was tested; a Series for several treatments.
         statistic: Under CR0 the Wald statistic, against chi-square(k) for k instruments. Under CR1, CR2 or CR3 it has
             the CR1 factor and is divided by k, against F(k, G - 1). The jackknife's is a squared t, against F(1,
-            `df_denominator`), for one instrument, and is referred to chi-square(k) for more.
+            `df_denominator`), for one instrument, and is referred to chi-square(k) for more. The score test's is
+            referred to F(treatments, G - 1).
         distribution: The reference, in words.
         pvalue: The p-value of the test.
         alpha: One less the level of the set.
@@ -123,7 +128,10 @@ class _Answer(NamedTuple):
 
 def _shape_notes(intervals: Intervals) -> list[str]:
     if not intervals:
-        return ["Every effect is rejected: the instruments disagree with one another. See hansen_j()."]
+        return [
+            "Every effect is rejected: the instruments disagree with one another. One is invalid, or their compliers' "
+            'effects differ, and then method="score" gives a set for their average. See hansen_j().'
+        ]
     if np.isinf(intervals).any():
         return ["The set is unbounded because the first stage is not significant at this level."]
     return []
@@ -172,7 +180,7 @@ def _explicit_instruments(estimation: Estimation) -> Regressions:
     return instruments_of(explicit, _JACKKNIFE_NAME)
 
 
-def jackknife_form_of(estimation: Estimation) -> JackknifeForm:
+def _jackknife_form(estimation: Estimation) -> JackknifeForm:
     """Return the jackknife test of every effect of a lone treatment."""
     form = jackknife_form(_explicit_instruments(estimation))
     _require_defined(form.status, estimation, _JACKKNIFE_NAME)
@@ -185,7 +193,7 @@ def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _An
         intervals = None
         _require_defined(test.status, estimation, _JACKKNIFE_NAME)
     else:
-        form = jackknife_form_of(estimation)
+        form = _jackknife_form(estimation)
         test = evaluate_form(form, effects[0])
         essential = form.terms.essential
         intervals = jackknife_set(form, alpha)
@@ -201,13 +209,31 @@ def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _An
     return _Answer(test, intervals, notes, "jackknife")
 
 
+def _score(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Answer:
+    form = score_form_of(estimation)
+    test = score_test(form, effects)
+    intervals = None
+    notes = []
+    if len(effects) > 1:
+        _require_defined(test.status, estimation, SCORE_NAME)
+    else:
+        intervals = score_set(form, alpha)
+        notes = _shape_notes(intervals)
+    if form.factor > 1:
+        notes.append(
+            f"The effects or covariates are fitted to few {estimation.context.clustering.unit}s, and absorb part of "
+            f"their errors. The test's variance is multiplied by {form.factor:.2f} for that."
+        )
+    return _Answer(test, intervals, notes, SCORE)
+
+
 def anderson_rubin(estimation: Estimation, alpha: float, null: Any, method: str = "wald") -> AndersonRubin:
     require_instruments(estimation, _NAME)
     method = check_choice("method", method, METHODS)
     treatments = estimation.context.terms.treatments
     alpha = check_probability("alpha", alpha)
     effects = _null_effects(null, treatments)
-    run = _wald if method == "wald" else _jackknife
+    run = {"wald": _wald, "jackknife": _jackknife, "score": _score}[method]
     test, intervals, notes, vcov = run(estimation, alpha, effects)
     reason = reason_for(test.status, estimation)
     df = float(test.df_denominator)
@@ -224,3 +250,33 @@ def anderson_rubin(estimation: Estimation, alpha: float, null: Any, method: str 
         notes=[f"The test of this null is undefined: {reason}.", *notes] if reason else notes,
         _intervals=intervals,
     )
+
+
+def robust_tests(estimation: Estimation, alpha: float, *, expand: bool = True) -> tuple[list[AndersonRubin], list[str]]:
+    """Return the tests whose sets are to be reported, the most dependable first, and why any is missing.
+
+    With several instruments the jackknife set needs them to identify one effect. It comes second, and not if it is
+    empty, which only says that they do not. An absorbed instrument is expanded for it only as a last resort.
+    """
+    context = estimation.context
+    has_set = context.clustering.independent and len(context.terms.treatments) == 1
+    methods = ["score", "jackknife"] if has_set and has_several_instruments(estimation) else ["jackknife"]
+    tests = []
+    reasons = []
+    for method in methods:
+        if method == "jackknife" and context.absorbed_instrument is not None and (tests or not expand):
+            break
+        try:
+            test = anderson_rubin(estimation, alpha, 0.0, method)
+            if test.intervals:
+                tests.append(test)
+            else:
+                reasons += test.notes
+        except JaxivError as error:
+            reasons.append(str(error))
+    return tests, list(dict.fromkeys(reasons))
+
+
+def condition_of(test: AndersonRubin) -> str | None:
+    """Return what one of the `robust_tests` assumes. Several instruments give a chi-square."""
+    return ONE_EFFECT if test.method == "jackknife" and math.isinf(test.df_denominator) else None

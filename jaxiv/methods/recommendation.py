@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jaxiv.core.estimators.procedures import PROCEDURES
 from jaxiv.core.inference.inversion import Intervals
 from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
-from jaxiv.methods.anderson_rubin import JACKKNIFE, anderson_rubin
+from jaxiv.methods.anderson_rubin import JACKKNIFE, LABELS, ONE_EFFECT, condition_of, robust_tests
 from jaxiv.methods.efficiency import efficiency
 from jaxiv.methods.heterogeneity import compare_estimations, heterogeneity
 from jaxiv.methods.jackknife import TWO_WAY, two_way_advice
@@ -17,7 +17,7 @@ from jaxiv.methods.printable import Finding, describe_set, plain_set
 from jaxiv.methods.warnings import strength_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Bullets, Facts, Heading, Part
-from jaxiv.report.values import format_percent, format_pvalue
+from jaxiv.report.values import format_percent, format_pvalue, format_set
 
 ASSIGNMENTS = ("within", "equal")
 
@@ -56,6 +56,8 @@ class Recommendation(Finding):
         assignment: What was said of the design.
         interval: That procedure's confidence set, as a list of (low, high). None if it has none; a caveat says why.
         method: How the set was found.
+        one_effect_interval: With several instruments, the jackknife Anderson-Rubin set, which holds if they all
+            identify one effect. None if it is empty, or the instrument was absorbed.
 
     Examples:
         >>> import jaxiv
@@ -73,16 +75,22 @@ class Recommendation(Finding):
     assignment: str | None
     interval: Intervals | None
     method: str | None
+    one_effect_interval: Intervals | None = None
 
     def _record(self) -> dict[str, Any]:
-        return super()._record() | {"interval": None if self.interval is None else plain_set(self.interval)}
+        sets = {"interval": self.interval, "one_effect_interval": self.one_effect_interval}
+        return super()._record() | {key: None if ends is None else plain_set(ends) for key, ends in sets.items()}
 
     def _parts(self) -> list[Part]:
         kind = "with cluster fixed effects" if "fe" in self.procedure else "canonical two-stage least squares"
         parts: list[Part] = [f"Recommended: {self.procedure} ({kind}). {self.interpretation}"]
         if self.interval is not None:
             label, shown = describe_set(self.interval, self.alpha)
-            parts.append(Facts([(label, f"{shown}, by the {self.method} test")]))
+            facts = [(label, f"{shown}, by the {self.method} test")]
+            if self.one_effect_interval is not None:
+                shown = format_set(self.one_effect_interval)
+                facts.append(("Or", f"{shown}, by the {JACKKNIFE} test, {ONE_EFFECT}"))
+            parts.append(Facts(facts))
         parts += [Heading("Why"), Bullets(self.reasons)]
         if self.caveats:
             parts += [Heading("Bear in mind"), Bullets(self.caveats)]
@@ -180,21 +188,37 @@ def _interpretation(chosen: Estimation, binary: bool | None, assignment: str | N
     return f"{given} it estimates the LATE, the average effect on compliers, if clusters are homogeneous."
 
 
-def _interval(chosen: Estimation, alpha: float) -> tuple[Intervals | None, list[str]]:
-    """Return the confidence set, and what to bear in mind of it."""
+class RecommendedSets(NamedTuple):
+    """The confidence set to report of an IV estimation, and what to bear in mind of it or why there is none."""
+
+    caveats: list[str]
+    interval: Intervals | None = None
+    method: str | None = None
+    one_effect_interval: Intervals | None = None
+
+
+def recommended_sets(estimation: Estimation, alpha: float) -> RecommendedSets:
     try:
-        if two_way := two_way_advice(chosen, alpha, weak=bool(strength_warnings(chosen))):
-            return two_way, []
-        test = anderson_rubin(chosen, alpha, 0.0, "jackknife")
-        intervals = test.intervals
-        caveats = list(test.notes)
+        if two_way := two_way_advice(estimation, alpha, weak=bool(strength_warnings(estimation))):
+            return RecommendedSets([], two_way, TWO_WAY)
     except JaxivError as error:
-        return None, [f"No interval is recommended. {error}"]
+        return RecommendedSets([str(error)])
+    tests, reasons = robust_tests(estimation, alpha)
+    if not tests:
+        return RecommendedSets(reasons)
+    first, *others = tests
+    caveats = list(first.notes)
+    if condition_of(first):
+        caveats.append(f"The set holds only {ONE_EFFECT}. {' '.join(reasons)}")
+    return RecommendedSets(caveats, first.intervals, LABELS[first.method], others[0].intervals if others else None)
+
+
+def _doubts(chosen: Estimation) -> list[str]:
     if strength_warnings(chosen):
-        caveats.append("The estimate may be biased by a weak first stage. The set allows for that, so report it.")
-    elif cluster_warnings(chosen).causes:
-        caveats.append("The usual interval is in doubt with these clusters. The set allows for that, so report it.")
-    return intervals, caveats
+        return ["The estimate may be biased by a weak first stage. The set allows for that, so report it."]
+    if cluster_warnings(chosen).causes:
+        return ["The usual interval is in doubt with these clusters. The set allows for that, so report it."]
+    return []
 
 
 def recommendation(
@@ -209,7 +233,12 @@ def recommendation(
     if assignment is not None:
         assignment = check_choice("assignment", assignment, ASSIGNMENTS)
     chosen, reasons, caveats = _choose(estimations, pooled, within, alpha, assignment)
-    interval, further = _interval(chosen, alpha)
+    sets = recommended_sets(chosen, alpha)
+    further = list(sets.caveats)
+    if sets.interval is None:
+        further = [" ".join(["No interval is recommended.", *further])]
+    elif sets.method != TWO_WAY:
+        further += _doubts(chosen)
     binary = _is_binary(pooled, within)
     if binary is not False and has_controls(pooled.context):
         further.append(_COVARIATES)
@@ -220,6 +249,7 @@ def recommendation(
         caveats=(*caveats, *further),
         alpha=alpha,
         assignment=assignment,
-        interval=interval,
-        method=None if interval is None else JACKKNIFE if chosen.context.clustering.independent else TWO_WAY,
+        interval=sets.interval,
+        method=sets.method,
+        one_effect_interval=sets.one_effect_interval,
     )

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxiv.core.inference.inversion import Intervals, jackknife_set
+from jaxiv.core.inference.inversion import Intervals
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.errors import JaxivError
-from jaxiv.methods.anderson_rubin import JACKKNIFE, jackknife_form_of
+from jaxiv.methods.anderson_rubin import LABELS, condition_of, robust_tests
 from jaxiv.methods.jackknife import two_way_records
 from jaxiv.methods.leverage import cluster_warnings
 from jaxiv.methods.printable import plain_set
+from jaxiv.methods.score import has_quick_leverage
 from jaxiv.methods.warnings import effect_warnings, strength_warnings
 from jaxiv.pipeline.estimation import Estimation
-from jaxiv.pipeline.replicating import count_dummies, with_explicit_effects
+from jaxiv.pipeline.replicating import with_explicit_effects
 
-_AFFORDABLE = 1 << 28  # rows x columns^2: about a second's work
-_NARROW = 12  # columns, up to which the work is of the order of the fit's own, however many the rows
+_AFFORDABLE_ROWS = 1 << 16  # with an absorbed instrument, whose set costs several fits
 
 
 def _bias_reduced_sets(estimation: Estimation, places: list[int], alpha: float) -> list[Intervals]:
@@ -35,15 +35,25 @@ def _bias_reduced_sets(estimation: Estimation, places: list[int], alpha: float) 
 
 def _is_affordable(estimation: Estimation) -> bool:
     context = estimation.context
-    if context.absorbed_instrument is not None or (estimation.crossing and context.rows.held is None):
-        return False
-    dummies = count_dummies(estimation)
-    columns = estimation.sample.layout.columns
-    return (columns <= _NARROW and not dummies) or context.nobs * (columns + dummies) ** 2 <= _AFFORDABLE
+    if context.absorbed_instrument is not None:
+        return context.nobs <= _AFFORDABLE_ROWS
+    return has_quick_leverage(estimation) and not (estimation.crossing and context.rows.held is None)
+
+
+def _record(
+    estimation: Estimation, place: int, method: str, intervals: Intervals, condition: str | None = None
+) -> dict[str, Any]:
+    return {
+        "procedure": estimation.name,
+        "term": estimation.terms[place],
+        "method": method,
+        "condition": condition,
+        "intervals": plain_set(intervals),
+    }
 
 
 def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]:
-    """Return a record for each term that is warned of, if a method holds its level here and is quick."""
+    """Return records for each term that is warned of, of the methods that hold their level here and are quick."""
     context = estimation.context
     if estimation.failure is not None:
         return []
@@ -58,18 +68,16 @@ def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]
         places = [at for at in places if not estimation.missing_se[at]]
     if not places or not _is_affordable(estimation):
         return []
+    if not estimation.procedure.ols and len(context.terms.treatments) == 1:
+        tests, _ = robust_tests(estimation, alpha, expand=False)
+        return [
+            _record(estimation, places[0], LABELS[test.method], test.intervals, condition_of(test)) for test in tests
+        ]
+    if weak or (not context.choice.estimator_row.is_2sls and not estimation.procedure.ols):
+        return []
     try:
-        if not estimation.procedure.ols and len(context.terms.treatments) == 1:
-            method = JACKKNIFE
-            sets = [jackknife_set(jackknife_form_of(estimation), alpha)]
-        elif weak or (not context.choice.estimator_row.is_2sls and not estimation.procedure.ols):
-            return []
-        else:
-            method = f"{'CR2' if context.clustering.names else 'HC2'} with Satterthwaite's df"
-            sets = _bias_reduced_sets(estimation, places, alpha)
+        method = f"{'CR2' if context.clustering.names else 'HC2'} with Satterthwaite's df"
+        sets = _bias_reduced_sets(estimation, places, alpha)
     except JaxivError:  # the method says why when it is asked for
         return []
-    return [
-        {"procedure": estimation.name, "term": estimation.terms[at], "method": method, "intervals": plain_set(ends)}
-        for at, ends in zip(places, sets, strict=True)
-    ]
+    return [_record(estimation, at, method, ends) for at, ends in zip(places, sets, strict=True)]

@@ -17,6 +17,7 @@ from jaxiv.methods.instruments import (
     sample_instruments,
 )
 from jaxiv.methods.printable import Finding
+from jaxiv.methods.warnings import hansen_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.messages import why_singular
 from jaxiv.report.document import Facts, Part
@@ -153,6 +154,7 @@ class HansenJ(Finding):
         df: The instruments less the treatments.
         pvalue: A small value says that the instruments do not agree on one effect.
         reason: Why the test is undefined and its numbers NaN, if they are.
+        notes: A warning, if the clusters are too few for the test to have power.
 
     Examples:
         >>> import jaxiv
@@ -166,6 +168,7 @@ class HansenJ(Finding):
     df: int
     pvalue: float
     reason: str | None = None
+    notes: tuple[str, ...] = ()
 
     def _parts(self) -> list[Part]:
         if self.reason:
@@ -175,6 +178,7 @@ class HansenJ(Finding):
             Facts([(f"{_NAME} of {self.procedure}", test)]),
             "A small p-value says that the instruments estimate different effects: one is invalid, or their compliers "
             "differ.",
+            *self.notes,
         ]
 
 
@@ -213,7 +217,8 @@ def hansen_j(estimation: Estimation) -> HansenJ:
     test = hansen_test(instruments)
     cause = reason_for(test.status, estimation)
     reason = cause and f"{_NAME} is undefined: {cause}."
-    return HansenJ(estimation.name, float(test.statistic), int(test.df), float(test.pvalue), reason)
+    notes = tuple(hansen_warnings(estimation))
+    return HansenJ(estimation.name, float(test.statistic), int(test.df), float(test.pvalue), reason, notes)
 
 
 def hansen_record(estimation: Estimation) -> dict[str, Any] | None:

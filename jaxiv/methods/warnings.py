@@ -4,13 +4,15 @@ docs/inference.md gives the rules. A warning holds no number that differs betwee
 merge those that are the same.
 """
 
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxiv.core.choices import VARIANCES
+from jaxiv.core.choices import VARIANCES, Choice
 from jaxiv.core.clusters.dependence import MultiWay
 from jaxiv.core.inference.reliability import FEW_CLUSTERS, WEAK_F
+from jaxiv.core.numerics.distributions import wald_critical, wald_pvalue
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.errors import ClusterWarning, StrengthWarning, quoted
 from jaxiv.methods.instruments import (
@@ -20,19 +22,29 @@ from jaxiv.methods.instruments import (
 from jaxiv.methods.jackknife import jackknife_notes, multiway_remedy
 from jaxiv.methods.leverage import FEW_FOR_ANY_METHOD, auxiliary_warnings, cluster_warnings
 from jaxiv.methods.randomization_notes import few_assigned_advice, skewness_warnings
-from jaxiv.methods.strength import strengths
+from jaxiv.methods.strength import TreatmentStrength, strengths
 from jaxiv.pipeline.estimation import Clustering, Estimation
 from jaxiv.pipeline.messages import F_FOR_MANY, many_instruments_warning
 
 _PROBED_PER_LEVEL = 64  # rows; they mostly show that an effect's levels are each in many clusters
 MANY_INSTRUMENTS = 5
 _WEAK_F_OF_FACTOR = 10  # what the critical value tends to as the instruments grow many
+_WEAK_FOR_LEAVING_OUT = 4.14  # of Mikusheva and Sun's (2022) statistic, which is about sqrt(k / 2) (F - 1)
+_LARGE_LEVELS = 8  # rows on average, from which no spread of the levels' sizes can give a warning
+_LEAST_SIZE = 0.01  # of Hansen's J at the 5% level
 
 
-def _has_columns(estimation: Estimation) -> bool:
-    """Return whether the instruments are columns, or can be made so, as the Anderson-Rubin test needs."""
+def has_several_instruments(estimation: Estimation) -> bool:
+    """Return whether the instruments outnumber the treatments, and so may identify different effects."""
+    stage = estimation.stage
+    count = count_instruments(estimation) if stage is None else stage.instruments
+    return count is None or count > len(estimation.context.terms.treatments)
+
+
+def _has_robust_test(estimation: Estimation) -> bool:
+    """Return whether `_robust_test` applies. Only the score test does without a column for each instrument."""
     absorbed = estimation.context.absorbed_instrument
-    return absorbed is None or absorbed.expand is not None
+    return absorbed is None or absorbed.expand is not None or estimation.context.clustering.independent
 
 
 def _robust_test(estimation: Estimation) -> str:
@@ -40,7 +52,7 @@ def _robust_test(estimation: Estimation) -> str:
     if len(estimation.context.terms.treatments) > 1:
         arguments.append("null=...")
     if estimation.context.clustering.independent:
-        arguments.append('method="jackknife"')
+        arguments.append('method="score"' if has_several_instruments(estimation) else 'method="jackknife"')
     return f"anderson_rubin({', '.join(arguments)})"
 
 
@@ -58,7 +70,7 @@ def _remedy(estimation: Estimation) -> str:
         remedies.append(f'vcov="{allowed[0]}"')
     if estimation.procedure.ols:
         remedies.append('wild_bootstrap(term=..., scheme="webb")')
-    elif _has_columns(estimation) and not _is_confined(estimation):
+    elif _has_robust_test(estimation) and not _is_confined(estimation):
         remedies.insert(0, _robust_test(estimation))
     remedy = f"Use {' or '.join(remedies)}." if remedies else "Read the interval as too short."
     if context.clustering.count < FEW_FOR_ANY_METHOD or cluster_warnings(estimation).lone:
@@ -86,16 +98,37 @@ def _thin_effect_warnings(effect: Grouping, cluster: Grouping) -> tuple[str, ...
 _KNOWN_EFFECTS: WeakKeyDictionary[Clustering, dict[str, tuple[str, ...]]] = WeakKeyDictionary()
 
 
+def _small_level_warnings(effect: Grouping, choice: Choice) -> tuple[str, ...]:
+    """Warn of one effect where each row is a cluster."""
+    from jaxiv.data.model.level_counts import few_clusters_warning
+
+    rows = len(effect.codes)
+    if rows >= _LARGE_LEVELS * effect.size or not few_clusters_warning(effect.name, np.bincount(effect.codes), rows):
+        return ()
+    better = "HC1" if choice.estimator_row.refuses(VARIANCES["HC2"]) else "HC2"
+    return (
+        f"Standard errors may be too small: each level of the effect {effect.name!r} is fitted to few rows, and "
+        f'absorbs part of their errors. Use vcov="{better}".',
+    )
+
+
 def effect_warnings(estimation: Estimation) -> list[str]:
     """Warn of effects whose levels are each fitted to few clusters. A streamed fit has these among its notes."""
     context = estimation.context
+    variance = context.choice.variance
     model = context.rows.held
-    if model is None or not model.clusters or context.choice.variance.needs_effect_rows:
+    if model is None or variance.needs_effect_rows:
         return []
+    if not model.clusters and (variance.factor is not None or not context.clustering.independent):
+        return []  # a factor for independent rows counts the levels
     known = _KNOWN_EFFECTS.setdefault(context.clustering, {})
     for effect in estimation.crossing:
-        if effect.name not in known:
+        if effect.name in known:
+            continue
+        if model.clusters:
             known[effect.name] = _thin_effect_warnings(effect, model.clusters[0])
+        else:
+            known[effect.name] = _small_level_warnings(effect, context.choice)
     return [note for effect in estimation.crossing for note in known[effect.name]]
 
 
@@ -104,6 +137,19 @@ def _is_confined(estimation: Estimation) -> bool:
     if estimation.stage is not None:
         return estimation.stage.confined
     return bool(estimation.context.clustering.names) and bool(sample_instruments(estimation).confined)
+
+
+def _limit_of_leaving_out(estimation: Estimation, strength: TreatmentStrength) -> float:
+    """Return the effective F that UJIVE needs. It draws on the k instruments' joint strength k (F - 1).
+
+    That must be what a single instrument needs, and must stand out from the noise of many (Mikusheva and Sun 2022).
+    """
+    variances = np.array(strength.variances)
+    if len(variances):
+        count = variances.sum() ** 2 / (variances @ variances)
+    else:
+        count = (estimation.stage and estimation.stage.instruments) or 1
+    return 1 + max(WEAK_F - 1, _WEAK_FOR_LEAVING_OUT * math.sqrt(2 * count)) / count
 
 
 def strength_warnings(estimation: Estimation) -> list[str]:
@@ -134,20 +180,46 @@ def strength_warnings(estimation: Estimation) -> list[str]:
     could_leave_out = context.choice.estimator_row.is_2sls and context.clustering.independent
     if could_leave_out and effective < F_FOR_MANY and count_instruments(estimation) >= MANY_INSTRUMENTS:
         notes.append(many_instruments_warning("an effective first-stage F", "ujive"))
-    if estimation.stage is not None:
+    if context.choice.estimator_row.leaves_out:
+        weak = effective < _limit_of_leaving_out(estimation, strength)
+        limit = f"what {context.choice.estimator_row.label} needs with this many instruments"
+    elif estimation.stage is not None:
         weak = effective < _WEAK_F_OF_FACTOR
         limit = f"{_WEAK_F_OF_FACTOR}"
     else:
         weak = effective < WEAK_F and (len(strength.variances) == 1 or effective < strength.critical_value(0.1, 0.05))
         limit = "the critical value that first_stage() shows"
     if weak:
-        advice = f" Use {_robust_test(estimation)}." if _has_columns(estimation) else ""
+        advice = f" Use {_robust_test(estimation)}." if _has_robust_test(estimation) else ""
         note = (
             f"The instrument may be weak: the effective first-stage F is below {limit}, so the estimate may be biased "
             f"and its interval misleading.{advice}"
         )
         notes.append(StrengthWarning(note))
     return notes
+
+
+def hansen_warnings(estimation: Estimation) -> list[str]:
+    """Warn if Hansen's J can hardly reject. Its weight is uncentred, so that J is at most G.
+
+    With normal scores of one law, (G - df) J / (G - J) is df times an F(df, G - df), which gives the test's true size.
+    """
+    context = estimation.context
+    clustering = context.clustering
+    if estimation.stage is not None or context.choice.variance.classical or not clustering.independent:
+        return []
+    instruments = count_instruments(estimation)
+    df = instruments - len(context.terms.treatments)
+    count = clustering.count
+    if df < 1 or count <= instruments or _is_confined(estimation):  # there is no test
+        return []
+    critical = wald_critical(0.05, df, None)
+    if critical < count and wald_pvalue((count - df) * critical / (count - critical), df, count - df) >= _LEAST_SIZE:
+        return []
+    return [
+        f"Hansen's J has little or no power with {instruments:,} instruments and {count:,} {clustering.unit}s, so a "
+        "large p-value does not show that they agree. Test fewer instruments at a time."
+    ]
 
 
 def fit_warnings(estimation: Estimation) -> list[str]:
@@ -169,7 +241,7 @@ def fit_warnings(estimation: Estimation) -> list[str]:
     if not choice.variance.has_meat and choice.variance.auxiliary is None:
         notes.append(f"The first stage and the tests on the instruments use {choice.auxiliary}, and not {choice.vcov}.")
     notes += dict.fromkeys(strength.explanation for strength in strengths(estimation) if strength.explanation)
-    return notes + strength_warnings(estimation)
+    return notes + hansen_warnings(estimation) + strength_warnings(estimation)
 
 
 def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[str]:

@@ -115,18 +115,21 @@ def leave_out_each(
     return {start.name: finished.get(start.name) or _leave_out(start, *regress(start)) for start in starts}
 
 
+def regress_solution(solution: Solution, rows: SortedRows) -> tuple[RowRegression, RowRegression]:
+    """Regress the rows on the controls that a solution kept, and on its instruments too."""
+    instruments = []
+    if rows.model.instrument_factor is None:
+        z = solution.sample.layout.z
+        columns = zip(rows.model.columns[z], solution.fitted.factor.kept[z], strict=True)
+        instruments = [column for column, is_kept in columns if is_kept]
+    covariates = list(_covariates_of(solution, rows.model).values())
+    return regress_rows(rows, covariates, instruments, within=PROCEDURES[solution.name].within)
+
+
 def estimate_from_rows(context: ModelContext, model: ModelData, plans: Sequence[SamplePlan]) -> ByProcedure:
     """Estimate by UJIVE one outcome's model, which has a column for each instrument."""
     rows = sort_rows(model)
-
-    def regress(start: Solution) -> tuple[RowRegression, RowRegression]:
-        z = start.sample.layout.z
-        columns = zip(rows.model.columns[z], start.fitted.factor.kept[z], strict=True)
-        instruments = [column for column, is_kept in columns if is_kept]
-        covariates = list(_covariates_of(start, rows.model).values())
-        return regress_rows(rows, covariates, instruments, within=PROCEDURES[start.name].within)
-
-    return leave_out_each(context, plans, regress)
+    return leave_out_each(context, plans, lambda start: regress_solution(start, rows))
 
 
 def _examiners(model: ModelData) -> np.ndarray | None:

@@ -45,6 +45,9 @@ def summary_parts(record: Record, *, notes: bool = True) -> list[Part]:
         _estimates_table(record),
         *_robust_parts(record),
     ]
+    estimator_row = ESTIMATORS[record["estimator"]]
+    if estimator_row.leaves_out and not estimator_row.in_rows:
+        parts.append('These errors leave out what unequal effects add. anderson_rubin(method="score") allows for it.')
     diagnostics = _diagnostic_facts(record)
     if diagnostics:
         parts.append(Facts(diagnostics))
@@ -290,7 +293,10 @@ def _robust_parts(record: Record) -> list[Part]:
     if not record["robust_intervals"]:
         return []
     labels = ["procedure", "term", "method"] if record["kind"] == "compare" else ["term", "method"]
-    rows = [[*(row[key] for key in labels), format_set(row["intervals"])] for row in record["robust_intervals"]]
+    rows = []
+    for row in record["robust_intervals"]:
+        method = f"{row['method']}, {row['condition']}" if row["condition"] else row["method"]
+        rows.append([*(row[key] for key in labels[:-1]), method, format_set(row["intervals"])])
     table = TextTable([*labels, f"{format_percent(1 - record['alpha'])} set"], rows, labels=len(labels))
     return ["The intervals above are in doubt (see the notes). These hold their level better.", table]
 

@@ -432,10 +432,15 @@ class Fit(Presentation):
         (after Hansen 2025). For more it refers k + sqrt(2k) n / sqrt(v) to chi-square(k), where n is about the sum
         of s_g's_h over pairs of clusters, s_g = Q_g'u_g, and v is twice the sum of their squares (Ligtenberg 2023).
 
+        Both take all instruments to identify one effect. The score form tests their weighted average, by the one moment
+        T = P'u that UJIVE solves, with P its instrument. It refers T^2 / V to F(1, G - 1), where V sums the squares of
+        what each cluster adds to T, by its own errors and through the others' instruments. It too ignores `vcov`, and
+        needs no dummies for an absorbed instrument.
+
         Args:
             alpha: One less the level of the set.
             null: The effect that is tested; with several treatments one for all, a list, or a dict by name.
-            method: "wald" or "jackknife".
+            method: "wald", "jackknife" or "score".
 
         Returns:
             The test, with `statistic`, `pvalue`, and as `intervals` a list of (low, high), which may be infinite.

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 
 from jaxiv import __version__
 from jaxiv.errors import JaxivError
-from jaxiv.methods.anderson_rubin import JACKKNIFE
+from jaxiv.methods.anderson_rubin import JACKKNIFE, ONE_EFFECT
 from jaxiv.methods.bootstrap import PairsBootstrap
 from jaxiv.methods.decomposition import Decomposition
-from jaxiv.methods.recommendation import Recommendation
+from jaxiv.methods.jackknife import TWO_WAY
+from jaxiv.methods.recommendation import Recommendation, RecommendedSets, recommended_sets
+from jaxiv.methods.score import SCORE
+from jaxiv.methods.warnings import has_several_instruments
 from jaxiv.report.conclusion import MOST_TERMS, Conclusion, conclusion_parts, leading_terms, report_title
 from jaxiv.report.document import Heading, Part, TextTable
 from jaxiv.report.escaping import told_apart
@@ -20,16 +23,20 @@ from jaxiv.report.page import Picture, Section, check_page_path, fits_in_picture
 from jaxiv.report.plots import plot_estimates
 from jaxiv.report.side_by_side import SideBySide
 from jaxiv.report.summary import bootstrap_parts, summary_parts
-from jaxiv.report.values import Labels, Record, display_names, gather_labels
+from jaxiv.report.values import Labels, Record, display_names, format_set, gather_labels
 from jaxiv.results import sections
 from jaxiv.results.records import column_record
 from jaxiv.results.sections import Result, Supplement
 
 _AS_WRITTEN = "This is the model as it was written."
-_WHY_THIS_INTERVAL = (
-    'The interval is that of anderson_rubin(method="jackknife"), which allows for weak or many instruments and for a '
-    "few influential {}s. The Wald intervals in the plots and details need strong instruments, so they can differ."
-)
+_WALD_DIFFERS = " The Wald intervals in the plots and details need strong instruments, so they can differ."
+_WHY_THIS_INTERVAL = {
+    JACKKNIFE: 'The interval is that of anderson_rubin(method="jackknife"), which allows for weak or many instruments '
+    "and for a few influential {}s." + _WALD_DIFFERS,
+    SCORE: 'The interval is that of anderson_rubin(method="score"), which allows for instruments that are weak or many '
+    "or identify different effects, and for a few influential {}s." + _WALD_DIFFERS,
+    TWO_WAY: 'The interval is the two-way jackknife\'s, as under vcov="CR3". It needs strong instruments.',
+}
 _NO_INSTRUMENT = "With no instrument, a coefficient is an effect only if its regressor is as good as random."
 _WALD = "The intervals are Wald intervals, which need strong instruments and a large sample. {}"
 
@@ -47,27 +54,28 @@ def _conclusion(fit: Result, alpha: float, reasons: Sequence[str], caveats: Sequ
     return Conclusion(column_record(fit, alpha), None, None, reasons, [*fit.notes, *caveats])
 
 
-def _with_interval(conclusion: Conclusion, intervals: Sequence[tuple[float, float]], method: str) -> Conclusion:
-    reason = _WHY_THIS_INTERVAL.format("cluster" if conclusion.record["cluster"] else "row")
-    if len(conclusion.record["cluster"]) == 2:
-        reason = 'The interval is the two-way jackknife\'s, as under vcov="CR3". It needs strong instruments.'
-    return conclusion._replace(intervals=intervals, method=method, reasons=[*conclusion.reasons, reason])
+def _with_interval(conclusion: Conclusion, sets: Recommendation | RecommendedSets) -> Conclusion:
+    if sets.interval is None or sets.method is None:
+        return conclusion
+    unit = "cluster" if conclusion.record["cluster"] else "row"
+    reasons = [*conclusion.reasons, _WHY_THIS_INTERVAL[sets.method].format(unit)]
+    if sets.one_effect_interval is not None:
+        reasons.append(f"The {JACKKNIFE} set is {format_set(sets.one_effect_interval)}. It holds {ONE_EFFECT}.")
+    return conclusion._replace(intervals=sets.interval, method=sets.method, reasons=reasons)
 
 
 def _conclusion_of_fit(fit: Result, alpha: float) -> Conclusion:
     if fit._estimation.procedure.ols:
         return _conclusion(fit, alpha, [_AS_WRITTEN], [_NO_INSTRUMENT])
-    try:
-        test = fit.anderson_rubin(alpha, method="jackknife")
-        return _with_interval(_conclusion(fit, alpha, [_AS_WRITTEN], test.notes), test.intervals, JACKKNIFE)
-    except JaxivError as error:
-        return _conclusion(fit, alpha, [_AS_WRITTEN], [_WALD.format(error)])
+    sets = recommended_sets(fit._estimation, alpha)
+    caveats = sets.caveats if sets.interval else [_WALD.format(" ".join(sets.caveats))]
+    return _with_interval(_conclusion(fit, alpha, [_AS_WRITTEN], caveats), sets)
 
 
 def conclude(result: Result, alpha: float, findings: Sequence[Supplement]) -> Conclusion:
     """Choose what to quote: the fit itself, or the procedure that a comparison's `findings` recommend.
 
-    The estimate comes with the jackknife Anderson-Rubin set, or with Wald intervals where there is no such set.
+    The estimate comes with the recommended set, or with Wald intervals where there is no such set.
     """
     advice = next((supplement.finding for supplement in findings if supplement.key == "recommendation"), None)
     if advice is None:
@@ -76,9 +84,7 @@ def conclude(result: Result, alpha: float, findings: Sequence[Supplement]) -> Co
         raise JaxivError(advice)
     conclusion = _conclusion(result[advice.procedure], alpha, [*advice.reasons, advice.interpretation], advice.caveats)
     conclusion = conclusion._replace(recommended=True)
-    if advice.interval is None or advice.method is None:
-        return conclusion
-    return _with_interval(conclusion, advice.interval, advice.method)
+    return _with_interval(conclusion, advice)
 
 
 class _Reported(NamedTuple):
@@ -90,6 +96,17 @@ class _Reported(NamedTuple):
     draws: PairsBootstrap | None
 
 
+def _tests(result: Result, alpha: float) -> list[Supplement]:
+    """Return the score test where instruments are several, and the jackknife form or else the Wald form."""
+    estimations = result._pair(adjusted=True) if isinstance(result, Mapping) else [result._estimation]
+    scores = []
+    if result._context.clustering.independent and any(map(has_several_instruments, estimations)):
+        scores = sections.anderson_rubin(result, alpha, required=False, method="score")
+    tests = sections.anderson_rubin(result, alpha, required=False, method="jackknife")
+    refused = all(isinstance(supplement.finding, str) for supplement in tests)
+    return scores + (sections.anderson_rubin(result, alpha, required=False) if refused else tests)
+
+
 def _gather(result: Result, alpha: float, draws: object, asked: Sequence[Supplement]) -> _Reported:
     if draws is not None and not (isinstance(draws, PairsBootstrap) and draws._context is result._context):
         raise JaxivError("bootstrap must be what this result's own .bootstrap() returned.")
@@ -98,9 +115,7 @@ def _gather(result: Result, alpha: float, draws: object, asked: Sequence[Supplem
     record = result._record(alpha)
     usual = list(sections.diagnostics(result, alpha))
     if record["treatments"]:
-        tests = sections.anderson_rubin(result, alpha, required=False, method="jackknife")
-        refused = all(isinstance(supplement.finding, str) for supplement in tests)
-        usual += sections.anderson_rubin(result, alpha, required=False) if refused else tests
+        usual += _tests(result, alpha)
     replaced = {supplement.title for supplement in asked}
     kept = [supplement for supplement in usual if supplement.title not in replaced]
     return _Reported(result, record, [*kept, *asked], draws)

@@ -34,7 +34,7 @@ class Extras:
     diagnostics: bool
     wald: Sequence[str] = ()
     contrast: Sequence[str] = ()
-    jackknife: bool = False  # the form of the Anderson-Rubin and heterogeneity tests
+    method: str | None = None  # the form of the Anderson-Rubin and heterogeneity tests
     precision: str = "float64"
     tails: str = "symmetric"
     term: str | None = None
@@ -59,7 +59,7 @@ def _supplements(result: Result, extras: Extras) -> list[Supplement]:
         supplements += sections.compliers(result, extras.compliers)
     supplements += sections.restrictions(result, extras.wald, extras.contrast)
     if extras.anderson_rubin:
-        method = "jackknife" if extras.jackknife else "wald"
+        method = extras.method if extras.method in ("jackknife", "score") else "wald"
         supplements += sections.anderson_rubin(result, alpha, extras.null, required=True, method=method)
     if extras.wild_bootstrap is not None:
         options = {"scheme": extras.wild_scheme, "alpha": alpha, "tails": extras.tails, "term": extras.term}
@@ -99,7 +99,7 @@ class Printout:
             self._bootstraps = drawn if isinstance(drawn, dict) else {self._record["outcome"]: drawn}
         self.notes = list(result.notes)
         for of_outcome, record, supplements in zip(self._results, self._records, self._supplements, strict=True):
-            if extras.jackknife and isinstance(of_outcome, Comparison):
+            if extras.method == "jackknife" and isinstance(of_outcome, Comparison):
                 self._add_jackknife_test(record, of_outcome)
             if record["outcome"] in self._bootstraps:
                 record["bootstrap"] = self._bootstraps[record["outcome"]].to_dict(extras.alpha)

@@ -79,7 +79,8 @@ def anderson_rubin(
     result: Result, alpha: float, null: float = 0.0, *, required: bool, method: str = "wald"
 ) -> list[Supplement]:
     find = methodcaller("anderson_rubin", alpha, null=null, method=method)
-    return _for_each_fit(result, "anderson_rubin", "Anderson-Rubin", find, required=required)
+    title = "Jackknife score" if method == "score" else "Anderson-Rubin"
+    return _for_each_fit(result, "anderson_rubin", title, find, required=required)
 
 
 def wild_bootstrap(result: Result, *arguments: Any, **options: Any) -> list[Supplement]:

@@ -63,7 +63,7 @@ def simulate(
         vcov: any clustered variance of `jaxiv.fit`.
         estimator, fuller: as in `jaxiv.fit`.
         interval: the one whose coverage, length and rejections are reported: "wald", "anderson_rubin", "jackknife"
-            for that test's jackknife form, or "wild_bootstrap", whose length is not measured.
+            or "score" for those forms of that test, or "wild_bootstrap", whose length is not measured.
         method: "jackknife" takes that form of the heterogeneity test, and of interval="anderson_rubin".
         draws, scheme, tails: of the wild bootstrap, as in `Fit.wild_bootstrap`.
         target, probability: add a row for `Comparison.reweighted` with this target, and this chance if it is known.

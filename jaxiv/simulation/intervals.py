@@ -8,8 +8,9 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxiv.core.inference.anderson_rubin import anderson_rubin_form, jackknife_form
-from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set
+from jaxiv.core.inference.inversion import Intervals, anderson_rubin_set, jackknife_set, score_set
 from jaxiv.core.inference.regressions import Regressions
+from jaxiv.core.inference.score import score_form
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.numerics.namespace import Array, take
 from jaxiv.core.numerics.status import Status
@@ -106,5 +107,6 @@ INTERVALS = {
     "wald": Interval("Wald", lambda regressions, replication: None, _judge_wald),
     "anderson_rubin": _inverted_test("Anderson-Rubin", anderson_rubin_form, anderson_rubin_set),
     "jackknife": _inverted_test("jackknife Anderson-Rubin", jackknife_form, jackknife_set),
+    "score": _inverted_test("jackknife score", score_form, score_set),
     "wild_bootstrap": Interval("wild bootstrap", _wild_form, _judge_wild),
 }

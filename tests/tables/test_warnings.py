@@ -78,9 +78,10 @@ def test_few_clusters_in_which_the_instrument_varies(data):
 @pytest.mark.parametrize("instruments", ["z", "z + x2"])
 def test_the_weak_instrument_warning_follows_the_critical_value_that_is_printed(data, instruments):
     found = []
+    remedy = 'method="jackknife"' if instruments == "z" else 'method="score"'
     for strength in np.linspace(0.2, 0.8, 25):
         fit = jaxiv.fit(f"y ~ x1 | g | d ~ {instruments}", data.assign(d=strength * data["z"] + data["z2"]), "g")
-        found.append(any("may be weak" in note and 'method="jackknife"' in note for note in fit.notes))
+        found.append(any("may be weak" in note and remedy in note for note in fit.notes))
         first = fit.first_stage()
         assert found[-1] == (first.effective_F < first.critical_value()) == bool(fit.to_dict()["robust_intervals"])
     assert set(found) == {False, True}
@@ -217,3 +218,43 @@ def test_findings_are_strict_json_and_keep_names_as_text():
         assert "<i>" not in finding.summary(format="html") + finding.summary(format="markdown")
     assert "&lt;i&gt;z" in first._repr_html_()
     assert r"95\% set" in wild.summary(format="latex")
+
+
+def test_small_effects_without_clusters_name_a_variance_that_allows_for_them(data):
+    data = data.assign(pair=np.arange(len(data)) // 2, seven=np.arange(len(data)) // 7, row=np.arange(len(data)))
+
+    def notes(effect, **options):
+        fit = jaxiv.fit(f"y ~ x1 | {effect} | d ~ z + z2", data, **options)
+        return [note for note in fit.notes if "fitted to few rows" in note]
+
+    (note,) = notes("pair")
+    assert "'pair'" in note and note.endswith('Use vcov="HC2".')
+    assert notes("pair", estimator="liml")[0].endswith('Use vcov="HC1".')
+    assert notes("seven") == notes("pair", vcov="HC1") == notes("pair", vcov="HC2") == []
+    data["mostly_alone"] = data.row.where(data.row < len(data) // 2, -1)  # a row alone in its level adds no error
+    assert notes("mostly_alone") == []
+
+
+@pytest.mark.parametrize("judges", [40, 240])  # as dummies, and absorbed
+@pytest.mark.parametrize("spread", [0.0, 0.45])
+def test_ujive_is_judged_by_the_joint_strength_of_its_instruments(judges, spread):
+    rng = np.random.default_rng(0)
+    judge = np.arange(12 * judges) % judges
+    d = spread * rng.normal(size=judges)[judge] + rng.normal(size=len(judge))
+    cases = pd.DataFrame({"y": d + rng.normal(size=len(d)), "d": d, "judge": judge})
+    fit = jaxiv.fit("y ~ 1 | d ~ C(judge)", cases, estimator="ujive")
+    assert fit.first_stage().effective_F < 10
+    assert any("may be weak" in note and 'method="score"' in note for note in fit.notes) == (spread == 0)
+    assert "leave out what unequal effects add" in str(fit)
+
+
+@pytest.mark.parametrize(("instruments", "clusters"), [(30, 50), (10, 50), (30, 200), (4, 6)])
+def test_hansens_j_says_when_it_can_hardly_reject(instruments, clusters):
+    rng = np.random.default_rng(0)
+    z = pd.DataFrame(rng.normal(size=(600, instruments))).add_prefix("z")
+    d = z.sum(axis=1) + rng.normal(size=600)
+    data = z.assign(y=d + rng.normal(size=600), d=d, g=np.arange(600) % clusters)
+    fit = jaxiv.fit(f"y ~ 1 | d ~ {' + '.join(z)}", data, "g")
+    df = instruments - 1
+    size = stats.beta.sf(stats.chi2.isf(0.05, df) / clusters, df / 2, (clusters - df) / 2)
+    assert any("no power" in note for note in fit.notes) == bool(fit.hansen_j().notes) == (size < 0.01)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiv.core.choices import Choice
-from jaxiv.core.clusters.leverage import INVERSE, least_gap, leverage_of
+from jaxiv.core.clusters.leverage import INVERSE, Leverage, least_gap, leverage_of
 from jaxiv.core.clusters.moments import Clusters, IndependentRows, Moments, Rows, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample, add_up
 from jaxiv.core.estimators.instruments import Instruments
@@ -54,9 +54,17 @@ class _Frame(NamedTuple):
     included: Float[Array, "columns+1 covariates+1"]  # R
     variables: Float[Array, "columns 1+treatments"]  # e, and then d; net of the covariates
     first_stage: Float[Array, "size treatments"]  # U'd
-    probe: Float[Array, " size"]  # a combination of the instruments that follows no pattern
+    probe: Float[Array, " instruments"]
     centre: Float[Array, " columns"]
     counts: Array
+
+
+class Applied(NamedTuple):
+    """What `apply_leave_out` makes of each cluster's vectors."""
+
+    solved: Float[Array, "clusters size count"]  # L_g times them
+    lost: Bool[Array, " clusters"]  # it holds an instrument that no other cluster has
+    leverage: Leverage
 
 
 class _LeftOut(NamedTuple):
@@ -66,7 +74,7 @@ class _LeftOut(NamedTuple):
     instrument: Float[Array, "clusters size treatments"]  # P_g = U_g @ this
     errors: Float[Array, "clusters size"]  # L_g U_g'e_g
     on_covariates: Float[Array, "covariates+1 treatments"]  # R'P, of the whole block
-    lost: Bool[Array, " clusters"]  # it holds an instrument that no other cluster has
+    lost: Bool[Array, " clusters"]
 
     @property
     def products(self) -> Float[Array, "clusters treatments 1+treatments"]:
@@ -96,6 +104,43 @@ def _with_copies(block: Clusters, counts: Array) -> Clusters:
     return block
 
 
+def instrument_probe(instruments: Instruments) -> Float[Array, " instruments"]:
+    """Return a combination of the instruments that follows no pattern."""
+    irregular = 2 + np.sin(np.arange(len(instruments.kept)) ** 2.0)
+    return as_float(instruments.kept, instruments.gram) * irregular.astype(instruments.gram.dtype)
+
+
+def apply_leave_out(
+    block: Clusters, basis: Array, probe: Array, vectors: Array, centre: Array, *, within: bool
+) -> Applied:
+    """Multiply each cluster's vectors by its L_g. The basis is U, and `probe` is the `instrument_probe`.
+
+    In the rows of R, H_g L_g equals L_g. So those rows of the result sum to R'P.
+    """
+    xp = namespace(block.weight, basis)
+    split = len(probe)
+    leverage = leverage_of(block, basis, centre, within=within)
+
+    def solve(vectors: Array) -> Array:
+        solved = leverage.function(INVERSE)(vectors)
+        if basis.shape[1] == split:
+            return solved
+        covariate_leverage = leverage_of(block, basis[:, split:], centre, within=within)
+        without_instruments = covariate_leverage.function(INVERSE)(vectors[:, split:])
+        return set_at(solved, np.s_[:, split:], solved[:, split:] - without_instruments)
+
+    if xp is np and leverage.trace.max() < 1 / 2:  # no cluster has a direction to itself
+        return Applied(solve(vectors), np.zeros(len(vectors), bool), leverage)
+
+    # The inverse drops a direction that one cluster has to itself, and then fails to restore the probe.
+    probe = xp.pad(probe, (0, basis.shape[1] - split))[None, :, None] + xp.zeros_like(vectors[:, :, :1])
+    solved = solve(xp.concatenate([probe, vectors], axis=2))
+    missed = abs(probe - solved[:, :, :1] + leverage.times(solved[:, :, :1]))
+    gap = least_gap(vectors.dtype)
+    lost = (missed > gap**0.4) | (abs(solved[:, :, :1]) > gap**-0.75)
+    return Applied(solved[:, :, 1:], lost.any(axis=(1, 2)), leverage)
+
+
 def _leave_out(block: Clusters, frame: _Frame, within: bool) -> _LeftOut:
     if isinstance(block, IndependentRows) and block.leverage is not None:
         raise JaxivError(
@@ -107,29 +152,15 @@ def _leave_out(block: Clusters, frame: _Frame, within: bool) -> _LeftOut:
     basis = xp.concatenate([frame.excluded, frame.included], axis=1)
     split = frame.excluded.shape[1]
     moments = cluster_products(block, basis, frame.variables, frame.centre, within=within)
-
-    # L_g is applied to three things at once: the probe, U_g'e_g, and the first stage of the other clusters.
-    probe = frame.probe[None, :, None] + xp.zeros_like(moments[:, :, :1])
     of_others = frame.first_stage[None] - moments[:, :, 1:]
-    vectors = xp.concatenate([probe, moments[:, :, :1], of_others], axis=2)
-    leverage = leverage_of(block, basis, frame.centre, within=within)
-    covariate_leverage = leverage_of(block, frame.included, frame.centre, within=within)
-    with_instruments = leverage.function(INVERSE)(vectors)
-    without_instruments = covariate_leverage.function(INVERSE)(vectors[:, split:])
-    solved = with_instruments - xp.pad(without_instruments, [(0, 0), (split, 0), (0, 0)])
-    fitted = leverage.times(solved)
-
-    # The inverse drops a direction that one cluster has to itself, and then fails to restore the probe.
-    missed = abs(probe - solved[:, :, :1] + fitted[:, :, :1])
-    gap = least_gap(moments.dtype)
-    lost = (missed > gap**0.4) | (abs(solved[:, :, :1]) > gap**-0.75)
-    on_covariates = fitted[:, split:, 2:].sum(axis=0)
+    vectors = xp.concatenate([moments[:, :, :1], of_others], axis=2)
+    applied = apply_leave_out(block, basis, frame.probe, vectors, frame.centre, within=within)
     return _LeftOut(
         moments=moments,
-        instrument=solved[:, :, 2:],
-        errors=solved[:, :, 1],
-        on_covariates=on_covariates,
-        lost=lost.any(axis=(1, 2)),
+        instrument=applied.solved[:, :, 1:],
+        errors=applied.solved[:, :, 0],
+        on_covariates=applied.solved[:, split:, 1:].sum(axis=0),
+        lost=applied.lost,
     )
 
 
@@ -182,14 +213,12 @@ def _frame(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> tuple
     if not procedure.within:
         included = set_at(included, (-1, -1), safe_reciprocal(safe_sqrt(sample.totals.weight)))
     over_covariates = (0, included.shape[1])
-    irregular = 2 + np.sin(np.arange(len(slopes)) ** 2.0)
-    probe = as_float(instruments.kept, slopes) * irregular.astype(slopes.dtype)
     frame = _Frame(
         excluded=xp.where(usable, xp.pad(instruments.excluded, [(0, 1), (0, 0)]), 0),
         included=xp.where(usable, included, 0),
         variables=xp.concatenate([fitted.residual[:, None], treatments], axis=1),
         first_stage=xp.pad(dot(slopes, whitening), [over_covariates, (0, 0)]),
-        probe=xp.pad(probe, [over_covariates]),
+        probe=instrument_probe(instruments),
         centre=sample.totals.mean,
         counts=sample.counts,
     )
@@ -250,6 +279,7 @@ def sandwich(
         V = (P'd)^-1 (sum of P_g'e_g e_g'P_g + sum over g != h of c_gh c_hg') (d'P)^-1,    c_gh = d_h'U_h L_g U_g'e_g.
 
     The second sum, after Chao et al. (2012), allows for many instruments, and counts only as far as it is positive.
+    V leaves out what unequal effects add, for which `inference.score` allows.
     """
     xp = namespace(fitted.coef)
     count = sample.layout.treatments

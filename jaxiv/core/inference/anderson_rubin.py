@@ -22,7 +22,7 @@ from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, cond, dot, na
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.variances.bias_reduced import corrected_scores
 
-METHODS = ("wald", "jackknife")
+METHODS = ("wald", "jackknife", "score")
 
 
 class AndersonRubinTest(NamedTuple):
@@ -111,7 +111,7 @@ class JackknifeForm(NamedTuple):
     status: Int[Array, ""]
 
 
-def _basis(instruments: Instruments, excluded: Array) -> Array:
+def instrument_basis(instruments: Instruments, excluded: Array) -> Array:
     """Return U: these instruments, the covariates, and the constant unless there are cluster effects."""
     sample = instruments.sample
     procedure = instruments.procedure
@@ -123,7 +123,8 @@ def _basis(instruments: Instruments, excluded: Array) -> Array:
 def _terms_of_one_instrument(instruments: Instruments, variables: Array) -> JackknifeTerms:
     xp = namespace(variables)
     dtype = variables.dtype
-    basis = _basis(instruments, instruments.excluded.sum(axis=1, keepdims=True))  # those that were dropped are zero
+    kept = instruments.excluded.sum(axis=1, keepdims=True)  # those that were dropped are zero
+    basis = instrument_basis(instruments, kept)
     contrast = xp.eye(basis.shape[1], 1, dtype=dtype)
     residuals = instruments.residuals(variables)
     scores = corrected_scores(
@@ -158,7 +159,7 @@ def _terms_of_several_instruments(instruments: Instruments, variables: Array) ->
     sample = instruments.sample
     slopes = instruments.coefficients(variables)
     count, size = slopes.shape
-    basis = _basis(instruments, instruments.excluded)
+    basis = instrument_basis(instruments, instruments.excluded)
     own_products, spread, own_pairs = sample.total(
         _pair_sums, basis, variables, sample.totals.mean, within=instruments.procedure.within, count=count
     )

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxiv.core.inference.anderson_rubin import AndersonRubinForm, JackknifeForm
+from jaxiv.core.inference.score import ScoreForm
 from jaxiv.core.numerics.distributions import t_critical, wald_critical
 
 Intervals = list[tuple[float, float]]
@@ -89,6 +90,13 @@ def anderson_rubin_set(form: AndersonRubinForm, alpha: float) -> Intervals:
     covariance = form.covariance[:, form.kept][..., form.kept]
     critical = wald_critical(alpha, slopes.shape[1], None if form.df is None else float(form.df))
     return _in_units(nonnegative(critical * covariance - np.multiply.outer(slopes, slopes)), form)
+
+
+def score_set(form: ScoreForm, alpha: float) -> Intervals:
+    """Return the effects of a lone treatment that the score test does not reject. It holds the UJIVE estimate."""
+    kept = np.ones(1, bool)
+    as_wald = AndersonRubinForm(form.moments, form.covariance, kept, form.df, form.centre[0], form.unit[0], form.status)
+    return anderson_rubin_set(as_wald, alpha)
 
 
 def _polynomial(form: np.ndarray) -> list[float]:

@@ -21,6 +21,7 @@ from jaxiv.core.inference.heterogeneity import METHODS as HETEROGENEITY_METHODS
 from jaxiv.core.inference.heterogeneity import HeterogeneityFTest, estimate_with_scores, pair_test
 from jaxiv.core.inference.regressions import Regressions, strength
 from jaxiv.core.inference.reliability import cluster_variance, sandwich_law, shares
+from jaxiv.core.inference.score import score_form, score_test
 from jaxiv.core.interface.arguments import (
     Arrays,
     admit,
@@ -134,12 +135,13 @@ def anderson_rubin(
     against chi-square(k) where `vcov` has a normal reference, and otherwise divided by k, against F.
 
     The jackknife `method` also holds its level with few or unequal clusters and with many instruments, and makes no
-    small-sample factor of `vcov`. `Fit.anderson_rubin` gives its equations.
+    small-sample factor of `vcov`. The score `method` does not take all instruments to identify one effect: it tests
+    their weighted average, against F(treatments, G - 1). `Fit.anderson_rubin` gives the equations of both.
 
     Args:
         y, d, z, cluster, num_clusters, x, weights, within, vcov: As in `estimate`.
         null: One effect for all treatments, or one for each. It may be traced, batched and differentiated.
-        method: "wald" or "jackknife". It is static.
+        method: "wald", "jackknife" or "score". It is static.
 
     Returns:
         A pytree of `statistic`, `pvalue`, `df`, `status` and `df_denominator`.
@@ -154,13 +156,13 @@ def anderson_rubin(
     """
     arrays, count = admit(cluster, num_clusters, weights, y=y, d=d, z=z, x=x)
     within, choice = _static_options(cluster, within, vcov)
-    wald = check_choice("method", method, METHODS) == "wald"
-    if within and not wald and not choice.variance.clustered:
+    method = check_choice("method", method, METHODS)
+    if within and method != "wald" and not choice.variance.clustered:
         raise JaxivError(
-            f"The jackknife test cannot leave single rows out of absorbed effects, as within=True and {vcov} ask. "
+            f"The {method} test cannot leave single rows out of absorbed effects, as within=True and {vcov} ask. "
             "Leave vcov out to test by cluster, or pass the effects as dummies in x."
         )
-    statistic = _anderson_rubin if wald else _jackknife
+    statistic = {"wald": _anderson_rubin, "jackknife": _jackknife, "score": _score}[method]
     return on_instruments(statistic, arrays, count, within, choice, admit_null(null, arrays))
 
 
@@ -170,6 +172,10 @@ def _anderson_rubin(regressions: Regressions, scale: Array, null: Array) -> Ande
 
 def _jackknife(regressions: Regressions, scale: Array, null: Array) -> AndersonRubinTest:
     return jackknife_test(regressions, _in_sample_units(null, regressions, scale))[0]
+
+
+def _score(regressions: Regressions, scale: Array, null: Array) -> AndersonRubinTest:
+    return score_test(score_form(regressions), _in_sample_units(null, regressions, scale))
 
 
 def hansen_j(
