@@ -1,4 +1,4 @@
-"""What CR2 and the jackknife Anderson-Rubin set cost beside the plain fit."""
+"""What CR2, the jackknife Anderson-Rubin set and the score set cost beside the plain fit."""
 
 import numpy as np
 
@@ -20,14 +20,16 @@ def _measure(name: str, data: object, clusters: int) -> list[Row]:
         "plain": lambda: fit().confint().loc["d"],
         "CR2": lambda: fit("CR2").confint().loc["d"],
         "the jackknife set": lambda: fit().anderson_rubin(method="jackknife").intervals[0],
+        "the score set": lambda: fit().anderson_rubin(method="score").intervals[0],
     }
+    limits = {"CR2": 5, "the jackknife set": 5, "the score set": 10}
     for work in works.values():  # compiles
         work()
     (plain, expected), *others = (timed(work, repeats=3) for work in works.values())
-    for _, interval in others:  # with so many clusters all three intervals are about the same
+    for _, interval in others:  # with so many clusters all the intervals are about the same
         check_agreement(interval, expected, rtol=3 / clusters**0.5)
     return [
-        Row(f"{name} and {label}, {clusters:,} clusters x 10", "the plain fit", seconds, plain, at_most=5)
+        Row(f"{name} and {label}, {clusters:,} clusters x 10", "the plain fit", seconds, plain, at_most=limits[label])
         for label, (seconds, _) in zip(list(works)[1:], others, strict=True)
     ]
 

@@ -14,7 +14,7 @@ import jaxiv
 HEADER = ["Situation", "CR0", "CR2", "AR", "Wild", "Jackknife", "Warned"]
 WILD = {"draws": 199, "scheme": "webb", "tails": "equal"}
 
-_WARNINGS = ("is doubtful", "may be weak")
+_WARNINGS = ("is doubtful", "may be weak", "may be too small")
 
 
 def errors(rng: np.random.Generator, cluster: np.ndarray) -> np.ndarray:

@@ -58,7 +58,8 @@ def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]
     if estimation.failure is not None:
         return []
     if not context.clustering.independent:
-        return two_way_records(estimation, alpha) if not strength_warnings(estimation) else []
+        records = [] if strength_warnings(estimation) else two_way_records(estimation, alpha)
+        return [record | {"condition": None} for record in records]
     places = list(cluster_warnings(estimation).terms)
     weak = bool(strength_warnings(estimation))
     if weak or (not places and effect_warnings(estimation)):
