@@ -22,14 +22,15 @@ from jaxiv.core.estimators.instruments import Instruments
 from jaxiv.core.estimators.procedures import Procedure
 from jaxiv.core.estimators.second_stage import second_stage
 from jaxiv.core.estimators.two_stage import Fitted, two_stage
-from jaxiv.core.numerics.namespace import concatenate, take
+from jaxiv.core.numerics.algebra import cross
+from jaxiv.core.numerics.namespace import concatenate, dot, take
 from jaxiv.core.resampling.replicates import Replicate, ResampleArrays, ResampleSpec
 from jaxiv.execution.samples import TableSample
 from jaxiv.kernels.extension import slices
 
 _WIDEST = 48  # columns; a block holds their square for each cluster, and GMM their fourth power once
 _LEAST_PIVOT = 1e-5
-_PIECE = 1 << 17  # numbers in the products of the clusters that are solved together, which stay in cache
+_PIECE = 1 << 18  # numbers in the products of the clusters that are solved together
 
 
 class _Coordinates(NamedTuple):
@@ -114,11 +115,12 @@ def _second_step(weight: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, n
 
 def _score_products(sample: TableSample, coordinates: _Coordinates) -> np.ndarray:
     """Sum the products of the entries of the U_g'(X_g, e_g), with the two instruments' axes first."""
+    regressors = coordinates._replace(variables=coordinates.variables[:, coordinates.fitted])
 
     def of_block(block: Clusters) -> np.ndarray:
-        moments = coordinates.products(block, sample.totals.mean)[:, :, coordinates.fitted]
+        moments = regressors.products(block, sample.totals.mean)
         flat = moments.reshape(len(moments), -1)
-        return (flat.T @ flat).reshape(2 * moments.shape[1:])
+        return cross(flat, flat).reshape(2 * moments.shape[1:])
 
     return np.ascontiguousarray(sample.total(of_block).transpose(0, 2, 1, 3))
 
@@ -131,7 +133,7 @@ def _second_weight(products: np.ndarray, left_out: np.ndarray, others: np.ndarra
     size = len(products)
     residual = np.vstack([-step, np.ones(step.shape[1])])
     pairs = (residual[:, None] * residual).reshape(-1, step.shape[1])
-    covariance = (products.reshape(size**2, -1) @ pairs).reshape(size, size, -1)
+    covariance = dot(pairs.T, products.reshape(size**2, -1).T).T.reshape(size, size, -1)
     score = np.einsum("lag,ag->lg", left_out, residual)
     covariance -= score[:, None] * score
     covariance *= size / np.trace(products[:, :, -1, -1])
@@ -158,7 +160,7 @@ def _changes(sample: TableSample, coordinates: _Coordinates, *, two_step: bool) 
             others = whole[:, fitted] - left_out
             step, is_second_sound = _second_step(_second_weight(products, left_out, others, step), others)
             is_sound &= is_second_sound
-        return step.T @ contrasts, is_sound
+        return dot(step.T, contrasts), is_sound
 
     def of_block(block: Clusters) -> tuple[np.ndarray, np.ndarray]:
         by_cluster = coordinates.products(block, sample.totals.mean)

@@ -125,7 +125,7 @@ def jackknife_notes(estimation: Estimation) -> list[str]:
             "contrast() and wald() apply its rule to combinations of terms."
         )
         if not estimation.procedure.ols:
-            note += f" The first stage and the other tests use two-way {choice.auxiliary} or its sandwich."
+            note += f" The first stage and the tests on the instruments use two-way {choice.auxiliary}."
         return [note]
     if not choice.estimator_row.two_step or estimation.procedure.ols or not choice.variance.is_sandwich:
         return []

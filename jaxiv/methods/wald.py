@@ -273,6 +273,15 @@ def _statistic(estimation: Estimation, found: _Discrepancies) -> float:
     return float(min(statistics))
 
 
+def _remedy(estimation: Estimation) -> str:
+    clustering = estimation.context.clustering
+    if not clustering.independent:
+        return 'Test fewer: the HTZ test of vcov="CR2" allows for that, but needs independent clusters.'
+    estimator = "" if estimation.context.choice.estimator_row.is_2sls else "2SLS with "
+    clusters = "" if clustering.names else " and each row as a cluster"
+    return f'Use {estimator}vcov="CR2"{clusters}, for the HTZ test.'
+
+
 def _doubts(estimation: Estimation, found: _Discrepancies) -> list[str]:
     """Say why a test of several restrictions may not hold its level."""
     choice = estimation.context.choice
@@ -288,16 +297,9 @@ def _doubts(estimation: Estimation, found: _Discrepancies) -> list[str]:
         return ["The restrictions are too many for the HTZ test. This takes the least of their degrees of freedom."]
     if clustering.count >= FEW_CLUSTERS * count:
         return []
-    needs = "" if choice.estimator_row.is_2sls else " with 2SLS"
-    if not clustering.one_way:
-        needs += (
-            " and one cluster variable"
-            if clustering.names or not clustering.independent
-            else " and each row as a cluster"
-        )
     return [
         f"This is a large-sample test, and may reject too often: there are only {clustering.count:,} "
-        f'{clustering.unit}s for {count:,} restrictions. Use vcov="CR2"{needs}, for the HTZ test.'
+        f"{clustering.unit}s for {count:,} restrictions. {_remedy(estimation)}"
     ]
 
 

@@ -70,6 +70,22 @@ def test_htz_cannot_reject_what_too_few_clusters_inform():
     assert "Too few clusters" in test.notes[-1]
 
 
+def test_restrictions_that_are_too_many_for_htz_get_an_approximation_that_says_so(monkeypatch):
+    fit, _ = both(vcov="CR2")
+    expected = fit.wald("x1, x2").statistic
+    monkeypatch.setattr("jaxiv.core.variances.hotelling._MOST_HELD", 0)
+    found = fit.wald("x1, x2")
+    assert_close([found.statistic, found.F], [expected, expected / 2])
+    assert found.method == "Wald"
+    assert "too many for the HTZ test" in found.notes[0]
+
+
+def test_htz_of_ten_clusters_is_that_of_dense_matrices():
+    data = DATA.assign(g=DATA.g // 3)
+    fit, dense = both(data=data, vcov="CR2")
+    assert_close(fit.wald("d, x1, x2").pvalue, dense_htz(dense, ["d", "x1", "x2"])[-1], rtol=1e-7)
+
+
 def test_other_variances_name_htz_where_clusters_are_few_for_the_restrictions():
     fit, _ = both(vcov="CR1")
     assert "HTZ" in fit.wald("x1, x2").notes[0]

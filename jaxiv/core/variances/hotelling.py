@@ -18,7 +18,7 @@ from jaxiv.core.clusters.leverage import INVERSE_ROOT, least_gap, leverage_of
 from jaxiv.core.clusters.moments import Clusters, cluster_products
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.estimators.second_stage import SecondStage
-from jaxiv.core.numerics.algebra import orthogonalize
+from jaxiv.core.numerics.algebra import cross, orthogonalize
 
 _MOST_HELD = 1 << 26  # numbers
 _MOST_PRODUCTS = 1 << 39  # about a minute's work
@@ -41,8 +41,7 @@ class _WishartSums(NamedTuple):
 
 def _variance_terms(blocks: np.ndarray) -> float:
     """Sum tr(B B) + (tr B)^2 over symmetric matrices B."""
-    traces = np.einsum("gss->g", blocks)
-    return float(np.vdot(blocks, blocks) + traces @ traces)
+    return float((blocks**2).sum() + (np.einsum("gss->g", blocks) ** 2).sum())
 
 
 def _sums(
@@ -57,11 +56,11 @@ def _sums(
     diagonal = transposed @ (corrected - moved)
     entries = moved.reshape(len(moved), -1)
     return _WishartSums(
-        covariance=scores.T @ scores,
+        covariance=cross(scores, scores),
         expected=diagonal.sum(axis=0),
         on_diagonal=_variance_terms(diagonal),
         overcounted=_variance_terms(transposed @ moved),
-        entries=entries.T @ entries if summed else entries,
+        entries=cross(entries, entries) if summed else entries,
     )
 
 
