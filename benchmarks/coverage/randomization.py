@@ -67,6 +67,7 @@ def heavy_tails(rng: Generator, cluster: np.ndarray) -> np.ndarray:
 HARD = {
     "1 treated cluster of 30": partial(whole_clusters, blocks=1, size=30, treated=1),
     "1 of 13 in each of two regions": partial(whole_clusters, blocks=2, size=13, treated=1),
+    "2 of 30, whose effects differ widely": partial(whole_clusters, blocks=1, size=30, treated=2, noise=2.5),
     "4 of 36, whose effects differ widely": partial(whole_clusters, blocks=1, size=36, treated=4, noise=2.5),
     "1 of 3 in each of 9 blocks": partial(whole_clusters, blocks=9, size=3, treated=1),
     "Within 10 clusters, whose effects differ": partial(
