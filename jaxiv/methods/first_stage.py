@@ -30,6 +30,7 @@ class _Regression(Finding):
     _df: float
     _estimate: pd.Series
     _std_error: np.ndarray
+    _estimation: Estimation
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the instruments' coefficients.
@@ -256,6 +257,7 @@ def _strength_fields(estimation: Estimation) -> dict[str, Any]:
         "reason": reasons[0] if reasons else None,
         "kind": _kind(estimation, first),
         "_strength": first,
+        "_estimation": estimation,
     }
     if len(by_treatment) == 1:
         return fields | {"F": first.F, "effective_F": first.effective_F}
@@ -306,6 +308,7 @@ def reduced_form(estimation: Estimation) -> ReducedForm:
         _df=_reference_df(regressions),
         _estimate=estimate,
         _std_error=std_error,
+        _estimation=estimation,
         F=float(test.wald / regressions.count),
         pvalue=float(test.pvalue),
         reason=reason and f"The reduced-form F is undefined: {reason}.",

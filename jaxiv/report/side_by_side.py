@@ -14,6 +14,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxiv.core.choices import ESTIMATORS
 from jaxiv.core.estimators.procedures import PROCEDURES
@@ -63,6 +64,10 @@ class FitColumn(NamedTuple):
     r2: float | None
     r2_within: float | None
     notes: list[str]
+    covariates: list[str]  # those that were kept
+    stage: str | None  # "First stage" or "Reduced form", whose `treatments` are the instruments
+    conditional_F: bool  # the model has several treatments
+    outcome_mean: float | None  # if it was asked for
 
 
 class _Statistic(NamedTuple):
@@ -70,13 +75,16 @@ class _Statistic(NamedTuple):
 
     label: str
     values: Sequence[str | float | None]  # None where it does not apply
-    digits: int = 3
+    digits: int | None = 3
+    plain: bool = False  # whole numbers have no separators, since they may be years
 
     def cells(self) -> list[Cell]:
         cells: list[Cell] = []
         for value in self.values:
             if isinstance(value, float):
                 cells.append(_round(value, self.digits))
+            elif self.plain and value is not None:
+                cells.append(str(value))
             else:
                 cells.append("" if value is None else value)
         return cells
@@ -100,15 +108,17 @@ class SideBySide:
         order: Patterns = None,
         digits: int | None = None,
         stars: bool | Sequence[float] = False,
+        rows: Mapping[str, Sequence[Any]] | None = None,
     ) -> None:
-        self._columns = _spelt_alike(_columns_of(records, headings or [None] * len(records)))
-        self._terms = _choose_terms(self._columns, keep, drop, order)
+        self._columns = spelt_alike(columns_of(records, headings or [None] * len(records)))
+        self._terms = choose_terms(self._columns, keep, drop, order)
+        self._own_rows = _checked_rows(rows, len(self._columns))
         self._digits = None if digits is None else check_integer("digits", digits, 0, _MOST_DIGITS)
         self._levels = _star_levels(stars)
         self._estimates = [{row["term"]: row for row in column.estimates} for column in self._columns]
         names = list(self._terms)
         for column in self._columns:
-            names += [column.outcome, *column.treatments, *column.effects, *column.cluster]
+            names += [column.outcome, *column.treatments, *column.first_stage_F, *column.effects, *column.cluster]
             if column.weights is not None:
                 names.append(column.weights)
         results = [result for record in records for result in _by_outcome(record)]
@@ -162,6 +172,7 @@ class SideBySide:
             "labels": {name: label for name, label in self._names.items() if label != name},
             "star_levels": self._levels,
             "columns": columns,
+            "rows": plain(self._own_rows),
         }
 
     def _estimates_of(self, term: str) -> list[Record | None]:
@@ -177,22 +188,27 @@ class SideBySide:
     def _subheaders(self) -> list[_Statistic]:
         columns = self._columns
         rows = [_Statistic("Outcome", [self._names[column.outcome] for column in columns])]
+        if any(column.stage for column in columns):
+            rows.append(_Statistic("Stage", [column.stage for column in columns]))
         if any(column.compared for column in columns):
             rows.append(_Statistic("Procedure", [column.procedure if column.compared else None for column in columns]))
         return rows
 
     def _statistics(self) -> list[_Statistic]:
-        """Return the rows below the estimates that apply to some column."""
+        """Return the user's rows, and then the others that apply to some column and that those do not replace."""
         columns = self._columns
+        given = [_Statistic(label, values, self._digits, plain=True) for label, values in self._own_rows.items()]
         rows = [
             *self._specification(),
+            _Statistic("Outcome mean", [column.outcome_mean for column in columns], self._digits),
             _Statistic("N", [column.nobs for column in columns]),
             _Statistic("Clusters", [column.nclusters for column in columns]),
             *self._first_stages(),
             _Statistic("R\N{SUPERSCRIPT TWO}", [column.r2 for column in columns]),
             _Statistic("Within R\N{SUPERSCRIPT TWO}", [column.r2_within for column in columns]),
         ]
-        return [row for row in rows if any(value is not None for value in row.values)]
+        applying = [row for row in rows if any(value is not None for value in row.values)]
+        return [*given, *(row for row in applying if row.label not in self._own_rows)]
 
     def _specification(self) -> Iterator[_Statistic]:
         columns = self._columns
@@ -217,8 +233,8 @@ class SideBySide:
         conditional = []
         for column in self._columns:
             by_term = {term: math.nan if F is None else F for term, F in column.first_stage_F.items()}
-            single.append(next(iter(by_term.values())) if len(by_term) == 1 else None)
-            conditional.append(by_term if len(by_term) > 1 else {})
+            single.append(next(iter(by_term.values())) if by_term and not column.conditional_F else None)
+            conditional.append(by_term if column.conditional_F else {})
         yield _Statistic("First-stage F", single, digits=2)
         for term in dict.fromkeys(term for by_term in conditional for term in by_term):
             values = [by_term.get(term) for by_term in conditional]
@@ -233,6 +249,8 @@ class SideBySide:
             sentences.append("With several ways of clustering, the smallest number of clusters is shown.")
         elif any(len(column.cluster) > 1 for column in self._columns):
             sentences.append("With two-way clustering, the smaller number of clusters is shown.")
+        if any(column.weights and column.outcome_mean is not None for column in self._columns):
+            sentences.append("The outcome's mean has the fit's weights.")
         if any(row and row["std_error"] is None for term in self._terms for row in self._estimates_of(term)):
             sentences.append("NaN marks what could not be estimated; the notes of that fit say why.")
         return " ".join(sentences)
@@ -242,7 +260,37 @@ def _by_outcome(record: Record) -> Sequence[Record]:
     return record["results"] if record["kind"] == "outcomes" else [record]
 
 
-def _columns_of(records: Sequence[Record], headings: Sequence[str | None]) -> list[FitColumn]:
+def _checked_rows(rows: object, count: int) -> dict[str, list[str | float | None]]:
+    if not isinstance(rows, Mapping | None) or not all(isinstance(label, str) for label in rows or ()):
+        raise JaxivError(f"rows must be a dict such as {{'Sample': ['All', 'Men']}}; got {rows!r:.80}.")
+    checked = {}
+    for label, values in (rows or {}).items():
+        is_list = isinstance(values, list | tuple | range) or getattr(values, "ndim", None) == 1
+        if not is_list or len(values) != count:
+            raise JaxivError(
+                f"rows needs a list with a value for each of the {count} columns, and None for a blank; "
+                f"{label!r} has {values!r:.80}."
+            )
+        checked[label] = [_checked_cell(label, value) for value in values]
+    return checked
+
+
+def _checked_cell(label: str, value: object) -> str | float | None:
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return None if math.isnan(value) else float(value)
+    if value is None or value is pd.NA:
+        return None
+    if not isinstance(value, str):
+        raise JaxivError(f"rows takes text, numbers, True, False and None; {label!r} has {value!r:.60}.")
+    return value
+
+
+def columns_of(records: Sequence[Record], headings: Sequence[str | None]) -> list[FitColumn]:
+    """Return a column for each outcome and procedure of the records."""
     columns: list[FitColumn] = []
     for record, heading in zip(records, headings, strict=True):
         for result in _by_outcome(record):
@@ -258,25 +306,33 @@ def _column(record: Record, name: str, heading: str) -> FitColumn:
     comparison = record["kind"] == "compare"
     if comparison and procedure.within and _effect_identity(cluster[0]) not in map(_effect_identity, effects):
         effects.insert(0, cluster[0])
+    estimates = [row for row in record["estimates"] if row["procedure"] == name]
+    terms = {row["term"] for row in estimates}
+    stage = record.get("stage")
+    first_stages = {row["term"]: first_stage_F(row) for row in record["first_stage"] if row["procedure"] == name}
     return FitColumn(
         heading=heading,
         outcome=record["outcome"],
         procedure=name,
         compared=comparison or record.get("compared", False),
-        estimator="OLS" if procedure.ols else ESTIMATORS[record["estimator"]].label,
+        estimator="OLS" if procedure.ols or stage else ESTIMATORS[record["estimator"]].label,
         treatments=record["treatments"],
         has_covariates=procedure.adjusted and bool(record["covariates"]),
-        estimates=[row for row in record["estimates"] if row["procedure"] == name],
+        estimates=estimates,
         effects=effects,
         vcov=record["vcov"].get("label", record["vcov"]["kind"]),
         cluster=cluster,
         weights=record["weights"],
         nobs=record["nobs"],
         nclusters=record["nclusters"] if cluster else None,
-        first_stage_F={row["term"]: first_stage_F(row) for row in record["first_stage"] if row["procedure"] == name},
+        first_stage_F=first_stages,
         r2=record.get("r2"),
         r2_within=record.get("r2_within"),
         notes=record["notes"],
+        covariates=[term for term in record["covariates"] if stage or term in terms],
+        stage=stage,
+        conditional_F=record.get("conditional_F", len(first_stages) > 1),
+        outcome_mean=record.get("outcome_mean"),
     )
 
 
@@ -300,18 +356,18 @@ def _first_spellings(names: Sequence[Sequence[str]], identity: Callable[[str], H
     return spellings
 
 
-def _spelt_alike(columns: Sequence[FitColumn]) -> list[FitColumn]:
+def spelt_alike(columns: Sequence[FitColumn]) -> list[FitColumn]:
     """Give each term, effect and cluster variable one name in all the columns."""
     terms = _first_spellings([[row["term"] for row in column.estimates] for column in columns], identity_of)
     lists = [column.effects for column in columns] + [column.cluster for column in columns]
     groupings = _first_spellings(lists, _effect_identity)
     return [
         column._replace(
-            treatments=[terms[term] for term in column.treatments],
+            treatments=[terms.get(term, term) for term in column.treatments],
             estimates=[{**row, "term": terms[row["term"]]} for row in column.estimates],
             effects=[groupings[name] for name in column.effects],
             cluster=[groupings[name] for name in column.cluster],
-            first_stage_F={terms[term]: F for term, F in column.first_stage_F.items()},
+            first_stage_F={terms.get(term, term): F for term, F in column.first_stage_F.items()},
         )
         for column in columns
     ]
@@ -319,11 +375,10 @@ def _spelt_alike(columns: Sequence[FitColumn]) -> list[FitColumn]:
 
 def _has_effect(column: FitColumn, effect: str) -> bool:
     """Tell whether an effect is absorbed, or is among the covariates as a factor."""
-    covariates = (row["term"] for row in column.estimates if row["term"] not in column.treatments)
-    return effect in column.effects or effect in map(factor_of, covariates)
+    return effect in column.effects or effect in map(factor_of, column.covariates)
 
 
-def _choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:
+def choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:
     """Return the terms that get a row, from top to bottom. By default treatments come first, and the intercept last."""
     treatments = {term for column in columns for term in column.treatments}
     terms = list(dict.fromkeys(row["term"] for column in columns for row in column.estimates))
@@ -364,7 +419,15 @@ def _match(pattern: str, terms: Sequence[str]) -> list[str]:
         return respelt
     wildcard = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.DOTALL)
     factor = factor_of(f"{pattern}[]")
-    return [term for term in terms if wildcard.fullmatch(term) or (factor and factor_of(term) == factor)]
+    matches = [term for term in terms if wildcard.fullmatch(term) or (factor and factor_of(term) == factor)]
+    return matches or [term for term in terms if _is_by_level(term, pattern, factor)]
+
+
+def _is_by_level(term: str, variable: str, factor: str | None) -> bool:
+    """Tell whether a term is a slope in one level, as in an event study, and has this variable or factor."""
+    sides = identity_of(term)
+    factors = set(map(factor_of, sides)) - {None}
+    return bool(factors) and (variable in sides or factor in factors)
 
 
 def _star_levels(stars: Any) -> tuple[float, ...]:
@@ -383,9 +446,9 @@ def _round(value: float | None, decimals: int | None) -> str:
     """Round to `decimals`; by default to three, or to as many more as show two significant digits."""
     if value is None or math.isnan(value):
         return "NaN"
-    if decimals is None:
+    if decimals is None and math.isfinite(value):
         magnitude = math.floor(math.log10(abs(value))) if value else 0
         if not -6 < magnitude < 10:
             return f"{value:.2e}"
         decimals = max(3, 1 - magnitude)
-    return f"{value:z.{decimals}f}"
+    return f"{value:z.{decimals or 0}f}"

@@ -1,15 +1,14 @@
-"""`jaxiv.table`: fits, comparisons and outcomes side by side."""
+"""`jaxiv.table`: fits, comparisons, outcomes, first stages and reduced forms side by side."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxiv.errors import JaxivError, check_choice
+from jaxiv.errors import check_choice, check_switch
+from jaxiv.execution.checksums import verified_once
 from jaxiv.report.document import notebook_html
 from jaxiv.report.side_by_side import FORMATS, Patterns, SideBySide
-from jaxiv.report.values import Labels, Record
-from jaxiv.results.fit import Fit
-from jaxiv.results.presentation import Presentation
-from jaxiv.results.records import column_record
+from jaxiv.report.values import Labels
+from jaxiv.results.columns import Results, gather_columns
 
 _FOR_READING = ("text", "markdown", "html")  # in the other formats it is the source that a user wants to see
 
@@ -26,31 +25,9 @@ class TableText(str):
         printer.text(str(self))
 
 
-def _records(result: object) -> Iterator[Record]:
-    """Yield a record for each fit, since a comparison's own record leaves the covariates out."""
-    if isinstance(result, Fit):
-        yield column_record(result)
-    elif isinstance(result, Presentation) and isinstance(result, Mapping):
-        for inner in result.values():
-            yield from _records(inner)
-    else:
-        raise JaxivError(
-            f"table takes what jaxiv.fit and jaxiv.compare return, or a list or dict of those; got a "
-            f"{type(result).__name__}. To set another package's models beside a Fit, use maketables."
-        )
-
-
-def _headed(results: Any) -> list[tuple[str | None, object]]:
-    """Return each result with its heading, which only a dict gives."""
-    if isinstance(results, Presentation | str) or not isinstance(results, Iterable) or hasattr(results, "columns"):
-        return [(None, results)]
-    if isinstance(results, Mapping):
-        return [(str(heading), result) for heading, result in results.items()]
-    return [(None, result) for result in results]
-
-
+@verified_once()
 def table(
-    results: Presentation | Iterable[Presentation] | Mapping[str, Presentation],
+    results: Results,
     format: str = "text",
     *,
     labels: Labels = None,
@@ -59,6 +36,8 @@ def table(
     order: Patterns = None,
     digits: int | None = None,
     stars: bool | Sequence[float] = False,
+    rows: Mapping[str, Sequence[Any]] | None = None,
+    outcome_mean: bool = False,
 ) -> str:
     """Set fits side by side in one table, with each estimate over its standard error.
 
@@ -68,6 +47,7 @@ def table(
     Args:
         results: What `fit` or `compare` returned, a list of such results, or a dict whose keys head their columns.
             A fit gives one column, a comparison one for each procedure, and several outcomes each give their own.
+            So do a fit's `first_stage()`, for each treatment, and its `reduced_form()`.
         format: "text", "markdown", "latex" or "html"; or "csv" or "json", which keep every digit.
         labels: What to call variables or terms, by their names. These add to the variable labels of a Stata, SPSS or
             SAS file, and take precedence. False shows the names alone.
@@ -76,6 +56,9 @@ def table(
         order: Terms to move to the top, named in the same way.
         digits: The decimals of estimates and errors. By default three, or enough for two significant digits.
         stars: True marks p-values below 0.1, 0.05 and 0.01, and adds the legend. A list gives other levels.
+        rows: Further rows below the estimates, as a dict from each label to a value for each column: text, a number,
+            True or False for Yes or No, or None for a blank. One replaces the table's own row with that label.
+        outcome_mean: Whether to add the mean of each column's outcome, in the fit's rows and with its weights.
 
     Returns:
         The table as a string. A notebook shows that of "text", "markdown" or "html" as an HTML table.
@@ -99,12 +82,9 @@ def table(
         Fixed effects: cluster    Yes      Yes
     """
     style = check_choice("format", format, FORMATS)
-    columns = [(heading, record) for heading, result in _headed(results) for record in _records(result)]
-    if not columns:
-        raise JaxivError("table needs at least one result of jaxiv.fit or jaxiv.compare; got none.")
-    headings, records = zip(*columns, strict=True)
+    headings, records, _ = gather_columns("table", results, means=check_switch("outcome_mean", outcome_mean))
     side_by_side = SideBySide(
-        records, headings, labels=labels, keep=keep, drop=drop, order=order, digits=digits, stars=stars
+        records, headings, labels=labels, keep=keep, drop=drop, order=order, digits=digits, stars=stars, rows=rows
     )
     text = TableText(side_by_side.render(style))
     text._html = notebook_html(side_by_side.parts()) if style in _FOR_READING else None

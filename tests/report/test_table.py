@@ -222,3 +222,54 @@ def test_an_infinite_f_is_not_shown_as_undefined():
     fit = jaxiv.fit("y ~ 1 | d ~ z", DATA.assign(d=DATA.z), "g")
     assert shown(fit).row("First-stage F") == ["inf"]
     assert json.loads(jaxiv.table(fit, "json"))["columns"][0]["first_stage_F"] == {"d": None}
+
+
+def test_first_stages_and_reduced_forms_are_columns():
+    fit = jaxiv.fit("y ~ x1 + C(year) | g | d ~ z", DATA, "g", weights="w", vcov="CR2")
+    page = shown([fit, fit.first_stage(), fit.reduced_form()], keep=["d", "z"], digits=6, outcome_mean=True)
+    direct = [jaxiv.fit(f"{name} ~ z + x1 + C(year) | g", DATA, "g", weights="w", vcov="CR1") for name in "dy"]
+    assert page.rows[1:3] == [["", "y", "d", "y"], ["", "", "First stage", "Reduced form"]]
+    assert page.row("z") == ["", *(f"{ols.coef()['z']:.6f}" for ols in direct)]
+    assert page.row("z", 1) == ["", *(f"({ols.se()['z']:.6f})" for ols in direct)]
+    assert page.row("Variance") == ["CR2", "CR1", "CR1"]
+    assert page.row("Estimator") == ["2SLS", "OLS", "OLS"]
+    assert page.row("Covariates") == ["Yes"] * 3
+    assert page.row("First-stage F") == [f"{direct[0].tstat()['z'] ** 2:.2f}"] * 2 + [""]
+    assert page.row("Outcome mean") == [f"{DATA[name] @ DATA.w / DATA.w.sum():.6f}" for name in "ydy"]
+    assert shown([fit.first_stage(), jaxiv.fit("y ~ d | year", DATA)]).row("Fixed effects: year") == ["Yes", "Yes"]
+
+
+def test_each_treatment_has_its_own_first_stage():
+    first = jaxiv.fit("y ~ x1 | d + d2 ~ z + z2", DATA, "g").first_stage()
+    page = shown(first, digits=3)
+    assert page.row("z2") == [f"{jaxiv.fit(f'{name} ~ z + z2 + x1', DATA).coef()['z2']:.3f}" for name in ("d", "d2")]
+    assert page.row("Conditional first-stage F: d2") == ["", f"{first.F['d2']:.2f}"]
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1", "y ~ x1 | g + year", "y ~ x1 + I(x1 + 1e-6 * z2)"])
+def test_the_outcome_mean_is_that_of_the_rows_in_use(formula):
+    data = DATA.assign(x1=DATA.x1.where(DATA.x2 > 0))
+    (column,) = json.loads(jaxiv.table(jaxiv.fit(formula, data, "g"), "json", outcome_mean=True))["columns"]
+    assert_close(column["outcome_mean"], data.dropna().y.mean(), 1e-12)
+
+
+def test_the_users_rows_are_escaped_in_every_format(within):
+    rows = {
+        "<b>R&D_%": ["=a|b", None],
+        "Year": [1990, 0.12345],
+        "Estimator": [True, False],
+        "p": [float("inf"), float("nan")],
+    }
+    page = shown([within, within], rows=rows)
+    assert [page.row(label) for label in rows] == [["=a|b", ""], ["1990", "0.123"], ["Yes", "No"], ["inf", ""]]
+    written = {style: jaxiv.table([within, within], style, rows=rows) for style in FORMATS}
+    assert r"R\&D\_\%" in written["latex"]
+    assert r"a\|b" in written["markdown"]
+    assert ["", "<b>R&D_%", "'=a|b", ""] in list(csv.reader(io.StringIO(written["csv"])))
+    assert json.loads(written["json"])["rows"]["Year"] == [1990, 0.12345]
+
+
+@pytest.mark.parametrize("rows", [{"a": "xy"}, {"a": [1]}, {"a": [[1], [2]]}, {1: [1, 2]}, [["a", 1, 2]]])
+def test_bad_rows_are_refused(within, rows):
+    with pytest.raises(JaxivError, match="rows"):
+        jaxiv.table([within, within], rows=rows)
