@@ -13,9 +13,11 @@ from jaxiv.errors import JaxivError
 if TYPE_CHECKING:
     from jaxiv import core, designs, theory
     from jaxiv.core.variance_options import Conley, DriscollKraay, NeweyWest, ShiftShare
+    from jaxiv.results.coefplot import coefplot
     from jaxiv.results.comparison import Comparison
     from jaxiv.results.entry import compare, fit
     from jaxiv.results.fit import Fit
+    from jaxiv.results.joint import joint
     from jaxiv.results.table import table
     from jaxiv.simulation.engine import simulate
     from jaxiv.simulation.planning import plan
@@ -30,10 +32,12 @@ __all__ = [
     "JaxivError",
     "NeweyWest",
     "ShiftShare",
+    "coefplot",
     "compare",
     "core",
     "designs",
     "fit",
+    "joint",
     "plan",
     "reproduce",
     "simulate",
@@ -48,8 +52,10 @@ _HOMES = {
     "Fit": "jaxiv.results.fit",
     "NeweyWest": "jaxiv.core.variance_options",
     "ShiftShare": "jaxiv.core.variance_options",
+    "coefplot": "jaxiv.results.coefplot",
     "compare": "jaxiv.results.entry",
     "fit": "jaxiv.results.entry",
+    "joint": "jaxiv.results.joint",
     "plan": "jaxiv.simulation.planning",
     "reproduce": "jaxiv.simulation.reproduction",
     "simulate": "jaxiv.simulation.engine",

@@ -21,7 +21,7 @@ CODES = np.int32(DATA.g)
 
 # A good value for each argument that has no default.
 REQUIRED = {
-    **{"formula": FORMULA, "data": DATA, "cluster": "g", "results": FIT, "path": "page.html", "columns": "x"},
+    **{"formula": FORMULA, "data": DATA, "cluster": "g", "results": BOTH, "path": "page.html", "columns": "x"},
     **{"restrictions": "d", "combination": "d", "clusters": 20, "size": 5, "complier_share": 0.5, "var_cluster": 1},
     **{"design": jaxiv.designs.Homogeneous(), "unit": None, "strata": None},
 }
@@ -38,10 +38,11 @@ OWNERS = {
     "FirstStage": FIT.first_stage,
     "ReducedForm": FIT.reduced_form,
     "Contrast": lambda: FIT.contrast("d"),
+    "Joint": lambda: jaxiv.joint({"d": FIT, "ols": jaxiv.fit("y ~ d", DATA, "g")}),
     "Decomposition": BOTH.decomposition,
     "Homogeneous": jaxiv.designs.Homogeneous,
 }
-NAMED_AS = {"newdata": "data", "results": "table takes"}
+NAMED_AS = {"newdata": "data"}
 MISREAD = {
     "bool": ["False", 2, [], pd.NA],
     "int": ["3", True, 2.5],

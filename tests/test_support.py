@@ -24,7 +24,7 @@ OPTIONS = {"randomization": {"unit": None, "strata": "g", "draws": np.eye(800, 3
 METHODS = (
     *("wald", "contrast", "first_stage", "reduced_form", "identification", "endogeneity", "hansen_j"),
     *("anderson_rubin", "wild_bootstrap", "randomization", "bootstrap", "jackknife", "sensitivity", "compliers"),
-    *("resid", "predict", "fixef"),
+    *("resid", "predict", "fixef", "binned", "joint"),
 )
 SHARES = {"g": np.arange(40), "sector": np.arange(40) // 2, "share": np.ones(40)}
 RECORDS = (
@@ -68,6 +68,8 @@ def drawn_table(data, path):
     def method(name, setting):
         if name in COMPARING:
             return getattr(fit(setting, "y ~ x | d ~ z", jaxiv.compare), name)()
+        if name == "joint":
+            return jaxiv.joint(fit(setting, "y + other ~ x | g | d ~ z"))
         formula = "y ~ x | g | d ~ z + other" if name == "hansen_j" else "y ~ x | g | d ~ z"
         return methodcaller(name, *CALLS.get(name, ()), **OPTIONS.get(name, {}))(fit(setting, formula))
 

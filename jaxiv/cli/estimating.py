@@ -26,6 +26,9 @@ The true effect is 0. On your own data:
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     _add_model_arguments(parser, needs_cluster=False)
+    across = parser.add_argument_group("several outcomes together")
+    across.add_argument("--joint", action="store_true", help="their covariance, and p-values adjusted for their number")
+    across.add_argument("--joint-wald", action="append", default=[], metavar="TEXT", help="test across them: 'y1 = y2'")
 
 
 def run_fit(args: argparse.Namespace) -> None:
@@ -119,7 +122,9 @@ def _add_finding_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--wild-bootstrap", type=int, metavar="B", help="draws of the wild bootstrap, for few clusters")
     group.add_argument("--wild-scheme", type=str.lower, choices=("rademacher", "webb"), help="default: rademacher")
     group.add_argument("--tails", type=str.lower, choices=("symmetric", "equal"), help="default: symmetric")
-    group.add_argument("--term", help="the coefficient of an OLS fit that the wild bootstrap or randomisation tests")
+    group.add_argument(
+        "--term", help="the coefficient of an OLS fit that --wild-bootstrap, --randomization or --joint tests"
+    )
     group.add_argument("--null", type=float, metavar="VALUE", help="the effect under the null (default: 0)")
     add_method(group, "score")
     group.add_argument("--compliers", nargs="+", action="extend", default=[], metavar="COL", help="their means")
@@ -192,12 +197,18 @@ def _run_model(args: argparse.Namespace, estimate: Callable[..., Any], advice: d
         **advice,
     )
     printout = Printout(result, extras)
+    if _wants_joint(args):
+        printout.add_joint(args.joint_wald, args.term, args.seed)
     try:
         if args.report is not None:  # before printing, which a closed pipe would cut short
             printout.write_report(args.report)
     finally:
         print(printout.render(args.format))
         print_notes(printout.notes)
+
+
+def _wants_joint(args: argparse.Namespace) -> bool:
+    return "joint" in args and bool(args.joint or args.joint_wald)
 
 
 def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> None:
@@ -214,7 +225,7 @@ def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> N
         check_integer("--wild-bootstrap", args.wild_bootstrap, 2, MAX_DRAWS)
     elif args.wild_scheme is not None:
         raise JaxivError("--wild-scheme chooses weights. Give the number of draws too, with --wild-bootstrap.")
-    elif args.tails is not None or (args.term is not None and args.randomization is None):
+    elif args.tails is not None or (args.term is not None and args.randomization is None and not _wants_joint(args)):
         raise JaxivError(
             "--tails and --term are the wild bootstrap's. Give the number of draws, with --wild-bootstrap."
         )
@@ -226,7 +237,7 @@ def _check_before_reading(args: argparse.Namespace, advice: dict[str, Any]) -> N
             "--null is the effect that --anderson-rubin, --wild-bootstrap and --randomization test. Give one."
         )
     findings = (tests_null, args.diagnostics, args.wald, args.contrast, args.method, args.compliers, *advice.values())
-    if args.format == "csv" and any(findings):
+    if args.format == "csv" and (any(findings) or _wants_joint(args)):
         raise JaxivError("--format csv holds the table of estimates alone. For further findings use --format json.")
     if args.report is not None:
         from jaxiv.report.page import check_page_path

@@ -178,9 +178,9 @@ def _used_terms(estimation: Estimation, matrix: np.ndarray) -> np.ndarray:
     return used
 
 
-def _independent(estimation: Estimation, given: Restrictions) -> Restrictions:
+def independent(std_error: np.ndarray, given: Restrictions) -> Restrictions:
     """Leave out the restrictions that follow from earlier ones."""
-    errors = np.nan_to_num(estimation.std_error)
+    errors = np.nan_to_num(std_error)
     kept: list[int] = []
     rows = given.matrix * errors
     tolerance = _REPEATED * np.abs(given.values).max()
@@ -315,7 +315,7 @@ def wald(estimation: Estimation, restrictions: Any) -> Wald:
     written_out = with_levels(texts, estimation.context.formula, estimation.terms)
     given = parse_restrictions(written_out, estimation.terms)
     used = _used_terms(estimation, given.matrix)
-    found = _discrepancies(estimation, _independent(estimation, given))
+    found = _discrepancies(estimation, independent(estimation.std_error, given))
     statistic = _statistic(estimation, found)
     count = len(found.values)
     df = float(found.df.min())

@@ -1,9 +1,9 @@
-"""Plots of estimates, bootstrap draws and simulated test statistics.
+"""Plots of estimates, event studies, binned means, bootstrap draws and simulated test statistics.
 
 Each draws on the matplotlib axes that it is given, or on a new figure if they are None, and returns the axes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,17 @@ import numpy as np
 from jaxiv.errors import JaxivError, import_extra
 from jaxiv.report.conclusion import leading_terms
 from jaxiv.report.escaping import legible
-from jaxiv.report.values import Record, format_percent
+from jaxiv.report.values import Record, format_number, format_percent
 
 # Colour-blind readers can tell these apart; they are from the Okabe-Ito palette.
 _POOLED_COLOUR = "#D55E00"
 _WITHIN_COLOUR = "#0072B2"
+_COLOURS = (_WITHIN_COLOUR, _POOLED_COLOUR, "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
+_MARKERS = "osD^vPX<"  # they tell the fits apart in black and white
 _ZERO_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 _BINS = 60
+_LINE = 64  # about how many characters fit across a figure
 _FENCE = 4  # interquartile ranges beyond the quartiles; a single wild draw would flatten every violin
 _MOST_POINTS = 3000  # beyond this, points hide one another and a density says more
 _TAIL = 0.02  # the share of the clusters' absolute weight that may lie beyond each end of the axis
@@ -45,9 +48,81 @@ def plot_estimates(record: Record, ax: Any = None, terms: Mapping[str, str] | No
     ax.axvline(0, **_ZERO_LINE)
     ax.set_yticks(range(len(rows)), map(_literal, labels))
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    subject = f"Coefficient of {next(iter(terms.values()))}" if len(terms) == 1 else "Coefficient"
-    ax.set_xlabel(_literal(f"{subject}, with its {format_percent(1 - record['alpha'])} interval"))
+    ax.set_xlabel(_interval_label(next(iter(terms.values())) if len(terms) == 1 else None, record["alpha"]))
     return ax
+
+
+def plot_coefficients(
+    series: Mapping[str, Mapping[str, Record]], rows: Sequence[str], term: str | None, alpha: float, ax: Any
+) -> Any:
+    """Draw named series of estimates side by side in each of the `rows`. `term` is one that all share."""
+    height = 1.0 + len(rows) * (0.2 + 0.14 * len(series)) + 0.3 * (len(series) > 1)
+    ax = _axes_or_new(ax, size=(6, min(height, 30)))
+    for at, (estimates, shift) in enumerate(zip(series.values(), _shifts(len(series)), strict=True)):
+        positions = np.array([rows.index(row) for row in estimates]) + shift
+        estimate, low, high = _with_intervals(list(estimates.values()))
+        ax.hlines(positions, low, high, color=_style(at)["color"], linewidth=1.4)
+        ax.plot(estimate, positions, **_style(at))
+    ax.axvline(0, **_ZERO_LINE)
+    ax.set_yticks(range(len(rows)), map(_literal, rows))
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.set_xlabel(_interval_label(term, alpha))
+    return _finished(ax, list(series))
+
+
+def plot_event_study(
+    series: Mapping[str, Mapping[Any, Record | None]],
+    periods: Sequence[Any],
+    time: str,
+    term: str | None,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """Draw named series of estimates by period, in which None is the base. Numbers keep their spacing."""
+    ax = _axes_or_new(ax, size=(6.5, 3.8))
+    are_numbers = all(isinstance(period, float) for period in periods)
+    ticks = np.array(periods if are_numbers else range(len(periods)), float)
+    places = dict(zip(periods, ticks, strict=True))
+    step = np.diff(ticks).min() if len(ticks) > 1 else 1.0
+    for at, (estimates, shift) in enumerate(zip(series.values(), step * _shifts(len(series)), strict=True)):
+        rows = {places[period] + shift: row for period, row in estimates.items() if row is not None}
+        positions = sorted(rows)
+        estimate, low, high = _with_intervals([rows[position] for position in positions])
+        ax.vlines(positions, low, high, color=_style(at)["color"], linewidth=1.4)
+        ax.plot(positions, estimate, **_style(at))
+        for base in (period for period, row in estimates.items() if row is None):
+            ax.plot([places[base] + shift], [0.0], markerfacecolor="white", **_style(at))
+    ax.axhline(0, **_ZERO_LINE)
+    texts = [_signed(f"{period:.10g}") if are_numbers else _literal(str(period)) for period in periods]
+    bases = [places[period] for estimates in series.values() for period, row in estimates.items() if row is None]
+    width = (np.ptp(ticks) + step) * (max(map(len, texts)) + 1) / _LINE  # of a label, in the axis's units
+    shown = _with_room(ticks, bases[0] if bases else ticks[0], width)
+    ax.set_xticks(ticks[shown], [texts[at] for at in shown])
+    ax.set_xlim(ticks[0] - 0.6 * step, ticks[-1] + 0.6 * step)
+    ax.set_xlabel(_literal(time))
+    label = _interval_label(term, alpha)
+    ax.set_ylabel(label.replace(", with its", ",\nwith its") if term else label)
+    return _finished(ax, list(series))
+
+
+def plot_bins(
+    bins: np.ndarray, means: Sequence[float], slopes: Sequence[float], names: Sequence[str], axes: Any
+) -> Any:
+    """Draw the bins' means of the treatment and of the outcome against the instrument's, which are the first column."""
+    axes = _axes_or_new(axes, columns=2, size=(8, 3.5))
+    if np.shape(axes) != (2,):
+        raise JaxivError(f"axes must be a sequence of 2 matplotlib axes; got shape {np.shape(axes)}.")
+    ends = bins[[0, -1], 0]
+    for column, (ax, title, slope) in enumerate(zip(axes, ("First stage", "Reduced form"), slopes, strict=True), 1):
+        ax.plot(bins[:, 0], bins[:, column], **_style(0))
+        ax.plot(ends, means[column] + slope * (ends - means[0]), color=_POOLED_COLOUR, linewidth=1.2, zorder=1)
+        ax.set_xlabel(_literal(names[0]))
+        ax.set_ylabel(_literal(names[column]))
+        ax.set_title(f"{title}: slope {_signed(format_number(slope, 3))}", loc="left", fontsize="medium")
+        ax.locator_params(nbins=6)
+        _finished(ax, [])
+    return axes
 
 
 def plot_draws(violins: Mapping[str, tuple[np.ndarray, float, float]], term: str, alpha: float, ax: Any) -> Any:
@@ -158,6 +233,52 @@ def _axes_or_new(ax: Any, *, columns: int = 1, size: tuple[float, float] = (7, 4
     pyplot = import_extra("matplotlib.pyplot", extra="plot", feature="Plotting")
     _, axes = pyplot.subplots(1, columns, figsize=size, layout="constrained")
     return axes
+
+
+def _style(at: int) -> dict[str, Any]:
+    """Return how the points of the series at this place are drawn."""
+    colour = _COLOURS[at % len(_COLOURS)]
+    return {"color": colour, "marker": _MARKERS[at % len(_MARKERS)], "markersize": 5, "linestyle": "none"}
+
+
+def _shifts(count: int) -> np.ndarray:
+    """Return the offsets that set so many series side by side within one unit."""
+    return (np.arange(count) - (count - 1) / 2) * min(0.22, 0.7 / count)
+
+
+def _with_room(ticks: np.ndarray, anchor: float, gap: float) -> list[int]:
+    """Return the places of the ticks that keep a gap between them, going outwards from the anchor."""
+    kept: list[int] = []
+    for at in np.argsort(abs(ticks - anchor)).tolist():
+        if (abs(ticks[kept] - ticks[at]) >= gap).all():
+            kept.append(at)
+    return sorted(kept)
+
+
+def _signed(number: str) -> str:
+    return number.replace("-", "\N{MINUS SIGN}")
+
+
+def _with_intervals(rows: Sequence[Record]) -> np.ndarray:
+    return np.array([[row[key] for row in rows] for key in ("estimate", "conf_low", "conf_high")], float)
+
+
+def _interval_label(term: str | None, alpha: float) -> str:
+    subject = f"Coefficient of {term}" if term else "Coefficient"
+    return _literal(f"{subject}, with its {format_percent(1 - alpha)} interval")
+
+
+def _finished(ax: Any, names: Sequence[str]) -> Any:
+    """Open the frame, and name several series above it, where the legend hides none of them."""
+    ax.spines[["top", "right"]].set_visible(False)
+    if len(names) > 1:
+        from matplotlib.lines import Line2D
+
+        handles = [Line2D([], [], **_style(at)) for at in range(len(names))]
+        across = max(_LINE // (max(map(len, names)) + 8), 1)
+        layout = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": across, "handletextpad": 0.1}
+        ax.legend(handles, list(map(_literal, names)), frameon=False, **layout)
+    return ax
 
 
 def _literal(label: str) -> str:

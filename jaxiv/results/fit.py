@@ -15,6 +15,7 @@ from jaxiv.results.presentation import Presentation
 
 if TYPE_CHECKING:
     from jaxiv.methods.anderson_rubin import AndersonRubin
+    from jaxiv.methods.binned import Binned
     from jaxiv.methods.bootstrap import PairsBootstrap
     from jaxiv.methods.compliers import Compliers
     from jaxiv.methods.first_stage import FirstStage, ReducedForm
@@ -360,6 +361,26 @@ class Fit(Presentation):
         from jaxiv.methods.first_stage import reduced_form
 
         return reduced_form(self._estimation)
+
+    @verified_once()
+    def binned(self, bins: int = 20) -> Binned:
+        """Average the instrument, the treatment and the outcome, net of the controls, in bins of the one instrument.
+
+        Args:
+            bins: How many, of equal weight. Ties may leave fewer.
+
+        Returns:
+            A DataFrame with a row per bin, whose `plot()` draws the first stage and the reduced form.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster").binned(bins=10).shape
+            (10, 3)
+        """
+        from jaxiv.methods.binned import binned
+
+        return binned(self._estimation, bins)
 
     @verified_once()
     def identification(self) -> Identification:

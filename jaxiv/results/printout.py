@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from jaxiv.errors import JaxivError
 from jaxiv.report.document import Heading, Part, render_document, render_table
 from jaxiv.report.summary import bootstrap_parts, outcome_details, outcomes_table, summary_parts, tidy_table
 from jaxiv.report.values import plain
@@ -94,6 +95,7 @@ class Printout:
         self._records = self._record.get("results", [self._record])
         self._supplements = [_supplements(of_outcome, extras) for of_outcome in self._results]
         self._bootstraps: dict[str, PairsBootstrap] = {}
+        self._joint_parts: list[Part] = []
         if extras.bootstrap is not None:
             drawn: Any = result.bootstrap(extras.bootstrap, extras.seed, extras.scheme, precision=extras.precision)
             self._bootstraps = drawn if isinstance(drawn, dict) else {self._record["outcome"]: drawn}
@@ -122,6 +124,18 @@ class Printout:
         record["notes"] += further
         self._add_notes(record, further)
 
+    def add_joint(self, restrictions: Sequence[str], term: str | None, seed: int) -> None:
+        """Add the tests across the outcomes."""
+        from jaxiv.results.joint import joint
+
+        if not isinstance(self._result, ByOutcome):
+            raise JaxivError("--joint and --joint-wald need several outcomes, as in 'y1 + y2 ~ x | d ~ z'.")
+        together = joint(self._result, term=term)
+        tests = list(map(together.wald, restrictions))
+        self._record["joint"] = together.to_dict(self._alpha, seed=seed) | {"wald": [test.to_dict() for test in tests]}
+        self._joint_parts = [Heading("The outcomes together"), *together._findings(seed)]
+        self._joint_parts += [part for test in tests for part in test._parts()]
+
     def render(self, style: str) -> str:
         """Return the text without the notes, which go elsewhere. JSON holds them too."""
         if style == "json":
@@ -136,7 +150,7 @@ class Printout:
                 parts += bootstrap_parts({**record["bootstrap"], "notes": []})
             for supplement in supplements:
                 parts += [Heading(supplement.title), *supplement.parts()]
-        return render_document(parts, style)
+        return render_document([*parts, *self._joint_parts], style)
 
     def write_report(self, path: str) -> None:
         from jaxiv.results.html_report import write_report

@@ -281,6 +281,19 @@ def check_sensitivity(found, dense, fit):
     close(found.clusters["estimate"].iloc[0], (moved(1e-4) - moved(-1e-4)) / 2e-4)
 
 
+def check_binned(bins, dense, fit):
+    instrument, *others = dense.partial(dense.net([*dense.instruments, *dense.treatments, "y"])).T
+    close(bins.attrs["slopes"], others @ instrument / (instrument @ instrument))
+
+
+def check_joint(covariance, dense, fit):
+    close(covariance, np.full((2, 2), fit.se()["d"] ** 2))
+
+
+def joined_to_itself(fit):
+    return jaxiv.joint([fit, fit], term="d").vcov()
+
+
 def check_resid(residuals, dense, fit):
     close(residuals, dense.residual / dense.root)
 
@@ -336,6 +349,7 @@ class Method(NamedTuple):
     options: dict | None = None
     applies: Callable = lambda dense: True  # if not, it may be refused although the manual's table says yes
     every: int = 1  # a method that compiles runs for one seed in so many
+    function: Callable | None = None  # of a fit, for what is no method
 
 
 def has_instruments(dense):
@@ -368,6 +382,10 @@ METHODS = {
     "resid": Method(check_resid),
     "predict": Method(check_predict),
     "fixef": Method(check_fixef),
+    "binned": Method(check_binned, applies=lambda dense: has_instruments(dense) and len(dense.instruments) == 1),
+    "joint": Method(
+        check_joint, applies=lambda dense: dense.vcov in ("CR0", "CR1", "HC0", "HC1"), function=joined_to_itself
+    ),
     "heterogeneity": Method(check_heterogeneity),
     "recommendation": Method(),
     "efficiency": Method(applies=is_binary),
@@ -443,7 +461,7 @@ def test_a_combination(seed, tmp_path, monkeypatch):
         check_estimates(fit, dense)
 
     for name, method in METHODS.items():
-        of_fit = hasattr(jaxiv.Fit, name)
+        of_fit = hasattr(jaxiv.Fit, name) or method.function
         if seed % method.every or not (of_fit or case.procedure):
             continue
         print(name)
@@ -451,7 +469,8 @@ def test_a_combination(seed, tmp_path, monkeypatch):
         for owner, stream in zip(fits if of_fit else (held, other), (False, case.stream), strict=True):
             settings = case.settings if stream else case.settings - {"Streamed"}
             must_work = method.applies(dense) and settings <= SUPPORT[name]
-            call = partial(getattr(owner, name), *method.arguments, **(method.options or {}))
+            function = partial(method.function, owner) if method.function else getattr(owner, name)
+            call = partial(function, *method.arguments, **(method.options or {}))
             results.append(attempt(call, case._replace(stream=stream), must_work=must_work))
         expected, found = results
         if found is not None:
