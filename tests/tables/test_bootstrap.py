@@ -17,8 +17,6 @@ from tests import textbook
 from tests.closeness import assert_close
 from tests.textbook import FORMULA, panel
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 RTOL = 1e-8
 DATA = panel()
 RARE = DATA.assign(x2=(DATA.g == 3) * DATA.x1**2)
