@@ -55,7 +55,9 @@ def _options(effort: Effort) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _program(function: Callable[..., Any], effort: Effort, settings: tuple, *key: Any) -> Callable[..., Any]:
+def _program(
+    function: Callable[..., Any], effort: Effort, settings: tuple, plain: bool, *key: Any
+) -> Callable[..., Any]:
     import jax
 
     # JAX keeps compiled code for as long as its function lives, so it is given one that can be let go.
@@ -64,7 +66,7 @@ def _program(function: Callable[..., Any], effort: Effort, settings: tuple, *key
 
     mortal.__name__ = function.__name__
     options = dict(_options(effort)) if on_cpu() else {}
-    if jax.config.read("jax_disable_most_optimizations"):  # the caller's level would otherwise be overridden
+    if plain:  # the caller has turned optimising off, which this level would override
         options.pop("xla_backend_optimization_level", None)
     return jax.jit(mortal, compiler_options=options)
 
@@ -77,11 +79,12 @@ def compiled(function: Callable[..., Any], effort: Effort, **settings: Any) -> C
     import jax
 
     platform = devices()[0].platform
+    plain = jax.config.read("jax_disable_most_optimizations")
 
     def call(*arrays: Any) -> Any:
         shapes = tuple(getattr(leaf, "shape", None) for leaf in jax.tree.leaves(arrays))
         with _CHOOSING:  # or two threads would each compile their own
-            program = _program(function, effort, tuple(settings.items()), platform, shapes)
+            program = _program(function, effort, tuple(settings.items()), plain, platform, shapes)
         return program(*arrays)
 
     return call

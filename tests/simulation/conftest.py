@@ -29,6 +29,15 @@ def no_compiling():
     return watch
 
 
+@pytest.fixture(scope="module")
+def long_runs():
+    """Optimise a module's programs, since thousands of replications take longer than that does."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture
 def press_ctrl_c(monkeypatch):
     """Arrange a KeyboardInterrupt once so many chunks of replications have finished."""

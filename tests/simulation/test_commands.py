@@ -10,6 +10,8 @@ import jaxiv
 from jaxiv.cli import main
 from jaxiv.designs import Equicorrelated, Heterogeneous
 
+pytestmark = pytest.mark.usefixtures("long_runs")
+
 PLAN = "plan --clusters 30 --size 10 --complier-share 0.5 --var-cluster 0.5"
 COMMANDS = {
     "simulate heterogeneous --set delta=2 complier-share=0.6 --replications 20 --seed 5 --vcov cr1 --null 1": lambda: (

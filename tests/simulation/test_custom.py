@@ -10,8 +10,6 @@ from jaxiv import JaxivError
 from jaxiv.designs import Custom, Sample
 from tests.closeness import assert_close
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 ROWS, CLUSTERS = 300, 25
 
 
@@ -30,7 +28,7 @@ def run(**changes):
     return jaxiv.simulate(Custom(survey, **parameters), 20, ols=True)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def study():
     return run()
 

@@ -15,6 +15,8 @@ from jaxiv import JaxivError, tuning
 from jaxiv.designs import Heterogeneous, Homogeneous
 from tests.closeness import assert_close
 
+pytestmark = pytest.mark.usefixtures("long_runs")
+
 RTOL = 1e-9
 DESIGN = Homogeneous()
 
@@ -24,8 +26,8 @@ def study():
     return jaxiv.simulate(DESIGN, 600, seed=3)
 
 
-@pytest.fixture
-def cramped(unoptimized):
+@pytest.fixture(scope="module")
+def cramped():
     """The same study in chunks of another size, with room for only the mean number of rows."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "SIMULATED_ROWS", 4000)

@@ -21,7 +21,7 @@ def weighted(key):
 DESIGN = jaxiv.designs.Custom(weighted)
 
 
-def test_the_jackknife_cr2_weights_and_reweighting_are_those_of_a_fit(unoptimized):
+def test_the_jackknife_cr2_weights_and_reweighting_are_those_of_a_fit():
     options = {"vcov": "CR2", "interval": "anderson_rubin", "method": "jackknife", "target": "compliers"}
     study = jaxiv.simulate(DESIGN, 4, alpha=0.4, **options)
     lengths, rejected = [], []
@@ -38,7 +38,7 @@ def test_the_jackknife_cr2_weights_and_reweighting_are_those_of_a_fit(unoptimize
     assert "60%, jackknife Anderson-Rubin" in study.summary()
 
 
-def test_the_wild_bootstrap_covers_and_rejects(unoptimized):
+def test_the_wild_bootstrap_covers_and_rejects():
     study = jaxiv.simulate(DESIGN, 300, interval="wild_bootstrap", draws=99, scheme="webb", tails="equal", null=-1)
     table = study.tidy()
     assert table.coverage.between(0.9, 0.99).all()
@@ -60,7 +60,7 @@ def test_choices_that_do_not_go_together(options, message):
         jaxiv.simulate(DESIGN, **options)
 
 
-def test_cr3_and_the_wald_form_of_anderson_rubin_are_those_of_a_fit(unoptimized):
+def test_cr3_and_the_wald_form_of_anderson_rubin_are_those_of_a_fit():
     study = jaxiv.simulate(DESIGN, 4, alpha=0.4, vcov="CR3", interval="anderson_rubin")
     fits = [
         jaxiv.fit("y ~ 1 | cluster | d ~ z", DESIGN.sample(replication=at), "cluster", "weight", "CR3")

@@ -9,6 +9,8 @@ from jaxiv import JaxivError
 from jaxiv.simulation import reproduction
 from tests.closeness import assert_close
 
+pytestmark = pytest.mark.usefixtures("long_runs")
+
 
 @pytest.fixture(scope="module")
 def result():

@@ -13,6 +13,8 @@ from jaxiv import JaxivError, theory
 from jaxiv.designs import Equicorrelated
 from tests.closeness import assert_close
 
+pytestmark = pytest.mark.usefixtures("long_runs")
+
 REPLICATIONS = 2000
 SHARED = {"clusters": 200, "size": 10, "complier_share": 0.8, "var_explained": 0.0}
 
