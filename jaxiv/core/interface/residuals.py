@@ -64,6 +64,7 @@ def absorb(
 
     A function that is given these residuals cannot count the levels in its small-sample factor, so its CR1, HC1 and
     classical errors are too small, and CR2, CR3, HC2 and HC3 miss the effects' leverage. CR0 and HC0 are exact.
+    `estimate` counts them if it is given the original columns and `effects`.
 
     It works under `jit`, `vmap` and `grad`. Derivatives of every order in `values` and `weights` are those of the
     exact projection, and do not go through the iterations.
