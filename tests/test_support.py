@@ -24,7 +24,7 @@ OPTIONS = {"randomization": {"unit": None, "strata": "g", "draws": np.eye(800, 3
 METHODS = (
     *("wald", "contrast", "first_stage", "reduced_form", "identification", "endogeneity", "hansen_j"),
     *("anderson_rubin", "wild_bootstrap", "randomization", "bootstrap", "jackknife", "sensitivity", "compliers"),
-    *("resid", "predict", "fixef", "binned", "joint"),
+    *("resid", "predict", "fixef", "arrays", "binned", "joint"),
 )
 SHARES = {"g": np.arange(40), "sector": np.arange(40) // 2, "share": np.ones(40)}
 RECORDS = (

@@ -322,6 +322,29 @@ class Fit(Presentation):
         return fixed_effects(self._estimation)
 
     @verified_once()
+    def arrays(self) -> dict[str, Any]:
+        """Return the arguments with which `jaxiv.core.estimate` fits the same model.
+
+        The rows are those of `resid`, and the columns those that the fit kept, as copies in float64. The core's
+        coefficients come in the order of `coef`, but with any intercept last. For OLS, `d` and `z` hold all the
+        regressors. A model that the core cannot fit is refused.
+
+        Returns:
+            `y`, `d`, `z`, `x`, `weights`, `cluster`, `num_clusters`, `within` and `vcov`; and `effects`, `estimator`
+            and `fuller` where the model has them.
+
+        Examples:
+            >>> import jaxiv
+            >>> data = jaxiv.designs.Homogeneous().sample(seed=0)
+            >>> arrays = jaxiv.fit("y ~ x_unit | cluster | d ~ z", data, "cluster").arrays()
+            >>> arrays["x"].shape == (len(data), 1), arrays["within"]
+            (True, True)
+        """
+        from jaxiv.methods.arrays import arrays
+
+        return arrays(self._estimation)
+
+    @verified_once()
     def first_stage(self) -> FirstStage:
         """Regress the treatments on the instruments, given the covariates and effects.
 
