@@ -38,7 +38,6 @@ from jaxiv.core.numerics.namespace import (
     namespace,
     set_at,
     stop_gradient,
-    without_negative_part,
 )
 from jaxiv.core.numerics.status import Status, first_failure, inherited
 from jaxiv.errors import JaxivError
@@ -241,7 +240,15 @@ def positive_part(second: Float[Array, "treatments treatments"], first: Array) -
     if len(second) == 1:
         return xp.maximum(second, 0)
     whitening = orthogonalize(first, np.zeros(1, first.dtype)).orthonormal()
-    return quadratic(without_negative_part(quadratic((second + second.T) / 2, whitening)), dot(first, whitening).T)
+    whitened = quadratic((second + second.T) / 2, whitening)
+    if xp is np:
+        values, vectors = np.linalg.eigh(whitened)
+        positive = vectors * np.maximum(values, 0) @ vectors.T
+    else:
+        from jaxiv.core.numerics.spectral import without_negative_part
+
+        positive = without_negative_part(whitened)
+    return quadratic(positive, dot(first, whitening).T)
 
 
 def _step(sample: ClusterSample, procedure: Procedure, fitted: Fitted) -> Fitted:

@@ -281,16 +281,6 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return jacobi_eigh(matrices)
 
 
-def without_negative_part(matrix: Array) -> Array:
-    """Set a small symmetric matrix's negative eigenvalues to zero."""
-    if namespace(matrix) is np:
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.maximum(values, 0) @ vectors.T
-    from jaxiv.core.numerics import spectral
-
-    return spectral.without_negative_part(matrix)
-
-
 def special(*arrays: Array) -> Any:
     """Return the module of special functions that suits these arrays."""
     return importlib.import_module("scipy.special" if namespace(*arrays) is np else "jax.scipy.special")
