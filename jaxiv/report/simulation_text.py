@@ -15,19 +15,24 @@ def simulation_parts(record: Record) -> list[Part]:
     """Describe a Monte Carlo study: its design, each procedure's performance, and the heterogeneity tests."""
     replications = record["replications"]
     runs = f"{replications:,} replications" if replications > 1 else "1 replication"
+    clusters = "" if record["mean_nclusters"] is None else f" in {record['mean_nclusters']:,.0f} clusters"
+    several = len(record["treatments"]) > 1
+    effects = ", ".join(map(format_number, record["effect"] if several else [record["effect"]]))
     facts = [
         ("Design", _describe_design(record["design"])),
-        ("Sample", f"{record['mean_nobs']:,.0f} rows in {record['mean_nclusters']:,.0f} clusters, on average"),
-        ("Effect", f"{format_number(record['effect'])}; rejection is of an effect of {record['null']:g}"),
+        ("Sample", f"{record['mean_nobs']:,.0f} rows{clusters}, on average"),
+        ("Effect", f"{effects}; rejection is of an effect of {record['null']:g}"),
         ("Intervals", f"{format_percent(1 - record['alpha'])}, {_describe_interval(record)}"),
     ]
     test_name = "Heterogeneity test (jackknife)" if record["method"] == "jackknife" else "Heterogeneity test"
     tests = {test_name: record["heterogeneity"], "With covariates": record["adjusted_heterogeneity"]}
+    statistic = "chi-square" if several else "t"
+    verdicts = [(label, _describe_test(test, replications, statistic)) for label, test in tests.items() if test]
     return [
         Heading(f"{runs} from seed {record['seed']}, with Monte Carlo standard errors in brackets"),
         Facts(facts),
         _performance_table(record),
-        Facts([(label, _describe_test(test, replications)) for label, test in tests.items() if test]),
+        *([Facts(verdicts)] if verdicts else []),
     ]
 
 
@@ -113,33 +118,36 @@ def _describe_interval(record: Record) -> str:
         return f"{label} with {wild['draws']:,} draws of {wild['scheme'].title()} weights and {wild['tails']} tails"
     if record["interval"] == "jackknife":
         return label
+    if record["vcov"] is None:
+        return f"{label}, from the estimator's own standard error with a normal reference"
     vcov = record["vcov"] if record["interval"] == "wald" else Choice(vcov=record["vcov"]).auxiliary
     if VARIANCES[vcov].own_df:
         reference = "Satterthwaite t"
     elif VARIANCES[vcov].df is None:
         reference = "normal"
     else:
-        reference = "t(G-1)"
+        reference = "t(G-1)" if VARIANCES[vcov].clustered else "t(N-K)"
     return f"{label} for {ESTIMATORS[record['estimator']].label}, from {vcov} with a {reference} reference"
 
 
 def _performance_table(record: Record) -> TextTable:
+    labels = ["procedure", "term"] if len(record["treatments"]) > 1 else ["procedure"]
     rows: list[list[Cell]] = []
     for row in record["procedures"]:
         values, errors = zip(*(_with_error(row, measure) for measure in MEASURES), strict=True)
-        rows.append([row["procedure"], *values, row["failed"]])
+        rows.append([*(row[label] for label in labels), *values, row["failed"]])
         if any(errors):
-            rows.append(["", *errors, ""])
-    return TextTable(["procedure", *MEASURES, "failed"], rows)
+            rows.append([*[""] * len(labels), *errors, ""])
+    return TextTable([*labels, *MEASURES, "failed"], rows, labels=len(labels))
 
 
-def _describe_test(test: Record, replications: int) -> str:
+def _describe_test(test: Record, replications: int, statistic: str) -> str:
     if test["undefined"] == replications:
         return "undefined in every replication"
     mean = " ".join(_with_error(test, "mean")).strip()
     rate = " ".join(_with_error(test, "rejection")).strip()
     undefined = f", undefined in {test['undefined']:,} replications" if test["undefined"] else ""
-    return f"mean t {mean}, rejection rate {rate}{undefined}"
+    return f"mean {statistic} {mean}, rejection rate {rate}{undefined}"
 
 
 def _describe_efficiency(record: Record) -> str:

@@ -1,5 +1,7 @@
-"""A user's own function as a design."""
+"""A user's own functions, as a design or as an estimator."""
 
+import contextlib
+import dataclasses
 import functools
 import hashlib
 import inspect
@@ -9,12 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float
 
 from jaxiv.core.resampling.weights import seed_words
 from jaxiv.errors import JaxivError
 from jaxiv.runtime import in_float64
-from jaxiv.simulation.design import Design, DrawingRule, Sampler
+from jaxiv.simulation.design import Design, DrawingRule, Drawn, Sample, Sampler
 
 
 class Custom(Design):
@@ -72,14 +77,54 @@ class Custom(Design):
         traced = {name: np.asarray(value) for name, value in self.parameters.items() if _is_traced(value)}
         settings = tuple((name, value) for name, value in self.parameters.items() if name not in traced)
         unnamed = Sampler(self.function, "", settings)
-        digest, rows = _trace(unnamed, traced)
-        if _trace(unnamed, traced)[0] != digest:
-            raise JaxivError(
-                "The design gives different data for the same key, as it does if it draws from numpy.random or random. "
-                "Those numbers would be drawn once and repeated in every replication. Draw with jax.random from the "
-                "key, or make fixed arrays outside the function."
-            )
-        return DrawingRule(Sampler(self.function, _token(self.function) + digest, settings), traced, rows)
+        digest, drawn = _fingerprint("design", unnamed.draw, seed_words(0), traced)
+        sampler = Sampler(self.function, _token(self.function) + digest, settings)
+        return DrawingRule(sampler, traced, drawn.cluster.shape[0], drawn.form)
+
+
+@dataclasses.dataclass(frozen=True)
+class CustomEstimator:
+    """A function from a `Sample` to an estimate and its error. Equal ones share compiled code."""
+
+    function: Callable[[Sample], Any] = dataclasses.field(compare=False)
+    name: str
+    identity: str = ""
+    ignores_mask: bool = False  # the design leaves rows out, and the function never looks at which
+
+    def __call__(self, drawn: Drawn) -> Float[Array, "2 treatments"]:
+        returned = self.function(drawn.as_sample())
+        treatments = drawn.layout.treatments
+        if isinstance(returned, tuple | list) and len(returned) == 2:
+            with contextlib.suppress(TypeError, ValueError):
+                return jnp.stack([jnp.asarray(part).astype(float).reshape(treatments) for part in returned])
+        each = "one number" if treatments == 1 else f"{treatments} numbers, one for each treatment"
+        raise JaxivError(
+            f"The estimator must return a pair, an estimate and its standard error, each {each}; got "
+            f"{type(returned).__name__} with the shapes {jax.tree.map(np.shape, returned)}."
+        )
+
+
+@in_float64
+def custom_estimator(function: Callable[[Sample], Any], rule: DrawingRule) -> CustomEstimator:
+    """Check a function by tracing it on a design's samples."""
+    try:
+        inspect.signature(function).bind("sample")
+    except TypeError as error:
+        raise JaxivError(f"The estimator cannot be called with a Sample alone: {error}.") from error
+    name = getattr(function, "__name__", "")
+    estimator = CustomEstimator(function, name if name.isidentifier() else "estimator")
+    drawn = jax.eval_shape(rule.sampler.draw, seed_words(0), rule.parameters)
+    digest, _ = _fingerprint("estimator", estimator, drawn)
+    ignores_mask = rule.form.masked and not _reads_mask(estimator, drawn)
+    return dataclasses.replace(estimator, identity=_token(function) + digest, ignores_mask=ignores_mask)
+
+
+def _reads_mask(estimator: CustomEstimator, drawn: Drawn) -> bool:
+    def estimate(present: Array, nobs: Array, rest: Drawn) -> Array:
+        return estimator(dataclasses.replace(rest, present=present, nobs=nobs))
+
+    _, used = dce_jaxpr(jax.make_jaxpr(estimate)(drawn.present, drawn.nobs, drawn).jaxpr, [True])
+    return any(used[:2])
 
 
 def _is_traced(value: Any) -> bool:
@@ -100,15 +145,25 @@ def _token(function: Callable[..., Any]) -> str:
     return uuid.uuid4().hex
 
 
-def _trace(sampler: Sampler, parameters: dict[str, Any]) -> tuple[str, int]:
-    """Return a digest of what the function computes, constants included, and its number of rows."""
+def _fingerprint(role: str, function: Callable[..., Any], *inputs: Any) -> tuple[str, Any]:
+    """Return a digest of what a design or an estimator computes, constants included, and the shapes that it returns."""
+    digest, shapes = _trace(role, function, inputs)
+    if _trace(role, function, inputs)[0] != digest:
+        raise JaxivError(
+            f"The {role} gives different results for the same input, as it does if it draws from numpy.random or "
+            "random. Those numbers would be drawn once and repeated in every replication. Draw with jax.random from "
+            "the design's key, or make fixed arrays outside the function."
+        )
+    return digest, shapes
+
+
+def _trace(role: str, function: Callable[..., Any], inputs: tuple) -> tuple[str, Any]:
     try:
         # A new lambda defeats JAX's cache of traces, which would hide a change in a global that the function reads.
-        trace = jax.make_jaxpr(lambda *inputs: sampler.draw(*inputs), return_shape=True)
-        jaxpr, shapes = trace(seed_words(0), parameters)
+        jaxpr, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*inputs)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise JaxivError(
-            f"JAX cannot trace the design: {str(error).splitlines()[0].rstrip('.')}. Use jax.numpy, with jnp.where in "
+            f"JAX cannot trace the {role}: {str(error).splitlines()[0].rstrip('.')}. Use jax.numpy, with jnp.where in "
             "place of `if`, and keep shapes fixed: a Sample's nobs or mask leaves rows out."
         ) from error
     without_addresses = re.sub(r"0x[0-9a-f]+", "", f"{jaxpr} {shapes}")
@@ -116,4 +171,4 @@ def _trace(sampler: Sampler, parameters: dict[str, Any]) -> tuple[str, int]:
     for constant in jaxpr.consts:
         is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest(), shapes.cluster.shape[0]
+    return digest.hexdigest(), shapes

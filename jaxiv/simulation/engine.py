@@ -1,5 +1,6 @@
 """The Monte Carlo loop."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxiv import tuning
-from jaxiv.core.choices import choose
+from jaxiv.core.choices import Choice, choose
 from jaxiv.core.estimators.reweighting import TARGETS
 from jaxiv.core.numerics.namespace import tree_map
 from jaxiv.core.resampling.weights import seed_words
@@ -18,8 +19,8 @@ from jaxiv.execution.replications import replicate
 from jaxiv.limits import MAX_DRAWS, MAX_SEED
 from jaxiv.signatures import checked
 from jaxiv.simulation.checks import check_number
-from jaxiv.simulation.custom import Custom
-from jaxiv.simulation.design import Design
+from jaxiv.simulation.custom import Custom, custom_estimator
+from jaxiv.simulation.design import Design, DrawingRule, Form, Sample
 from jaxiv.simulation.intervals import INTERVALS, WildOptions
 from jaxiv.simulation.kernel import Analysis, Outcome, run_replications
 from jaxiv.simulation.results import Simulation, SimulationRequest
@@ -36,7 +37,7 @@ def simulate(
     alpha: float = 0.05,
     null: float = 0.0,
     vcov: str = "CR0",
-    estimator: str = "2sls",
+    estimator: str | Callable[[Sample], Any] = "2sls",
     fuller: float = 1.0,
     interval: str = "wald",
     method: str | None = None,
@@ -60,8 +61,10 @@ def simulate(
         seed: a whole number from 0.
         alpha: the level of the tests; the intervals aim at 1 - alpha.
         null: the effect whose rejection rate is reported.
-        vcov: any clustered variance of `jaxiv.fit`.
-        estimator, fuller: as in `jaxiv.fit`.
+        vcov: any clustered variance of `jaxiv.fit`; or for a design with no cluster, one for independent rows.
+        estimator: as in `jaxiv.fit`; or a JAX function from a `Sample` to an estimate and its standard error, which is
+            judged alone, by its normal interval. The sample's `weights` are zero in the rows that are left out.
+        fuller: as in `jaxiv.fit`.
         interval: the one whose coverage, length and rejections are reported: "wald", "anderson_rubin", "jackknife"
             or "score" for those forms of that test, or "wild_bootstrap", whose length is not measured.
         method: "jackknife" takes that form of the heterogeneity test, and of interval="anderson_rubin".
@@ -79,29 +82,27 @@ def simulate(
         >>> jaxiv.simulate(jaxiv.designs.Heterogeneous(delta=2), replications=100).heterogeneity_rejection
         1.0
     """
-    request = SimulationRequest(
-        design=_as_design(design),
-        replications=check_integer("replications", replications, 1, MAX_DRAWS),
-        seed=check_integer("seed", seed, 0, MAX_SEED),
-        alpha=check_probability("alpha", alpha),
-        null=check_number("null", null),
-        analysis=_check_analysis(
-            Analysis(
-                choice=choose(estimator, vcov, fuller),
-                ols=ols,
-                interval=interval,
-                method=method or "sandwich",
-                wild=WildOptions(draws, scheme, tails),
-                target=target,
-                probability=probability,
-            )
-        ),
-    )
-    return Simulation(request, _run(request, progress, client))
+    design = _as_design(design)
+    replications = check_integer("replications", replications, 1, MAX_DRAWS)
+    seed = check_integer("seed", seed, 0, MAX_SEED)
+    alpha = check_probability("alpha", alpha)
+    null = check_number("null", null)
+    rule = design._drawing_rule()
+    wild = WildOptions(draws, scheme, tails)
+    if callable(estimator):
+        _refuse_with_function(vcov=vcov, fuller=fuller, interval=interval, method=method, ols=ols)
+        _refuse_with_function(target=target, probability=probability, **wild._asdict())
+        analysis = Analysis(Choice(), False, "wald", custom=custom_estimator(estimator, rule))
+    else:
+        choice = choose(estimator, vcov, fuller, ways=int(rule.form.clustered))
+        analysis = _check_analysis(Analysis(choice, ols, interval, method or "sandwich", wild, target, probability))
+        _check_form(analysis, rule.form)
+    request = SimulationRequest(design, replications, seed, alpha, null, analysis, rule.form)
+    return Simulation(request, _run(request, rule, progress, client))
 
 
-def _run(request: SimulationRequest, progress: bool | None, client: Any) -> Outcome:
-    sampler, parameters, rows = request.design._drawing_rule()
+def _run(request: SimulationRequest, rule: DrawingRule, progress: bool | None, client: Any) -> Outcome:
+    sampler, parameters, rows, _ = rule
     # The sizes follow from the design alone, so that a new number of replications compiles nothing.
     batch = max((size for size in (2, 5, 10, 25, 50) if size * rows <= tuning.SIMULATED_ROWS), default=1)
     chunk = batch * max(1, min(_CHUNK_ROWS // rows, tuning.REPLICATIONS_AT_ONCE) // batch)
@@ -129,6 +130,44 @@ def _as_design(design: Any) -> Design:
     if isinstance(design, type) and issubclass(design, Design):
         raise JaxivError(f"design must be an instance, not a class: write {design.__name__}(...).")
     return design if isinstance(design, Design) else Custom(design)
+
+
+def _refuse_with_function(**options: Any) -> None:
+    parameters = inspect.signature(simulate).parameters
+    for name, value in options.items():
+        if value != parameters[name].default:
+            raise JaxivError(
+                f"{name}={value!r} is an option of the built-in estimators, and estimator is a function. Leave it out, "
+                "and make the choice inside the function."
+            )
+
+
+def _check_form(analysis: Analysis, form: Form) -> None:
+    """Refuse what does not apply to a design with several treatments, with fixed effects or without clusters."""
+    if len(form.treatments) > 1 and analysis.interval != "wald":
+        raise JaxivError(
+            f"The {INTERVALS[analysis.interval].label} interval is for one treatment, and the design has "
+            f'{len(form.treatments)}. Use interval="wald".'
+        )
+    if not form.clustered and (
+        analysis.target or (analysis.method == "jackknife" and analysis.interval != "jackknife")
+    ):
+        option = "target" if analysis.target else 'method="jackknife"'
+        raise JaxivError(f"{option} concerns 2SFE, and the design has no cluster. Leave it out, or return a cluster.")
+    choice = analysis.choice
+    moves_effects = {
+        f'vcov="{choice.vcov}"': choice.variance.needs_effect_rows,
+        f'estimator="{choice.estimator}"': choice.estimator_row.leaves_out,
+        'method="jackknife"': analysis.method == "jackknife",
+        f'interval="{analysis.interval}"': analysis.interval in ("jackknife", "wild_bootstrap"),
+        "target": analysis.target is not None,
+    }
+    for option, is_chosen in moves_effects.items():
+        if form.absorbs and is_chosen:
+            raise JaxivError(
+                f"{option} leaves out or reweights rows, which would move the design's effects. Return their dummies "
+                "in x instead."
+            )
 
 
 def _check_analysis(given: Analysis) -> Analysis:

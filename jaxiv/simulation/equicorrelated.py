@@ -18,7 +18,7 @@ from jaxiv.simulation.checks import (
     check_positive,
     check_rows,
 )
-from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_rule
+from jaxiv.simulation.design import Design, DrawingRule, Form, Sample, builtin_rule
 from jaxiv.simulation.variates import variates
 
 ByCluster = float | Sequence[float]
@@ -134,6 +134,7 @@ class Equicorrelated(Design):
         return builtin_rule(
             _draw,
             len(cluster),
+            Form(covariates=self.var_explained is not None),
             {"covariate": self.var_explained is not None},
             cluster=cluster,
             instrument_share=share,

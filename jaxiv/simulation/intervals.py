@@ -33,11 +33,22 @@ class Replication(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """How one procedure's interval did in each replication; NaN where there is no interval."""
+    """How the interval of one procedure and treatment did in each replication; NaN where there is no interval."""
 
     covers: np.ndarray
     length: np.ndarray
     rejects: np.ndarray
+
+
+class TermRuns(NamedTuple):
+    """What one procedure found for one treatment, in each replication."""
+
+    estimate: np.ndarray
+    std_error: np.ndarray
+    df: np.ndarray
+    status: np.ndarray
+    forms: Any  # what the interval's `form` gave
+    effect: np.ndarray  # the true one
 
 
 class Interval(NamedTuple):
@@ -45,16 +56,15 @@ class Interval(NamedTuple):
 
     label: str
     form: Callable[[Regressions, Replication], Any]  # compiled: what a procedure's interval needs
-    judge: Callable[[Any, int, float, float], Verdicts]  # on the host: of the outcomes, a procedure, alpha and the null
+    judge: Callable[[TermRuns, float, float], Verdicts]  # on the host, given alpha and the null
 
 
-def _judge_wald(outcome: Any, procedure: int, alpha: float, null: float) -> Verdicts:
-    df, position = np.unique(outcome.df[:, procedure], return_inverse=True)
+def _judge_wald(column: TermRuns, alpha: float, null: float) -> Verdicts:
+    df, position = np.unique(column.df, return_inverse=True)
     critical = np.broadcast_to(t_critical(alpha, df), df.shape)[position]
-    margin = critical * outcome.std_error[:, procedure]
-    estimate = outcome.estimate[:, procedure]
-    covers = np.abs(estimate - outcome.effect) <= margin
-    rejects = np.abs(estimate - null) > margin
+    margin = critical * column.std_error
+    covers = np.abs(column.estimate - column.effect) <= margin
+    rejects = np.abs(column.estimate - null) > margin
     missing = np.isnan(margin)
     return Verdicts(np.where(missing, np.nan, covers), 2 * margin, np.where(missing, np.nan, rejects))
 
@@ -68,13 +78,12 @@ def _inverted_test(
         form = form_of(regressions)
         return form._replace(centre=form.centre * replication.unit, unit=form.unit * replication.unit)
 
-    def judge(outcome: Any, procedure: int, alpha: float, null: float) -> Verdicts:
-        forms = outcome.forms[procedure]
-        defined = (forms.status == Status.SUCCESS) & (outcome.status[:, procedure] == Status.SUCCESS)
-        verdicts = Verdicts(*np.full((3, len(outcome.effect)), np.nan))
+    def judge(column: TermRuns, alpha: float, null: float) -> Verdicts:
+        defined = (column.forms.status == Status.SUCCESS) & (column.status == Status.SUCCESS)
+        verdicts = Verdicts(*np.full((3, len(column.effect)), np.nan))
         for index in np.flatnonzero(defined):
-            pieces = set_of(take(forms, index), alpha)
-            verdicts.covers[index] = _contains(pieces, outcome.effect[index])
+            pieces = set_of(take(column.forms, index), alpha)
+            verdicts.covers[index] = _contains(pieces, column.effect[index])
             verdicts.length[index] = math.fsum(high - low for low, high in pieces)
             verdicts.rejects[index] = not _contains(pieces, null)
         return verdicts
@@ -92,10 +101,10 @@ def _wild_form(regressions: Regressions, replication: Replication) -> WildTest:
     return wild_test(regressions, replication.effects / replication.unit, weights, draws=draws, tails=tails)
 
 
-def _judge_wild(outcome: Any, procedure: int, alpha: float, null: float) -> Verdicts:
+def _judge_wild(column: TermRuns, alpha: float, null: float) -> Verdicts:
     # A set covers when the test of the true effect does not reject, so no set is searched for, or measured.
-    pvalue_of_truth, pvalue_of_null = outcome.forms[procedure].pvalue.T
-    missing = np.isnan(pvalue_of_truth) | (outcome.status[:, procedure] != Status.SUCCESS)
+    pvalue_of_truth, pvalue_of_null = column.forms.pvalue.T
+    missing = np.isnan(pvalue_of_truth) | (column.status != Status.SUCCESS)
     return Verdicts(
         covers=np.where(missing, np.nan, pvalue_of_truth >= alpha),
         length=np.full(len(missing), np.nan),

@@ -13,23 +13,33 @@ from jaxiv.core.clusters.moments import cluster_products, sum_clusters
 from jaxiv.core.clusters.reducing import cluster_moments
 from jaxiv.core.clusters.sample import ClusterSample
 from jaxiv.core.clusters.segments import group
-from jaxiv.core.estimators.procedures import Procedure, Procedures, procedure_names, procedures_named
+from jaxiv.core.estimators.procedures import PROCEDURES, Procedure, Procedures, procedure_names, procedures_named
 from jaxiv.core.estimators.reweighting import reweight_rows
 from jaxiv.core.estimators.two_stage import Fitted, fit
-from jaxiv.core.inference.heterogeneity import EstimateWithScores, estimate_with_scores, pair_test
+from jaxiv.core.inference.heterogeneity import (
+    EstimateWithScores,
+    covariance_of_difference,
+    estimate_with_scores,
+    heterogeneity_test,
+    is_stratified,
+    pair_test,
+)
 from jaxiv.core.inference.regressions import Regressions
 from jaxiv.core.interface.arguments import Arrays
 from jaxiv.core.interface.samples import ArraySample, for_each_outcome
-from jaxiv.core.numerics.algebra import safe_sqrt
-from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, segment_sum, stack, take
+from jaxiv.core.numerics.algebra import diagonal, safe_sqrt
+from jaxiv.core.numerics.namespace import Array, Bool, Float, Int, concatenate, segment_sum, stack, take
 from jaxiv.core.numerics.status import Status, first_failure, inherited, nan_unless_success
 from jaxiv.core.resampling.weights import stored
-from jaxiv.core.variances.covariance import Inference, infer
+from jaxiv.core.variances.covariance import infer
 from jaxiv.errors import JaxivError
-from jaxiv.simulation.design import Drawn, Sampler, replication_keys
+from jaxiv.simulation.custom import CustomEstimator
+from jaxiv.simulation.design import Drawn, Form, Sampler, replication_keys
 from jaxiv.simulation.intervals import INTERVALS, Replication, WildOptions
 
-OVERFLOW = -1  # a status beside those of the core: the sample had more rows than its arrays
+# Statuses beside those of the core
+OVERFLOW = -1  # the sample had more rows than its arrays
+NO_ESTIMATE = -2  # a user's estimator gave NaN or infinity
 
 
 class Analysis(NamedTuple):
@@ -43,6 +53,18 @@ class Analysis(NamedTuple):
     target: str | None = None  # what a further, reweighted 2SFE averages over
     probability: float | None = None
     careful: bool = False  # take the further passes that nearly collinear columns need
+    custom: CustomEstimator | None = None  # which takes the place of the procedures
+
+    def compared(self, form: Form) -> tuple[str, ...]:
+        """Name the procedures of a comparison that apply to a design."""
+        names = procedure_names(covariates=form.covariates, ols=self.ols)
+        return tuple(name for name in names if form.clustered or not PROCEDURES[name].within)
+
+    def names(self, form: Form) -> tuple[str, ...]:
+        """Name all that an `Outcome` holds."""
+        if self.custom is not None:
+            return (self.custom.name,)
+        return self.compared(form) + (("reweighted",) if self.target else ())
 
 
 class Trial(NamedTuple):
@@ -52,27 +74,36 @@ class Trial(NamedTuple):
     key_words: Array  # the key of this replication's bootstrap
 
 
+class Estimates(NamedTuple):
+    """What the procedures say of the treatments."""
+
+    estimate: Float[Array, "procedures treatments"]
+    std_error: Float[Array, "procedures treatments"]
+    df: Float[Array, "procedures treatments"]
+    status: Int[Array, " procedures"]
+
+
+class PairTests(NamedTuple):
+    """The heterogeneity test without covariates, and then with them if there are any."""
+
+    statistic: Float[Array, " pairs"]
+    pvalue: Float[Array, " pairs"]
+    status: Int[Array, " pairs"]
+
+
 class Outcome(NamedTuple):
     """One replication, or many along a leading axis."""
 
-    estimate: Float[Array, " procedures"]
-    std_error: Float[Array, " procedures"]
-    df: Float[Array, " procedures"]
-    status: Int[Array, " procedures"]
+    fits: Estimates
     forms: list[Any]  # for each procedure, what its interval needs beyond the estimate and its error
-    statistic: Float[Array, " pairs"]  # the heterogeneity t: without covariates, then with them if there are any
-    pvalue: Float[Array, " pairs"]
-    test_status: Int[Array, " pairs"]
-    effect: Float[Array, ""]
+    tests: PairTests | None
+    effect: Float[Array, " treatments"]
     nobs: Int[Array, ""]
     nclusters: Int[Array, ""]
     ill_conditioned: Bool[Array, ""]  # it should be run again with care
 
 
-class _Tests(NamedTuple):
-    statistic: Array
-    pvalue: Array
-    status: Array
+_Analysed = tuple[Outcome, list[EstimateWithScores]]  # with each procedure's side of the heterogeneity test
 
 
 def run_replications(
@@ -94,6 +125,8 @@ def run_replications(
     def run_one(number: Array) -> Outcome:
         design_key, bootstrap_key = replication_keys(seed, number)
         drawn = stored(lambda words: sampler.draw(words, parameters), design_key)
+        if analysis.custom is not None:
+            return _fit_custom(drawn, analysis.custom)
         return _fit_all(drawn, analysis, Trial(jnp.asarray(null, float), bootstrap_key))
 
     batches = indices.reshape(-1, batch)
@@ -109,22 +142,57 @@ def run_replications(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)
 
 
+def _design_status(drawn: Drawn) -> Int[Array, ""]:
+    return first_failure((drawn.overflowed, OVERFLOW), (~jnp.isfinite(drawn.effect).all(), Status.NOT_FINITE))
+
+
+def _fit_custom(drawn: Drawn, estimator: CustomEstimator) -> Outcome:
+    estimate, std_error = estimator(drawn)[:, None]
+    status = first_failure(inherited(_design_status(drawn)), (~jnp.isfinite(estimate).all(axis=1), NO_ESTIMATE))
+    fits = Estimates(
+        estimate=nan_unless_success(status[:, None], estimate),
+        std_error=nan_unless_success(status[:, None], jnp.where(std_error >= 0, std_error, jnp.nan)),
+        df=jnp.full_like(estimate, jnp.inf),
+        status=status,
+    )
+    sizes = segment_sum(drawn.present.astype(int), drawn.cluster, drawn.num_clusters)
+    return Outcome(fits, [None], None, drawn.effect, drawn.present.sum(), jnp.sum(sizes > 0), jnp.asarray(False))
+
+
 def _fit_all(drawn: Drawn, analysis: Analysis, trial: Trial) -> Outcome:
     """Fit the procedures of a comparison, and then any reweighted 2SFE."""
-    adjusted = drawn.layout.covariates > 0
-    procedures = procedures_named(procedure_names(covariates=adjusted, ols=analysis.ols))
-    outcome = _fit(drawn, procedures, analysis, trial)
+    procedures = procedures_named(analysis.compared(drawn.form))
+    if drawn.form.absorbs and drawn.form.clustered:
+        return _fit_apart(drawn, procedures, analysis, trial)
+    outcome, _ = _fit(drawn, procedures, analysis, trial)
     if analysis.target is None:
         return outcome
-    within = Procedure(within=True, adjusted=adjusted, ols=False)
-    reweighted = _fit(_reweight(drawn, analysis.target, analysis.probability), (within,), analysis, trial)
+    within = Procedure(within=True, adjusted=drawn.form.covariates, ols=False)
+    reweighted, _ = _fit(_reweight(drawn, analysis.target, analysis.probability), (within,), analysis, trial)
     return outcome._replace(
-        estimate=jnp.concatenate([outcome.estimate, reweighted.estimate]),
-        std_error=jnp.concatenate([outcome.std_error, reweighted.std_error]),
-        df=jnp.concatenate([outcome.df, reweighted.df]),
-        status=jnp.concatenate([outcome.status, reweighted.status]),
+        fits=concatenate([outcome.fits, reweighted.fits]),
         forms=outcome.forms + reweighted.forms,
         ill_conditioned=outcome.ill_conditioned | reweighted.ill_conditioned,
+    )
+
+
+def _fit_apart(drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
+    """Absorb the design's effects for every other procedure, and for the next those and the clusters' together."""
+    pooled, pooled_sides = _fit(drawn, procedures[0::2], analysis, trial)
+    within, within_sides = _fit(drawn, procedures[1::2], analysis, trial)
+    unabsorbed = _sample_in_one_pass(drawn)
+    tests = []
+    for procedure, *sides in zip(procedures[0::2], pooled_sides, within_sides, strict=True):
+        if not procedure.ols:
+            covariance = covariance_of_difference(unabsorbed, *sides)
+            test = heterogeneity_test(sides[0], sides[1], covariance, is_stratified(unabsorbed))
+            tests.append(PairTests(test.statistic, test.pvalue, test.status))
+    alternating = np.arange(len(procedures)).reshape(2, -1).T.ravel()
+    forms = pooled.forms + within.forms
+    return pooled._replace(
+        fits=take(concatenate([pooled.fits, within.fits]), alternating),
+        forms=[forms[at] for at in alternating],
+        tests=stack(tests),
     )
 
 
@@ -137,15 +205,15 @@ def _reweight(drawn: Drawn, target: str, probability: float | None) -> Drawn:
     return replace(drawn, weights=weights, present=drawn.present & (weights != 0))
 
 
-def _fit(drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
-    if not analysis.careful:
+def _fit(drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> _Analysed:
+    if drawn.form.clustered and not (analysis.careful or drawn.form.absorbs):
         return _analyse(_sample_in_one_pass(drawn), drawn, procedures, analysis, trial)
     layout = drawn.layout
     values = jnp.stack(drawn.columns, axis=1)
     columns = {"y": values[:, 0], "d": values[:, layout.d], "z": values[:, layout.z], "x": values[:, layout.x]}
     return for_each_outcome(
         lambda sample: _analyse(sample, drawn, procedures, analysis, trial),
-        Arrays(drawn.cluster, drawn.row_weights, columns),
+        Arrays(drawn.cluster, drawn.row_weights, columns, drawn.effects),
         drawn.num_clusters,
         procedures,
         analysis.choice,
@@ -207,55 +275,53 @@ def _sample_in_one_pass(drawn: Drawn) -> ClusterSample:
 
 
 def _test_pairs(
-    sample: ClusterSample,
-    procedures: Procedures,
-    analysis: Analysis,
-    fitted: Fitted,
-    inference: Inference,
-    status: Array,
-) -> _Tests:
+    sample: ClusterSample, procedures: Procedures, analysis: Analysis, fitted: Fitted, sides: list[EstimateWithScores]
+) -> PairTests | None:
     """Compare each canonical 2SLS with the next procedure, which adds the cluster effects to it."""
-    firsts = [at for at, procedure in enumerate(procedures) if not (procedure.ols or procedure.within)]
-    if not firsts:
-        return _Tests(*jnp.zeros((3, 0)))
+    if len({procedure.within for procedure in procedures}) == 1:
+        return None
 
-    def test_pair(sides: list[EstimateWithScores], pair: slice = slice(0)) -> _Tests:
-        test = pair_test(sample, procedures[pair], analysis.choice, take(fitted, pair), sides, analysis.method)
-        return _Tests(test.statistic, test.pvalue, test.status)
+    def test_pair(both: list[EstimateWithScores], pair: slice = slice(0)) -> PairTests:
+        test = pair_test(sample, procedures[pair], analysis.choice, take(fitted, pair), both, analysis.method)
+        return PairTests(test.statistic, test.pvalue, test.status)
 
-    sides = [[estimate_with_scores(inference, status, at) for at in (first, first + 1)] for first in firsts]
+    pairs = [slice(at, at + 2) for at, procedure in enumerate(procedures) if not (procedure.ols or procedure.within)]
     if analysis.method == "sandwich":  # it reads the sides alone, so the pairs share their compiled code
-        return jax.vmap(test_pair)(stack(sides))
-    return stack([test_pair(pair, slice(first, first + 2)) for pair, first in zip(sides, firsts, strict=True)])
+        return jax.vmap(test_pair)(stack([sides[pair] for pair in pairs]))
+    return stack([test_pair(sides[pair], pair) for pair in pairs])
 
 
-def _analyse(sample: ClusterSample, drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial) -> Outcome:
+def _analyse(
+    sample: ClusterSample, drawn: Drawn, procedures: Procedures, analysis: Analysis, trial: Trial
+) -> _Analysed:
     choice = analysis.choice
-    unit = sample.units[0] if isinstance(sample, ArraySample) else 1.0  # only that kind is standardized
+    treatments = sample.layout.treatments
+    is_careful = isinstance(sample, ArraySample)  # that kind is standardized, and rebased where it needs to be
+    units = sample.units[:treatments] if isinstance(sample, ArraySample) else np.ones(treatments)
     fitted = fit(sample, procedures, choice)
-    inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:1], keep=1)
-    status = first_failure(
-        (drawn.overflowed, OVERFLOW), (~jnp.isfinite(drawn.effect), Status.NOT_FINITE), inherited(fitted.status)
-    )
+    inference = infer(sample, procedures, choice, fitted, sample.coefficient_basis()[:treatments], keep=treatments)
+    status = first_failure(inherited(_design_status(drawn)), inherited(fitted.status))
+    sides = [estimate_with_scores(inference, status, at) for at in range(len(inference.scores))]
 
-    tests = _test_pairs(sample, procedures, analysis, fitted, inference, status)
-    replication = Replication(unit, jnp.stack([drawn.effect, trial.null]), trial.key_words, analysis.wild)
+    replication = Replication(units[0], jnp.append(drawn.effect, trial.null), trial.key_words, analysis.wild)
     forms = []
     for index, procedure in enumerate(procedures):
         regressions = Regressions(sample, procedure, take(fitted, index), choice)
         forms.append(INTERVALS[analysis.interval].form(regressions, replication))
-    std_error = safe_sqrt(inference.covariance[:, 0, 0]) * unit
-    return Outcome(
-        estimate=nan_unless_success(status, inference.coef[:, 0] * unit),
-        std_error=nan_unless_success(status | inference.missing_se[:, 0], std_error),
-        df=inference.df[:, 0],
+    std_error = safe_sqrt(diagonal(inference.covariance)) * units
+    fits = Estimates(
+        estimate=nan_unless_success(status[:, None], inference.coef * units),
+        std_error=nan_unless_success(status[:, None] | inference.missing_se, std_error),
+        df=inference.df,
         status=status,
+    )
+    outcome = Outcome(
+        fits=fits,
         forms=forms,
-        statistic=tests.statistic,
-        pvalue=tests.pvalue,
-        test_status=tests.status,
+        tests=_test_pairs(sample, procedures, analysis, fitted, sides),
         effect=drawn.effect,
         nobs=jnp.asarray(sample.nobs).astype(int),
         nclusters=sample.nclusters,
-        ill_conditioned=fitted.factor.ill_conditioned.any(),
+        ill_conditioned=fitted.factor.ill_conditioned.any() & (not is_careful),
     )
+    return outcome, sides

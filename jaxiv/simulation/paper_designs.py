@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxiv.errors import JaxivError, check_integer
 from jaxiv.simulation.checks import MAX_SAMPLE_ROWS, check_compliance, check_number, check_positive, check_rows
-from jaxiv.simulation.design import Design, DrawingRule, Sample, builtin_rule
+from jaxiv.simulation.design import Design, DrawingRule, Form, Sample, builtin_rule
 from jaxiv.simulation.variates import poisson_table, variates
 
 
@@ -81,7 +81,8 @@ class Homogeneous(Design):
         capacity = parameters.pop("capacity") or _room_for(self.clusters * self.mean_size)
         settings = {"clusters": parameters.pop("clusters"), "capacity": capacity}
         size_table = poisson_table(parameters.pop("mean_size"), largest_mean=capacity / self.clusters)
-        return builtin_rule(_draw_homogeneous, capacity, settings, size_table=size_table, **parameters)
+        form = Form(covariates=True, masked=True)
+        return builtin_rule(_draw_homogeneous, capacity, form, settings, size_table=size_table, **parameters)
 
 
 def _draw_homogeneous(key: PRNGKeyArray, *, clusters: int, capacity: int, **given: Array) -> Sample:
@@ -166,6 +167,7 @@ class Heterogeneous(Design):
         return builtin_rule(
             _draw_heterogeneous,
             self.clusters * self.size,
+            Form(),
             {"size": self.size},
             level=self.delta * shifted,
             effect=self.effect,
