@@ -44,6 +44,6 @@ plugins:
 nav:
   - README.md
   - Worked examples: [experiment.md, panel.md, examiners.md, matching.md, differentiable.md]
-  - Methods: [choosing.md, inference.md, bootstrap.md, sensitivity.md, simulation.md, planning.md, methods.md]
+  - Methods: [choosing.md, inference.md, dependence.md, bootstrap.md, sensitivity.md, simulation.md, planning.md, methods.md]
   - Data and output: [formulas.md, files.md, large-data.md, reporting.md, command-line.md]
   - Reference: [api.md, jax.md, gpu.md, limits.md, benchmarks.md, upgrading.md, sources.md, architecture.md]

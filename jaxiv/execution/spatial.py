@@ -24,21 +24,22 @@ _DISTANCES = {"spherical": (SPHERICAL, 6371), "triangular": (TRIANGULAR, _RADIUS
 _ROUNDING = 2e-11  # kilometres, by which a pair that lies at the cutoff may come out beyond it
 _TURN = 1 << 32  # steps of longitude in a key, below the number of its strip
 _MOST_STRIPS = 1 << 29
+_MOST_PER_REACH = 128  # strips
 _MARGIN = 1e-7  # of the cutoff, by which the windows err on the safe side
 _CANCELLED = 1e-11  # of the scores' sum of squares
-_PROBED = 1 << 14  # places that show how crowded they all are
-_PLACES_AT_ONCE = 1 << 13
+_PROBED = 1 << 12  # places that show how crowded they all are
+_PLACES_AT_ONCE = 1 << 15  # if they have few neighbours
 
 
-def _strips_per_reach(lat: np.ndarray, lon: np.ndarray, periods: np.ndarray, reach: float) -> float:
+def _strips_per_reach(lat: np.ndarray, lon: np.ndarray, periods: np.ndarray, reach: float) -> int:
     """Balance the steps from strip to strip against the pairs that are measured, by a sample's count of neighbours."""
-    probe = np.random.default_rng(0).integers(len(lat), size=_PROBED) if len(lat) > _PROBED else np.arange(len(lat))
-    probe = np.unique(probe)
+    probe = np.random.default_rng(0).choice(len(lat), min(len(lat), _PROBED), replace=False)
     north = lat[probe] // reach
     east = lon[probe] * np.cos(lat[probe]) // reach
-    counts = np.unique(north + math.pi * periods[probe] + 1j * east, return_counts=True)[1]
+    cells = north + math.pi * periods[probe] + 1j * east  # an irrational step keeps the periods apart
+    counts = np.unique(cells, return_counts=True)[1]
     crowd = math.pi * len(lat) * (counts @ (counts - 1)) / len(probe) ** 2
-    return min(1 + int(math.sqrt(crowd) / 3), 64) * (1 - 2 * _MARGIN)
+    return min(1 + int(math.sqrt(crowd) / 2), _MOST_PER_REACH)
 
 
 class Strips:
@@ -48,21 +49,40 @@ class Strips:
         self.weighting = weighting
         reach = weighting.reach
         strips_per_period = _MOST_STRIPS // (int(periods.max()) + 1)
-        height = max(reach / _strips_per_reach(lat, lon, periods, reach), math.pi / (strips_per_period - 1))
+        per_reach = _strips_per_reach(lat, lon, periods, reach)
+        self.has_inside = per_reach > 1 and not weighting.tapers  # that running sums can stand for
+        height = max(reach * (1 + 2 * _MARGIN) / per_reach, math.pi / (strips_per_period - 1))
         strips = ((lat + math.pi / 2) / height).astype(np.int64) + periods.astype(np.int64) * strips_per_period
         keys = strips * _TURN + ((lon + math.pi) * (_TURN / 2 / math.pi)).astype(np.int64).clip(0, _TURN - 1)
-        self.order = np.argsort(keys)
-        self.keys = keys[self.order]
-        lat = lat[self.order]
-        self.points = neighbours.points_of(lat, lon[self.order], weighting.distance)
+        order = np.argsort(keys)
+        self.ranks = np.empty_like(order)  # of each place in the index
+        self.ranks[order] = np.arange(len(order))
+        self.keys = keys[order]
+        lat = lat[order]
+        self.points = neighbours.points_of(lat, lon[order], weighting.distance)
         self.starts = np.flatnonzero(np.diff(self.keys // _TURN, prepend=-1))
         self.stops = np.append(self.starts[1:], len(keys))
         self.south = np.minimum.reduceat(lat, self.starts)
         self.north = np.maximum.reduceat(lat, self.starts)
+        self.pieces = in_pieces(self.stops - self.starts, _PLACES_AT_ONCE // math.isqrt(per_reach))
         self.numbers = self.keys[self.starts] // _TURN
         last_of_period = (self.numbers // strips_per_period + 1) * strips_per_period - 1
         last = np.minimum(self.numbers + math.ceil(min(reach, math.pi) * (1 + _MARGIN) / height), last_of_period)
         self.beyond = np.searchsorted(self.numbers, last, side="right")  # the first strip that is out of reach
+
+    def _cosines(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return the least and the most by which a difference of longitude is scaled between these strips."""
+
+        def between(south: np.ndarray, north: np.ndarray) -> np.ndarray:
+            return np.cos([np.maximum(-south, north), np.clip(0, south, north)])
+
+        south = self.south
+        north = self.north
+        if self.weighting.distance == SPHERICAL:
+            return np.sqrt(between(south[lower], north[lower]) * between(south[upper], north[upper]))
+        if self.weighting.distance == TRIANGULAR:
+            return between((south[lower] + south[upper]) / 2, (north[lower] + north[upper]) / 2)
+        return between(south[lower], north[upper])
 
     def _width(self, reach: float, gap: np.ndarray, cosine: np.ndarray) -> np.ndarray:
         """Return the steps of longitude at which places that are `gap` apart in latitude lie at this distance."""
@@ -78,15 +98,13 @@ class Strips:
         """Return the windows from these strips onto themselves and those to their north."""
         owners, upper = ranges(strips, self.beyond[strips])
         lower = strips[owners]
-        south = self.south[lower]
-        north = self.north[upper]
-        least_cosine = np.cos(np.maximum(-south, north))
-        most_cosine = np.cos(np.clip(0, south, north))
+        least_cosine, most_cosine = self._cosines(lower, upper)
         reach = self.weighting.reach
         least_gap = np.maximum(self.south[upper] - self.north[lower], 0)
+        most_gap = self.north[upper] - self.south[lower]
         outer = np.minimum(self._width(reach * (1 + _MARGIN), least_gap, least_cosine) + 2, _TURN // 2)
-        inner = np.maximum(self._width(reach * (1 - _MARGIN), north - south, most_cosine) - 2, 0)
-        if self.weighting.tapers:
+        inner = np.maximum(self._width(reach * (1 - _MARGIN), most_gap, most_cosine) - 2, 0)
+        if not self.has_inside:
             inner[:] = 0
         offsets = np.stack([-outer, -inner, inner, outer]) + (self.numbers[upper] - self.numbers[lower]) * _TURN
         bounds = np.stack([self.starts[lower], self.stops[lower], self.starts[upper], self.stops[upper]])
@@ -97,30 +115,34 @@ class Strips:
             windows.append(np.vstack([bounds, offsets + turn]).T[meets])
         return np.ascontiguousarray(np.concatenate(windows))
 
-    def products(self, values: np.ndarray, backend: str) -> np.ndarray:
-        """Return the sum of weight_ij v_i v_j' over all pairs of places, which includes each with itself."""
+    def products(self, values: np.ndarray, places: np.ndarray, backend: str) -> np.ndarray:
+        """Return the sum of weight_ij v_i v_j' over all rows i and j, given the `ranks` of their places."""
         width = values.shape[1]
-        values = np.pad(values, [(0, 0), (0, -width % 4)]).take(self.order, axis=0)
-        running = np.zeros((len(values) + 1, values.shape[1]))
-        values.cumsum(axis=0, out=running[1:])
-        sums = np.zeros(values.shape)
+        padded = np.zeros((len(self.keys), width + -width % 4))
+        if len(places) == len(padded):
+            padded[places, :width] = values
+        else:
+            padded[:, :width] = segment_sum(values, places, len(padded))
+        running = np.zeros((len(padded) + 1, padded.shape[1]))
+        if self.has_inside:
+            padded.cumsum(axis=0, out=running[1:])
+        sums = np.zeros(padded.shape)
 
         def of_strips(strips: np.ndarray) -> np.ndarray:
-            arguments = self._windows(strips), self.keys, self.points, self.weighting, values, running, sums
+            arguments = self._windows(strips), self.keys, self.points, self.weighting, padded, running, sums
             neighbours.add_neighbours(*arguments, backend=backend)
             rows = slice(self.starts[strips[0]], self.stops[strips[-1]])
-            return values[rows, :width].T @ sums[rows, :width]
+            return padded[rows, :width].T @ sums[rows, :width]
 
-        half = np.sum(list(map_in_threads(of_strips, in_pieces(self.stops - self.starts, _PLACES_AT_ONCE))), axis=0)
+        half = np.sum(list(map_in_threads(of_strips, self.pieces)), axis=0)
         return half + half.T
 
 
 def _distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's code among the distinct rows of these columns, and a row for each code."""
-    codes = np.arange(len(columns[0]))
-    if np.diff(np.sort(columns[0])).all():  # which is far quicker to see
-        return codes, codes
-    rows = codes
+    rows = np.arange(len(columns[0]))
+    if np.diff(np.sort(columns[0])).all():  # no ties, which is far quicker to see
+        return rows, rows
     codes = np.zeros_like(rows)
     for column in columns:
         levels, within = np.unique(column, return_inverse=True)
@@ -138,15 +160,18 @@ class Nearby(Dependence):
 
     name = "Conley"
     unit = "location"
-    remedy = 'use kernel="bartlett" or a smaller cutoff'
+    negative_with = "a wide cutoff"
+    remedy = "use a smaller cutoff"
 
     def __init__(self, options: Conley, columns: Sequence[np.ndarray], backend: str) -> None:
         lat, lon, *panel = columns
         lon = np.where(lon < 180, lon, lon - 360)
         self.cutoff = options.cutoff
         self.backend = backend
-        self.places, rows = _distinct(lat, lon)
-        self.groupings = (self.places,)
+        if options.kernel == "uniform":
+            self.remedy += ' or kernel="bartlett"'
+        places, rows = _distinct(lat, lon)
+        self.groupings = (places,)
         self.count = len(rows)
         self.serial = None
         periods = np.zeros(len(lat), np.intp)
@@ -154,7 +179,7 @@ class Nearby(Dependence):
             self.serial = WithinUnits(options.lags, *panel)
             self.notes = self.serial.notes
             periods = np.unique(panel[0], return_inverse=True)[1]
-            self.places, rows = _distinct(self.places * (periods.max() + 1) + periods)
+            places, rows = _distinct(places * (periods.max() + 1) + periods)
             self.unit = "row"
             self.count = len(lat)
         distance, radius = _DISTANCES[options.distance]
@@ -164,10 +189,10 @@ class Nearby(Dependence):
             limit = (2 * math.sin(reach / 2)) ** 2 if reach < math.pi else math.inf
         weighting = Weighting(distance, options.kernel == "bartlett", reach, limit)
         self.strips = Strips(np.radians(lat[rows]), np.radians(lon[rows]), periods[rows], weighting)
+        self.places = self.strips.ranks[places]
 
     def meat(self, scores: np.ndarray) -> np.ndarray:
-        by_place = segment_sum(scores, self.places, len(self.strips.keys))
-        meat = self.strips.products(by_place, self.backend)
+        meat = self.strips.products(scores, self.places, self.backend)
         if self.serial is not None:  # both parts have each row with itself
             meat += self.serial.meat(scores) - scores.T @ scores
         # Where every pair has the weight 1, scores that sum to zero leave only rounding, which is no variance.

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiv.kernels.extension import C, runs_in_c
+from jaxiv.kernels.extension import C, runs_in_c, slices
+from jaxiv.runtime import map_in_threads
 
 SPHERICAL, TRIANGULAR, FLAT = range(3)
-_PAIRS_AT_ONCE = 1 << 15
+_AT_ONCE = 1 << 15  # places or pairs
 
 
 class Weighting(NamedTuple):
@@ -29,13 +30,17 @@ class Weighting(NamedTuple):
 def points_of(lat: np.ndarray, lon: np.ndarray, distance: int) -> np.ndarray:
     """Return four numbers for each place, from which a distance needs no further sine. The angles are in radians."""
     points = np.zeros((len(lat), 4))
-    angle = lat / 2 if distance == TRIANGULAR else lat
-    cosine = np.cos(angle)
-    if distance == SPHERICAL:
-        columns = [cosine * np.cos(lon), cosine * np.sin(lon), np.sin(lat)]
-    else:
-        columns = [lat, lon, cosine, np.sin(angle)]
-    np.stack(columns, axis=1, out=points[:, : len(columns)])
+
+    def fill(rows: slice) -> None:
+        angle = lat[rows] / 2 if distance == TRIANGULAR else lat[rows]
+        cosine = np.cos(angle)
+        if distance == SPHERICAL:
+            columns = [cosine * np.cos(lon[rows]), cosine * np.sin(lon[rows]), np.sin(angle)]
+        else:
+            columns = [lat[rows], lon[rows], cosine, np.sin(angle)]
+        np.stack(columns, axis=1, out=points[rows, : len(columns)])
+
+    list(map_in_threads(fill, slices(len(lat), _AT_ONCE)))
     return points
 
 
@@ -89,13 +94,13 @@ def add_neighbours(
     if runs_in_c(backend):
         C.add_neighbours(windows.ravel(), keys, points, weighting, values, running, sums)
         return
-    for piece in in_pieces(windows[:, 1] - windows[:, 0], _PAIRS_AT_ONCE):
+    for piece in in_pieces(windows[:, 1] - windows[:, 0], _AT_ONCE):
         owners, rows = ranges(windows[piece, 0], windows[piece, 1])
         start, _, first, stop, *offsets = windows[piece[owners]].T
         edges = np.searchsorted(keys, keys[rows] + offsets).clip(first, stop)
         found = running[edges[2]] - running[edges[1]]
         for low, high in (edges[:2], edges[2:]):
-            for part in in_pieces(high - low, _PAIRS_AT_ONCE):
+            for part in in_pieces(high - low, _AT_ONCE):
                 at, others = ranges(low[part], high[part])
                 weights = _weights_of(weighting, points[rows[part[at]]].T, points[others].T)
                 for column in range(values.shape[1]):

@@ -254,5 +254,8 @@ def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[st
         causes.append(f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments")
     if not causes:
         return []
+    doubt = f"This is a large-sample test, and may reject too often: {'; '.join(causes)}."
+    if context.choice.variance.dependence is not None:  # which has no jackknife
+        return [doubt]
     advice = "Use" if clustering.independent else f"{clustering.dependence.remedy.capitalize()} for"
-    return [f'This is a large-sample test, and may reject too often: {"; ".join(causes)}. {advice} method="jackknife".']
+    return [f'{doubt} {advice} method="jackknife".']

@@ -40,8 +40,8 @@ KeepRows = Callable[[ModelData, bool], RowSource]
 
 
 def prefers_dummies(choice: Choice) -> bool:
-    """For clustered 2SLS the robust F of all the dummies is the standard, so more is spent on expanding a factor."""
-    return choice.estimator_row.is_2sls and choice.variance.clustered
+    """With correlated rows 2SLS reports the robust F of all the dummies, so more is spent on expanding a factor."""
+    return choice.estimator_row.is_2sls and (choice.variance.clustered or choice.variance.dependence is not None)
 
 
 def _has_room_for_dummies(model: ModelData) -> bool:

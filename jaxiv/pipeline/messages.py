@@ -123,7 +123,7 @@ def explain_missing_se(
     if negative := terms_with(MissingSE.NEGATIVE):
         notes.append(
             f"No standard error for {negative}: the {kind.name} variance{kind.formula} is negative, which happens "
-            f"with few {unit}s. {kind.remedy.capitalize()}."
+            f"with {kind.negative_with}. {kind.remedy.capitalize()}."
         )
     if zero := terms_with(MissingSE.ZERO):
         notes.append(

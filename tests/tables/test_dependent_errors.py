@@ -179,7 +179,7 @@ def test_a_cutoff_that_takes_in_every_pair_leaves_no_error():
     fit = jaxiv.fit(FORMULA, regions(), vcov=Conley("lat", "lon", 5000))
     assert fit.se().isna().all()
     assert np.isnan(fit.first_stage().F)
-    assert "only 1 independent" in " ".join(fit.notes)
+    assert "so the scores cancel" in " ".join(fit.notes)
 
 
 def test_a_negative_variance_is_missing_with_its_reason():

@@ -18,7 +18,7 @@ from jaxiv.core.numerics.algebra import cross
 from jaxiv.core.numerics.namespace import Array, Float, segment_sum
 from jaxiv.errors import JaxivError
 
-FEW_SPANS = 30  # as for clusters; docs/dependence.md has the coverage on either side
+FEW_SPANS = 30  # as for clusters; docs/dependence.md shows the coverage on either side
 
 
 class Dependence:
@@ -29,6 +29,7 @@ class Dependence:
     count: int  # G, for the small-sample factor, the degrees of freedom and the warnings
     groupings: tuple[np.ndarray, ...] = ()  # a code for each score; an effect nested in one adds nothing to K
     formula = ""  # follows the name in a message that the variance is negative
+    negative_with = "few clusters"  # when that happens
     remedy = "use another variance"  # for a negative variance
     notes: tuple[str, ...] = ()  # for the fit, on options that do not do what they seem to
 
@@ -55,7 +56,9 @@ class Dependence:
         effective = rows**2 / self.meat(np.ones((rows, 1))).item()
         if effective >= FEW_SPANS:
             return []
-        return [f"the sample amounts to only {math.floor(10 * effective + 1e-6) / 10:g} independent {spans}"]
+        if effective < 1 + 1e-9:
+            return ["every pair of rows is taken to be correlated in full, so the scores cancel"]
+        return [f"the sample amounts to only {math.floor(10 * effective + 1e-6) / 10:.1f} independent {spans}"]
 
     def refusal(self, method: str) -> str:
         """Return the message that a method does not apply to this kind of errors."""

@@ -43,7 +43,7 @@ VECTORISED static bool add_neighbours_loop(
             for (int at = 0; at < 4; at++)
                 while (edge[at] < end && keys[edge[at]] < keys[row] + window[EDGES + at]) edge[at]++;
             double *sum = ROW(sums, row);
-            for (Size j = 0; j < sums.columns; j += 4)
+            for (Size j = 0; j < sums.columns && edge[1] < edge[2]; j += 4)
                 QUAD(sum + j) += share * (QUAD(ROW(running, edge[2]) + j) - QUAD(ROW(running, edge[1]) + j));
             for (int side = 0; side < 4; side += 2)
                 for (Size other = edge[side]; other < edge[side + 1]; other++) {
