@@ -1,4 +1,6 @@
-"""What CR2, the jackknife Anderson-Rubin set and the score set cost beside the plain fit."""
+"""What CR2, the HTZ test, the jackknife variances, and the jackknife and score sets cost beside the plain fit."""
+
+from functools import partial
 
 import numpy as np
 
@@ -34,8 +36,29 @@ def _measure(name: str, data: object, clusters: int) -> list[Row]:
     ]
 
 
+def _small_sample_rows(data: object, clusters: int) -> list[Row]:
+    """Time a fit and a joint test under a variance for few clusters, beside the same under CR0."""
+    settings = {
+        "The HTZ test of three terms": (MODELS["2SLS"], "CR2", {"cluster": "cluster"}),
+        "GMM's jackknife": (MODELS["2SLS with two instruments"], "CR3", {"cluster": "cluster", "estimator": "gmm"}),
+        "The two-way jackknife": (MODELS["2SLS"], "CR3", {"cluster": ["cluster", "market"]}),
+    }
+
+    def statistic(formula: str, vcov: str, options: dict) -> float:
+        return jaxiv.fit(formula, data, vcov=vcov, **options).wald("x1, x2, x3").statistic
+
+    rows = []
+    for name, (formula, vcov, options) in settings.items():
+        plain, expected = timed(partial(statistic, formula, "CR0", options), repeats=3)
+        seconds, found = timed(partial(statistic, formula, vcov, options))
+        check_agreement(found, expected, rtol=10 / clusters**0.5)
+        rows.append(Row(f"{name}, {clusters:,} clusters x 10", "the plain fit", seconds, plain, at_most=10))
+    return rows
+
+
 def run(scale: float) -> list[Row]:
     clusters = max(int(1_000_000 * scale), 100)
     data = panel(np.full(clusters, 10))
     data["other"] = np.random.default_rng(1).normal(size=len(data))
-    return [row for name in MODELS for row in _measure(name, data, clusters)]
+    data["market"] = np.random.default_rng(2).integers(clusters, size=len(data))
+    return [row for name in MODELS for row in _measure(name, data, clusters)] + _small_sample_rows(data, clusters)
