@@ -61,6 +61,8 @@ def _remedy(estimation: Estimation) -> str:
     choice = context.choice
     if isinstance(context.clustering.dependence, MultiWay):
         return multiway_remedy(estimation)
+    if context.clustering.dependence.instrument_alone:
+        return "Use anderson_rubin()."
     if not context.clustering.independent:
         return "Read the interval as too short."
     candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
@@ -252,7 +254,7 @@ def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[st
     crowded = instruments > 1 and FEW_CLUSTERS <= clustering.count < FEW_CLUSTERS * instruments
     if crowded and not context.choice.variance.classical:
         causes.append(f"there are only {clustering.count:,} {clustering.unit}s for {instruments:,} instruments")
-    if not causes:
+    if not causes or clustering.dependence.instrument_alone:  # whose test imposes the null, and holds its level
         return []
     doubt = f"This is a large-sample test, and may reject too often: {'; '.join(causes)}."
     if context.choice.variance.dependence is not None:  # which has no jackknife
