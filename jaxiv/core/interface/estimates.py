@@ -253,7 +253,10 @@ def report(
         covariance = inference.covariance[index][pick][:, pick]
         coef = inference.coef[index, pick] * units
         se = safe_sqrt(diagonal(covariance)) * units
-        status = first_failure(inherited(status), (~jnp.all(jnp.isfinite(coef) & jnp.isfinite(se)), Status.NOT_FINITE))
+        # NOT_FINITE is the least failure. XLA stores a maximum of two or more, and would repeat any other form of the
+        # status in each of its uses.
+        overflows = first_failure((~(jnp.isfinite(coef) & jnp.isfinite(se)), Status.NOT_FINITE))
+        status = jnp.maximum(jnp.pad(overflows, (0, 1)), status).max()
         has_se = (status == Status.SUCCESS) & ((inference.missing_se[index, pick] == 0) | ~kept)
         vcov = jnp.where(has_se[:, None] & has_se[None, :], covariance * units[:, None] * units[None, :], jnp.nan)
         estimates.append(Estimate(nan_unless_success(status, coef), jnp.where(has_se, se, jnp.nan), vcov, kept, status))

@@ -104,5 +104,6 @@ def _derivative(
     moved = dot(combinations, changes[0])
     relative = dot(moved, combinations.mT) * inverses[..., None, :]
     mixing = jnp.where(turns[..., :, None] > turns[..., None, :], relative, 0)
-    of_outputs = moved - dot(mixing, left), -dot(mixing, combinations), -relative.diagonal(0, -2, -1) * inverses
+    of_pivots = (moved * combinations).sum(axis=-1)
+    of_outputs = moved - dot(mixing, left), -dot(mixing, combinations), -of_pivots * inverses * inverses
     return (left, combinations, inverses), of_outputs
