@@ -193,7 +193,8 @@ def _count_effects(checked: Checked, choice: Choice, *, within: bool) -> tuple[A
         levels = checked.nclusters if within and not clustered else 0
         return jnp.maximum(levels - 1, 0), levels
     effects = _absorbed(checked, within)
-    parameters = levels = 0
+    parameters: Array = 0
+    levels = 0
     if choice.variance.factor:
         parameters = count_parameters(effects, checked.segments, checked.cluster if clustered else None)
     if choice.fuller:
