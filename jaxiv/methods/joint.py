@@ -9,7 +9,7 @@ Under the jackknife, v_ag is the change in the coefficient on leaving the cluste
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ class JointCovariance(NamedTuple):
     """The covariance of one coefficient of each fit."""
 
     covariance: np.ndarray
-    count: int  # G, or what stands for it, of the fits together
+    clusters: int  # G, or what stands for it, of the fits together
     notes: tuple[str, ...]
 
 
@@ -58,7 +58,7 @@ def _default_term(name: str, estimation: Estimation, treatments: set[str]) -> st
     return terms[0]
 
 
-def choose_terms(fits: Fits, term: object) -> list[int]:
+def choose_terms(fits: Fits, term: Any) -> list[int]:
     """Return the place of each fit's coefficient among its terms."""
     given = {str(key): value for key, value in term.items()} if isinstance(term, Mapping) else dict.fromkeys(fits, term)
     if not set(given) <= set(fits) or not all(isinstance(value, str | None) for value in given.values()):
@@ -142,9 +142,12 @@ def _match_cells(clusterings: Sequence[Clustering], dependence: MultiWay) -> _Ma
         places, _ = _union([labels.levels[way] for labels in cells])
         by_way.append(np.concatenate([found[labels.codes[way]] for found, labels in zip(places, cells, strict=True)]))
     codes, distinct = pd.MultiIndex.from_arrays(by_way).factorize()
-    groupings = tuple(distinct.get_level_values(way).to_numpy(np.int32) for way in range(len(by_way)))
+    groupings = np.empty((len(by_way), len(distinct)), np.int32)
+    groupings[:, codes] = by_way
     ends = np.cumsum([len(labels) for labels in cells])
-    return _Matching(np.split(codes, ends[:-1]), len(distinct), type(dependence)(dependence.variables, groupings))
+    return _Matching(
+        np.split(codes, ends[:-1]), len(distinct), type(dependence)(dependence.variables, tuple(groupings))
+    )
 
 
 def _is_numbered(model: ModelData) -> bool:

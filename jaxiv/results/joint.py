@@ -330,15 +330,15 @@ class Joint(Showable):
         """
         from jaxiv.report.plots import plot_coefficients
 
-        rows = dict(zip(self._fits, self.tidy(alpha).to_dict("records"), strict=True))
+        rows: dict[str, Any] = dict(zip(self._fits, self.tidy(alpha).to_dict("records"), strict=True))
         term = self._terms[0] if len(set(self._terms)) == 1 else None
         return plot_coefficients({"": rows}, list(rows), term, alpha, ax)
 
     def _findings(self, seed: int) -> list[Part]:
         """Return the summary without the notes."""
         tidy = self.tidy()
-        pvalues = [tidy["p_value"], *self._every_adjustment(seed).values()]
-        columns = [list(self._fits), self._terms, tidy["estimate"], tidy["std_error"]]
+        pvalues = [tidy["p_value"].to_numpy(), *self._every_adjustment(seed).values()]
+        columns: list[Any] = [list(self._fits), self._terms, tidy["estimate"], tidy["std_error"]]
         columns += [list(map(format_pvalue, column)) for column in pvalues]
         columns.append([fit.nobs for fit in self._fits.values()])
         header = ["fit", "term", "estimate", "s.e.", "p", *(f"{label} p" for label in _METHODS.values()), "N"]
