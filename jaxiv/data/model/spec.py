@@ -143,7 +143,7 @@ def panel_columns(panel: object, names: Sequence[str]) -> tuple[str, ...] | None
         raise JaxivError(
             f'panel must name two columns, as in panel=("unit", "year"), or the time of one series; got {panel!r:.60}.'
         )
-    *units, time = (locate_column(name, names) for name in given)
+    *units, time = (locate_column(str(name), names) for name in given)
     if time in units:
         raise JaxivError(f"panel names {time!r} as both the unit and the time. Give two different columns.")
     return *units, time
