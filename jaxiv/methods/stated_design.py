@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxiv.core.numerics.namespace import segment_sum
 from jaxiv.core.resampling.assignments import EffectScale, Units, arrange, log_assignments, standardized_totals
+from jaxiv.data.formula.parsing import parse_formula
 from jaxiv.data.model.arrays import Grouping, ModelData
 from jaxiv.data.model.grouping import as_values, group, interact, is_nested, join_labels
 from jaxiv.data.model.spec import is_column, locate_column
@@ -63,7 +64,7 @@ def _read_ids(table: Table, texts: Sequence[str], positions: np.ndarray | None) 
 def _names(argument: str, given: object) -> list[str]:
     if given is None:
         return []
-    names = list(given) if isinstance(given, list | tuple) else [given]
+    names: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
     if not names or not all(isinstance(name, str) for name in names):
         raise JaxivError(f"{argument} must name a column, or be a list of names, or None; got {given!r:.60}.")
     return names
@@ -76,9 +77,8 @@ def _model_and_groupings(estimation: Estimation, *wanted: list[str]) -> tuple[Mo
     known = {grouping.name: grouping for grouping in (*model.effects, *model.clusters)}
     if others := [name for names in wanted for name in names if name not in known]:
         known |= rows.model_with(NAME, others, _read_ids)[1]
-    return model, [
-        join_labels(functools.reduce(interact, map(known.__getitem__, names))) if names else None for names in wanted
-    ]
+    parts = [[known[name] for name in names] for names in wanted]
+    return model, [join_labels(functools.reduce(interact, part)) if part else None for part in parts]
 
 
 def _of_units(values: np.ndarray, unit: Grouping) -> tuple[np.ndarray, Any]:
@@ -88,18 +88,42 @@ def _of_units(values: np.ndarray, unit: Grouping) -> tuple[np.ndarray, Any]:
     return by_unit, unit.labels.tolist()[unit.codes[differs.argmax()]] if differs.any() else None
 
 
-def _require_credible(instrument: np.ndarray, stratum: np.ndarray, cluster: np.ndarray, names: tuple[str, str]) -> None:
+def _require_credible(instrument: np.ndarray, stratum: np.ndarray, cluster: np.ndarray, name: str, way: str) -> None:
     """Refuse units that are finer than the clusters if the instrument never differs within a cluster and stratum."""
-    cells = np.unique(stratum.astype(np.int64) * len(cluster) + cluster, return_index=True, return_inverse=True)
-    _, firsts, cell = cells
+    cells = stratum.astype(np.int64) * len(cluster) + cluster
+    _, firsts, cell = np.unique(cells, return_index=True, return_inverse=True)
     if (instrument != instrument[firsts][cell]).any():
         return
     log_odds = log_assignments(instrument, stratum) - log_assignments(instrument[firsts], stratum[firsts])
     if log_odds > math.log(_INCREDIBLE):
         raise JaxivError(
-            f"{names[0]!r} never differs within a cluster of {names[1]!r}, which is not credible if smaller units were "
-            f"assigned one by one. If whole clusters were, pass unit={names[1]!r} (--unit)."
+            f"{name!r} never differs within a cluster of {way!r}, which is not credible if smaller units were "
+            f"assigned one by one. If whole clusters were, pass unit={way!r} (--unit)."
         )
+
+
+def _assigned_column(estimation: Estimation, model: ModelData, term: str) -> str:
+    """Name the column that was assigned. Refuse covariates that are made of it, which the draws would leave behind."""
+    assert model.recipe is not None
+    sources = {
+        name: {column for variable, _ in block for column in variable.columns}
+        for block, names in model.recipe.blocks.items()
+        for name in names
+    }
+    if estimation.procedure.ols:
+        assigned = term
+        columns = sources[term]
+    else:
+        assigned = model.terms.names[used_columns(estimation, estimation.sample.layout.z)[0]]
+        instruments = parse_formula(estimation.context.formula).instruments
+        columns = {column for product in instruments for variable in product for column in variable.columns}
+    others = [name for name in model.terms.covariates if name in estimation.terms and name != term]
+    if tied := [name for name in others if columns <= sources.get(name, set())]:
+        raise JaxivError(
+            f"{NAME} holds the covariates fixed, but {quoted(tied)} would change with {assigned!r}. Leave out "
+            "interactions with it. For several arms, fit each against the controls on those rows alone."
+        )
+    return assigned
 
 
 def _net_columns(estimation: Estimation, model: ModelData, term: str, strata: Grouping | None) -> np.ndarray:
@@ -119,9 +143,7 @@ def _net_columns(estimation: Estimation, model: ModelData, term: str, strata: Gr
 def stated_experiment(estimation: Estimation, term: str, unit: Columns, strata: Columns) -> Experiment:
     """Return the experiment in which these units were assigned within these strata, for the effect of `term`."""
     model, (assigned, blocks) = _model_and_groupings(estimation, _names("unit", unit), _names("strata", strata))
-    name = (
-        term if estimation.procedure.ols else model.terms.names[used_columns(estimation, estimation.sample.layout.z)[0]]
-    )
+    name = _assigned_column(estimation, model, term)
     values = model.columns[model.terms.names.index(name)]
     grouping = assigned or Grouping("row", np.arange(model.nobs, dtype=np.int32), row_labels(model))
 
@@ -147,13 +169,11 @@ def stated_experiment(estimation: Estimation, term: str, unit: Columns, strata: 
     cluster = None
     if clusters is not None:
         cluster, _ = _of_units(clusters.codes, grouping)
-        _require_credible(instrument, stratum, cluster, (name, clusters.name))
+        _require_credible(instrument, stratum, cluster, name, clusters.name)
 
     weights = np.ones(model.nobs) if model.weights is None else np.asarray(model.weights, float) / model.weights.max()
-    totals = segment_sum(
-        _net_columns(estimation, model, term, blocks) * weights[:, None], grouping.codes, grouping.size
-    )
-    totals, scale = standardized_totals(totals)
+    weighted = _net_columns(estimation, model, term, blocks) * weights[:, None]
+    totals, scale = standardized_totals(segment_sum(weighted, grouping.codes, grouping.size))
     if scale.unit == 0:
         raise JaxivError(
             f"{NAME} has no statistic here: given the strata and the model's controls, {term!r} is the same in all "
@@ -161,8 +181,8 @@ def stated_experiment(estimation: Estimation, term: str, unit: Columns, strata: 
         )
     weight = np.bincount(grouping.codes, weights)
     units, order = arrange(instrument, weight, totals, stratum, layers.size, cluster, clusters.size if clusters else 0)
-    names = [None if part is None else part.name for part in (assigned, blocks, clusters or assigned)]
-    return Experiment(units, scale, order, grouping.labels, names[0], names[1], names[2], name)
+    unit, strata, studentized_by = (part.name if part else None for part in (assigned, blocks, clusters or assigned))
+    return Experiment(units, scale, order, grouping.labels, unit, strata, studentized_by, name)
 
 
 def _read_draws(path: str | os.PathLike[str], unit: str | None) -> pd.DataFrame:

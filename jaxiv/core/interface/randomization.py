@@ -159,5 +159,7 @@ def _randomization(
         (vanished[1], Status.NO_TREATMENT_VARIATION),
         (vanished[0] | (scale.unit == 0), Status.EXACT_FIT),
     )
-    results = statistic(observed, effect), pvalue(extreme, draws, enumerated=False)
-    return RandomizationTest(*(nan_unless_success(status, value) for value in results), status)
+    share = pvalue(extreme, draws, enumerated=False)
+    return RandomizationTest(
+        nan_unless_success(status, statistic(observed, effect)), nan_unless_success(status, share), status
+    )
