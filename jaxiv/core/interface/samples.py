@@ -194,7 +194,7 @@ def _count_effects(checked: Checked, choice: Choice, *, within: bool) -> tuple[A
         return jnp.maximum(levels - 1, 0), levels
     effects = _absorbed(checked, within)
     parameters: Array = 0
-    levels = 0
+    levels: Array = 0
     if choice.variance.factor:
         parameters = count_parameters(effects, checked.segments, checked.cluster if clustered else None)
     if choice.fuller:
