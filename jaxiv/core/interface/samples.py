@@ -190,11 +190,11 @@ def _count_effects(checked: Checked, choice: Choice, *, within: bool) -> tuple[A
     if checked.about_zero:
         return -1, 0  # K counts a constant
     if checked.effects is None:
-        levels = checked.nclusters if within and not clustered else 0
+        levels: Array = checked.nclusters if within and not clustered else 0
         return jnp.maximum(levels - 1, 0), levels
     effects = _absorbed(checked, within)
     parameters: Array = 0
-    levels: Array = 0
+    levels = 0
     if choice.variance.factor:
         parameters = count_parameters(effects, checked.segments, checked.cluster if clustered else None)
     if choice.fuller:
