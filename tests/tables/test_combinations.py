@@ -126,7 +126,7 @@ class Case(NamedTuple):
     dense: Dense  # of the formula as it is written
 
     def dense_of(self, name):
-        within, adjusted, ols = PROCEDURES[name]
+        within, adjusted, ols, *_ = PROCEDURES[name]
         dense = self.dense
         effects = tuple(dict.fromkeys(dense.effects + dense.cluster[:1] * within))
         dense = replace(dense, effects=effects, covariates=dense.covariates * adjusted)
@@ -281,6 +281,11 @@ def check_sensitivity(found, dense, fit):
     close(found.clusters["estimate"].iloc[0], (moved(1e-4) - moved(-1e-4)) / 2e-4)
 
 
+def check_arrays(arrays, dense, fit):
+    close(arrays["y"], dense.data.y)
+    assert arrays["vcov"] == fit.to_dict()["vcov"]["kind"]
+
+
 def check_binned(bins, dense, fit):
     instrument, *others = dense.partial(dense.net([*dense.instruments, *dense.treatments, "y"])).T
     close(bins.attrs["slopes"], others @ instrument / (instrument @ instrument))
@@ -382,6 +387,7 @@ METHODS = {
     "resid": Method(check_resid),
     "predict": Method(check_predict),
     "fixef": Method(check_fixef),
+    "arrays": Method(check_arrays, applies=lambda dense: set(dense.effects) <= set(dense.cluster)),
     "binned": Method(check_binned, applies=lambda dense: has_instruments(dense) and len(dense.instruments) == 1),
     "joint": Method(
         check_joint, applies=lambda dense: dense.vcov in ("CR0", "CR1", "HC0", "HC1"), function=joined_to_itself
