@@ -211,7 +211,7 @@ class Design(abc.ABC):
         if form.clustered:
             frame.insert(drawn.layout.z.start + 1, "cluster", drawn.cluster[drawn.present].astype(np.int64))
         for name, codes in _named_codes(drawn.effects).items():
-            frame[name] = codes[drawn.present].astype(np.int64)
+            frame[name] = np.asarray(codes[drawn.present], np.int64)
         return frame if drawn.weights is None else frame.assign(weight=drawn.weights[drawn.present])
 
 

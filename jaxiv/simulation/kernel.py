@@ -122,15 +122,19 @@ def run_replications(
     Batches from `count` on are skipped.
     """
 
-    def run_one(number: Array) -> Outcome:
-        design_key, bootstrap_key = replication_keys(seed, number)
-        drawn = stored(lambda words: sampler.draw(words, parameters), design_key)
+    def fit_one(drawn: Drawn, bootstrap_key: Array) -> Outcome:
         if analysis.custom is not None:
             return _fit_custom(drawn, analysis.custom)
         return _fit_all(drawn, analysis, Trial(jnp.asarray(null, float), bootstrap_key))
 
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def run_batch(numbers: Array) -> Outcome:
+        design_keys, bootstrap_keys = jax.vmap(replication_keys, (None, 0), 1)(seed, numbers)
+        # Under one vmap, fixed clusters would be shared by the batch, and XLA sums by such codes more slowly.
+        drawn = stored(jax.vmap(lambda words: sampler.draw(words, parameters)), design_keys)
+        return jax.vmap(fit_one)(drawn, bootstrap_keys)
+
     batches = indices.reshape(-1, batch)
-    run_batch = jax.jit(jax.vmap(run_one))  # so that it is traced once, for its shapes and for the loop
 
     def add_batch(at: Array, outcomes: Outcome) -> Outcome:
         put = partial(jax.lax.dynamic_update_index_in_dim, index=at, axis=0, allow_negative_indices=False)

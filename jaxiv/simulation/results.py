@@ -99,8 +99,10 @@ class Simulation(Showable):
         self.std_errors = table(outcome.fits.std_error)
         self.df = table(outcome.fits.df)
         self.failed = pd.Series(self._failures(), index=self._names, name="failed")
-        pairs = 0 if outcome.tests is None else outcome.tests.status.shape[1]
-        self._tests: list[PairTests] = [take(outcome.tests, (slice(None), pair)) for pair in range(pairs)]
+        self._tests: list[PairTests] = []
+        if outcome.tests is not None:
+            self._tests = [take(outcome.tests, (slice(None), pair)) for pair in range(outcome.tests.status.shape[1])]
+        pairs = len(self._tests)
         self.heterogeneity = np.array(self._tests[0].statistic) if pairs else np.full(self.replications, np.nan)
         self.adjusted_heterogeneity = np.array(self._tests[1].statistic) if pairs > 1 else None
         self.heterogeneity_rejection: float = self._test_summary(0)["rejection"] if pairs else math.nan
