@@ -69,6 +69,17 @@ def test_every_public_function_is_listed():
     assert {name for name in core.__all__ if name.islower()} <= set(FUNCTIONS) | in_test_grad
 
 
+def test_vmap_inside_shard_map_without_weights():
+    def fit(y, d, z):
+        absorbed = core.absorb(y, (CLUSTER, PERIOD), (15, 3))
+        return core.estimate(absorbed, d, z, **CLUSTERS, within=True).se
+
+    columns = np.random.default_rng(0).standard_normal((3, 2, 45), np.float32)
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(AxisType.Auto,))
+    shared = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+    assert jax.jit(shared).lower(*columns).out_info.shape == (2, 1)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_two_derivatives_under_shard_map(name, request):
     if name not in ALWAYS and not request.config.getoption("optimized"):

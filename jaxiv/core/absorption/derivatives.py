@@ -90,6 +90,7 @@ def _absorb(
     with _numpy_promotion():
         values = values.astype(jnp.promote_types(jnp.result_type(values, float), jnp.float32))
     weights = jnp.ones(len(values), values.dtype) if weights is None else weights.astype(values.dtype)
+    values, weights = alike((values, weights))
     weights = (weights / power_of_two(jax.lax.stop_gradient(weights).max(initial=0)))[:, None]
     fixed = jax.lax.stop_gradient(weights)
     effects = tuple(codes if codes.dtype.itemsize >= 4 else codes.astype(jnp.int32) for codes in effects)

@@ -33,10 +33,7 @@ def _cast(tree: T, axes: set[Any]) -> T:
 
 
 def alike(tree: T) -> T:
-    """Make every array vary over the axes that any does.
-
-    The reverse derivative of a cast is a sum over devices. Left to JAX, one could fall in a branch that only some take.
-    """
+    """Make every array vary over the axes that any does. A rule for derivatives needs that of its arguments."""
     return _cast(tree, _axes_of(tree)) if _is_inside_shard_map() else tree
 
 
@@ -56,7 +53,11 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T)
 
 
 def cond(condition: Any, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """Run the branch that is needed, or both where the devices may differ on which that is."""
     if not _is_inside_shard_map():
         return jax.lax.cond(condition, then, otherwise)
-    axes = _axes_of_result(lambda: (condition, then(), otherwise()))
+    if _axes_of(condition):
+        # Under `vmap`, JAX would make all that the branches use vary as the condition does, and then fail its checks.
+        return jax.tree.map(lambda first, second: jax.numpy.where(condition, first, second), then(), otherwise())
+    axes = _axes_of_result(lambda: (then(), otherwise()))
     return jax.lax.cond(condition, lambda: _cast(then(), axes), lambda: _cast(otherwise(), axes))
