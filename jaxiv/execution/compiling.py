@@ -14,7 +14,7 @@ class Effort(enum.Enum):
 
     SOME = enum.auto()  # for small data, and for replications, which it runs as fast
     FULL = enum.auto()
-    WIDE = enum.auto()  # with the widest vectors that the CPU has, which pay for long runs of a random generator
+    WIDE = enum.auto()  # fully, with the widest vectors, which pay for long runs of a random generator
 
 
 _OPTIONS: dict[Effort, dict[str, Any]] = {
@@ -23,6 +23,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 8,
         "xla_backend_optimization_level": 1,
+        "xla_cpu_prefer_vector_width": 512,
     },
     Effort.FULL: {},
     Effort.WIDE: {"xla_cpu_prefer_vector_width": 512},
