@@ -26,7 +26,7 @@ from jaxiv.errors import JaxivError, check_choice, check_probability, quoted
 from jaxiv.methods.instruments import instruments_of, reason_for, regressions_of, require_instruments
 from jaxiv.methods.printable import Finding, by_treatment, check_null, describe_set, plain_set
 from jaxiv.methods.score import SCORE, SCORE_NAME, score_form_of
-from jaxiv.methods.warnings import anderson_rubin_warnings, has_several_instruments
+from jaxiv.methods.warnings import anderson_rubin_warnings, effect_warnings, has_several_instruments
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.replicating import with_explicit_effects
 from jaxiv.report.document import Facts, Part
@@ -206,6 +206,11 @@ def _jackknife(estimation: Estimation, alpha: float, effects: np.ndarray) -> _An
         )
     elif intervals is not None:
         notes = _shape_notes(intervals)
+    if test.df > 1 and effect_warnings(estimation):
+        notes.append(
+            f"With several instruments this test may reject too often where an effect is fitted to few {unit}s. "
+            'Use method="score".'
+        )
     return _Answer(test, intervals, notes, "jackknife")
 
 
@@ -256,15 +261,19 @@ def robust_tests(estimation: Estimation, alpha: float, *, expand: bool = True) -
     """Return the tests whose sets are to be reported, the most dependable first, and why any is missing.
 
     With several instruments the jackknife set needs them to identify one effect. It comes second, and not if it is
-    empty, which only says that they do not. An absorbed instrument is expanded for it only as a last resort.
+    empty, which only says that they do not. It is a last resort where an absorbed instrument would have to be expanded,
+    or an effect has small levels, for which it does not allow.
     """
     context = estimation.context
     has_set = context.clustering.independent and len(context.terms.treatments) == 1
     methods = ["score", "jackknife"] if has_set and has_several_instruments(estimation) else ["jackknife"]
-    tests = []
+    is_absorbed = context.absorbed_instrument is not None
+    tests: list[AndersonRubin] = []
     reasons = []
     for method in methods:
-        if method == "jackknife" and context.absorbed_instrument is not None and (tests or not expand):
+        if method == "jackknife" and is_absorbed and not expand:
+            break
+        if tests and (is_absorbed or effect_warnings(estimation)):
             break
         try:
             test = anderson_rubin(estimation, alpha, 0.0, method)

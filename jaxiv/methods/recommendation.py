@@ -57,7 +57,7 @@ class Recommendation(Finding):
         interval: That procedure's confidence set, as a list of (low, high). None if it has none; a caveat says why.
         method: How the set was found.
         one_effect_interval: With several instruments, the jackknife Anderson-Rubin set, which holds if they all
-            identify one effect. None if it is empty, or the instrument was absorbed.
+            identify one effect. None if it is empty, the instrument was absorbed, or an effect has small levels.
 
     Examples:
         >>> import jaxiv

@@ -217,7 +217,10 @@ def test_the_jackknife_set_stands_in_with_its_condition_where_an_instrument_is_l
 
 def test_pair_effects_double_the_variance_and_a_note_says_so():
     data = cases().iloc[:100].assign(pair=np.arange(100) // 2)
-    test = jaxiv.fit("y ~ 1 | pair | d ~ z1 + z2", data).anderson_rubin(method="score")
+    fit = jaxiv.fit("y ~ 1 | pair | d ~ z1 + z2", data)
+    assert [row["method"] for row in fit.to_dict()["robust_intervals"]] == ["jackknife score"]
+    assert "may reject too often" in fit.anderson_rubin(method="jackknife").notes[-1]
+    test = fit.anderson_rubin(method="score")
     assert any("multiplied by 2.00" in note for note in test.notes)
     expected = dense_test(data, 0, data[["z1", "z2"]].to_numpy(), [dummies(data.pair)], cluster=False, weighted=False)
     assert_close(test.statistic, expected[0])
