@@ -14,7 +14,8 @@ import numpy as np
 from jaxiv.core.clusters.dependence import Dependence
 from jaxiv.core.numerics.namespace import segment_sum
 from jaxiv.core.variance_options import Conley
-from jaxiv.core.variances.serial import WithinUnits
+from jaxiv.core.variances.serial import WithinUnits, is_staggered
+from jaxiv.errors import JaxivError
 from jaxiv.kernels import neighbours
 from jaxiv.kernels.neighbours import FLAT, SPHERICAL, TRIANGULAR, Weighting, in_pieces, ranges
 from jaxiv.runtime import map_in_threads
@@ -176,6 +177,11 @@ class Nearby(Dependence):
         self.serial = None
         periods = np.zeros(len(lat), np.intp)
         if options.lags is not None:
+            if is_staggered(panel[0]):
+                raise JaxivError(
+                    "Conley with lags correlates the units within a period, but their dates differ by fractions of "
+                    "one. Give panel= a time that they share, such as the year."
+                )
             self.serial = WithinUnits(options.lags, *panel)
             self.notes = self.serial.notes
             periods = np.unique(panel[0], return_inverse=True)[1]

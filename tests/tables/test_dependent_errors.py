@@ -351,3 +351,19 @@ def test_the_command_and_the_reports_show_the_options(tmp_path, capsys):
     assert "Conley (200 km, bartlett, all lags, small)" in str(jaxiv.table(fit))
     for flag in ("Conley", "Conley(lat, lon)", "Conley(lat, lon, 1", "NeweyWest(exit())", "CR1(2)", "NeweyWest(-1)"):
         assert main(["fit", path, FORMULA, "--vcov", flag, "--panel", "year"]) == 2
+
+
+def test_dates_that_differ_between_units_are_not_periods_of_their_own():
+    data = regions()
+    data["closes"] = pd.to_datetime({"year": data.year, "month": 1 + data.unit % 12, "day": 1})
+    dated = ("unit", "closes")
+    fit = jaxiv.fit(FORMULA, data, vcov=DriscollKraay(1), panel=dated)
+    assert fit.nclusters == data.year.nunique()
+    pairs = np.maximum(0, 1 - abs(gaps(data.year + data.unit % 12 / 12)) / 2)
+    assert_close(fit.se()["d"], by_hand(data.assign(w=1.0), pairs, within=False)["se"])
+    options = {"vcov": Conley("lat", "lon", 100, lags=1)}
+    with pytest.raises(JaxivError, match="a time that they share"):
+        jaxiv.fit(FORMULA, data, panel=dated, **options)
+    options["subset"] = "unit % 12 == 1"
+    by_date, by_year = (jaxiv.fit(FORMULA, data, panel=panel, **options) for panel in (dated, PANEL))
+    assert_close(by_date.se(), by_year.se())

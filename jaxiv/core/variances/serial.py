@@ -12,6 +12,14 @@ from jaxiv.core.clusters.dependence import Dependence
 from jaxiv.core.numerics.namespace import segment_sum
 from jaxiv.core.variance_options import DriscollKraay, NeweyWest
 
+_ROUNDING = 1e-9  # of a period
+
+
+def is_staggered(time: np.ndarray) -> bool:
+    """Tell whether some times lie a fraction of a period apart, as when firms close their years in different months."""
+    gaps = time - time[0]
+    return bool((abs(gaps - gaps.round()) > _ROUNDING).any())
+
 
 class WithinUnits(Dependence):
     """Newey and West's weights: k_ij = b(t_i - t_j) within a unit, and 0 between units.
@@ -67,13 +75,13 @@ class AcrossUnits(Dependence):
 
     def __init__(self, lags: int, time: np.ndarray) -> None:
         periods, codes = np.unique(time, return_inverse=True)
-        self.count = len(periods)
+        self.count = len(np.unique(np.floor(periods - periods[0] + _ROUNDING)))  # staggered dates are no more periods
         self.groupings = (codes,)
         self.series = WithinUnits(lags, periods)
         self.notes = self.series.notes
 
     def meat(self, scores: np.ndarray) -> np.ndarray:
-        return self.series.meat(segment_sum(scores, self.groupings[0], self.count))
+        return self.series.meat(segment_sum(scores, self.groupings[0], self.series.count))
 
     def doubts(self) -> list[str]:
         return self._few_spans(f"spans of {self.series.lags + 1} periods", len(self.groupings[0]))
