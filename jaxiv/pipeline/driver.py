@@ -138,6 +138,9 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
     names = request.procedures(model.terms, cluster_effects=has_cluster_effects(model), any_effects=bool(effects))
     backend = choose_backend(request.backend, model.nobs * len(model.columns))
     clustering, partition = group_clusters(model, choice, backend)
+    start = len(model.terms.outcomes) + len(model.terms.treatments)
+    instruments = model.columns[start : start + len(model.terms.instruments)]
+    notes = model.notes + clustering.dependence.notes + clustering.dependence.notes_on(instruments)
 
     def context_of(single: ModelData, needs_rows: bool) -> ModelContext:
         return ModelContext(
@@ -148,7 +151,7 @@ def estimate(model: ModelData, request: Request, keep_rows: KeepRows) -> dict[st
             effects=effects,
             choice=choice,
             backend=backend,
-            notes=model.notes + clustering.dependence.notes,
+            notes=notes,
             comparing=request.comparing,
             subset=request.subset,
             files=request.files,

@@ -99,7 +99,13 @@ def dependence(options: ShiftShare, ids: Sequence[pd.Categorical], backend: str)
     notes = list(read.notes)
     if unexposed := np.count_nonzero(np.diff(shares.indptr) == 0):
         notes.append(f"{unexposed:,} of the model's rows match no share, and count as exposed to no shock.")
-    if len(kept) < len(present):
+    exposed = len(np.unique(of_rows[np.diff(shares.indptr) > 0]))
+    if len(present) > len(kept) >= exposed:
+        notes.append(
+            f"The {len(present):,} sectors outnumber the {exposed:,} regions, so the shocks cannot be recovered and "
+            "neither the errors nor anderson_rubin() can be trusted. Join sectors until they are fewer."
+        )
+    elif len(kept) < len(present):
         notes.append(
             f"The shares of {len(present) - len(kept):,} of {len(present):,} sectors are collinear with those of "
             "earlier ones, and were left out. Their shocks cannot be recovered, so the errors depend on the sectors' "

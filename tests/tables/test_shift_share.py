@@ -116,3 +116,14 @@ def test_bad_input_is_refused(formula, vcov, message):
 def test_what_has_no_such_variance_is_refused(method):
     with pytest.raises(jaxiv.JaxivError, match="shift-share"):
         getattr(jaxiv.fit(FORMULA, DATA, vcov=options()), method)()
+
+
+def test_shares_that_do_not_give_the_shocks_are_noted():
+    def notes(data=DATA, **changes):
+        return " ".join(jaxiv.fit(FORMULA, data, vcov=options(**changes)).notes)
+
+    assert "explain only" not in notes(DATA.assign(z=100 + 5 * DATA.z))
+    pooled = np.column_stack([MATRIX[:, :SECTORS] + MATRIX[:, SECTORS:], np.ones(len(DATA))])
+    explained = np.var(pooled @ np.linalg.lstsq(pooled, DATA.z)[0]) / np.var(DATA.z)
+    assert f"explain only {explained:.0%} of" in notes(sector="sector")
+    assert "outnumber the 20 regions" in notes(DATA[DATA.index % REGIONS < 10])

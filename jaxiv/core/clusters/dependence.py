@@ -8,7 +8,7 @@ A `Dependence` is the weights k_ij. The errors, the first stage, the tests and G
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +46,10 @@ class Dependence:
     def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
         """Return the covariance of the sum of all the scores, with no small-sample factor."""
         raise NotImplementedError
+
+    def notes_on(self, instruments: Sequence[np.ndarray]) -> tuple[str, ...]:
+        """Return notes on whether this kind of errors suits the instruments, as the table has them."""
+        return ()
 
     def doubts(self) -> list[str]:
         """Return the reasons, beside a small `count`, why intervals from this meat may be too short."""

@@ -9,6 +9,7 @@ So the scores are those of the sectors and not of the rows, and products with th
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxiv.core.numerics.algebra import cross
 from jaxiv.core.numerics.namespace import Array, Float, segment_sum
 
 _COLLINEAR = 1e-7  # of a sector's shares, if the earlier sectors leave no more; R's `qr` has the same
+_LEAST_EXPLAINED = 0.9  # of the instrument's variance, which leaves room for shocks that leave the region out
 _FEWEST_AT_ONCE = 4096  # rows that are written out
 
 
@@ -91,6 +93,22 @@ class AcrossSectors(Dependence):
 
     def meat(self, scores: Float[Array, "clusters a"]) -> Float[Array, "a a"]:
         return cross(scores, scores)
+
+    def notes_on(self, instruments: Sequence[np.ndarray]) -> tuple[str, ...]:
+        """Note an instrument that is not the shares times any shocks, plus a constant."""
+        if len(instruments) != 1 or self.shares.shape[0] < self.shares.shape[1] + 2:
+            return ()
+        centred = instruments[0] - instruments[0].mean(dtype=np.float64)
+        further = sparse.csr_array(np.column_stack([np.ones(len(centred)), centred]))
+        unexplained = _triangle(sparse.hstack([self.shares, further], format="csr"))[-1, -1] ** 2
+        total = centred @ centred
+        if unexplained <= (1 - _LEAST_EXPLAINED) * total:
+            return ()
+        return (
+            f"The shares explain only {1 - unexplained / total:.0%} of the instrument's variance. Shift-share errors "
+            "take it to be the shares times some shocks, and are wrong otherwise. Check that these are its shares, "
+            "and in a panel name the period in `sector`.",
+        )
 
     def doubts(self) -> list[str]:
         """Count the shocks by the inverse Herfindahl index of their shares (Borusyak, Hull and Jaravel 2022)."""
