@@ -32,9 +32,10 @@ def leave_one_out(estimation: Estimation) -> pd.DataFrame:
     choice = estimation.context.choice
     clustering = estimation.context.clustering
     if choice.estimator_row.leaves_out:
+        remedy = 'Fit with estimator="ujive", and use' if choice.estimator_row.in_rows else "Use"
         raise JaxivError(
             f"{_NAME} does not apply to {choice.estimator_row.label}, each refit of which reads every "
-            f"{clustering.unit}. Use bootstrap()."
+            f"{clustering.unit}. {remedy} bootstrap()."
         )
     (shared,) = resampling_samples([estimation], _NAME)
     moved = changes(shared.sample, shared.procedures, choice, shared.fitted, shared.members[0].transform)[:, 0]

@@ -98,9 +98,10 @@ def require_joinable(fits: Fits) -> None:
         choice = estimation.context.choice
         clustering = estimation.context.clustering
         if describe_errors(estimation) != describe_errors(first):
+            lags = ', and give lags as a number: "auto" chooses for each fit' if hasattr(choice.options, "lags") else ""
             raise JaxivError(
                 f"joint needs one kind of errors, but {first_name!r} has {describe_errors(first)} and {name!r} has "
-                f"{describe_errors(estimation)}. Fit them with the same vcov and cluster."
+                f"{describe_errors(estimation)}. Fit them with the same vcov and cluster{lags}."
             )
         if not choice.variance.is_sandwich and not (choice.variance.refits and clustering.independent):
             remedy = "HC1" if choice.variance.classical else choice.auxiliary

@@ -205,9 +205,8 @@ def _place_of(estimation: Estimation, term: object) -> int:
             raise JaxivError(f"{NAME} tests one coefficient. Name it with term= (--term): one of {quoted(candidates)}.")
         return terms.index(candidates[0] if term is None else term)
     if not estimator_row.is_2sls:
-        raise JaxivError(
-            f"{NAME} refits 2SLS in each draw, and this fit is {estimator_row.label}. Fit by 2SLS, or use bootstrap()."
-        )
+        remedy = "Fit by 2SLS" if estimator_row.in_rows else "Fit by 2SLS, or use bootstrap()"
+        raise JaxivError(f"{NAME} refits 2SLS in each draw, and this fit is {estimator_row.label}. {remedy}.")
     better = "CR2" if estimation.context.clustering.names else "HC3"
     if len(treatments) > 1:
         raise JaxivError(

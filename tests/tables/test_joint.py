@@ -145,6 +145,7 @@ def test_terms_are_chosen_by_name_or_by_the_treatment():
         ({"cluster": "g"}, {"cluster": "firm"}, "one kind of errors"),
         ({"cluster": "g"}, {}, "one kind of errors"),
         ({}, {"vcov": "HC1"}, "one kind of errors"),
+        (*({"vcov": jaxiv.NeweyWest(lags), "panel": "row"} for lags in (0, "auto")), "lags as a number"),
         ({"cluster": "g", "vcov": "CR2"}, None, 'vcov="CR1"'),
         ({"cluster": ["g", "firm"], "vcov": "CR3"}, None, 'vcov="CR1"'),
         ({"vcov": jaxiv.ShiftShare(SHARES, on="g", sector="sector", share="share")}, None, "shift-share"),

@@ -57,6 +57,8 @@ def test_it_equals_the_definition(effects, absorbed, lone, monkeypatch):
         (lambda: many_iv("y ~ x | d + d2 ~ C(judge)"), "one treatment"),
         (lambda: many_iv("y ~ x | d ~ C(judge)", vcov="HC1"), "Use one of HC0"),
         (lambda: many_iv("y ~ x | d ~ C(judge)").bootstrap(9), "reads each row"),
+        (lambda: many_iv("y ~ x | d ~ C(judge)").jackknife(), 'estimator="ujive", and use bootstrap'),
+        (lambda: many_iv("y ~ x | d ~ C(judge)").wild_bootstrap(9), "Fit by 2SLS.$"),
         (lambda: jaxiv.simulate(jaxiv.designs.Homogeneous(), estimator="ujive-manyiv"), "applies to a table"),
     ],
 )
