@@ -374,8 +374,17 @@ def spelt_alike(columns: Sequence[FitColumn]) -> list[FitColumn]:
 
 
 def _has_effect(column: FitColumn, effect: str) -> bool:
-    """Tell whether an effect is absorbed, or is among the covariates as a factor."""
-    return effect in column.effects or effect in map(factor_of, column.covariates)
+    """Tell whether an effect is absorbed, or is among the covariates, as s^t is in C(s):C(t) and g[t] in C(g):t."""
+    if effect in column.effects or effect in map(factor_of, column.covariates):
+        return True
+    groups, _, slope = effect.partition("[")
+    factors = {name.strip("`") for name in identity_of(groups)}
+    slopes = identity_of(slope.removesuffix("]")) if slope else ()
+    for sides in map(identity_of, column.covariates):
+        others = tuple(side for side in sides if factor_of(side) is None)
+        if others == slopes and set(map(factor_of, sides)) - {None} == factors:
+            return True
+    return False
 
 
 def choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, order: Patterns) -> list[str]:

@@ -273,3 +273,10 @@ def test_the_users_rows_are_escaped_in_every_format(within):
 def test_bad_rows_are_refused(within, rows):
     with pytest.raises(JaxivError, match="rows"):
         jaxiv.table([within, within], rows=rows)
+
+
+def test_interactions_among_the_covariates_count_as_their_effects():
+    controls = ["| half^year + half[x1]", "+ C(year):C(half)", "+ C(half) * x1", "+ C(half):C(year):x1"]
+    page = shown([jaxiv.fit(f"y ~ d {part}", DATA.assign(half=DATA.g % 2)) for part in controls], keep="d")
+    assert page.row("Fixed effects: half^year") == ["Yes", "Yes", "No", "No"]
+    assert page.row("Fixed effects: half[x1]") == ["Yes", "No", "Yes", "No"]
