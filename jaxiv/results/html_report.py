@@ -98,7 +98,7 @@ class _Reported(NamedTuple):
 
 def _tests(result: Result, alpha: float) -> list[Supplement]:
     """Return the score test where instruments are several, and the jackknife form or else the Wald form."""
-    estimations = result._pair(adjusted=True) if isinstance(result, Mapping) else [result._estimation]
+    estimations = [fit._estimation for fit in sections.main_fits(result)]
     scores = []
     if result._context.clustering.independent and any(map(has_several_instruments, estimations)):
         scores = sections.anderson_rubin(result, alpha, required=False, method="score")

@@ -58,7 +58,7 @@ def _compares(result: Result) -> bool:
     return isinstance(result, Mapping)
 
 
-def _main_fits(result: Result) -> list[Result]:
+def main_fits(result: Result) -> list[Result]:
     """Return the fit itself, or the two estimators of the model as written."""
     return [result[estimation.name] for estimation in result._pair(adjusted=True)] if _compares(result) else [result]
 
@@ -68,7 +68,7 @@ def _for_each_fit(
 ) -> list[Supplement]:
     """Return a finding for each main fit. If it is `required`, it is an error that no fit has it."""
     supplements = [
-        Supplement(key, f"{title}: {fit.procedure}", _attempt(find, fit), fit.procedure) for fit in _main_fits(result)
+        Supplement(key, f"{title}: {fit.procedure}", _attempt(find, fit), fit.procedure) for fit in main_fits(result)
     ]
     if required and all(isinstance(supplement.finding, str) for supplement in supplements):
         raise JaxivError(supplements[0].finding)
