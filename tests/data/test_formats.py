@@ -319,12 +319,13 @@ def test_a_character_that_splits_a_row_is_blamed_on_the_encoding(encoding, separ
     assert read(path, {"g": "label"}, encoding=encoding)[0] == {"g": ["a", word, "b"]}
 
 
-def test_a_no_break_space_inside_a_label_is_noted(tmp_path):
+@pytest.mark.parametrize("twin", ["New\u00a0York", "New \u200bYork", "\ufeffNew York"])
+def test_an_unseen_character_inside_a_label_is_noted(twin, tmp_path):
     data = jaxiv.designs.Homogeneous().sample(seed=0)
-    data["state"] = np.array(["New York", "New\u00a0York", "Ohio"])[data.index % 3]
+    data["state"] = np.array(["New York", twin, "Ohio"])[data.index % 3]
     data.to_csv(tmp_path / "a.csv")
     for formula in ("y ~ state | d ~ z", "y ~ 1 | state | d ~ z"):
-        assert "'New\\xa0York'" in " ".join(jaxiv.fit(formula, tmp_path / "a.csv", "cluster").notes)
+        assert repr(twin) in " ".join(jaxiv.fit(formula, tmp_path / "a.csv", "cluster").notes)
 
 
 def test_a_csv_file_loads_no_other_reader(tmp_path):

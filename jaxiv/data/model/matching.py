@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 _TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
+_INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")  # a soft hyphen, and the spaces of no width
 _EXACT_FLOAT32 = 2**24
 _TYPED_BY_HAND = 20_000  # more labels than this are a machine's, and letter case may well tell them apart
 
@@ -88,9 +89,13 @@ def label_notes(name: str, labels: pd.Index, things: str) -> Iterator[str]:
         )
 
 
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKD", _INVISIBLE.sub("", text)).casefold()
+
+
 def fold(label: str) -> str:
     """Return what labels share that differ only in letter case, character width, spacing or full stops."""
-    text = " ".join(unicodedata.normalize("NFKD", label).casefold().split())
+    text = " ".join(_plain(label).split())
     if "." not in text:
         return text
     return text.rstrip(".") if any(map(str.isdigit, text)) else text.replace(".", "")
@@ -113,5 +118,5 @@ def _surely_differ(labels: list[str]) -> bool:
     joined = "\0".join(labels)
     if joined.count("\0") != len(labels) - 1:
         return False
-    folded = "".join(unicodedata.normalize("NFKD", joined).casefold().split()).replace(".", "")
+    folded = "".join(_plain(joined).split()).replace(".", "")
     return folded == joined or len(set(folded.split("\0"))) == len(labels)
