@@ -49,8 +49,9 @@ def _regions(ids: Sequence[pd.Categorical], of_shares: Sequence[Grouping]) -> tu
     for column, given in zip(ids, of_shares, strict=True):
         in_model.append(column.codes)
         in_shares.append(find_labels(column.categories, given.labels)[given.codes])
-    of_rows, regions = pd.MultiIndex.from_arrays(in_model).factorize()
-    return of_rows, regions.get_indexer(pd.MultiIndex.from_arrays(in_shares)), len(regions)
+    of_rows = pd.MultiIndex.from_arrays(in_model)
+    regions = of_rows.unique()
+    return regions.get_indexer(of_rows), regions.get_indexer(pd.MultiIndex.from_arrays(in_shares)), len(regions)
 
 
 def _clusters_of(sectors: Grouping, options: ShiftShare, columns: dict[str, pd.Series]) -> np.ndarray:

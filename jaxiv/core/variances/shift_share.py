@@ -32,7 +32,7 @@ def _triangle(shares: sparse.csr_array) -> Float[np.ndarray, "_ sectors"]:
     step = max(2 * sectors, _FEWEST_AT_ONCE)
     triangle = np.empty((0, sectors))
     for start in range(0, rows, step):
-        triangle = np.linalg.qr(np.vstack([triangle, shares[start : start + step].toarray()]), "r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, shares[start : start + step].toarray()]), "r"))
     return triangle
 
 
