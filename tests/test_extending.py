@@ -85,7 +85,7 @@ class SameLabel(Dependence):
     name = "same-label"
     unit = "label"
 
-    def __init__(self, options, columns, backend):
+    def __init__(self, options, columns, weights, backend):
         self.groupings = tuple(columns)
         self.count = int(columns[0].max()) + 1
 

@@ -209,6 +209,6 @@ class Nearby(Dependence):
         return self._few_spans(f"areas of radius {self.cutoff:g} km", len(self.places))
 
 
-def dependence(options: Conley, columns: Sequence[np.ndarray], backend: str) -> Dependence:
+def dependence(options: Conley, columns: Sequence[np.ndarray], weights: np.ndarray | None, backend: str) -> Dependence:
     """Return the dependence of rows whose `columns` are the latitude, the longitude, and with lags the panel's."""
     return Nearby(options, columns, backend)

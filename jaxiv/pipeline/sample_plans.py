@@ -100,7 +100,7 @@ def group_clusters(model: ModelData, choice: Choice, backend: str = "numpy") -> 
     names = tuple(way.name for way in model.clusters)
     if choice.variance.dependence is not None:
         module = importlib.import_module(f"jaxiv.{choice.variance.dependence}")
-        dependence = module.dependence(choice.options, model.variance_columns, backend)
+        dependence = module.dependence(choice.options, model.variance_columns, model.weights, backend)
         partition = each_row(model.nobs)
         return Clustering(names, row_labels(model), partition.sizes, dependence), partition
     if len(names) < 2:

@@ -68,7 +68,9 @@ def _clusters_of(sectors: Grouping, options: ShiftShare, columns: dict[str, pd.S
     return by_sector
 
 
-def dependence(options: ShiftShare, ids: Sequence[pd.Categorical], backend: str) -> AcrossSectors:
+def dependence(
+    options: ShiftShare, ids: Sequence[pd.Categorical], weights: np.ndarray | None, backend: str
+) -> AcrossSectors:
     """Return the dependence of rows that have these values of the columns `on`."""
     columns, read = _read(options)
     groupings = {name: group(name, columns[name]) for name in (*options.on, *options.sector)}
@@ -113,4 +115,5 @@ def dependence(options: ShiftShare, ids: Sequence[pd.Categorical], backend: str)
             "order. Join such sectors."
         )
     unit = "sector" if options.cluster is None else "sector cluster"
-    return AcrossSectors(shares[:, kept], clusters, unit, tuple(notes))
+    weights = np.ones(len(of_rows)) if weights is None else weights.astype(np.float64)
+    return AcrossSectors(shares[:, kept], weights, clusters, unit, tuple(notes))

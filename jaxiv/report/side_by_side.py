@@ -397,7 +397,7 @@ def choose_terms(columns: Sequence[FitColumn], keep: Patterns, drop: Patterns, o
     first = [] if order is None else _matching_terms("order", order, terms)
     shown = set(kept) - set(dropped)
     if not shown:
-        raise JaxivError(f"keep={keep!r} and drop={drop!r} leave no term to show. Keep at least one.")
+        raise JaxivError(f"drop={drop!r} leaves none of the terms {kept!r:.80} to show. Name another in keep.")
     return [term for term in dict.fromkeys([*first, *kept]) if term in shown]
 
 

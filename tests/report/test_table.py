@@ -140,7 +140,7 @@ def test_keep_drop_and_order():
     [
         ({"keep": "x11"}, "keep names 'x11'.*Did you mean 'x1'"),
         ({"drop": [1]}, "drop must be"),
-        ({"drop": "*"}, "leave no term"),
+        ({"drop": "*"}, "leaves none of the terms"),
         ({"format": "word"}, "format must be one of"),
         ({"digits": -1}, "digits must be"),
         ({"stars": "no"}, "stars must be"),

@@ -159,7 +159,7 @@ def test_the_index_finds_every_pair(kind, distance, backend, monkeypatch):
     cutoffs = {0.001: "uniform", 90: "bartlett", 130: "uniform", 700: "uniform", 13_000: "uniform", 25_000: "bartlett"}
     for cutoff, kernel in cutoffs.items():
         options = Conley("lat", "lon", cutoff, kernel=kernel, distance=distance)
-        found = spatial.dependence(options, data.to_numpy(float).T, backend).meat(scores)
+        found = spatial.dependence(options, data.to_numpy(float).T, None, backend).meat(scores)
         assert_close(found, scores.T @ in_space(data, options) @ scores, rtol=1e-10)
 
 

@@ -87,7 +87,9 @@ class AcrossUnits(Dependence):
         return self._few_spans(f"spans of {self.series.lags + 1} periods", len(self.groupings[0]))
 
 
-def dependence(options: NeweyWest | DriscollKraay, columns: Sequence[np.ndarray], backend: str) -> Dependence:
+def dependence(
+    options: NeweyWest | DriscollKraay, columns: Sequence[np.ndarray], weights: np.ndarray | None, backend: str
+) -> Dependence:
     """Return the dependence of rows whose `columns` are the time and, unless they are one series, the unit."""
     lags = int(options.lags)
     return AcrossUnits(lags, columns[0]) if isinstance(options, DriscollKraay) else WithinUnits(lags, *columns)

@@ -10,7 +10,6 @@ So the scores are those of the sectors and not of the rows, and products with th
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,17 +60,16 @@ class AcrossSectors(Dependence):
     name = "shift-share"
     instrument_alone = True
 
-    def __init__(self, shares: sparse.csr_array, clusters: np.ndarray, unit: str, notes: tuple[str, ...]) -> None:
+    def __init__(
+        self, shares: sparse.csr_array, weights: np.ndarray, clusters: np.ndarray, unit: str, notes: tuple[str, ...]
+    ) -> None:
         self.shares = shares
         self.clusters = clusters
         self.count = int(clusters.max()) + 1
         self.unit = unit
         self.notes = notes
-        self._weights = np.ones(shares.shape[0])  # the rows' own come with the first scores
-
-    @cached_property
-    def _weighted_triangle(self) -> np.ndarray:
-        return _triangle(sparse.csr_array(self.shares * np.sqrt(self._weights)[:, None]))
+        self._weights = weights
+        self._weighted_triangle = _triangle(sparse.csr_array(shares * np.sqrt(weights)[:, None]))
 
     def _shocks(self, weighted: Float[np.ndarray, "rows a"]) -> Float[np.ndarray, "sectors a"]:
         """Regress on the shares, by the seminormal equations and one correction (Bjorck 1987)."""
@@ -83,10 +81,9 @@ class AcrossSectors(Dependence):
 
     def scores(self, sample: Any, left: Array, right: Array, *, within: bool) -> Float[Array, "clusters a b"]:
         constant = np.eye(sample.layout.columns + 1)[:, -1:]
-        sides = [np.pad(side, [(0, len(constant) - len(side)), (0, 0)]) for side in (left, right, constant)]
+        sides = [np.pad(side, [(0, len(constant) - len(side)), (0, 0)]) for side in (left, right)]
         weighted = sample.products(np.hstack(sides), constant, within=within)[:, :, 0]
-        instruments, residuals, weights = np.split(weighted, [left.shape[1], -1], axis=1)
-        self._weights = weights[:, 0].copy()
+        instruments, residuals = np.split(weighted, [left.shape[1]], axis=1)
         by_sector = self._shocks(instruments)[:, :, None] * (self.shares.T @ residuals)[:, None, :]
         by_cluster = segment_sum(by_sector.reshape(len(by_sector), -1), self.clusters, self.count)
         return by_cluster.reshape(self.count, *by_sector.shape[1:])
