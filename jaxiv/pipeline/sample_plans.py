@@ -192,9 +192,10 @@ def absorb(
     codes, slopes = split_absorbed(absorbed)
     solved = solve_effects(columns, codes, weights, backend=backend, slopes=slopes)
     spread = solved.variance
-    error = scale.precision**2 * (spread + scale.origin**2)
-    if len(absorbed) > 1:
-        error += ABSORPTION_ERROR**2 * spread
+    # One effect is solved directly, but each row of a level adds to the rounding of its sum.
+    of_sums = min(len(columns[0]) * float(np.finfo(np.float64).eps), ABSORPTION_ERROR)
+    of_solution = ABSORPTION_ERROR if len(absorbed) > 1 else of_sums
+    error = scale.precision**2 * (spread + scale.origin**2) + of_solution**2 * spread
     return solved, scale._replace(origin=np.zeros(len(columns)), error=error, variance=spread)
 
 

@@ -217,3 +217,16 @@ def test_judges_who_cross_the_clusters_are_found_weak():
     fit = jaxiv.fit("y ~ x | d ~ C(judge)", noise_for_judges(40, 1), "cluster")
     assert 0.5 < fit.first_stage().effective_F < 2
     assert any("may be weak" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weights_leave_one_examiner_of_each_court_collinear_with_its_effect(seed):
+    rng = np.random.default_rng(seed)
+    judge = rng.integers(12, size=40_000)
+    d = 1.0 * (rng.random(len(judge)) < 0.2 + judge / 20)
+    columns = {"y": d + rng.normal(size=len(d)), "d": d, "w": rng.choice([0.1, 0.3], len(d))}
+    data = pd.DataFrame(columns | {"judge": judge, "court": judge // 4, "day": rng.integers(200, size=len(d))})
+    fit = jaxiv.fit("y ~ 1 | court | d ~ C(judge)", data, "day", "w")
+    explicit = jaxiv.fit("y ~ C(court) | d ~ C(judge)", data, "day", "w")
+    assert fit.hansen_j().df == 12 - 3 - 1
+    assert_close(fit.tidy().loc["d"], explicit.tidy().loc["d"])
