@@ -76,15 +76,6 @@ def backend(request, monkeypatch):
 
 
 @pytest.fixture
-def unoptimized():
-    """For large programs that run once on a few rows, where optimising would be nearly all of the time."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
-@pytest.fixture
 def optimized():
     """For programs that run long, and for tests of their rounding or their memory."""
     before = jax.config.read("jax_disable_most_optimizations")

@@ -96,7 +96,7 @@ class Runner(doctest.DocTestRunner):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
-def test_example(example, tmp_path, monkeypatch, unoptimized):
+def test_example(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     with jax.enable_x64(False):

@@ -6,12 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import jaxiv
 from jaxiv.core.choices import ESTIMATORS, VARIANCES
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 PAGE = Path(__file__).parent.parent / "docs" / "limits.md"
 CALLS = {
     "wald": ("d = 1",),

@@ -12,7 +12,6 @@ from jaxiv.execution.effects.absorption.design import design_of, orthogonal_term
 from jaxiv.kernels.extension import host_backend
 from tests.closeness import assert_close
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 ROWS, LEVELS = 240, (64, 32)  # shared, so that few programs are compiled
 
 

@@ -11,7 +11,7 @@ from tests import dense
 from tests.closeness import assert_close
 from tests.textbook import panel
 
-pytestmark = pytest.mark.usefixtures("x64", "unoptimized")
+pytestmark = pytest.mark.usefixtures("x64")
 
 DATA = panel(clusters=10)
 Y, D, Z, X, W, G = (DATA[name].to_numpy() for name in ("y", "d", "z", "x1", "w", "g"))

@@ -29,7 +29,7 @@ from jaxiv.core.estimators.procedures import PROCEDURES
 from tests.closeness import assert_close
 from tests.tables.dense_fits import COVARIANCES, ESTIMATES, Dense, basis_of, k_class, left_by
 
-pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SEEDS = int(os.environ.get("JAXIV_COMBINATIONS", "32"))
 
 # Each part of a formula, with the columns that it stands for.
