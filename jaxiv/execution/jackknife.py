@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from jaxiv import tuning
-from jaxiv.core.clusters.segments import group, group_rows
 from jaxiv.core.numerics.namespace import concatenate, stack
 from jaxiv.core.resampling.replicates import (
     Replicate,
@@ -97,16 +96,14 @@ def _fitted_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArray
 
 def _absorbed_again(sample: TableSample, spec: ResampleSpec, arrays: ResampleArrays, chosen: np.ndarray) -> Replicate:
     """Refit from the rows without each of the chosen clusters."""
-    from jaxiv.execution.effects.refit import residuals_of
+    from jaxiv.execution.effects.refit import absorbed_clusters
 
     rows = sample.crossed
     assert rows is not None
     _require_few_refits(sample, len(chosen))
-    segments = group(rows.weights, rows.cluster, sample.size)
 
     def refit(counts: np.ndarray) -> Replicate:
-        residuals = residuals_of(rows._replace(weights=rows.weights * counts[rows.cluster]), backend=sample.backend)
-        clusters = group_rows(residuals, segments, rows.cluster)
+        clusters = absorbed_clusters(rows, counts, backend=sample.backend)
         return from_clusters(spec, arrays, clusters, sample.sizes, counts, se=False)
 
     return _one_by_one(refit, sample.size, chosen)

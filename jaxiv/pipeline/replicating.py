@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxiv import kernels
 from jaxiv.core.resampling.replicates import Replicate, ResampleArrays, ResampleSpec
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.errors import JaxivError, quoted
@@ -152,7 +153,9 @@ def _unabsorbed_rows(solution: Solution) -> Unabsorbed | None:
     if not solution.crossing:
         return None
     model = solution.context.rows.model()
-    values = (np.column_stack(model.columns) - typical_values(model.columns)) @ solution.sample.coordinates
+    sample = solution.sample
+    view = kernels.RowView(model.columns, typical_values(model.columns), None, sample.backend, basis=sample.basis)
+    values = kernels.residuals(view, slice(None)).T
     weights = np.ones(model.nobs) if model.weights is None else model.weights.astype(np.float64)
     return Unabsorbed(values, weights, cluster_codes(model), *split_absorbed(solution.absorbed))
 

@@ -108,6 +108,14 @@ def test_an_outlier_that_set_the_effects_is_left_out_from_the_rows(refitted):
     assert refitted == [3]
 
 
+def test_few_large_clusters_are_left_out_by_absorbing_again(refitted, monkeypatch):
+    data = panel().assign(g=lambda data: data.g % 8)
+    expected = fit("firm + year", data).jackknife()
+    monkeypatch.setattr(tuning, "SMALL_TABLE", 0)
+    assert_close(fit("firm + year", data).jackknife(), expected, rtol=1e-7)
+    assert refitted == list(range(8))
+
+
 def test_a_covariate_that_the_firms_explain_without_one_cluster():
     data = DATA.assign(x2=np.sin(DATA.firm) + (DATA.g == 3) * DATA.x1**2)
     found = left_out(fit("g + firm", data))

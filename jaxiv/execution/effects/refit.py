@@ -17,11 +17,12 @@ from jaxiv.core.clusters.segments import group, group_rows
 from jaxiv.core.numerics.namespace import tree_map
 from jaxiv.core.numerics.padding import pad, padded
 from jaxiv.core.resampling.levels import ClusterShares, EffectRows, LevelSystem, ResidualRows
-from jaxiv.execution.effects.absorption import absorb_columns
+from jaxiv.execution.effects.absorption import absorb_columns, solve_effects
 from jaxiv.execution.effects.absorption.design import OrthogonalTerms, design_of, orthogonal_terms
 from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE
 from jaxiv.execution.effects.absorption.preconditioning import coarse_space, in_strips, preconditioned
 from jaxiv.execution.effects.absorption.schur import Bordered, schur_complement, unit_dummies, weighted_dummies
+from jaxiv.execution.merging import moments_in
 from jaxiv.execution.samples import Unabsorbed
 from jaxiv.kernels.extension import host_backend
 from jaxiv.kernels.ids import SEVERAL
@@ -61,6 +62,18 @@ def residuals_of(rows: Unabsorbed, *, backend: str) -> np.ndarray:
     """Return the residuals on the effects, as (rows, columns)."""
     columns = absorb_columns(list(rows.values.T), rows.effects, rows.weights, backend=backend, slopes=rows.slopes)
     return np.array(columns).T
+
+
+def absorbed_clusters(rows: Unabsorbed, counts: np.ndarray, *, backend: str) -> Moments | Rows:
+    """Return the clusters' residuals on the effects, when those are fitted to each cluster `counts` times."""
+    columns = list(rows.values.T)
+    weights = rows.weights * counts[rows.cluster]
+    solved = solve_effects(columns, rows.effects, weights, backend=backend, slopes=rows.slopes)
+    if len(counts) * len(columns) > len(weights):  # the moments would outgrow the rows
+        return group_rows(solved.residuals(columns).T, group(rows.weights, rows.cluster, len(counts)), rows.cluster)
+    table = kernels.moment_table(len(counts), len(columns), within=True)
+    kernels.level_moments(solved.view(columns, rows.weights), rows.cluster, table)
+    return moments_in(table, len(columns))
 
 
 def _is_nested(terms: OrthogonalTerms, cluster: np.ndarray) -> bool:
