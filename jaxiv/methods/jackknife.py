@@ -1,7 +1,6 @@
 """The leave-one-cluster-out jackknife: each cluster's exact influence, and the advice to use it."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,6 @@ from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.variances.jackknife import changes
 from jaxiv.errors import JaxivError
 from jaxiv.methods.instruments import count_instruments
-from jaxiv.methods.leverage import cluster_warnings
-from jaxiv.methods.printable import plain_set
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.replicating import resampling_samples
 from jaxiv.pipeline.sample_plans import count_columns
@@ -77,21 +74,6 @@ def two_way_sets(estimation: Estimation, places: list[int], alpha: float, *, qui
     margins[np.isnan(margins)] = math.inf
     pairs = zip(estimation.coef[places].tolist(), margins.tolist(), strict=True)
     return [[(estimate - margin, estimate + margin)] for estimate, margin in pairs]
-
-
-def two_way_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]:
-    """Return a summary's further interval for each term that is warned of, if that is new and quick."""
-    if not isinstance(estimation.context.clustering.dependence, TwoWay) or estimation.candidates is not None:
-        return []
-    places = list(cluster_warnings(estimation).terms)
-    try:
-        sets = two_way_sets(estimation, places, alpha, quick=True) if places else []
-    except JaxivError:  # the variance says why when it is asked for
-        return []
-    return [
-        {"procedure": estimation.name, "term": estimation.terms[at], "method": TWO_WAY, "intervals": plain_set(ends)}
-        for at, ends in zip(places, sets, strict=True)
-    ]
 
 
 def two_way_advice(estimation: Estimation, alpha: float, *, weak: bool) -> Intervals | None:

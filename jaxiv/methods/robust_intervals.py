@@ -1,16 +1,17 @@
-"""The intervals that a summary sets beside those of a fit that has warnings."""
+"""The intervals that a summary sets beside those of a fit, where those are in doubt."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from jaxiv.core.clusters.dependence import TwoWay
 from jaxiv.core.inference.inversion import Intervals
 from jaxiv.core.numerics.distributions import t_critical
 from jaxiv.core.variances.bias_reduced import bias_reduced
 from jaxiv.errors import JaxivError
 from jaxiv.methods.anderson_rubin import LABELS, condition_of, robust_tests
-from jaxiv.methods.jackknife import two_way_records
+from jaxiv.methods.jackknife import TWO_WAY, two_way_sets
 from jaxiv.methods.leverage import cluster_warnings
 from jaxiv.methods.printable import plain_set
 from jaxiv.methods.score import has_quick_leverage
@@ -19,6 +20,7 @@ from jaxiv.pipeline.estimation import Estimation
 from jaxiv.pipeline.replicating import with_explicit_effects
 
 _AFFORDABLE_ROWS = 1 << 16  # with an absorbed instrument, whose set costs several fits
+_AMPLE_TWO_WAY = 100  # clusters of each variable; with fewer, even ones give somewhat short intervals
 
 
 def _bias_reduced_sets(estimation: Estimation, places: list[int], alpha: float) -> list[Intervals]:
@@ -52,19 +54,40 @@ def _record(
     }
 
 
+def _main_places(estimation: Estimation) -> list[int]:
+    """Return the places of the treatments, or in a model that has none, of every slope."""
+    stop = estimation.treatments.stop if estimation.context.terms.treatments else len(estimation.terms)
+    return list(range(estimation.treatments.start, stop))
+
+
+def _two_way_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]:
+    """Return the two-way jackknife's intervals, unless the fit has them or its clusters are both many and even."""
+    context = estimation.context
+    if estimation.candidates is not None or strength_warnings(estimation):
+        return []
+    places = list(cluster_warnings(estimation).terms)
+    if context.clustering.count < _AMPLE_TWO_WAY:
+        places = _main_places(estimation)
+    if estimation.procedure.ols:
+        places = [at for at in places if not estimation.missing_se[at]]
+    try:
+        sets = two_way_sets(estimation, places, alpha, quick=True) if places else []
+    except JaxivError:  # the variance says why when it is asked for
+        return []
+    return [_record(estimation, at, TWO_WAY, ends) for at, ends in zip(places, sets, strict=True)]
+
+
 def robust_records(estimation: Estimation, alpha: float) -> list[dict[str, Any]]:
     """Return records for each term that is warned of, of the methods that hold their level here and are quick."""
     context = estimation.context
     if estimation.failure is not None:
         return []
     if not context.clustering.independent:
-        records = [] if strength_warnings(estimation) else two_way_records(estimation, alpha)
-        return [record | {"condition": None} for record in records]
+        return _two_way_records(estimation, alpha) if isinstance(context.clustering.dependence, TwoWay) else []
     places = list(cluster_warnings(estimation).terms)
     weak = bool(strength_warnings(estimation))
     if weak or (not places and effect_warnings(estimation)):
-        stop = estimation.treatments.stop if context.terms.treatments else len(estimation.terms)
-        places = list(range(estimation.treatments.start, stop))
+        places = _main_places(estimation)
     if estimation.procedure.ols:
         places = [at for at in places if not estimation.missing_se[at]]
     if not places or not _is_affordable(estimation):

@@ -298,7 +298,10 @@ def _robust_parts(record: Record) -> list[Part]:
         method = f"{row['method']}, {row['condition']}" if row["condition"] else row["method"]
         rows.append([*(row[key] for key in labels[:-1]), method, format_set(row["intervals"])])
     table = TextTable([*labels, f"{format_percent(1 - record['alpha'])} set"], rows, labels=len(labels))
-    return ["The intervals above are in doubt (see the notes). These hold their level better.", table]
+    doubt = "The intervals above are in doubt (see the notes)."
+    if len(record["cluster"]) == 2:  # such a fit has further sets even where no note warns
+        doubt = "Two-way clustered intervals are often too short."
+    return [f"{doubt} These hold their level better.", table]
 
 
 def _diagnostic_facts(record: Record) -> list[Fact]:

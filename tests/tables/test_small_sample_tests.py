@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -166,6 +167,22 @@ def test_the_two_way_jackknife_is_the_advice_under_two_way_clustering():
     assert_close(record["intervals"][0], expected)
     assert any('vcov="CR3"' in note for note in fit.notes)
     assert_close(jaxiv.compare("y ~ x1 | d ~ z", DATA, ["g", "h"]).recommendation().interval[0], expected)
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1 | d ~ z", "y ~ d"])
+@pytest.mark.parametrize(("count", "is_shown"), [(40, True), (100, False)])
+def test_even_two_way_clusters_get_the_jackknife_and_no_warning_until_they_are_many(formula, count, is_shown):
+    g, h = np.divmod(np.arange(count**2), count)
+    z, u, error = np.random.default_rng(0).normal(size=(3, len(g)))
+    data = pd.DataFrame({"y": z + u + error, "d": z + u, "z": z, "g": g, "h": h})
+    fit = jaxiv.fit(formula, data, ["g", "h"])
+    expected = jaxiv.fit(formula, data, ["g", "h"], vcov="CR3").confint().loc["d"]
+    records = fit.to_dict()["robust_intervals"]
+    assert len(records) == is_shown
+    for record in records:
+        assert_close(record["intervals"][0], expected)
+    assert not fit.notes
+    assert "see the notes" not in fit.summary()
 
 
 def test_a_term_that_one_cluster_identifies_has_no_two_way_error():
