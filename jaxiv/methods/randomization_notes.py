@@ -118,7 +118,7 @@ def skewness_warnings(estimation: Estimation) -> list[str]:
     names = quoted(estimation.terms[at] for at in np.compress(np.abs(gamma) > MOST_SKEWNESS, places))
     note = (
         f"Large-sample inference is doubtful: the outcome is rare or skewed, and the estimate for {names} is far from "
-        "normal. Its interval may miss on one side, and the jackknife does not help."
+        "normal. Its interval may miss on one side, and the jackknife does not mend that."
     )
     if _can_randomize(estimation):
         assigned = "the regressor" if estimation.procedure.ols else "the instrument"

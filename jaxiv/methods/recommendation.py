@@ -14,6 +14,7 @@ from jaxiv.methods.jackknife import TWO_WAY, two_way_advice
 from jaxiv.methods.leverage import cluster_warnings
 from jaxiv.methods.partialling import has_controls, nonbinary_columns, sole_instrument, unabsorbed_sample
 from jaxiv.methods.printable import Finding, describe_set, plain_set
+from jaxiv.methods.randomization_notes import few_assigned_advice, skewness_warnings
 from jaxiv.methods.warnings import strength_warnings
 from jaxiv.pipeline.estimation import Estimation
 from jaxiv.report.document import Bullets, Facts, Heading, Part
@@ -217,7 +218,8 @@ def _doubts(chosen: Estimation) -> list[str]:
     if strength_warnings(chosen):
         return ["The estimate may be biased by a weak first stage. The set allows for that, so report it."]
     if cluster_warnings(chosen).causes:
-        return ["The usual interval is in doubt with these clusters. The set allows for that, so report it."]
+        doubt = "The usual interval is in doubt with these clusters. The set allows for that, so report it."
+        return [doubt + few_assigned_advice(chosen)]
     return []
 
 
@@ -239,6 +241,7 @@ def recommendation(
         further = [" ".join(["No interval is recommended.", *further])]
     elif sets.method != TWO_WAY:
         further += _doubts(chosen)
+    further += skewness_warnings(chosen)
     binary = _is_binary(pooled, within)
     if binary is not False and has_controls(pooled.context):
         further.append(_COVARIATES)

@@ -52,7 +52,7 @@ def score_form_of(estimation: Estimation) -> ScoreForm:
         raise JaxivError(
             f"{SCORE_NAME} predicts the treatment in each {unit} from the other {unit}s, but leaving out one loses an "
             f"instrument, as when all of an examiner's cases are in one {unit}. Drop such cases, as "
-            'estimator="ujive" does if they are few.'
+            'estimator="ujive" does if they are few, or cluster at a level that crosses the instruments.'
         )
     if form.status:
         raise JaxivError(f"{SCORE_NAME} is undefined: {reason_for(form.status, estimation)}.")

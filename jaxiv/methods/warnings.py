@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxiv.core.choices import VARIANCES, Choice
-from jaxiv.core.clusters.dependence import MultiWay
+from jaxiv.core.clusters.dependence import MultiWay, TwoWay
 from jaxiv.core.inference.reliability import FEW_CLUSTERS, WEAK_F
 from jaxiv.core.numerics.distributions import wald_critical, wald_pvalue
 from jaxiv.data.model.arrays import Grouping
@@ -259,5 +259,7 @@ def anderson_rubin_warnings(estimation: Estimation, instruments: int) -> list[st
     doubt = f"This is a large-sample test, and may reject too often: {'; '.join(causes)}."
     if context.choice.variance.dependence is not None:  # which has no jackknife
         return [doubt]
+    if isinstance(clustering.dependence, TwoWay):  # clustering one way covers no better
+        return [f'{doubt} If the first stage is strong, use 2SLS with vcov="CR3", the two-way jackknife.']
     advice = "Use" if clustering.independent else f"{clustering.dependence.remedy.capitalize()} for"
     return [f'{doubt} {advice} method="jackknife".']

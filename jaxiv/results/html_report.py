@@ -51,7 +51,7 @@ _FOOTER = (
 
 
 def _conclusion(fit: Result, alpha: float, reasons: Sequence[str], caveats: Sequence[str]) -> Conclusion:
-    return Conclusion(column_record(fit, alpha), None, None, reasons, [*fit.notes, *caveats])
+    return Conclusion(column_record(fit, alpha), None, None, reasons, list(dict.fromkeys([*fit.notes, *caveats])))
 
 
 def _with_interval(conclusion: Conclusion, sets: Recommendation | RecommendedSets) -> Conclusion:

@@ -80,3 +80,11 @@ def test_one_or_two_treated_clusters_point_to_randomization(treated, advised):
     data = trial().assign(z=lambda data: 1.0 * (data.g < treated), d=lambda data: data.z * (data.x > -1))
     notes = jaxiv.fit("y ~ x | d ~ z", data, "g").notes
     assert any("randomization(unit='g'" in note for note in notes) == advised
+    caveats = jaxiv.compare("y ~ x | d ~ z", data, "g").recommendation().caveats
+    assert any("randomization(unit='g'" in caveat for caveat in caveats) == advised
+
+
+@pytest.mark.parametrize(("outcome", "doubted"), [("bill", True), ("y", False)])
+def test_the_recommended_set_is_doubted_for_a_skewed_outcome(outcome, doubted):
+    caveats = jaxiv.compare(f"{outcome} ~ 1 | d ~ z", trial(), "g").recommendation().caveats
+    assert any("rare or skewed" in caveat for caveat in caveats) == doubted

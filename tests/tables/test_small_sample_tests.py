@@ -166,6 +166,7 @@ def test_the_two_way_jackknife_is_the_advice_under_two_way_clustering():
     assert record["method"] == "two-way jackknife"
     assert_close(record["intervals"][0], expected)
     assert any('vcov="CR3"' in note for note in fit.notes)
+    assert 'vcov="CR3"' in fit.anderson_rubin().notes[-1]
     assert_close(jaxiv.compare("y ~ x1 | d ~ z", DATA, ["g", "h"]).recommendation().interval[0], expected)
 
 
