@@ -159,7 +159,7 @@ def _check_form(analysis: Analysis, form: Form) -> None:
         f'vcov="{choice.vcov}"': choice.variance.needs_effect_rows,
         f'estimator="{choice.estimator}"': choice.estimator_row.leaves_out,
         'method="jackknife"': analysis.method == "jackknife",
-        f'interval="{analysis.interval}"': analysis.interval in ("jackknife", "wild_bootstrap"),
+        f'interval="{analysis.interval}"': analysis.interval in ("jackknife", "score", "wild_bootstrap"),
         "target": analysis.target is not None,
     }
     for option, is_chosen in moves_effects.items():

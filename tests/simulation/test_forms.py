@@ -157,6 +157,7 @@ def test_a_changed_global_is_seen_and_unread_padding_is_noted():
         ({"treatments": 2}, {"interval": "anderson_rubin"}, "for one treatment"),
         ({"clustered": False}, {"target": "compliers"}, "has no cluster"),
         ({"years": True}, {"vcov": "CR3"}, "would move the design's effects"),
+        ({"years": True}, {"interval": "score"}, "would move the design's effects"),
         ({"years": True}, {"interval": "wild_bootstrap"}, "would move the design's effects"),
     ],
 )
