@@ -101,6 +101,25 @@ def test_within_chooses_among_the_procedures():
     assert sorted(shapes.draws) == ["2sls", "2sls-x", "ols", "ols-x"]
 
 
+@pytest.mark.parametrize(
+    ("statistic", "message"),
+    [
+        (lambda coef: coef[0] / coef[2], "the 2 coefficients of 2sfe-x: index 2 is out of bounds"),
+        (lambda coef: np.log(coef[0]), "use jax.numpy"),
+        (lambda coef: max(coef[0], 0), "use jax.numpy"),
+        (lambda first, second: first / second, "must take that vector alone"),
+    ],
+)
+def test_a_statistic_that_cannot_be_evaluated_is_refused(statistic, message):
+    with pytest.raises(JaxivError, match=message):
+        jax.eval_shape(lambda y: drawn(y, statistic=statistic), Y)
+
+
+@pytest.mark.parametrize("statistic", [lambda coef: coef.at[0].set(0)[1], lambda coef: coef[jnp.argmax(coef)]])
+def test_a_statistic_may_use_what_numpy_lacks(statistic):
+    assert jax.eval_shape(lambda y: drawn(y, statistic=statistic), Y).draws["2sfe-x"].shape == (DRAWS,)
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(JaxivError, match="statistic must be a function"):
         drawn(Y, statistic="ratio")

@@ -1,5 +1,6 @@
 """The pairs cluster bootstrap as a pure function of arrays."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -118,6 +119,8 @@ def bootstrap(
     names = tuple(name for name in names if PROCEDURES[name].adjusted == arrays.has_covariates)
     # The statistic stays out of the compiled draws, so a new one does not compile them again.
     drawn = _draw(arrays, key, _Plan(count, draws, scheme, names, choice, every_term=True))
+    for name, found in drawn.items():
+        _check_indices(statistic, name, np.ones(found.values.shape[-1], found.values.dtype))
     return _summarize({name: _evaluate(statistic, found) for name, found in drawn.items()})
 
 
@@ -173,12 +176,31 @@ def _draw(arrays: Arrays, key: PRNGKeyArray, plan: _Plan) -> dict[str, _Draws]:
     return for_each_outcome(of_sample, arrays, plan.num_clusters, procedures, plan.choice, in_turn=True)
 
 
+def _check_indices(statistic: Callable[[Array], ArrayLike], name: str, coef: np.ndarray) -> None:
+    """Try a statistic on a NumPy array, which refuses an index past its end where JAX would read the last entry."""
+    try:
+        # A function may use what NumPy's arrays lack, and any real fault shows when it meets the draws.
+        with contextlib.suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
+            jax.eval_shape(lambda: statistic(coef))
+    except IndexError as error:
+        raise JaxivError(
+            f"statistic cannot index the {len(coef)} coefficients of {name}: {error}. They are the treatments, the "
+            "covariates and, without cluster effects, the intercept. within=False keeps the procedures that have one."
+        ) from error
+
+
 def _evaluate(statistic: Callable[[Array], ArrayLike], drawn: _Draws) -> _Draws:
     """Apply a statistic to each draw. One evaluation finds what is unknown, and another keeps NaN from the gradient."""
     coef = drawn.values
 
     def checked(one_draw: Array) -> Array:
-        returned = statistic(one_draw)
+        try:
+            returned = statistic(one_draw)
+        except TypeError as error:  # as JAX's errors of tracing are
+            raise JaxivError(
+                f"statistic cannot be traced on a vector of {len(one_draw)} coefficients: {error}\nIt must take that "
+                "vector alone and use jax.numpy, with jnp.where in place of `if`."
+            ) from error
         try:
             return jnp.asarray(returned).astype(coef.dtype)
         except (TypeError, ValueError) as error:
