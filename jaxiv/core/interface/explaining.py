@@ -63,14 +63,16 @@ def explain(
     intercept: bool = True,
     ridge: ArrayLike = 0.0,
 ) -> Explanation:
-    """Fit as `estimate` does, with its arguments, and return the parts of the fit as well. All are differentiable.
+    """Fit as `estimate` does, and return the parts of the fit as well. All are differentiable.
 
-    Let H hold the instruments, the covariates, and the intercept or the effects. In the notation of `estimate`,
+    The arguments are those of `estimate`. In its notation, and with H the instruments, the covariates, and the
+    intercept or the effects,
 
         influence[g] = v_g,    criterion = e'WH (H'WH + P)^-1 H'We,
 
-    where P is the penalty of `ridge`, if any. So `influence.T @ influence` is the CR0 covariance, whatever `vcov` is,
-    but for UJIVE's further term for many instruments. The criterion is the one that 2SLS minimises (Hansen 1982).
+    where P is the penalty of `ridge`, if any. So `influence.T @ influence` is the CR0 covariance under any clustered
+    `vcov`, and HC0 under the others, but for UJIVE's further term for many instruments. The criterion is the one that
+    2SLS minimises (Hansen 1982).
 
     Returns:
         An `Explanation`. Under `jit`, the parts that go unused cost nothing.
