@@ -1,5 +1,6 @@
 """Fixed effects in the core: against dummies, and counted as a table's fit counts them."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,6 +50,21 @@ def test_cr1_counts_the_effects_as_a_table_s_fit_does(design):
 def test_independent_errors_and_fuller_count_the_clusters_effects_too():
     options = {"vcov": "HC1", "estimator": "fuller"}
     assert_is_the_fit(estimate(DATA, (YEAR,), within=True, **options), table_fit((YEAR,), "g", **options))
+
+
+def test_effects_that_do_not_converge_give_a_status_and_no_derivative(monkeypatch):
+    monkeypatch.setattr("jaxiv.core.absorption.projection.MAX_ROUNDS", 1)  # the second round confirms the first
+    y, d, z = np.random.default_rng(0).normal(size=(3, 23))  # a shape of its own, since the limit is compiled in
+    effects = tuple(codes[:23].astype(np.int32) for codes in (YEAR, FIRM)), (4, 5)
+
+    def slope(y):
+        found = core.estimate(y, d, z, None, None, effects=effects)
+        return found.coef[0], found.status
+
+    (coef, status), gradient = jax.jit(jax.value_and_grad(slope, has_aux=True))(y)
+    assert status == core.Status.NOT_CONVERGED
+    assert np.isnan(coef)
+    assert not np.any(gradient)
 
 
 def test_a_code_out_of_range_matters_only_in_a_row_of_positive_weight():
