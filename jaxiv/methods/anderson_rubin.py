@@ -126,11 +126,12 @@ class _Answer(NamedTuple):
     vcov: str
 
 
-def _shape_notes(intervals: Intervals) -> list[str]:
+def _shape_notes(intervals: Intervals, *, has_score_set: bool = True) -> list[str]:
     if not intervals:
+        advice = ', and then method="score" gives a set for their average' if has_score_set else ""
         return [
             "Every effect is rejected: the instruments disagree with one another. One is invalid, or their compliers' "
-            'effects differ, and then method="score" gives a set for their average. See hansen_j().'
+            f"effects differ{advice}. See hansen_j()."
         ]
     if np.isinf(intervals).any():
         return ["The set is unbounded because the first stage is not significant at this level."]
@@ -165,7 +166,7 @@ def _wald(estimation: Estimation, alpha: float, effects: np.ndarray) -> _Answer:
         form = anderson_rubin_form(regressions)
         _require_defined(form.status, estimation, _NAME, advice)
         intervals = anderson_rubin_set(form, alpha)
-        notes = _shape_notes(intervals)
+        notes = _shape_notes(intervals, has_score_set=dependence.independent)
         if not dependence.independent and _is_indefinite_somewhere(regressions, form):
             notes.append(
                 f"At some effects the {dependence.name} covariance is not positive definite. They cannot be tested, "

@@ -57,6 +57,9 @@ FUNCTIONS = {
     "first_stage": lambda data: core.first_stage(**without(narrow(data), "y"), **CLUSTERS),
     "hansen_j": lambda data: core.hansen_j(**without(data, "x"), **CLUSTERS),
     "heterogeneity": lambda data: core.heterogeneity(**without(narrow(data), "x"), **CLUSTERS),
+    "randomization": lambda data: core.randomization(
+        **without(data, "z"), z=OFFER[CLUSTER], unit=CLUSTER, num_units=15, strata=None, key=jax.random.key(0), draws=9
+    ),
     "reliability": lambda data: core.reliability(**narrow(data), **CLUSTERS, within=True),
     "reweighted": lambda data: core.reweighted(**without(data, "z", "x"), z=OFFER, **CLUSTERS),
     "wild_bootstrap": lambda data: core.wild_bootstrap(**narrow(data), **CLUSTERS, key=jax.random.key(0), draws=9),

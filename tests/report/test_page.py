@@ -83,7 +83,7 @@ def test_an_estimate_outside_its_interval_is_pointed_out():
     [
         ("y ~ d + x1", None, "With no instrument"),
         ("y ~ 1 | d + d2 ~ z + z2", "g", "several treatments"),
-        ("y + x2 ~ 1 | d ~ z", ["g", "firm"], "two-way"),
+        ("y + x2 ~ 1 | d ~ z", ["g", "firm", "year"], "multiway"),
     ],
 )
 def test_where_there_is_no_such_set_wald_intervals_are_named_as_such(written, formula, cluster, words):
@@ -94,6 +94,12 @@ def test_where_there_is_no_such_set_wald_intervals_are_named_as_such(written, fo
     assert [row[1:] for row in finding.rows[1:3]] == expected
     assert finding.row("Interval")[0].startswith("Wald")
     assert words in finding.text
+
+
+def test_two_way_clustering_quotes_its_jackknife(written):
+    finding = written(jaxiv.fit("y ~ 1 | d ~ z", DATA, ["g", "firm"]))[0]
+    assert ends(*jaxiv.fit("y ~ 1 | d ~ z", DATA, ["g", "firm"], vcov="CR3").confint().loc["d"]) in finding.text
+    assert "two-way jackknife" in finding.row("Interval")[0]
 
 
 def test_one_fit_of_a_comparison_has_a_report_of_its_own(written):

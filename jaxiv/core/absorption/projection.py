@@ -168,10 +168,11 @@ def conjugate_gradients(
         preconditioned = precondition(state.residual)
         energy = (state.residual * preconditioned).sum(axis=0)
         direction = xp.where(state.active, preconditioned + energy * safe_reciprocal(state.energy) * state.direction, 0)
-        image = multiply(direction) + shift * direction
+        shifted = shift * direction
+        image = multiply(direction) + shifted
         curvature = (direction * image).sum(axis=0)
         # Less curvature than the shift gives can only be rounding error, and would send the step far astray.
-        active = state.active & (2 * curvature > (shift * direction * direction).sum(axis=0))
+        active = state.active & (2 * curvature > (shifted * direction).sum(axis=0))
         length = xp.where(active, energy * safe_reciprocal(curvature), 0)
         solution = state.solution + length * direction
         residual = state.residual - length * image

@@ -30,7 +30,7 @@ _PIECE = 1 << 14  # entries
 
 
 class CoarseSpace(NamedTuple):
-    group: np.ndarray  # of each unknown
+    group: np.ndarray  # of each unknown, in the type that NumPy indexes by
     inverse: np.ndarray  # of the groups' system
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ def coarse_space(matrix: Bordered, scale: np.ndarray, rows: int) -> CoarseSpace:
     coarse = np.bincount(places, inner.entries, groups**2).astype(float, copy=False).reshape(groups, groups)
     for at, column in enumerate(matrix.border.T, groups - few):
         coarse[at] = coarse[:, at] = np.bincount(group, column, groups)
-    return CoarseSpace(group, _coarse_inverse(coarse, np.bincount(group, scale, groups)))
+    return CoarseSpace(group.astype(np.intp), _coarse_inverse(coarse, np.bincount(group, scale, groups)))
 
 
 def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSystem:
@@ -70,7 +70,7 @@ def preconditioned(matrix: Bordered, scale: np.ndarray, rows: int) -> SparseSyst
         border,
         np.arange(count, len(scale), dtype=np.int32),
         pad(safe_reciprocal(np.where(diagonal > NEGLIGIBLE * scale, diagonal, scale)), unknowns)[:, None],
-        pad(coarse.group, unknowns),
+        pad(coarse.group.astype(np.int32), unknowns),
         coarse.inverse,
     )
 

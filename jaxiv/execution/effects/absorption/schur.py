@@ -29,7 +29,6 @@ _CELLS_PER_ROW = 4  # of a dense C, which then takes no more memory than a spars
 _FEW_CELLS = 1 << 18
 _PROBE = 128  # rows of S that are formed to foresee its size
 _DISTINCT = 0.9  # the share of distinct entries in C, from which adding up the repeated ones does not pay
-_PIECE = 1 << 15  # numbers in a piece of a dense matrix, which stays in cache
 
 
 class Bordered(NamedTuple):
@@ -47,15 +46,13 @@ class Bordered(NamedTuple):
 
     def times(self, unknowns: np.ndarray, backend: str) -> np.ndarray:
         count = self.inner.height
-        product = np.empty_like(unknowns)
-        product[:count] = sparse.times_dense(self.inner, unknowns[:count], backend)
-        product[count:] = 0
+        negated = -np.ascontiguousarray(unknowns)
+        product = np.zeros(unknowns.shape)
+        sparse.subtract_product(product[:count], self.inner, negated[:count], None, backend)
         if self.border.size:
-            for rows in slices(len(unknowns), max(_PIECE // self.border.shape[1], 256)):  # or BLAS would start threads
-                product[count:] += self.border[rows].T @ unknowns[rows]
-                inner_rows = slice(min(rows.start, count), min(rows.stop, count))
-                product[inner_rows] += (unknowns[count:].T @ self.border[inner_rows].T).T
-        return product
+            sparse.subtract_product(product[:count], self.border[:count], negated[count:], None, backend)
+            product[count:] = -sparse.transposed_product(self.border, negated, None, backend)[0]
+        return np.asfortranarray(product)
 
 
 def _fits_densely(cells: int, rows: int) -> bool:
