@@ -11,6 +11,7 @@ from jaxiv.kernels.ids import is_sorted
 from jaxiv.kernels.view import FittedEffect, RowView
 from jaxiv.runtime import map_in_threads
 
+_PASS_SAVED = 8  # how many times larger a copied table may be, if the copies save a whole pass
 _PRODUCTS_PER_READ = 16  # multiplications that take as long as reading one number
 
 
@@ -126,6 +127,8 @@ def effect_sums(view: RowView, targets: Sequence[FittedEffect]) -> np.ndarray:
         elif not in_place and is_sorted(codes):
             in_place.append(target)
             parts = _cut_between_levels(parts, codes)
+        elif is_small_table(target.table, _PASS_SAVED * view.nobs * cost // len(parts)):
+            small.append(target)
         else:
             level_sums(view, codes, target.values, None, False, None, target.table)
     shared = tuple(map(_effect, in_place))
