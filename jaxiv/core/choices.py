@@ -24,6 +24,7 @@ class VarianceColumn(NamedTuple):
     is_label: bool = False  # it arrives as integer codes in the order of its labels, and otherwise as float64
     keeps_labels: bool = False  # it arrives as a Categorical, for matching to another table
     is_time: bool = False  # it is the time of `panel`, and arrives as periods on the clock of `lag`
+    is_unit: bool = False  # it is the unit of `panel`, and its codes count the units of the whole table
     bounds: tuple[float, float] | None = None  # a value outside them is an error, and so is a missing one
     meaning: str = ""  # what that error calls the values
 
@@ -40,7 +41,8 @@ def _time_and_unit(options: Any, panel: Sequence[str] | None) -> Sequence[Varian
             f"series; got panel={panel!r:.60}."
         )
     *units, time = names
-    return [VarianceColumn(time, is_label=True, is_time=True), *(VarianceColumn(unit, is_label=True) for unit in units)]
+    by_unit = [VarianceColumn(unit, is_label=True, is_unit=True) for unit in units]
+    return [VarianceColumn(time, is_label=True, is_time=True), *by_unit]
 
 
 def _coordinates(options: Conley, panel: Sequence[str] | None) -> Sequence[VarianceColumn]:

@@ -8,6 +8,7 @@ small-sample factor and k_gh the weights of the fits' `Dependence`,
 Under the jackknife, v_ag is the change in the coefficient on leaving the cluster out.
 """
 
+import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxiv.core.clusters.dependence import INDEPENDENT, Dependence, MultiWay
 from jaxiv.data.model.arrays import ModelData
 from jaxiv.data.model.matching import find_labels
 from jaxiv.errors import JaxivError, quoted, suggest
+from jaxiv.kernels.extension import host_backend
 from jaxiv.memory import require_memory
 from jaxiv.methods.coefficients import default_terms
 from jaxiv.methods.jackknife import leave_one_out
@@ -91,13 +93,17 @@ def describe_errors(estimation: Estimation) -> str:
     return f"{context.choice.label}, clustered by {' and '.join(names)}" if names else context.choice.label
 
 
+def _kind_of_errors(estimation: Estimation) -> tuple[str, set[str]]:
+    return estimation.context.choice.label, set(estimation.context.clustering.names)
+
+
 def require_joinable(fits: Fits) -> None:
     """Refuse fits whose variances differ in kind, or are not given by scores that can be matched."""
     first_name, first = next(iter(fits.items()))
     for name, estimation in fits.items():
         choice = estimation.context.choice
         clustering = estimation.context.clustering
-        if describe_errors(estimation) != describe_errors(first):
+        if _kind_of_errors(estimation) != _kind_of_errors(first):
             lags = ', and give lags as a number: "auto" chooses for each fit' if hasattr(choice.options, "lags") else ""
             raise JaxivError(
                 f"joint needs one kind of errors, but {first_name!r} has {describe_errors(first)} and {name!r} has "
@@ -139,9 +145,11 @@ def _match_cells(clusterings: Sequence[Clustering], dependence: MultiWay) -> _Ma
     """Match the clusters of each variable, and then the cells in which they cross."""
     cells = [clustering.labels for clustering in clusterings if isinstance(clustering.labels, pd.MultiIndex)]
     by_way = []
-    for way in range(len(dependence.variables)):
-        places, _ = _union([labels.levels[way] for labels in cells])
-        by_way.append(np.concatenate([found[labels.codes[way]] for found, labels in zip(places, cells, strict=True)]))
+    for variable in dependence.variables:
+        ways = [clustering.names.index(variable) for clustering in clusterings]
+        places, _ = _union([labels.levels[way] for labels, way in zip(cells, ways, strict=True)])
+        codes_by_fit = [found[labels.codes[way]] for found, labels, way in zip(places, cells, ways, strict=True)]
+        by_way.append(np.concatenate(codes_by_fit))
     codes, distinct = pd.MultiIndex.from_arrays(by_way).factorize()
     groupings = np.empty((len(by_way), len(distinct)), np.int32)
     groupings[:, codes] = by_way
@@ -209,6 +217,30 @@ def _match_rows(fits: Fits) -> _Matching:
     return _Matching(places, size, notes=(f"The {doubt}. They are taken to be the same units, measured again.",))
 
 
+def _have_one_index(models: Sequence[ModelData]) -> bool:
+    first = models[0].index
+    return all(model.index is None if first is None else first.equals(model.index) for model in models)
+
+
+def _dependence_of_union(fits: Fits, matching: _Matching) -> Dependence:
+    """Return the dependence of all the fits' rows together, from their places and times."""
+    context = next(iter(fits.values())).context
+    choice = context.choice
+    models = [estimation.context.rows.model("joint") for estimation in fits.values()]
+    has_time = getattr(choice.options, "lags", None) is not None
+    if has_time and not _have_one_index(models):  # each table numbers its own periods and units
+        raise JaxivError(
+            f"Under {context.clustering.dependence.name} errors joint needs the times of all the rows, and these fits "
+            'are of different tables. Choose each fit\'s rows of one table, as with subset="group == 1".'
+        )
+    _, firsts = np.unique(np.concatenate(matching.places), return_index=True)
+    by_column = zip(*(model.variance_columns for model in models), strict=True)
+    columns = [np.concatenate(parts)[firsts] for parts in by_column]
+    module = importlib.import_module(f"jaxiv.{choice.variance.dependence}")
+    dependence: Dependence = module.dependence(choice.options, columns, None, host_backend())
+    return dependence
+
+
 def _match(fits: Fits) -> _Matching:
     clusterings = [estimation.context.clustering for estimation in fits.values()]
     first = clusterings[0]
@@ -223,10 +255,7 @@ def _match(fits: Fits) -> _Matching:
         return matching
     widest = max(clusterings, key=lambda clustering: len(clustering.sizes))  # whose rows come first in `_union`
     if matching.size > len(widest.sizes):
-        raise JaxivError(
-            f"Under {first.dependence.name} errors joint needs one fit that has the rows of all the others, since only "
-            "that knows which of them are correlated. Add the fit to all the rows, or fit one model with interactions."
-        )
+        return matching._replace(dependence=_dependence_of_union(fits, matching))
     return matching._replace(dependence=widest.dependence)
 
 

@@ -94,11 +94,38 @@ def test_dependent_errors_are_joined_where_one_fit_has_all_the_rows():
     kernel = sharing("g") * np.maximum(0, 1 - abs(np.subtract.outer(DATA.t.to_numpy(), DATA.t.to_numpy())) / 3)
     scores = row_scores(parts)
     assert_close(joined(parts=parts, **options).vcov(), scores.T @ kernel @ scores)
-    with pytest.raises(JaxivError, match="one fit that has the rows of all"):
+    with pytest.raises(JaxivError, match="different tables.*subset="):
         joined(**options)
     moved = {"all": DATA, "moved": DATA.assign(t=DATA.t * 2)}
     with pytest.raises(JaxivError, match="disagree on which rows are correlated"):
         joined(parts=moved, **options)
+
+
+@pytest.mark.parametrize("subsets", [("t < 3", "t >= 3"), ("g < 15", "g >= 15"), ("x2 < 3", "x2 > 2 and g > 4")])
+@pytest.mark.parametrize("kind", ["Newey-West", "Driscoll-Kraay", "Conley", "Conley with lags"])
+def test_dependent_errors_are_joined_over_the_union_of_subgroups(kind, subsets):
+    data = DATA.assign(lat=DATA.g / 10, lon=0.0)
+    serial = np.maximum(0, 1 - abs(np.subtract.outer(DATA.t.to_numpy(), DATA.t.to_numpy())) / 3)
+    near = abs(np.subtract.outer(DATA.g.to_numpy(), DATA.g.to_numpy())) <= 1  # neighbours are 11 km apart
+    vcov, kernel = {
+        "Newey-West": (jaxiv.NeweyWest(2), sharing("g") * serial),
+        "Driscoll-Kraay": (jaxiv.DriscollKraay(2), serial),
+        "Conley": (jaxiv.Conley("lat", "lon", 15), near),
+        "Conley with lags": (
+            jaxiv.Conley("lat", "lon", 15, lags=2),
+            np.where(sharing("g"), serial, near & sharing("t")),
+        ),
+    }[kind]
+    fits = [jaxiv.fit(FORMULA, data, vcov=vcov, panel=("g", "t"), subset=subset) for subset in subsets]
+    scores = row_scores({subset: DATA.query(subset) for subset in subsets})
+    assert_close(jaxiv.joint(fits).vcov(), scores.T @ kernel @ scores)
+
+
+def test_the_order_of_the_cluster_variables_does_not_matter():
+    low, high = PARTS.values()
+    fits = [jaxiv.fit(FORMULA, low, ["g", "firm"]), jaxiv.fit(FORMULA, high, ["firm", "g"])]
+    scores = row_scores()
+    assert_close(jaxiv.joint(fits).vcov(), scores.T @ sharing("g", "firm") @ scores)
 
 
 def test_outcomes_with_their_own_missing_rows_need_no_distinct_index():

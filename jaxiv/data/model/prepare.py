@@ -103,9 +103,10 @@ def prepare(
 
 
 def _variance_column(rows: UsedRows, column: VarianceColumn) -> Any:
-    if column.is_time:
-        assert rows.inputs.panel is not None
-        return np.asarray(rows.take(rows.inputs.panel.periods()))
+    if column.is_time or column.is_unit:
+        panel = rows.inputs.panel
+        assert panel is not None
+        return np.asarray(rows.take(panel.periods() if column.is_time else panel.units()))
     if column.is_label:
         grouping = group(column.name, rows.take(rows.inputs.as_labels(column.name)))
         return pd.Categorical.from_codes(grouping.codes, grouping.labels) if column.keeps_labels else grouping.codes

@@ -53,6 +53,12 @@ class Panel:
         periods[self.rows] = ((self.ticks - self.ticks[0]) / self.clock.step)[self.keys % len(self.ticks)]
         return periods
 
+    def units(self) -> np.ndarray:
+        """Return the code of each row's unit, or -1."""
+        units = np.full(self.size, -1, np.int32)
+        units[self.rows] = self.keys // len(self.ticks)
+        return units
+
     def explain_no_neighbours(self) -> str:
         """Return sentences, with a leading space, on how long a period is, if that may be why lags are missing."""
         if len(self.ticks) < 2:
