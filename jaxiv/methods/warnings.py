@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxiv.core.choices import VARIANCES, Choice
 from jaxiv.core.clusters.dependence import MultiWay, TwoWay
-from jaxiv.core.inference.reliability import FEW_CLUSTERS, WEAK_F
+from jaxiv.core.inference.reliability import FEW_CLUSTERS, MOST_LEVERAGE, WEAK_F
 from jaxiv.core.numerics.distributions import wald_critical, wald_pvalue
 from jaxiv.data.model.arrays import Grouping
 from jaxiv.errors import ClusterWarning, StrengthWarning, quoted
@@ -56,6 +56,15 @@ def _robust_test(estimation: Estimation) -> str:
     return f"anderson_rubin({', '.join(arguments)})"
 
 
+def _variance_for_rows(estimation: Estimation) -> str:
+    """Name HC3, unless many controls give the leverage, as dummies for pairs do. There it overshoots."""
+    context = estimation.context
+    has_many_controls = estimation.count_parameters(estimation.slopes) > MOST_LEVERAGE * context.nobs
+    return (
+        "HC2" if has_many_controls and context.nobs >= FEW_CLUSTERS and context.choice.variance.is_sandwich else "HC3"
+    )
+
+
 def _remedy(estimation: Estimation) -> str:
     context = estimation.context
     choice = context.choice
@@ -65,7 +74,7 @@ def _remedy(estimation: Estimation) -> str:
         return "Use anderson_rubin()."
     if not context.clustering.independent:
         return "Read the interval as too short."
-    candidates = ("CR2", "CR3") if context.clustering.names else ("HC3",)
+    candidates = ("CR2", "CR3") if context.clustering.names else (_variance_for_rows(estimation),)
     allowed = [name for name in candidates if not choice.estimator_row.refuses(VARIANCES[name])]
     remedies = []
     if allowed and allowed[0] != choice.vcov:

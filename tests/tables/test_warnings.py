@@ -258,3 +258,8 @@ def test_hansens_j_says_when_it_can_hardly_reject(instruments, clusters):
     df = instruments - 1
     size = stats.beta.sf(stats.chi2.isf(0.05, df) / clusters, df / 2, (clusters - df) / 2)
     assert any("no power" in note for note in fit.notes) == bool(fit.hansen_j().notes) == (size < 0.01)
+
+
+def test_pairs_written_as_dummies_are_pointed_to_hc2(data):
+    pairs = data.head(80).assign(pair=np.arange(80) // 2, z=np.arange(80) % 2)
+    assert jaxiv.fit("y ~ C(pair) | d ~ z", pairs).notes[0].endswith('or vcov="HC2".')
