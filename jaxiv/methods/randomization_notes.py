@@ -142,5 +142,5 @@ def few_assigned_advice(estimation: Estimation) -> str:
         return ""
     return (
         f" If whole clusters were assigned at random, randomization(unit={clustering.names[0]!r}, strata=...) is exact "
-        "for a constant effect, and its set is usually far shorter."
+        "for a constant effect, and its set is usually far shorter than the jackknife's."
     )

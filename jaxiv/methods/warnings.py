@@ -76,16 +76,23 @@ def _remedy(estimation: Estimation) -> str:
         return "Read the interval as too short."
     candidates = ("CR2", "CR3") if context.clustering.names else (_variance_for_rows(estimation),)
     allowed = [name for name in candidates if not choice.estimator_row.refuses(VARIANCES[name])]
+    judged = cluster_warnings(estimation)
+    assigned = few_assigned_advice(estimation)
+    # No variance sees the error of a single treated cluster.
+    is_lone = bool(context.clustering.names) and bool(judged.lone) and judged.lone == judged.terms
     remedies = []
-    if allowed and allowed[0] != choice.vcov:
+    if allowed and allowed[0] != choice.vcov and not is_lone:
         remedies.append(f'vcov="{allowed[0]}"')
     if estimation.procedure.ols:
         remedies.append('wild_bootstrap(term=..., scheme="webb")')
     elif _has_robust_test(estimation) and not _is_confined(estimation):
         remedies.insert(0, _robust_test(estimation))
     remedy = f"Use {' or '.join(remedies)}." if remedies else "Read the interval as too short."
-    if context.clustering.count < FEW_FOR_ANY_METHOD or cluster_warnings(estimation).lone:
-        remedy += f" With so few {context.clustering.unit}s to go on, no method is dependable."
+    if assigned:
+        remedy = f"{assigned.lstrip()} Otherwise {remedy[0].lower()}{remedy[1:]}"
+    if context.clustering.count < FEW_FOR_ANY_METHOD or judged.lone:
+        verdict = "only randomisation is dependable" if assigned else "no method is dependable"
+        remedy += f" With so few {context.clustering.unit}s to go on, {verdict}."
     return remedy
 
 
@@ -239,9 +246,7 @@ def fit_warnings(estimation: Estimation) -> list[str]:
         return []
     choice = estimation.context.choice
     notes: list[str] = [
-        ClusterWarning(
-            f"Large-sample inference is doubtful: {cause}. {_remedy(estimation)}{few_assigned_advice(estimation)}"
-        )
+        ClusterWarning(f"Large-sample inference is doubtful: {cause}. {_remedy(estimation)}")
         for cause in cluster_warnings(estimation).causes
     ]
     notes += effect_warnings(estimation)

@@ -88,3 +88,10 @@ def test_one_or_two_treated_clusters_point_to_randomization(treated, advised):
 def test_the_recommended_set_is_doubted_for_a_skewed_outcome(outcome, doubted):
     caveats = jaxiv.compare(f"{outcome} ~ 1 | d ~ z", trial(), "g").recommendation().caveats
     assert any("rare or skewed" in caveat for caveat in caveats) == doubted
+
+
+def test_the_advice_for_one_treated_cluster_leads_with_randomization():
+    data = trial().assign(z=lambda data: 1.0 * (data.g == 0))
+    note = jaxiv.fit("y ~ z", data, "g").notes[0]
+    assert note.index("randomization(") < note.index("wild_bootstrap(")
+    assert "CR2" not in note
