@@ -151,7 +151,9 @@ def stated_experiment(estimation: Estimation, term: str, unit: Columns, strata: 
     if split is not None:
         raise JaxivError(
             f"unit={grouping.name!r} says that each was assigned whole, but {name!r} varies within {split!r}. "
-            f"If rows were assigned within them, pass unit=None and strata={grouping.name!r} (--by-row, --strata)."
+            f"If rows were assigned within them, pass unit=None and strata={grouping.name!r} (--by-row, --strata). "
+            "If each was assigned a path over time, as in a difference in differences, pass unit=None, strata=None "
+            f"and as draws= a matrix of every row's {name!r}, with a column for each reassignment of the paths."
         )
     layers = blocks or constant_effect(model.nobs)
     stratum, split = _of_units(layers.codes, grouping)

@@ -95,3 +95,15 @@ def test_the_advice_for_one_treated_cluster_leads_with_randomization():
     note = jaxiv.fit("y ~ z", data, "g").notes[0]
     assert note.index("randomization(") < note.index("wild_bootstrap(")
     assert "CR2" not in note
+
+
+def test_a_difference_in_differences_is_pointed_to_a_matrix_of_draws():
+    g, t = np.divmod(np.arange(48), 4)
+    draws = np.equal.outer(g, np.arange(12)) & (t > 1)[:, None]
+    y = np.random.default_rng(0).normal(size=48)
+    fit = jaxiv.fit("y ~ did | g + t", {"y": y, "did": 1.0 * draws[:, 0], "g": g, "t": t}, "g")
+    with pytest.raises(jaxiv.JaxivError, match=r"difference in differences.*draws="):
+        fit.randomization(unit="g", strata=None)
+    test = fit.randomization(unit=None, strata=None, draws=draws[:, 1:])
+    assert test.studentized_by == "g"
+    assert_close(test.estimate, fit.coef()["did"])
