@@ -64,12 +64,18 @@ def run_process() -> int:
         gc.freeze()
 
 
+def _is_no_column(word: str) -> bool:
+    """Tell whether a word is a flag, the formula or the data. A bare name is a column's, even if a folder has it."""
+    is_path = ("." in word or "/" in word) and os.path.exists(word)
+    return word.startswith("--") or word == "-" or "~" in word or is_path
+
+
 def _with_panel_unit(arguments: Sequence[str]) -> list[str]:
     """Give `--panel TIME` an empty unit. A flag that took any number of words would take a FILE that follows it."""
     completed = list(arguments)
     if "--panel" in completed:
         start = completed.index("--panel") + 1
-        if len(completed) > start and all(word.startswith("--") for word in completed[start + 1 : start + 2]):
+        if len(completed) > start and all(map(_is_no_column, completed[start + 1 : start + 2])):
             completed.insert(start, "")
     return completed
 

@@ -18,6 +18,7 @@ from jaxiv.errors import quoted
 from jaxiv.methods.instruments import (
     sample_instruments,
 )
+from jaxiv.methods.printable import counted
 from jaxiv.pipeline.estimation import INTERCEPT, Clustering, Estimation
 
 FEW_FOR_ANY_METHOD = 5  # clusters
@@ -130,7 +131,11 @@ def _judge(estimation: Estimation) -> ClusterWarnings:
     clustering = context.clustering
     variance = context.choice.variance
     few = clustering.count < (FEW_FOR_ANY_METHOD if variance.own_df else FEW_CLUSTERS)
-    causes = [f"there are only {clustering.count} {clustering.unit}s"] if few else []
+    causes = (
+        [f"there {'is' if clustering.count == 1 else 'are'} only {counted(clustering.count, clustering.unit)}"]
+        if few
+        else []
+    )
     causes = causes or clustering.dependence.doubts()
     # Leverage says nothing of classical errors, and there are rules for it under clustering alone.
     has_rules = clustering.independent or isinstance(clustering.dependence, MultiWay)

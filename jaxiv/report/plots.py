@@ -22,6 +22,7 @@ _ZERO_LINE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 _BINS = 60
 _LINE = 64  # about how many characters fit across a figure
+_DIGIT_WIDTH = 0.58  # of the font's size, given that a label is allowed one character more than it has
 _FENCE = 4  # interquartile ranges beyond the quartiles; a single wild draw would flatten every violin
 _MOST_POINTS = 3000  # beyond this, points hide one another and a density says more
 _TAIL = 0.02  # the share of the clusters' absolute weight that may lie beyond each end of the axis
@@ -96,7 +97,8 @@ def plot_event_study(
     ax.axhline(0, **_ZERO_LINE)
     texts = [_signed(f"{period:.10g}") if are_numbers else _literal(str(period)) for period in periods]
     bases = [places[period] for estimates in series.values() for period, row in estimates.items() if row is None]
-    width = (np.ptp(ticks) + step) * (max(map(len, texts)) + 1) / _LINE  # of a label, in the axis's units
+    characters = _characters_across(ax)
+    width = (np.ptp(ticks) + step) * (max(map(len, texts)) + 1) / characters  # of a label, in the axis's units
     shown = _with_room(ticks, bases[0] if bases else ticks[0], width)
     ax.set_xticks(ticks[shown], [texts[at] for at in shown])
     ax.set_xlim(ticks[0] - 0.6 * step, ticks[-1] + 0.6 * step)
@@ -244,6 +246,12 @@ def _style(at: int) -> dict[str, Any]:
 def _shifts(count: int) -> np.ndarray:
     """Return the offsets that set so many series side by side within one unit."""
     return (np.arange(count) - (count - 1) / 2) * min(0.22, 0.7 / count)
+
+
+def _characters_across(ax: Any) -> float:
+    """Return about how many characters of the tick labels fit across the axes."""
+    points = 72 * ax.bbox.width / ax.figure.dpi
+    return float(points / (_DIGIT_WIDTH * ax.xaxis.get_major_ticks(1)[0].label1.get_fontsize()))
 
 
 def _with_room(ticks: np.ndarray, anchor: float, gap: float) -> list[int]:

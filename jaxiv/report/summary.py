@@ -203,7 +203,9 @@ def _shared_facts(records: Sequence[Record]) -> list[Fact]:
 def _describe_sample(record: Record) -> str:
     variance = VARIANCES[record["vcov"]["kind"]]
     if variance.by_period:
-        return f"N = {record['nobs']:,} rows, T = {record['nclusters']:,} periods"
+        return (
+            f"N = {record['nobs']:,} rows, T = {record['nclusters']:,} period{'' if record['nclusters'] == 1 else 's'}"
+        )
     if variance.dependence is not None:  # its G need not count clusters
         return f"N = {record['nobs']:,} rows"
     cluster = record["cluster"]
@@ -317,6 +319,8 @@ def _diagnostic_facts(record: Record) -> list[Fact]:
             facts.append(describe_endogeneity(record["endogeneity"]))
     for row in record["hansen_j"]:
         result = _describe_chi_square(row["statistic"], row["df"], row["pvalue"])
+        if row["reason"]:
+            result = row["reason"].removeprefix("Hansen's J is ")
         if record["kind"] == "compare":
             result = f"{row['procedure']}: {result}"
         facts.append(("Sargan's test" if classical else "Hansen's J", result))

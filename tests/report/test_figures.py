@@ -168,3 +168,13 @@ def test_the_bins_of_a_procedure_have_its_own_controls():
 def test_bins_need_one_instrument(formula, message):
     with pytest.raises(JaxivError, match=message):
         jaxiv.fit(formula, DATA).binned()
+
+
+@pytest.mark.parametrize("inches", [2, 3.5, 6.5])
+def test_the_periods_labels_do_not_overlap_on_narrow_axes(inches):
+    data = DATA.assign(t=2000 + np.arange(len(DATA)) % 12)
+    ax = Figure(figsize=(inches, 3)).subplots()
+    jaxiv.coefplot(jaxiv.fit("y ~ i(t, x1, ref=2003)", data, "g"), ax=ax)
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) >= inches
+    assert (np.diff([box.intervalx for box in boxes], axis=0)[:, 0] > boxes[0].width).all()

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxiv
+from jaxiv import cli
 from jaxiv.core.estimators.second_stage import second_stage
 from jaxiv.core.inference import reliability
 from jaxiv.core.numerics.distributions import t_critical
@@ -263,3 +264,43 @@ def test_hansens_j_says_when_it_can_hardly_reject(instruments, clusters):
 def test_pairs_written_as_dummies_are_pointed_to_hc2(data):
     pairs = data.head(80).assign(pair=np.arange(80) // 2, z=np.arange(80) % 2)
     assert jaxiv.fit("y ~ C(pair) | d ~ z", pairs).notes[0].endswith('or vcov="HC2".')
+
+
+def test_one_series_of_a_panel_is_told_that_all_rows_are_checked(data):
+    rows = data.assign(t=data.groupby("g").cumcount())
+    with pytest.raises(jaxiv.JaxivError, match=r'panel=\("unit", "t"\).*before any subset='):
+        jaxiv.fit("y ~ lag(x1)", rows, subset="g == 2", panel="t")
+    fit = jaxiv.fit(FORMULA, rows, subset="t == 0", panel=("g", "t"), vcov=jaxiv.DriscollKraay(1))
+    assert "there is only 1 period." in " ".join(fit.notes)
+    assert "1 periods" not in fit.summary()
+
+
+def test_the_time_of_one_series_may_precede_the_file_or_the_formula(data, tmp_path):
+    path = str(tmp_path / "series.csv")
+    data.assign(t=np.arange(len(data))).to_csv(path, index=False)
+    assert cli.main(["fit", "--panel", "t", path, "y ~ lag(x1)"]) == 0
+    assert cli.main(["fit", path, "--panel", "t", "y ~ lag(x1)"]) == 0
+    assert cli.main(["fit", "--panel", "g", "t", path, "y ~ lag(x1)"]) == 0
+
+
+def test_the_summary_says_why_hansens_j_is_undefined(data):
+    fit = jaxiv.fit("y ~ 1 | d ~ z + z2 + x1 + x2", data.assign(g=data.g % 3), "g")
+    assert "Hansen's J: undefined: it needs more clusters than instruments" in " ".join(fit.summary().split())
+
+
+def test_hansens_j_is_undefined_just_where_the_three_way_meat_is_indefinite():
+    found = []
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        ids = random.integers(7, size=(3, 150))
+        y, d, *z = random.normal(size=(5, 150)) + random.normal(size=150)
+        rows = dict(zip(["y", "d", "z0", "z1", "z2", "a", "b", "c"], [y, d, *z, *ids], strict=True))
+        fit = jaxiv.fit("y ~ 1 | a + b | d ~ z0 + z1 + z2", rows, ["a", "b", "c"])
+        effects = np.column_stack([np.eye(7)[codes] for codes in ids[:2]])
+        net = np.transpose(z) - effects @ np.linalg.lstsq(effects, np.transpose(z), rcond=None)[0]
+        scores = net * np.asarray(fit.resid())[:, None]
+        meat = scores.T @ (ids[:, :, None] == ids[:, None, :]).any(axis=0) @ scores
+        found.append(np.linalg.eigvalsh(meat)[0] < 0)
+        test = fit.hansen_j()
+        assert np.isnan(test.statistic) == found[-1] == ("not positive definite" in (test.reason or ""))
+    assert set(found) == {True, False}

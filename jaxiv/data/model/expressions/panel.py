@@ -20,6 +20,7 @@ from jaxiv.errors import JaxivError
 
 # Integers that spell a date, and the last period of a year in them. The next one is not that plus 1.
 _SPELT_DATES = (r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", r"(19|20)\d\d[1-4]")
+_BEFORE_SUBSET = "The panel is checked on all the rows, before any subset= is taken."
 
 
 @dataclass(frozen=True)
@@ -108,11 +109,11 @@ def make_panel(unit: Column | None, time: Column, locate: Callable[[int], str], 
         if is_series:
             raise JaxivError(
                 f"panel={name!r} is one series, with a row for each time, but {repeated}. Remove the duplicates, or "
-                f'name the unit too, as in panel=("unit", "{name}").'
+                f'name the unit too, as in panel=("unit", "{name}"). {_BEFORE_SUBSET}'
             )
         raise JaxivError(
             f"panel= needs one row for each unit and time, but {unit.origin} {who!r} at {repeated}. Remove the "
-            "duplicates, or name a finer unit."
+            f"duplicates, or name a finer unit. {_BEFORE_SUBSET}"
         )
     return Panel(name, clock, size, ticks, keys, rows[order], notes)
 
