@@ -66,7 +66,7 @@ def run_process() -> int:
 
 def _is_no_column(word: str) -> bool:
     """Tell whether a word is a flag, the formula or the data. A bare name is a column's, even if a folder has it."""
-    is_path = ("." in word or "/" in word) and os.path.exists(word)
+    is_path = ("." in word or "/" in word) and os.access(word, os.F_OK)
     return word.startswith("--") or word == "-" or "~" in word or is_path
 
 

@@ -31,9 +31,9 @@ def estimate_with_chosen_lags(
 ) -> dict[str, ByProcedure]:
     """Estimate each outcome with the lags that its 2SLS residuals call for."""
     time, *units = model.variance_columns
-    if units and units[0].any():
+    if units and np.ptp(units[0]):
         raise JaxivError(
-            f'lags="auto" is a rule for one series, and the rows have {units[0].max() + 1:,} units. '
+            f'lags="auto" is a rule for one series, and the rows have {len(np.unique(units[0])):,} units. '
             "Give a number of lags."
         )
     pilot_request = _with_lags(request._replace(choice=request.choice.as_2sls()), 0)

@@ -94,7 +94,7 @@ def test_dependent_errors_are_joined_where_one_fit_has_all_the_rows():
     kernel = sharing("g") * np.maximum(0, 1 - abs(np.subtract.outer(DATA.t.to_numpy(), DATA.t.to_numpy())) / 3)
     scores = row_scores(parts)
     assert_close(joined(parts=parts, **options).vcov(), scores.T @ kernel @ scores)
-    with pytest.raises(JaxivError, match="different tables.*subset="):
+    with pytest.raises(JaxivError, match=r"different tables.*subset="):
         joined(**options)
     moved = {"all": DATA, "moved": DATA.assign(t=DATA.t * 2)}
     with pytest.raises(JaxivError, match="disagree on which rows are correlated"):
@@ -118,7 +118,7 @@ def test_dependent_errors_are_joined_over_the_union_of_subgroups(kind, subsets):
     }[kind]
     fits = [jaxiv.fit(FORMULA, data, vcov=vcov, panel=("g", "t"), subset=subset) for subset in subsets]
     scores = row_scores({subset: DATA.query(subset) for subset in subsets})
-    assert_close(jaxiv.joint(fits).vcov(), scores.T @ kernel @ scores)
+    assert_close(jaxiv.joint(fits).vcov(), scores.T @ kernel @ scores, 1e-7, 1e-15)  # some covariances are zero
 
 
 def test_the_order_of_the_cluster_variables_does_not_matter():

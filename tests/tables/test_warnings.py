@@ -270,6 +270,9 @@ def test_one_series_of_a_panel_is_told_that_all_rows_are_checked(data):
     rows = data.assign(t=data.groupby("g").cumcount())
     with pytest.raises(jaxiv.JaxivError, match=r'panel=\("unit", "t"\).*before any subset='):
         jaxiv.fit("y ~ lag(x1)", rows, subset="g == 2", panel="t")
+    options = {"vcov": jaxiv.NeweyWest("auto")}
+    series = jaxiv.fit("y ~ x1", rows, subset="g == 2", panel=("g", "t"), **options)
+    assert_close(series.se(), jaxiv.fit("y ~ x1", rows.query("g == 2"), panel="t", **options).se())
     fit = jaxiv.fit(FORMULA, rows, subset="t == 0", panel=("g", "t"), vcov=jaxiv.DriscollKraay(1))
     assert "there is only 1 period." in " ".join(fit.notes)
     assert "1 periods" not in fit.summary()
