@@ -1,5 +1,6 @@
 """Which form of the kernels passes over a table's rows: C, NumPy or JAX. The statistics are the same."""
 
+import functools
 import importlib.util
 import os
 
@@ -25,9 +26,15 @@ def can_start_jax() -> bool:
     return not is_forked() and room_under_limits() > _ROOM_FOR_JAX
 
 
+@functools.cache
+def _has_plugin() -> bool:
+    """Searching the path takes a twentieth of a fit to a million rows, so it is done once."""
+    return any(map(importlib.util.find_spec, _PLUGINS))
+
+
 def _has_accelerator() -> bool:
     """JAX is asked only where it may have one, since importing it takes longer than most fits."""
-    return any(map(importlib.util.find_spec, _PLUGINS)) and can_start_jax() and not on_cpu()
+    return _has_plugin() and can_start_jax() and not on_cpu()
 
 
 def choose_backend(backend: str, values: int) -> str:
