@@ -72,7 +72,7 @@ class Comparison(Presentation, Mapping[str, Fit]):
 
     @property
     def nclusters(self) -> int:
-        """G, the number of clusters. With two-way clustering it is the smaller count."""
+        """G, the number of clusters. With several ways of clustering it is the smallest count."""
         return self._context.clustering.count
 
     @cached_property

@@ -64,7 +64,7 @@ class Fit(InstrumentMethods, ResamplingMethods):
 
     @property
     def nclusters(self) -> int:
-        """G, the number of clusters. With two-way clustering it is the smaller count."""
+        """G: the clusters, of the variable with fewest; or the periods, sectors or rows that the variance counts."""
         return self._context.clustering.count
 
     @property

@@ -106,7 +106,7 @@ def test_blocks_of_rows_are_joined_for_the_device(cluster, accelerator, monkeypa
     accelerator()
     monkeypatch.setattr(tuning, "WIDEST_MOMENTS", 0)
     joined = tabulation.one_block(jaxiv.fit(FORMULA, DATA, cluster, "w")._estimation.sample)
-    for found, wanted in zip(namespace.to_host(joined).as_moments(), expected, strict=True):
+    for found, wanted in zip(namespace.tree_map(np.asarray, joined).as_moments(), expected, strict=True):
         assert_close(found[: len(wanted)], wanted, rtol=0, atol=1e-11)
         assert not found[len(wanted) :].any()
 

@@ -77,10 +77,6 @@ def take(tree: T, index: Any) -> T:
     return tree_map(lambda leaf: leaf[index], tree)
 
 
-def to_host(tree: T) -> T:
-    return tree_map(np.asarray, tree)
-
-
 def _tall_product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
     """Multiply in strips that BLAS keeps on one thread. The result is held column by column."""
     height = _UNTHREADED // small.size

@@ -15,6 +15,7 @@ from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.effects.absorption import SolvedEffects
 from jaxiv.execution.effects.absorption.design import design_of, orthogonal_terms
 from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE
+from jaxiv.execution.effects.absorption.linking import link
 from jaxiv.execution.effects.absorption.schur import schur_complement
 from jaxiv.kernels.extension import host_backend, slices
 
@@ -25,21 +26,6 @@ def matrix_rank(products: np.ndarray, scale: np.ndarray) -> int:
     """Return the rank of some columns' cross-products, judged against the sums of squares in `scale`."""
     unit = safe_reciprocal(np.sqrt(scale))
     return int(np.count_nonzero(np.linalg.eigvalsh(products * np.outer(unit, unit)) > NEGLIGIBLE))
-
-
-def _link(least: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the least level of each level's set, once the sets of these pairs of levels are joined."""
-    while True:
-        left = least.take(left)
-        right = least.take(right)
-        apart = np.flatnonzero(left != right)
-        if not len(apart):
-            return least
-        left = left[apart]
-        right = right[apart]
-        np.minimum.at(least, np.maximum(left, right), np.minimum(left, right))
-        while not np.array_equal(further := least.take(least), least):
-            least = further
 
 
 def _some_rows(rows: int) -> np.ndarray:
@@ -55,7 +41,7 @@ def _linked_sets(first: np.ndarray, second: np.ndarray, count: int) -> int:
     for rows in slices(len(first), max(4 * _PROBE, 4 * count)):
         partners = partner.take(first[rows])
         moves = np.flatnonzero(partners != second[rows])
-        least = _link(least, partners[moves], second[rows][moves])
+        least = link(least, partners[moves], second[rows][moves])
         if not least.any():
             break
     return int(np.count_nonzero(least == levels))

@@ -11,6 +11,7 @@ from jaxiv.core.absorption.effects import EffectDesign, stacked_totals, weighted
 from jaxiv.core.absorption.projection import Operator, conjugate_gradients, implicit_system, start_search
 from jaxiv.core.numerics.algebra import safe_reciprocal
 from jaxiv.execution.effects.absorption.inverse import NEGLIGIBLE, generalized_inverse
+from jaxiv.execution.effects.absorption.linking import link
 from jaxiv.execution.effects.absorption.schur import Bordered, SchurComplement, schur_complement
 from jaxiv.execution.progress import progress_bar
 from jaxiv.kernels import tabulate
@@ -106,19 +107,10 @@ def _small_blocks(formed: Bordered, rows: int) -> _BlockDiagonal | None:
     if formed.border.size or matrix.height * max(int(matrix.lengths.max()), _NARROWEST_BLOCK) ** 2 > affordable:
         return None
     entry_rows = matrix.entry_rows()
-    least = np.arange(matrix.height, dtype=np.int32)
-    while True:
-        linked = least.take(matrix.columns)
-        if np.array_equal(linked, least.take(entry_rows)):
-            break
-        np.minimum.at(least, entry_rows, linked)
-        np.minimum.at(least, matrix.columns, least.take(entry_rows))  # rounding can leave S a little asymmetric
-        least = least.take(least)
-        if np.bincount(least).max() > _WIDEST_BLOCK:
-            return None
+    least = link(np.arange(matrix.height, dtype=np.int32), entry_rows, matrix.columns)
     _, block, sizes = np.unique(least, return_inverse=True, return_counts=True)
     width = int(sizes.max())
-    if len(sizes) * max(width, _NARROWEST_BLOCK) ** 3 > affordable:
+    if width > _WIDEST_BLOCK or len(sizes) * max(width, _NARROWEST_BLOCK) ** 3 > affordable:
         return None
     within = np.argsort(np.argsort(block, kind="stable")) - (np.cumsum(sizes) - sizes)[block]
     places = block * width + within
